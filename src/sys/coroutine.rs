@@ -38,7 +38,7 @@ impl Coroutine {
     /// Runs the coroutine until it suspends or finishes. Returns whether it has finished.
     pub fn resume(&mut self) -> bool {
         assert!(YIELDER.get().is_null(), "coroutines are not nested");
-        let _leaving = YielderGuard;
+        let _guard = YielderGuard;
         let coroutine = self.0.as_mut().expect("only `drop` takes it");
         matches!(coroutine.resume(()), CoroutineResult::Return(()))
     }

@@ -13,6 +13,7 @@ const MAX_PER_MESSAGE: usize = 253;
 pub(crate) struct Outgoing(Vec<Box<dyn AsFd + Send>>);
 
 impl Outgoing {
+    /// Adds a descriptor, and returns its position for [`Incoming::take`].
     pub fn add(&mut self, descriptor: impl AsFd + Send + 'static) -> usize {
         self.0.push(Box::new(descriptor));
         self.0.len() - 1
@@ -43,14 +44,18 @@ pub(crate) struct Incoming(Vec<Option<OwnedFd>>);
 impl Incoming {
     pub fn receive(stream: &UnixStream, count: usize) -> io::Result<Self> {
         let mut all = Vec::new();
-        let mut space = nix::cmsg_space!([RawFd; MAX_PER_MESSAGE]);
+        let mut control_buffer = nix::cmsg_space!([RawFd; MAX_PER_MESSAGE]);
         while all.len() < count {
             let batch = retry_if_interrupted(|| {
                 let mut octet = [0];
                 let flags = MsgFlags::MSG_CMSG_CLOEXEC;
                 let mut buffers = [IoSliceMut::new(&mut octet)];
-                let message =
-                    recvmsg::<()>(stream.as_raw_fd(), &mut buffers, Some(&mut space), flags)?;
+                let message = recvmsg::<()>(
+                    stream.as_raw_fd(),
+                    &mut buffers,
+                    Some(&mut control_buffer),
+                    flags,
+                )?;
                 // The kernel truncates the list if this process cannot open any more files.
                 let controls = message.cmsgs().map_err(|_| nix::Error::EMFILE)?;
                 Ok(Vec::from_iter(controls.flat_map(|control| match control {
@@ -82,7 +87,7 @@ impl Incoming {
     }
 }
 
-/// Repeats a call that fails with `EINTR`. On a socket with a timeout, the kernel never restarts it (signal(7)).
+/// Repeats a call that fails with `EINTR`. The kernel never restarts a call on a socket with a timeout (signal(7)).
 fn retry_if_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
     loop {
         match call() {

@@ -5,6 +5,8 @@ use socket2::{Domain, Socket, Type};
 use std::io;
 use std::os::fd::AsRawFd;
 
+/// Runs the ethtool command in the first of `words`. The kernel writes its reply to `words`.
+///
 /// # Safety
 ///
 /// `words` must be long enough for all that the kernel reads and writes for the command in it.
@@ -117,6 +119,7 @@ fn feature_names(interface: &str) -> io::Result<Vec<String>> {
     const ETHTOOL_GSSET_INFO: u32 = 0x37;
     const ETH_SS_FEATURES: u32 = 4;
     const WORDS_PER_NAME: usize = 8;
+    // The request has a 64-bit mask that selects the string sets, split here into two words.
     let sets = (1_u64 << ETH_SS_FEATURES).to_ne_bytes();
     let sets = sets.as_chunks().0;
     let mut info =

@@ -36,6 +36,7 @@ pub(crate) fn take_icmp_errors(socket: &UdpSocket, mut each: impl FnMut(IcmpErro
                 _ => continue,
             };
             let is_prohibited = match (error.ee_origin, error.ee_type, error.ee_code) {
+                // Destination Unreachable, with the codes that mean an administrative prohibition or a policy.
                 (libc::SO_EE_ORIGIN_ICMP, 3, 9 | 10 | 13) => true,
                 (libc::SO_EE_ORIGIN_ICMP6, 1, 1 | 5 | 6) => true,
                 (libc::SO_EE_ORIGIN_ICMP | libc::SO_EE_ORIGIN_ICMP6, ..) => false,

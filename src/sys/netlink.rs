@@ -9,6 +9,8 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, RawFd};
 
 const HEADER_LEN: usize = 16;
+/// The offset of the sequence number in the header.
+const SEQUENCE_OFFSET: usize = 8;
 /// The largest netlink datagram that the kernel sends, in octets.
 const MAX_DATAGRAM_LEN: usize = 32 << 10;
 
@@ -19,10 +21,13 @@ fn open(protocol: isize) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Reads the 32-bit word at offset `at`, in native byte order.
 fn word(bytes: &[u8], at: usize) -> Option<u32> {
-    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+    let octets = bytes.get(at..)?.first_chunk::<4>()?;
+    Some(u32::from_ne_bytes(*octets))
 }
 
+/// Returns the message's type, `nlmsg_type`.
 fn kind_of(message: &[u8]) -> u16 {
     u16::from_ne_bytes([message[4], message[5]])
 }
@@ -65,20 +70,20 @@ impl Netlink {
         self.request_at_most(request, flags, usize::MAX)
     }
 
-    /// Requests a dump. Fails if there are more than `most` replies, and the socket then accepts no further dump.
+    /// Requests a dump. Fails if there are more than `max_replies`, and the socket then accepts no further dump.
     pub fn dump(
         &mut self,
         request: RouteNetlinkMessage,
-        most: usize,
+        max_replies: usize,
     ) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.request_at_most(request, NLM_F_DUMP, most)
+        self.request_at_most(request, NLM_F_DUMP, max_replies)
     }
 
     fn request_at_most(
         &mut self,
         request: RouteNetlinkMessage,
         flags: u16,
-        most: usize,
+        max_replies: usize,
     ) -> io::Result<Vec<RouteNetlinkMessage>> {
         let mut message = NetlinkMessage::from(request);
         self.sequence = self.sequence.wrapping_add(1);
@@ -93,19 +98,20 @@ impl Netlink {
             self.buffer.clear();
             self.socket.recv(&mut self.buffer, 0)?;
             // Skip the replies that an earlier, failed request may have left unread.
-            for message in
-                messages_in(&self.buffer).filter(|message| word(message, 8) == Some(self.sequence))
+            for message in messages_in(&self.buffer)
+                .filter(|message| word(message, SEQUENCE_OFFSET) == Some(self.sequence))
             {
                 match parse(message)? {
-                    NetlinkPayload::InnerMessage(_) if answers.len() == most => {
+                    NetlinkPayload::InnerMessage(_) if answers.len() == max_replies => {
                         return Err(io::Error::other(format!(
-                            "the netlink dump has over {most} entries"
+                            "the netlink dump has over {max_replies} entries"
                         )));
                     }
                     NetlinkPayload::InnerMessage(answer) => answers.push(answer),
                     NetlinkPayload::Error(error) if error.code.is_some() => {
                         return Err(error.to_io());
                     }
+                    // An acknowledgement is an error message without a code. It ends the replies, as does "done".
                     _ => return Ok(answers),
                 }
             }
@@ -150,8 +156,8 @@ pub(crate) fn mac_of(link: &LinkMessage) -> Option<[u8; 6]> {
 }
 
 pub(crate) enum NetworkChange {
-    /// A neighbour entry has changed. The flag is false if it was deleted.
-    Neighbour(NeighbourMessage, bool),
+    /// A neighbour entry has changed. `exists` is false if it was deleted.
+    Neighbour { entry: NeighbourMessage, exists: bool },
     /// A route, a routing rule or an IPsec policy has changed.
     Routing,
     /// An interface or an address has changed. Also reported if notifications were lost, so anything may have changed.
@@ -183,9 +189,12 @@ impl NetworkChanges {
         ] {
             routes.add_membership(group)?;
         }
-        let policies = open(NETLINK_XFRM)
-            .ok()
-            .filter(|socket| socket.add_membership(XFRMNLGRP_POLICY).is_ok());
+        let subscribe_to_policies = || -> io::Result<Socket> {
+            let socket = open(NETLINK_XFRM)?;
+            socket.add_membership(XFRMNLGRP_POLICY)?;
+            Ok(socket)
+        };
+        let policies = subscribe_to_policies().ok();
         Ok(Self { routes, policies, buffer: Vec::with_capacity(MAX_DATAGRAM_LEN) })
     }
 
@@ -203,6 +212,7 @@ impl NetworkChanges {
                 match socket.recv(&mut self.buffer, libc::MSG_DONTWAIT) {
                     Ok(_) if is_policy => changes.push(NetworkChange::Routing),
                     Ok(_) => changes.extend(messages_in(&self.buffer).map(change_in)),
+                    // The socket has overflowed, so notifications were lost.
                     Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                         changes.push(NetworkChange::Interface)
                     }
@@ -221,8 +231,12 @@ fn change_in(message: &[u8]) -> NetworkChange {
             NetworkChange::Interface
         }
         libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => match parse(message) {
-            Ok(InnerMessage(NewNeighbour(neighbour))) => NetworkChange::Neighbour(neighbour, true),
-            Ok(InnerMessage(DelNeighbour(neighbour))) => NetworkChange::Neighbour(neighbour, false),
+            Ok(InnerMessage(NewNeighbour(entry))) => {
+                NetworkChange::Neighbour { entry, exists: true }
+            }
+            Ok(InnerMessage(DelNeighbour(entry))) => {
+                NetworkChange::Neighbour { entry, exists: false }
+            }
             _ => NetworkChange::Routing,
         },
         _ => NetworkChange::Routing,
@@ -245,7 +259,10 @@ pub(crate) fn has_ipsec_policy() -> io::Result<bool> {
     request[4..6].copy_from_slice(&XFRM_MSG_GETSPDINFO.to_ne_bytes());
     request[6..8].copy_from_slice(&NLM_F_REQUEST.to_ne_bytes());
     socket.send(&request, 0)?;
-    let answer = socket.recv_from_full()?.0;
-    let count = word(&answer, OUTBOUND_COUNT).filter(|_| kind_of(&answer) == XFRM_MSG_NEWSPDINFO);
-    count.map(|count| count > 0).ok_or_else(|| ErrorKind::PermissionDenied.into())
+    let (answer, _) = socket.recv_from_full()?;
+    match word(&answer, OUTBOUND_COUNT) {
+        Some(count) if kind_of(&answer) == XFRM_MSG_NEWSPDINFO => Ok(count > 0),
+        // Any other reply is taken to be a refusal, since the request needs CAP_NET_ADMIN.
+        _ => Err(ErrorKind::PermissionDenied.into()),
+    }
 }

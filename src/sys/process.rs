@@ -14,8 +14,8 @@ pub(crate) fn unix_time() -> Nanos {
 
 /// Returns the offset that converts a time on `CLOCK_MONOTONIC` to a [`unix_time`].
 pub(crate) fn unix_time_at_boot() -> Nanos {
-    // In this order, a pause between the two clock readings makes the result too late. So the pause cannot make a
-    // packet look stale.
+    // Read the monotonic clock first. A pause between the two readings then makes the offset too large, so packets look
+    // newer than they are, and none is wrongly taken to be stale.
     let since_boot = ClockId::CLOCK_MONOTONIC.now().map_or(0, |time| nanos(time.into()));
     unix_time().saturating_sub(since_boot)
 }
@@ -23,7 +23,8 @@ pub(crate) fn unix_time_at_boot() -> Nanos {
 /// Raises the soft limit on open files to the hard limit, if possible. Returns the limit that then applies.
 pub(crate) fn raise_open_file_limit() -> std::io::Result<u64> {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    Ok(if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft })
+    let is_raised = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok();
+    Ok(if is_raised { hard } else { soft })
 }
 
 pub(crate) fn open_file_limit() -> usize {
@@ -34,6 +35,7 @@ pub(crate) fn open_file_limit() -> usize {
 /// grace period, which takes some milliseconds. If this fails, the table simply grows later.
 pub(crate) fn grow_descriptor_table(count: usize) {
     let highest = count.min(open_file_limit().saturating_sub(1)) as libc::c_int;
+    // Duplicating any descriptor to a high number grows the table, which keeps its size when the duplicate is closed.
     if let Ok(copy) = fcntl(std::io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(highest)) {
         // SAFETY: the kernel has just opened the descriptor, and nothing else owns it.
         drop(unsafe { OwnedFd::from_raw_fd(copy) });

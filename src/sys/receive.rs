@@ -79,7 +79,7 @@ impl<'a> Received<'a> {
         let has_address = controls_len > std::mem::offset_of!(ControlMessages, address);
         Self {
             from: sender(from),
-            to: has_address.then(|| controls.address()).flatten(),
+            to: if has_address { controls.address() } else { None },
             bytes,
             at: if is_stamped { time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos } else { 0 },
         }
@@ -89,13 +89,14 @@ impl<'a> Received<'a> {
 impl Default for ReceiveBatch {
     fn default() -> Self {
         // SAFETY: these are C structures of integers and pointers, for which zeros are valid.
-        let (headers, envelopes) = (0..SLOTS)
+        let (headers, metadata) = (0..SLOTS)
             .map(|_| unsafe { std::mem::zeroed::<(libc::mmsghdr, MessageMetadata)>() })
             .unzip();
         let mut batch = Self {
             headers,
-            metadata: envelopes,
+            metadata,
             buffers: vec![0; SLOTS * BUFFER_LEN],
+            // This makes the `clear` below initialize every header.
             received: SLOTS,
         };
         let slots = batch
@@ -120,23 +121,25 @@ impl ReceiveBatch {
     pub const CAPACITY: usize = SLOTS;
 
     pub fn clear(&mut self) {
-        for header in &mut self.headers[..std::mem::take(&mut self.received)] {
+        // The kernel has overwritten these lengths in the headers that it used.
+        for header in &mut self.headers[..self.received] {
             header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
             header.msg_hdr.msg_controllen = size_of::<ControlMessages>() as _;
         }
+        self.received = 0;
     }
 
-    /// Reads what is queued, up to `most` datagrams. A blocking socket waits for the first.
-    pub fn receive(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
+    /// Reads up to `max_count` queued datagrams, and returns how many it read. A blocking socket waits for the first.
+    pub fn receive(&mut self, socket: &UdpSocket, max_count: usize) -> io::Result<usize> {
         self.clear();
-        self.append(socket.as_raw_fd(), most)
+        self.append(socket.as_raw_fd(), max_count)
     }
 
     /// Like [`Self::receive`], but keeps the datagrams that the batch already holds.
-    pub fn append(&mut self, socket: RawFd, most: usize) -> io::Result<usize> {
+    pub fn append(&mut self, socket: RawFd, max_count: usize) -> io::Result<usize> {
         let free = &mut self.headers[self.received..];
         let headers = free.as_mut_ptr();
-        let most = most.min(free.len()) as u32;
+        let most = max_count.min(free.len()) as u32;
         // SAFETY: there are at least `most` headers, and each points at memory of the stated
         // lengths that `self` owns and that nothing borrows while `self` is borrowed mutably.
         let count = unsafe {

@@ -11,7 +11,11 @@ use std::net::{SocketAddr, UdpSocket};
 /// Selects the socket that receives a datagram. The sockets are numbered in the order in which they were bound.
 pub(crate) enum Steering {
     ToTheFirst,
-    BySender { sockets: u32, with_port: bool },
+    /// Spreads the senders over the first `sockets` sockets, by IP address and, if `with_port` is set, by port.
+    BySender {
+        sockets: u32,
+        with_port: bool,
+    },
 }
 
 /// Binds another [`super::bind_receiver`] socket to the port of `first`, which continues to receive all datagrams.
@@ -23,7 +27,7 @@ pub(crate) fn bind_additional_receiver(
     let socket = udp_socket(address)?;
     SockRef::from(first).set_reuse_port(true)?;
     socket.set_reuse_port(true)?;
-    let socket = bind_receiver_as(socket, address)?.0;
+    let (socket, _) = bind_receiver_as(socket, address)?;
     steer(first, Steering::ToTheFirst)?;
     Ok(socket)
 }
@@ -46,13 +50,15 @@ fn statement(code: u32, k: u32) -> sock_filter {
 fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
     let in_ip = |offset: i32| (libc::SKF_NET_OFF + offset) as u32;
+    // A and X are the two registers of classic BPF. These statements expect the length of the IP header in X, and
+    // replace it with the source port in the upper 16 bits, or with zero.
     let port_to_x = [
         statement(BPF_LD | BPF_H | BPF_IND, in_ip(0)),
         statement(BPF_ALU | libc::BPF_MUL | BPF_K, if with_port { 0x1_0000 } else { 0 }),
         statement(BPF_MISC | libc::BPF_TAX, 0),
     ];
-    let key = |header_len_to_x: sock_filter, address: i32| {
-        let address = statement(BPF_LD | BPF_W | BPF_ABS, in_ip(address));
+    let select_socket = |header_len_to_x: sock_filter, address_offset: i32| {
+        let address = statement(BPF_LD | BPF_W | BPF_ABS, in_ip(address_offset));
         let hash = [
             statement(BPF_ALU | libc::BPF_XOR | BPF_X, 0),
             statement(BPF_ALU | libc::BPF_MUL | BPF_K, GOLDEN_RATIO),
@@ -64,8 +70,8 @@ fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
         ];
         [&[header_len_to_x][..], &port_to_x, &[address], &hash].concat()
     };
-    let ipv4 = key(statement(BPF_LDX | BPF_B | libc::BPF_MSH, in_ip(0)), 12);
-    let ipv6 = key(statement(BPF_LDX | libc::BPF_IMM, 40), 20);
+    let ipv4 = select_socket(statement(BPF_LDX | BPF_B | libc::BPF_MSH, in_ip(0)), 12);
+    let ipv6 = select_socket(statement(BPF_LDX | libc::BPF_IMM, 40), 20);
     let version = statement(BPF_LD | BPF_B | BPF_ABS, in_ip(0));
     let past_ipv4 =
         sock_filter { jt: ipv4.len() as u8, ..statement(BPF_JMP | libc::BPF_JGE | BPF_K, 0x60) };
@@ -77,6 +83,7 @@ mod tests {
     use super::*;
 
     /// Sends twice from each of 64 ports of one host, and returns how many senders each of three sockets got.
+    /// `steering` is the value of `with_port` for [`Steering::BySender`], or `None` to keep the initial steering.
     fn shares(address: &str, sender: &str, steering: Option<bool>) -> [usize; 3] {
         let first = crate::sys::bind_receiver(address.parse().unwrap()).unwrap().0;
         let address = first.local_addr().unwrap();

@@ -36,6 +36,7 @@ impl ControlMessages {
     fn of(message: &Message, datagrams: &[Range<usize>]) -> Self {
         use libc::{IPPROTO_IP, IPPROTO_IPV6};
         let other = match (datagrams, message.source) {
+            // With several datagrams, the first one's length is the GSO segment size.
             ([first, _, ..], _) => ControlMessage::new(
                 libc::SOL_UDP,
                 libc::UDP_SEGMENT,
@@ -53,8 +54,10 @@ impl ControlMessages {
             }
             (_, None) => ControlMessage::none(),
         };
-        let class = match message.to.filter(|_| message.dscp != 0).map(|to| to.ip().to_canonical())
-        {
+        // Only the header of `class` is used, so its value is a placeholder. If the message's DSCP is 0, no header is
+        // needed, and the socket's DSCP applies.
+        let class = match message.to.map(|to| to.ip().to_canonical()) {
+            _ if message.dscp == 0 => ControlMessage::none(),
             Some(IpAddr::V4(_)) => ControlMessage::new(IPPROTO_IP, libc::IP_TOS, &[0; 4]),
             Some(IpAddr::V6(_)) => ControlMessage::new(IPPROTO_IPV6, libc::IPV6_TCLASS, &[0; 4]),
             None => ControlMessage::none(),
@@ -157,6 +160,7 @@ impl SendBatch {
     pub fn send(&mut self, socket: &UdpSocket, buffer: &[u8], first: usize) -> io::Result<usize> {
         let messages =
             &self.messages[first..self.messages.len().min(first + MAX_MESSAGES_PER_CALL)];
+        // A single datagram on a connected socket needs neither `sendmmsg` nor a copy.
         if let [Message { datagrams, to: None, .. }] = messages
             && datagrams.len() == 1
         {
@@ -173,6 +177,7 @@ impl SendBatch {
                 self.joined.extend_from_slice(&buffer[range.clone()]);
             }
             self.parts.push(libc::iovec {
+                // The address is set below, once `joined` can no longer be reallocated.
                 iov_base: std::ptr::null_mut(),
                 iov_len: self.joined.len() - start,
             });
@@ -193,7 +198,10 @@ impl SendBatch {
                 header.msg_control = start.cast_mut();
                 header.msg_controllen = len as _;
             }
-            if let Some(name) = message.to.and_then(|_| names.next()) {
+            // `names` has entries only for the messages that have a destination.
+            if message.to.is_some()
+                && let Some(name) = names.next()
+            {
                 header.msg_name = name.as_ptr().cast_mut().cast();
                 header.msg_namelen = name.len();
             }

@@ -90,10 +90,11 @@ pub(super) fn bind_receiver_as(
     address: SocketAddr,
 ) -> io::Result<(UdpSocket, Option<usize>)> {
     set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
-    match address.ip().to_canonical().is_unspecified().then_some(address.is_ipv4()) {
-        Some(true) => set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?,
-        Some(false) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?,
-        None => {}
+    let is_wildcard = address.ip().to_canonical().is_unspecified();
+    if is_wildcard && address.is_ipv4() {
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?;
+    } else if is_wildcard {
+        set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
     }
     finish_receiver(socket, address)
 }
@@ -104,21 +105,24 @@ pub(crate) fn bind_plain_receiver(address: SocketAddr) -> io::Result<(UdpSocket,
 }
 
 fn finish_receiver(socket: Socket, address: SocketAddr) -> io::Result<(UdpSocket, Option<usize>)> {
-    if set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER as c_int).is_err()
-    {
+    // Forcing the size ignores `net.core.rmem_max`, but needs CAP_NET_ADMIN.
+    let forced =
+        set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER as c_int);
+    if forced.is_err() {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
     }
     socket.bind(&address.into())?;
     // The kernel reports twice what it was given.
-    let capped = Some(socket.recv_buffer_size()? / 2).filter(|&size| size < RECEIVE_BUFFER);
+    let size = socket.recv_buffer_size()? / 2;
+    let capped = (size < RECEIVE_BUFFER).then_some(size);
     Ok((socket.into(), capped))
 }
 
 /// Binds a non-blocking socket for sending. Also returns the size of its send buffer, if `net.core.wmem_max` capped it.
 /// Several senders may share a fixed source port.
 pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
-    // Nothing reads this socket, so it gets the smallest receive buffer.
     let socket = udp_socket(source)?;
+    // Nothing reads this socket, so it gets the smallest receive buffer.
     socket.set_recv_buffer_size(0)?;
     finish_sender(socket, source, dscp)
 }
@@ -131,28 +135,31 @@ pub(crate) fn open_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket
     report_errors(&socket, source.is_ipv6())?;
     set_option(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
     socket.set_recv_buffer_size(ERROR_QUEUE_BUFFER)?;
-    // Errors share the receive buffer with incoming datagrams, which nothing reads, so drop those. If the filter cannot
-    // be attached, an error that does not fit in the buffer still makes a send fail.
+    // Drop all incoming datagrams, because nothing reads them and they would take the buffer space that errors need.
+    // The filter is optional: an error that does not fit in the buffer still makes the next send fail.
     let _ = socket.attach_filter(&[SockFilter::new(DROP, 0, 0, 0)]);
     finish_sender(socket, source, dscp)
 }
 
 /// Makes the kernel queue the socket's ICMP errors for [`super::take_icmp_errors`].
 pub(crate) fn report_errors(socket: &impl AsFd, is_ipv6: bool) -> io::Result<()> {
-    // An IPv6 socket may send to a mapped IPv4 address.
+    // An IPv6 socket needs the IPv4 option too, because it may send to an IPv4-mapped address.
     set_option(socket, libc::IPPROTO_IP, libc::IP_RECVERR, 1)?;
     if is_ipv6 { set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1) } else { Ok(()) }
 }
 
 /// Enlarges the send buffer of a socket that many members share and that cannot be replaced. Packets that wait for one
-/// member's ARP reply count against that buffer. Returns the size if `net.core.wmem_max` caps it.
+/// member's ARP reply count against that buffer. Returns the size if `net.core.wmem_max` caps it below 8 MiB.
 pub(crate) fn enlarge_send_buffer(socket: &UdpSocket) -> io::Result<Option<usize>> {
     const OCTETS: usize = 256 << 20;
     let buffers = SockRef::from(socket);
-    if set_option(socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, OCTETS as c_int).is_err() {
+    let forced = set_option(socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, OCTETS as c_int);
+    if forced.is_err() {
         buffers.set_send_buffer_size(OCTETS)?;
     }
-    Ok(Some(buffers.send_buffer_size()? / 2).filter(|&octets| octets < RECEIVE_BUFFER))
+    let size = buffers.send_buffer_size()? / 2;
+    // A cap is reported only below the 8 MiB that the warning advises, which is also the size of a receive buffer.
+    Ok((size < RECEIVE_BUFFER).then_some(size))
 }
 
 fn finish_sender(
@@ -160,7 +167,8 @@ fn finish_sender(
     source: SocketAddr,
     dscp: u8,
 ) -> io::Result<(UdpSocket, Option<usize>)> {
-    if set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SEND_BUFFER as c_int).is_err() {
+    let forced = set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, SEND_BUFFER as c_int);
+    if forced.is_err() {
         socket.set_send_buffer_size(SEND_BUFFER)?;
     }
     socket.set_reuse_address(source.port() != 0)?;
@@ -171,7 +179,9 @@ fn finish_sender(
         socket.set_tclass_v6(class)?
     }
     socket.bind(&source.into())?;
-    let capped = Some(socket.send_buffer_size()? / 2).filter(|&size| size < SEND_BUFFER);
+    // The kernel reports twice what it was given.
+    let size = socket.send_buffer_size()? / 2;
+    let capped = (size < SEND_BUFFER).then_some(size);
     Ok((socket.into(), capped))
 }
 

@@ -1,4 +1,7 @@
 //! The interface through which a worker sends and receives on the network.
+//!
+//! A *port* is an address on which calls receive. A *tunnel* is a bearer's MB2-U socket towards its BM-SC. A *round* is
+//! one pass of the worker's loop, in which it receives, processes and sends.
 
 use super::{NewSockets, TunnelSocket};
 use crate::clock::Nanos;
@@ -34,7 +37,7 @@ pub(crate) trait Device {
     /// received datagrams to process.
     type Batch: Default;
 
-    /// Opens or closes a port. The control side has already bound a port that opens, and its socket is in `sockets`.
+    /// Opens or closes a port. To open one, this takes its socket from `sockets`, already bound by the control side.
     fn change_port(
         &mut self,
         change: PortChange,
@@ -88,14 +91,14 @@ pub(crate) trait Device {
     /// Sends the packets that earlier calls left unsent, and then those in `out`. Each packet is sent, kept for another
     /// attempt, or reported as lost.
     ///
-    /// Given a bearer and a conversation, `outranks` returns the conversation's pre-emption priority if the
-    /// conversation is an emergency or does not have the lowest priority on that bearer. When a send queue is full,
-    /// only the media of such conversations is kept.
+    /// `elevated_priority(bearer, conversation)` returns the conversation's pre-emption priority if it is an emergency,
+    /// or if another conversation on the bearer has a lower priority. When a send queue is full, only the media of such
+    /// conversations is kept.
     fn send(
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
+        elevated_priority: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     );
 
@@ -109,6 +112,6 @@ pub(crate) trait Device {
     /// Returns the time at which [`Self::check`] must next be called.
     fn next_check(&self) -> Nanos;
 
-    /// Looks for faults that no send has reported, and for BM-SCs that have become reachable again.
+    /// Reports the faults that sending has not revealed, and the BM-SCs that have become reachable again.
     fn check(&mut self, now: Nanos, feedback: &mut Vec<Feedback>);
 }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
-/// The sockets that one configuration change has opened, and the existing ports that it still uses.
+/// The sockets for one configuration change: those opened for it, and those of the existing ports that stay in use.
 #[derive(Default)]
 pub(crate) struct NewSockets {
     pub ports: HashMap<SocketAddr, Arc<UdpSocket>>,

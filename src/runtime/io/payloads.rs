@@ -26,10 +26,8 @@ impl Payloads {
     pub fn append_to<'a>(&'a self, arrivals: &mut Arrivals<'a>) {
         let mut rest = &self.bytes[..];
         for &(arrival, len) in &self.arrivals {
-            arrivals.push(Arrival {
-                bytes: rest.split_off(..len).expect("it was appended"),
-                ..arrival
-            });
+            let bytes = rest.split_off(..len).expect("`push` stored this payload");
+            arrivals.push(Arrival { bytes, ..arrival });
         }
     }
 }

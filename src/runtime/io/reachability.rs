@@ -4,6 +4,9 @@
 //! of an error proves something only for a datagram that was sent while the rate limit allowed an error, and one
 //! bearer's errors can hide those of all the others. Bearers that are known to fail at such a host therefore take turns
 //! to send.
+//!
+//! An unreachable bearer recovers by passing a *trial*: it sends while the rate limit allows an error, and no error
+//! comes back. If the bearer is idle, it is asked to send a *probe* for that purpose.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::threads::lock;
@@ -27,7 +30,7 @@ const TURNS_AFTER: Nanos = 2 * SECOND;
 const RECOVERY_TIME: Nanos = 3500 * MILLISECOND;
 /// A host's record is deleted once the host has sent no error for this long.
 const FORGET_AFTER: Nanos = 5 * SECOND;
-/// A bearer is probed only after sending nothing for this long. One that carries speech sends more often.
+/// A bearer is probed only after sending nothing for this long. A bearer with speech sends more often than that.
 const IDLE_BEFORE_PROBE: Nanos = 100 * MILLISECOND;
 
 /// The reason why sending on a bearer fails.
@@ -43,18 +46,20 @@ pub(crate) struct Fault {
 struct Reporter {
     first_error: Nanos,
     last_error: Nanos,
+    /// When a waiting bearer was last given its turn to send.
     last_turn: Nanos,
     /// The IDs of the bearers that wait for a turn to send, in order.
     waiting_bearers: VecDeque<u64>,
 }
 
-/// The ICMP state that all workers share. It is locked only for a bearer that is unreachable, or is being added or
-/// removed.
+/// The ICMP state that all workers share. A worker locks it only to add or remove a bearer, or to update an unreachable
+/// one.
 #[derive(Default)]
 pub(crate) struct IcmpHosts {
     /// The number of bearers for each BM-SC address.
     bmscs: HashMap<IpAddr, usize>,
     reporters: HashMap<IpAddr, Reporter>,
+    /// The ID that was given to the most recently added bearer.
     next_id: u64,
 }
 
@@ -62,15 +67,20 @@ pub(crate) struct IcmpHosts {
 /// comes back.
 #[derive(Clone, Copy, PartialEq)]
 enum Trial {
+    /// No such datagram has been sent yet.
     Due,
+    /// The datagram was sent at this time, and its error could still arrive.
     Since(Nanos),
     Passed,
 }
 
 /// The state of a bearer that is considered unreachable.
 struct Outage {
+    /// The host that sent the latest ICMP error, if its errors are rate-limited.
     reporter: Option<IpAddr>,
+    /// The time of the latest fault.
     at: Nanos,
+    /// Whether the bearer must drop its packets until its turn to send comes.
     awaits_turn: bool,
     /// The times of the first and the latest send since the fault.
     first_sent: Option<Nanos>,
@@ -82,10 +92,13 @@ struct Outage {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum NextAction {
     Wait,
+    /// Send something, because the bearer is idle and a trial is due.
     Probe,
+    /// Report that the bearer is reachable again.
     Recover,
 }
 
+/// Tracks whether one bearer's BM-SC is reachable.
 pub(crate) struct Reachability {
     id: u64,
     bmsc: IpAddr,
@@ -116,6 +129,8 @@ impl Reachability {
         let mut awaits_turn = false;
         if let Some(address) = reporter {
             let IcmpHosts { bmscs, reporters, .. } = &mut *lock(&self.hosts);
+            // Other bearers compete for this host's errors if they have the same BM-SC. If the host is a router, the
+            // bearers of any other BM-SC may compete too.
             let shares_rate_limit =
                 bmscs[&self.bmsc] > 1 || (address != self.bmsc && bmscs.len() > 1);
             reporters.retain(|_, reporter| now < reporter.last_error + FORGET_AFTER);
@@ -127,14 +142,13 @@ impl Reachability {
                 reporter.waiting_bearers.push_back(self.id);
             }
         }
-        let trial = Trial::Due;
         self.outage = Some(Outage {
             reporter,
             at: now,
             awaits_turn,
             first_sent: None,
             last_sent: now,
-            trial,
+            trial: Trial::Due,
         });
     }
 
@@ -143,9 +157,11 @@ impl Reachability {
         let Some(outage) = &mut self.outage else { return };
         outage.first_sent.get_or_insert(now);
         outage.last_sent = now;
-        if outage.trial == Trial::Due
-            && now >= outage.last_error(&lock(&self.hosts)) + ERROR_INTERVAL
-        {
+        if outage.trial != Trial::Due {
+            return;
+        }
+        let last_error = outage.last_error(&lock(&self.hosts));
+        if now >= last_error + ERROR_INTERVAL {
             outage.trial = Trial::Since(now);
         }
     }
@@ -159,13 +175,14 @@ impl Reachability {
         let mut no_reporter = Reporter::default();
         let reporter = outage.reporter.and_then(|address| hosts.reporters.get_mut(&address));
         let reporter = reporter.unwrap_or(&mut no_reporter);
-        if now >= last_error.max(reporter.last_turn) + QUIET_BEFORE_TURN
-            && !reporter.waiting_bearers.is_empty()
-        {
+        let is_next_turn_due = now >= last_error.max(reporter.last_turn) + QUIET_BEFORE_TURN;
+        if is_next_turn_due && !reporter.waiting_bearers.is_empty() {
+            // The bearer at the front may be another one. It sees that it is no longer waiting in its own next call.
             reporter.waiting_bearers.pop_front();
             reporter.last_turn = now;
         }
         outage.awaits_turn = reporter.waiting_bearers.contains(&self.id);
+        let probe_at = (last_error + ERROR_INTERVAL).max(outage.last_sent + IDLE_BEFORE_PROBE);
         match outage.trial {
             // Another bearer may have used up the rate limit, so this trial proves nothing.
             Trial::Since(start) if last_error >= start => outage.trial = Trial::Due,
@@ -174,12 +191,7 @@ impl Reachability {
                 // Whatever repaired this bearer may have repaired the others too, so let them all send.
                 reporter.waiting_bearers.clear();
             }
-            Trial::Due
-                if !outage.awaits_turn
-                    && now
-                        >= (last_error + ERROR_INTERVAL)
-                            .max(outage.last_sent + IDLE_BEFORE_PROBE) =>
-            {
+            Trial::Due if !outage.awaits_turn && now >= probe_at => {
                 outage.last_sent = now;
                 return NextAction::Probe;
             }
@@ -218,6 +230,7 @@ mod tests {
     /// Ten bearers to a host that rate-limits its ICMP errors as Linux does.
     struct Network {
         bearers: Vec<Reachability>,
+        /// Whether each bearer's port is open at the host.
         open: [bool; 10],
         ms: u64,
         /// The host's token bucket: the time that one error costs, and the time that has been saved up.
@@ -225,6 +238,7 @@ mod tests {
         credit_ms: u64,
         /// The interval between the packets of one bearer.
         packet_ms: u64,
+        /// How many packets were held back although their port was open.
         held_back_from_open: usize,
     }
 
@@ -251,10 +265,10 @@ mod tests {
                 self.credit_ms = (self.credit_ms + 1).min(6 * self.interval_ms);
                 for (n, (bearer, open)) in (0..).zip(self.bearers.iter_mut().zip(self.open)) {
                     let now = ms * MILLISECOND;
-                    let step =
+                    let action =
                         if ms % 50 == 0 { bearer.next_action(now) } else { NextAction::Wait };
-                    recoveries += usize::from(step == NextAction::Recover);
-                    if step != NextAction::Probe && ms % self.packet_ms != n {
+                    recoveries += usize::from(action == NextAction::Recover);
+                    if action != NextAction::Probe && ms % self.packet_ms != n {
                         continue;
                     }
                     if !bearer.may_send() {
@@ -276,7 +290,7 @@ mod tests {
     fn networks() -> impl Iterator<Item = Network> {
         [0, 100, 250, 1000]
             .into_iter()
-            .flat_map(|ms| [20, 500].map(|every| Network::new(ms, every)))
+            .flat_map(|interval_ms| [20, 500].map(|packet_ms| Network::new(interval_ms, packet_ms)))
     }
 
     #[test]

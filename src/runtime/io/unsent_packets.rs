@@ -12,19 +12,24 @@ use std::net::SocketAddr;
 const MAX_PACKETS_PER_KIND: usize = 512;
 /// A media packet is kept for this long, plus the same again for each lower priority that also has packets waiting.
 const MEDIA_WAIT_STEP: Nanos = 40 * MILLISECOND;
+/// The most lower priorities that each add a [`MEDIA_WAIT_STEP`].
 const MAX_LOWER_PRIORITIES: usize = 7;
 
-/// A media packet's pre-emption priority and the time at which it began to wait. `None` for a control packet, and for
-/// media that may not wait.
-pub(super) type WaitingMedia = Option<(PreemptionPriority, Nanos)>;
+/// Determines how long a media packet may wait.
+#[derive(Clone, Copy)]
+pub(super) struct WaitingMedia {
+    pub priority: PreemptionPriority,
+    /// The time at which the packet began to wait.
+    pub since: Nanos,
+}
 
 /// The packets that a full send queue refused. They stay in order, because otherwise one group's speech could be sent
 /// after the Map that gives its subchannel to the next group.
 #[derive(Default)]
 pub(super) struct UnsentPackets {
     pub out: Output,
-    /// One entry for each packet in `out`.
-    pub waiting: Vec<WaitingMedia>,
+    /// One entry for each packet in `out`. It is `None` for a control packet.
+    pub waiting: Vec<Option<WaitingMedia>>,
     media_count: usize,
 }
 
@@ -37,25 +42,34 @@ impl UnsentPackets {
         self.out.packets.iter().any(|packet| packet.destination == destination)
     }
 
-    /// Copies packet number `at` of `from`, if it may wait and the limit allows. Returns whether the packet was kept.
-    pub fn try_push(&mut self, from: &Output, at: u32, waiting: WaitingMedia) -> bool {
+    /// Keeps a copy of the packet at position `at` in `from`. Returns false instead if the limit has been reached, or
+    /// if the packet is media and `waiting` is `None`.
+    pub fn try_push(&mut self, from: &Output, at: u32, waiting: Option<WaitingMedia>) -> bool {
         let packet = &from.packets[at as usize];
-        let is_kept = match packet.media {
-            None => self.waiting.len() - self.media_count < MAX_PACKETS_PER_KIND,
-            Some(_) => waiting.is_some() && self.media_count < MAX_PACKETS_PER_KIND,
+        let is_media = packet.media.is_some();
+        let is_kept = if is_media {
+            waiting.is_some() && self.media_count < MAX_PACKETS_PER_KIND
+        } else {
+            let control_count = self.waiting.len() - self.media_count;
+            control_count < MAX_PACKETS_PER_KIND
         };
         if is_kept {
-            let via = from.origin_of(packet).map_or(packet.via, |origin| self.out.via(origin));
+            // A unicast packet's `via` refers to an origin in `from`, so the origin is copied too.
+            let via = match from.origin_of(packet) {
+                Some(origin) => self.out.via(origin),
+                None => packet.via,
+            };
             self.out.packets.push(Packet { start: self.out.bytes.len() as u32, via, ..*packet });
             self.out.bytes.extend_from_slice(from.payload(packet));
-            self.waiting.push(waiting.filter(|_| packet.media.is_some()));
-            self.media_count += usize::from(packet.media.is_some());
+            self.waiting.push(if is_media { waiting } else { None });
+            self.media_count += usize::from(is_media);
         }
         is_kept
     }
 
+    /// Removes and returns all the packets, or returns `None` if there are none.
     pub fn take(&mut self) -> Option<Self> {
-        (!self.is_empty()).then(|| std::mem::take(self))
+        if self.is_empty() { None } else { Some(std::mem::take(self)) }
     }
 
     pub fn all_positions(&self) -> Vec<u32> {
@@ -65,16 +79,13 @@ impl UnsentPackets {
     /// Returns the positions of the packets that are still worth sending: all control packets, and the media packets
     /// that have not waited too long.
     pub fn unexpired_positions(&self, now: Nanos) -> Vec<u32> {
-        let ranks: BTreeSet<_> = self.waiting.iter().flatten().map(|(rank, _)| rank).collect();
+        let priorities: BTreeSet<PreemptionPriority> =
+            self.waiting.iter().flatten().map(|media| media.priority).collect();
         let mut positions = self.all_positions();
         positions.retain(|&at| {
-            self.waiting[at as usize].is_none_or(|(rank, since)| {
-                let lower = ranks
-                    .range::<&PreemptionPriority, _>(..&rank)
-                    .take(MAX_LOWER_PRIORITIES)
-                    .count();
-                now < since + MEDIA_WAIT_STEP * (1 + lower as Nanos)
-            })
+            let Some(media) = self.waiting[at as usize] else { return true };
+            let lower_count = priorities.range(..media.priority).take(MAX_LOWER_PRIORITIES).count();
+            now < media.since + MEDIA_WAIT_STEP * (1 + lower_count as Nanos)
         });
         positions
     }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Release};
 const BUFFERS: u16 = 1024;
 /// The number of buffers at the start. Each buffer that is used occupies a page, so more are added only when needed.
 const INITIAL_BUFFERS: u16 = 64;
+/// The ID by which requests refer to these buffers.
 pub(super) const GROUP: u16 = 0;
 
 /// The header that the kernel writes before each datagram, when the request uses [`layout`].
@@ -22,6 +23,7 @@ struct MessageHeader {
     controls: ControlMessages,
 }
 
+/// Returns the `msghdr` that tells a multishot `recvmsg` how much space to reserve for each part of [`MessageHeader`].
 pub(super) fn layout() -> libc::msghdr {
     use std::mem::offset_of;
     // SAFETY: a C structure of integers and pointers, for which zeros are valid.
@@ -43,8 +45,9 @@ pub(super) struct Buffers {
     /// How many buffers the kernel has taken (`head`) and has been given (`tail`). Both counts wrap.
     head: u16,
     tail: u16,
-    /// The buffers that have been read, and not yet given back to the kernel.
+    /// The buffers that have been read, and have not yet been published to the kernel again.
     returned: Vec<u16>,
+    /// How many of the buffers have been put into use so far. They are the ones with the lowest IDs.
     in_use: u16,
     is_registered: bool,
 }
@@ -72,7 +75,8 @@ impl Buffers {
         if self.is_registered {
             return Ok(());
         }
-        // After a registration, the kernel starts again at the first entry.
+        // After a registration, the kernel starts again at the first entry. So take back the unused buffers, and
+        // publish them again from there.
         while self.head != self.tail {
             self.returned.push(self.entries.0[usize::from(self.head % BUFFERS)].bid());
             self.head = self.head.wrapping_add(1);
@@ -89,7 +93,8 @@ impl Buffers {
 
     /// Unregisters the buffers. From now on, every request that needs a buffer ends with `ENOBUFS`.
     pub fn unregister(&mut self, ring: &io_uring::IoUring) -> io::Result<()> {
-        if std::mem::take(&mut self.is_registered) {
+        if self.is_registered {
+            self.is_registered = false;
             ring.submitter().unregister_buf_ring(GROUP)?;
         }
         Ok(())
@@ -99,12 +104,14 @@ impl Buffers {
         self.is_registered
     }
 
+    /// Doubles the number of buffers in use, up to [`BUFFERS`].
     pub fn add_more(&mut self) {
         let before = self.in_use;
         self.in_use = BUFFERS.min(2 * before);
         self.returned.extend(before..self.in_use);
     }
 
+    /// Records that the kernel has taken one buffer from the ring.
     pub fn record_taken(&mut self) {
         self.head = self.head.wrapping_add(1);
     }
@@ -127,7 +134,9 @@ impl Buffers {
         let mut first = self.head;
         while let Some(id) = self.returned.pop() {
             if first != self.tail {
-                self.set(self.tail, self.entries.0[usize::from(first % BUFFERS)].bid());
+                // Move the buffer that occupies this position to the end of the ring.
+                let displaced = self.entries.0[usize::from(first % BUFFERS)].bid();
+                self.set(self.tail, displaced);
             }
             self.set(first, id);
             first = first.wrapping_add(1);

@@ -1,4 +1,7 @@
 //! Receives on many sockets with few system calls, using multishot `recvmsg` in io_uring(7).
+//!
+//! Each socket has one long-running request, and is identified by a number that the caller chooses. To *enter* the ring
+//! is to call io_uring_enter(2).
 
 mod buffers;
 
@@ -11,6 +14,7 @@ use std::io;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
+/// The sizes of the submission queue and the completion queue.
 const REQUESTS: u32 = 64;
 const COMPLETIONS: u32 = 2048;
 /// From Linux 6.13, one system call serves at most this many sockets, so a few buffers are enough. On earlier kernels
@@ -28,13 +32,14 @@ pub(crate) enum Completion<'a> {
     Ended(u32),
 }
 
+/// A completion that has been collected from the kernel, but not yet passed to the caller.
 enum Pending {
     Datagram { socket: u32, buffer: u16, len: usize },
     Ended(u32),
 }
 
-/// An io_uring that only the thread that created it may use. Datagrams stay in their sockets until that thread enters
-/// the ring.
+/// An io_uring for receiving. Only the thread that created it may use it, and datagrams stay in their sockets until
+/// that thread enters the ring.
 pub(crate) struct ReceiveRing {
     ring: IoUring,
     buffers: Buffers,
@@ -42,7 +47,9 @@ pub(crate) struct ReceiveRing {
     pending: VecDeque<Pending>,
     /// Whether the kernel still had work to do after the ring was last entered.
     has_work: bool,
+    /// A descriptor outside the ring that also ends a wait when it is readable.
     other: RawFd,
+    /// Whether a request that polls `other` is active.
     watches_other: bool,
     is_other_ready: bool,
 }
@@ -94,8 +101,10 @@ impl ReceiveRing {
         self.submit(&opcode::AsyncCancel::new(number.into()).build().user_data(CANCELLING))
     }
 
-    /// Stops reading a socket that was started, and for which [`Self::read`] has not reported an end. Afterwards the
-    /// ring no longer keeps the port bound. Datagrams that the ring has already read from the socket are dropped.
+    /// Stops reading a socket, so that the ring no longer keeps its port bound. Datagrams that the ring has already
+    /// read from the socket are dropped.
+    ///
+    /// The socket must have been started, and [`Self::read`] must not yet have reported its end.
     pub fn stop(&mut self, number: u32) -> io::Result<()> {
         let has_ended = |ring: &Self| {
             ring.pending
@@ -135,15 +144,17 @@ impl ReceiveRing {
         unsafe { self.buffers.register(&self.ring) }
     }
 
-    /// Waits for input. Returns whether `other` may be readable, in which case the caller must read it until it is not.
+    /// Waits for input. Returns whether `other` may be readable, in which case the caller must drain `other`.
     pub fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
-        if !std::mem::replace(&mut self.watches_other, true) {
+        if !self.watches_other {
+            self.watches_other = true;
             let watch = opcode::PollAdd::new(Fd(self.other), libc::POLLIN as u32).multi(true);
             self.submit(&watch.build().user_data(OTHER_IS_READY))?;
         }
         if timeout.is_zero() || self.is_other_ready || !self.pending.is_empty() {
             self.has_work = self.has_work || self.kernel_has_work();
             self.is_other_ready = false;
+            // The ring is not entered here, so it cannot tell whether `other` is readable.
             return Ok(true);
         }
         self.enter(Some(timeout))?;
@@ -156,17 +167,17 @@ impl ReceiveRing {
         self.has_work || !self.pending.is_empty()
     }
 
-    /// Calls `each` for at most `most` completions. The completions of each socket stay in order.
+    /// Calls `each` for up to `max_count` completions. The completions of each socket stay in order.
     #[inline]
-    pub fn read(&mut self, most: usize, mut each: impl FnMut(Completion)) -> io::Result<()> {
+    pub fn read(&mut self, max_count: usize, mut each: impl FnMut(Completion)) -> io::Result<()> {
         // The loop is bounded, because a system call may produce no completion.
-        for _ in 0..most {
-            if !self.has_work || self.pending.len() >= most / 4 {
+        for _ in 0..max_count {
+            if !self.has_work || self.pending.len() >= max_count / 4 {
                 break;
             }
             self.enter(None)?;
         }
-        for pending in self.pending.drain(..most.min(self.pending.len())) {
+        for pending in self.pending.drain(..max_count.min(self.pending.len())) {
             match pending {
                 Pending::Datagram { socket, buffer, len } => {
                     each(Completion::Datagram(socket, self.buffers.read(buffer, len)));
@@ -208,6 +219,7 @@ impl ReceiveRing {
         }
     }
 
+    /// Moves the kernel's completions to `pending`, and adds buffers if many requests found none.
     fn collect(&mut self) {
         let mut without_buffer = 0;
         for completion in self.ring.completion() {

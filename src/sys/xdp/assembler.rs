@@ -62,6 +62,7 @@ impl Assembler {
         self.code.extend(number.to_ne_bytes());
     }
 
+    /// Emits an instruction whose second operand is a register or a constant.
     fn operate(&mut self, opcode: u8, target: Register, operand: Operand) {
         match operand {
             Operand::Register(source) => self.emit(opcode | 0x08, target, source, 0, 0),
@@ -82,6 +83,7 @@ impl Assembler {
         self.operate(0x07, target, value.into());
     }
 
+    /// Emits a 64-bit load, which takes two instructions. The loader fills in the map.
     pub fn set_to_map(&mut self, target: Register, map: &'static str) {
         self.map_uses.push((self.code.len(), map));
         self.emit(0x18, target, Register(0), 0, 0);
@@ -131,6 +133,7 @@ impl Assembler {
         self.operate(0x05 | condition as u8, left, right.into());
     }
 
+    /// Makes the next instruction the target of the jumps to `label`. All those jumps must already have been emitted.
     pub fn place(&mut self, label: Label) {
         for &jump in &self.jumps[label.0] {
             let skipped = ((self.code.len() - jump) / INSTRUCTION_LEN - 1) as i16;

@@ -19,8 +19,10 @@ pub(crate) struct CountingFilter {
 }
 
 impl CountingFilter {
-    /// Loads the program, for a link that has one queue and on which all IPv4 traffic is UDP. Datagrams that end in
-    /// `uncounted` are dropped without being counted.
+    /// Loads the program. The link must have one queue, and all its IPv4 traffic must be UDP.
+    ///
+    /// Datagrams for ports up to `last_port_to_keep` are redirected to the queue. The others are dropped, and are
+    /// counted unless they end in the octets `uncounted`.
     pub fn load(last_port_to_keep: u16, uncounted: [u8; 4]) -> Result<Self> {
         let code = program(|code, pass| {
             let count = code.label();
@@ -32,6 +34,8 @@ impl CountingFilter {
             code.jump_if(SCRATCH, Above, i32::from(last_port_to_keep), count);
             redirect(code, pass);
             code.place(count);
+            // Advance `FRAME` by the UDP length, so that the datagram ends at offset `UDP`. The BPF verifier requires
+            // an upper bound on that length.
             code.load_big_endian_u16(SCRATCH, FRAME, UDP + 4);
             code.jump_if(SCRATCH, Above, 1 << 14, discard);
             code.add(FRAME, SCRATCH);

@@ -8,14 +8,22 @@ use aya::maps::{Array, HashMap, MapData};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+/// An IP address to which at least one port is bound.
+#[derive(Default)]
+struct BoundAddress {
+    /// The bit that stands for this address in the masks of both BPF maps.
+    bit: u64,
+    port_count: usize,
+}
+
 pub(crate) struct Filter {
     pub program: LoadedProgram,
     mac: Array<MapData, [u8; 6]>,
     addresses: HashMap<MapData, [u8; 16], u64>,
     ports: Array<MapData, u64>,
     host_addresses: BTreeSet<IpAddr>,
-    /// The addresses that ports are bound to, including wildcards. Each has a bit in the maps and a count of its ports.
-    bound: BTreeMap<IpAddr, (u64, usize)>,
+    /// The addresses that ports are bound to, including wildcards.
+    bound: BTreeMap<IpAddr, BoundAddress>,
 }
 
 impl Filter {
@@ -42,8 +50,9 @@ impl Filter {
         self.write_addresses()
     }
 
+    /// Writes the mask of each of the host's addresses: its own bit, and the bit of its IP version's wildcard.
     fn write_addresses(&mut self) -> Result<()> {
-        let bit_of = |address| self.bound.get(&address).map_or(0, |bound| bound.0);
+        let bit_of = |address| self.bound.get(&address).map_or(0, |bound| bound.bit);
         for &address in &self.host_addresses {
             let wildcard = if address.is_ipv4() {
                 Ipv4Addr::UNSPECIFIED.into()
@@ -64,17 +73,19 @@ impl Filter {
         let address = at.ip().to_canonical();
         let port = u32::from(at.port());
         if !self.bound.contains_key(&address) {
-            let taken = self.bound.values().fold(0, |taken, bound| taken | bound.0);
-            let bit = 1_u64.checked_shl(taken.trailing_ones());
-            let bit = bit.context(
+            let used_bits = self.bound.values().fold(0_u64, |bits, bound| bits | bound.bit);
+            let lowest_free_bit = 1_u64.checked_shl(used_bits.trailing_ones());
+            let bit = lowest_free_bit.context(
                 "the calls listen on more than the 64 IP addresses that the XDP filter supports",
             )?;
-            self.bound.insert(address, (bit, 0));
+            self.bound.insert(address, BoundAddress { bit, port_count: 0 });
             self.write_addresses()?;
         }
-        let (bit, ports) = self.bound.entry(address).or_default();
-        self.ports.set(port, self.ports.get(&port, 0)? | *bit, 0)?;
-        *ports += 1;
+        // The entry exists by now, so the default is never used.
+        let bound = self.bound.entry(address).or_default();
+        let bits = self.ports.get(&port, 0)?;
+        self.ports.set(port, bits | bound.bit, 0)?;
+        bound.port_count += 1;
         Ok(())
     }
 
@@ -83,13 +94,13 @@ impl Filter {
         let address = at.ip().to_canonical();
         let port = u32::from(at.port());
         let bits = self.ports.get(&port, 0)?;
-        let Some((bit, ports)) = self.bound.get_mut(&address).filter(|entry| bits & entry.0 != 0)
-        else {
+        let Some(bound) = self.bound.get_mut(&address) else { return Ok(()) };
+        if bits & bound.bit == 0 {
             return Ok(());
-        };
-        self.ports.set(port, bits & !*bit, 0)?;
-        *ports -= 1;
-        if *ports == 0 {
+        }
+        self.ports.set(port, bits & !bound.bit, 0)?;
+        bound.port_count -= 1;
+        if bound.port_count == 0 {
             self.bound.remove(&address);
         }
         Ok(())

@@ -1,5 +1,8 @@
 //! The XDP program that the driver runs for each frame. It redirects plain UDP datagrams for the sidecar's ports, and
 //! passes everything else, including any doubtful case, to the kernel's network stack.
+//!
+//! Each `check_*` function emits code that continues if the frame is acceptable, and otherwise passes the frame to the
+//! network stack, usually by a jump to the label `pass`.
 
 use super::assembler::Condition::{Above, Differs, Equal, SharesABit};
 use super::assembler::Size::{U8, U16, U32, U64};
@@ -8,11 +11,12 @@ use super::object_file::{MapDefinition, MapKind};
 use super::xdp_code::*;
 use crate::wire::ip::{IPV4_LEN, IPV6_LEN, PROTOCOL_UDP, UDP_LEN};
 
+/// The map whose only value is the interface's Ethernet address.
 pub(super) const MAC: &str = "mb2u_mac";
 /// The map from each of the host's addresses (IPv4 as IPv4-mapped IPv6) to a 64-bit mask.
 pub(super) const ADDRESSES: &str = "mb2u_addresses";
-/// The map from each port number to a 64-bit mask. A port is open at the addresses whose masks share a bit with its
-/// own. It is an array, which stays in the CPU cache where a hash table of thousands of ports would not.
+/// The map from each port number to a 64-bit mask. A port is open at an address if their two masks share a bit. The
+/// map is an array, which stays in the CPU cache where a hash table of thousands of ports would not.
 pub(super) const PORTS: &str = "mb2u_ports";
 
 /// The offsets of the fields in a frame of one IP version.
@@ -74,12 +78,15 @@ pub(super) fn assemble() -> Assembler {
 
 /// Emits a check that the packet is UDP without IP options or fragmentation, from a source that is valid on a network.
 fn check_ipv4(code: &mut Assembler, pass: Label) {
+    // The first octet holds the version and the header length, and the tenth holds the protocol.
     for (offset, value) in [(0, 0x45), (9, PROTOCOL_UDP)] {
         code.load(U8, SCRATCH, FRAME, IP + offset);
         code.jump_if(SCRATCH, Differs, i32::from(value), pass);
     }
+    // A fragment has the More Fragments flag or a fragment offset.
     code.load(U16, SCRATCH, FRAME, IP + 6);
     code.jump_if(SCRATCH, SharesABit, i32::from(0x3fff_u16.to_be()), pass);
+    // The source must not be in 0.0.0.0/8, loopback, multicast or reserved.
     code.load(U8, SCRATCH, FRAME, IP + 12);
     for (condition, first_octet) in [(Equal, 0), (Equal, 127), (Above, 223)] {
         code.jump_if(SCRATCH, condition, first_octet, pass);
@@ -106,6 +113,7 @@ fn check_ends(code: &mut Assembler, layout: &Layout, pass: Label) {
     code.jump_if(RESULT, Equal, 0, pass);
     code.load(U64, CALLEE_SAVED, RESULT, 0);
     code.jump_if(CALLEE_SAVED, Equal, 0, pass);
+    // `CALLEE_SAVED` now holds the port's mask. The destination address follows the source address.
     look_up_address(code, layout, layout.source + layout.address_len);
     code.jump_if(RESULT, Equal, 0, pass);
     let is_open = code.label();
@@ -117,6 +125,7 @@ fn check_ends(code: &mut Assembler, layout: &Layout, pass: Label) {
     code.jump_if(RESULT, Differs, 0, pass);
 }
 
+/// Emits a lookup in [`ADDRESSES`] of the IP address at offset `at` in the frame.
 fn look_up_address(code: &mut Assembler, layout: &Layout, at: i16) {
     if layout.address_len == 4 {
         code.store(U64, STACK, KEY, 0);
@@ -129,6 +138,7 @@ fn look_up_address(code: &mut Assembler, layout: &Layout, at: i16) {
     look_up(code, ADDRESSES);
 }
 
+/// Emits a check that the frame is addressed to the interface's Ethernet address.
 fn check_mac(code: &mut Assembler, pass: Label) {
     look_up_the_only_value(code, MAC, pass);
     for (size, offset) in [(U32, 0), (U16, 4)] {

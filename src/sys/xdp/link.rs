@@ -1,5 +1,5 @@
-//! A BPF link, which attaches a program to an interface, as a descriptor that can be passed to another process. The
-//! link type of the crate `aya` cannot leave the process.
+//! A BPF link, which attaches a program to an interface. This type holds the link as a file descriptor, so that it can
+//! be passed to another process. The link type of the crate `aya` does not allow that.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -33,7 +33,7 @@ impl Link {
         Ok(Self { descriptor: Arc::new(unsafe { OwnedFd::from_raw_fd(created) }), interface })
     }
 
-    /// Replaces the program atomically. No driver resets the network link for that.
+    /// Replaces the program atomically. Unlike detaching and attaching, this makes no driver reset the network link.
     pub(super) fn replace_program(&self, program: BorrowedFd) -> io::Result<()> {
         let [link, program] =
             [self.descriptor.as_fd(), program].map(|descriptor| descriptor.as_raw_fd() as u32);

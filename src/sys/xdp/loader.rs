@@ -11,7 +11,11 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use std::os::fd::{AsFd, RawFd};
 
-pub(crate) struct LoadedProgram(Ebpf, Option<Link>);
+pub(crate) struct LoadedProgram {
+    object: Ebpf,
+    /// `None` until the program is attached.
+    link: Option<Link>,
+}
 
 impl LoadedProgram {
     pub(super) fn new(code: &Assembler, mut maps: Vec<MapDefinition>, queues: u32) -> Result<Self> {
@@ -24,28 +28,27 @@ impl LoadedProgram {
             kind: MapKind::Sockets,
             ..MapDefinition::array(QUEUES, 4, queues)
         });
-        let mut loaded =
-            Self(EbpfLoader::new().btf(None).load(&object_file::write(code, &maps))?, None);
+        let object = EbpfLoader::new().btf(None).load(&object_file::write(code, &maps))?;
+        let mut loaded = Self { object, link: None };
         loaded.program()?.load()?;
         Ok(loaded)
     }
 
     fn program(&mut self) -> Result<&mut Xdp> {
-        Ok(self
-            .0
-            .program_mut(object_file::PROGRAM)
-            .context("the BPF object has no XDP program")?
-            .try_into()?)
+        let program = self.object.program_mut(object_file::PROGRAM);
+        let program = program.context("the BPF object has no XDP program")?;
+        Ok(program.try_into()?)
     }
 
     pub(super) fn take_map<M: TryFrom<Map, Error = MapError>>(&mut self, name: &str) -> Result<M> {
-        Ok(self.0.take_map(name).context("the BPF object lacks a map")?.try_into()?)
+        let map = self.object.take_map(name).context("the BPF object lacks a map")?;
+        Ok(map.try_into()?)
     }
 
     /// Sets the AF_XDP socket of a queue. Without a socket, the queue's frames go to the network stack.
     pub fn set_queue(&mut self, number: u32, socket: Option<RawFd>) -> Result<()> {
-        let mut queues =
-            XskMap::try_from(self.0.map_mut(QUEUES).context("the BPF object lacks a map")?)?;
+        let map = self.object.map_mut(QUEUES).context("the BPF object lacks a map")?;
+        let mut queues = XskMap::try_from(map)?;
         match socket {
             Some(socket) => Ok(queues.set(number, socket, 0)?),
             None => Ok(queues.unset(number)?),
@@ -57,16 +60,18 @@ impl LoadedProgram {
         let program = self.program()?.fd()?.as_fd();
         if let Some(link) = inherited
             && link.interface == interface
-            && link.replace_program(program).is_ok()
         {
-            self.1 = Some(link);
-            return Ok(());
+            let is_replaced = link.replace_program(program).is_ok();
+            if is_replaced {
+                self.link = Some(link);
+                return Ok(());
+            }
         }
-        self.1 = Some(Link::create(program, interface)?);
+        self.link = Some(Link::create(program, interface)?);
         Ok(())
     }
 
     pub fn link(&self) -> Option<&Link> {
-        self.1.as_ref()
+        self.link.as_ref()
     }
 }

@@ -32,7 +32,7 @@ pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
     let mut section = |name: &str, kind| file.add_section(Vec::new(), name.into(), kind);
     let text = section("xdp", SectionKind::Text);
     let definitions = section("maps", SectionKind::Data);
-    // Without a license section the loader would declare the GPL, which none of the BPF helpers used here needs.
+    // The loader declares the GPL if there is no license section. The BPF helpers used here do not require the GPL.
     let license = section("license", SectionKind::Data);
     file.append_section_data(license, b"none\0", 1);
     define(&mut file, text, PROGRAM, SymbolKind::Text, &program.code);
@@ -41,7 +41,7 @@ pub(super) fn write(program: &Assembler, maps: &[MapDefinition]) -> Vec<u8> {
         let fields = fields.map(u32::to_ne_bytes);
         let symbol =
             define(&mut file, definitions, map.name, SymbolKind::Data, fields.as_flattened());
-        for &(offset, _) in program.map_uses.iter().filter(|map_use| map_use.1 == map.name) {
+        for &(offset, _) in program.map_uses.iter().filter(|(_, name)| *name == map.name) {
             let flags = RelocationFlags::Elf { r_type: object::elf::R_BPF_64_64 };
             file.add_relocation(
                 text,

@@ -1,4 +1,7 @@
 //! An AF_XDP socket on one of an interface's queues, with its rings and its frames.
+//!
+//! Free frames go to the kernel through the *fill* ring, and come back with a packet through the *receive* ring. Frames
+//! to send go through the *transmit* ring, and come back through the *completion* ring.
 
 use crate::collections::prefetch;
 use crate::sys::socket::get_option;
@@ -12,12 +15,14 @@ use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
 use xdp::umem::{FrameSize, UmemCfgBuilder};
 use xdp::{CompletionRing, RingConfigBuilder, RxRing, Umem, WakableFillRing, WakableTxRing};
 
+/// The size of the buffer for one frame, in octets.
 const CHUNK_LEN: usize = 2048;
 /// The octets that the kernel keeps free at the start of a chunk.
 const HEADROOM: usize = 256;
 pub(crate) const MAX_FRAME_LEN: usize = CHUNK_LEN - HEADROOM;
 /// In copy mode, the most frames that one system call sends.
 const FRAMES_PER_CALL: usize = 32;
+/// During a burst, the driver is woken each time this many frames have been returned to the fill ring.
 const WAKE_AFTER_REFILLING: usize = 512;
 /// How long a bind is retried while the queue is busy. The kernel frees a queue only some time after its socket has
 /// closed, for example after a kill.
@@ -42,7 +47,7 @@ pub(crate) struct Queue {
     received: HeapSlab,
     /// The frames that were pushed since the last [`Self::send`].
     to_send: HeapSlab,
-    /// The start of each frame that was pushed and is not known to have left the transmit ring.
+    /// The start of each frame that was pushed and may still be in the transmit ring.
     unsent: VecDeque<*mut u8>,
     frames: Umem,
     /// How many frames have been returned to the fill ring since the driver was last woken.
@@ -99,6 +104,7 @@ impl Queue {
         if forces_copy {
             flags.force_copy();
         }
+        // `false` means that the driver is not woken.
         // SAFETY: `frames` lives as long as the ring, and the kernel holds its pages beyond that.
         unsafe { rings.fill_ring.enqueue(&mut frames, to_receive as usize, false)? };
         let index = xdp::nic::NicIndex::new(interface);
@@ -147,6 +153,7 @@ impl Queue {
         // SAFETY: each packet goes back to `frames` below.
         let count = unsafe { self.receive.recv(&self.frames, &mut self.received) };
         // Another core or the card wrote the frames, so each is a cache miss. Prefetch, so that the misses overlap.
+        // The slab cannot be iterated, so it is rotated once, which leaves the order as it was.
         for _ in 0..count {
             let Some(packet) = self.received.pop_back() else { break };
             if let Some(start) = packet.first() {
@@ -158,7 +165,8 @@ impl Queue {
             each(&packet);
             self.frames.free_packet(packet);
         }
-        // SAFETY: as in `bind`. The ring has room, since these frames came from it. Only a wake-up
+        // `false` means that the driver is not woken here. That is decided below.
+        // SAFETY: as in `try_to_bind`. The ring has room, since these frames came from it. Only a wake-up
         // can fail.
         let _ = unsafe { self.fill.enqueue(&mut self.frames, count, false) };
         self.refilled += count;
@@ -186,7 +194,7 @@ impl Queue {
         self.in_flight
     }
 
-    /// Returns the number of frames that the driver is not known to have taken from the ring.
+    /// Returns the number of frames that may still be in the transmit ring, waiting for the driver to take them.
     pub fn unsent(&self) -> usize {
         self.unsent.len()
     }
@@ -194,10 +202,14 @@ impl Queue {
     /// Adds a frame for the next [`Self::send`]. Returns false if no buffer is free, or if the frame is too long.
     #[inline]
     pub fn push(&mut self, headers: &[u8], payload: &[u8]) -> bool {
-        if headers.len() + payload.len() > MAX_FRAME_LEN
-            || (self.in_flight == self.max_in_flight && self.in_flight() == self.max_in_flight)
-        {
+        if headers.len() + payload.len() > MAX_FRAME_LEN {
             return false;
+        }
+        if self.in_flight == self.max_in_flight {
+            self.take_completions();
+            if self.in_flight == self.max_in_flight {
+                return false;
+            }
         }
         // SAFETY: the packet stays in `self`, which drops it before `frames`.
         let Some(mut packet) = (unsafe { self.frames.alloc() }) else { return false };
@@ -213,20 +225,24 @@ impl Queue {
     /// Passes the frames to the driver, and returns how many it dropped. Frames that the driver has no space for stay
     /// in the ring, and need another call.
     pub fn send(&mut self) -> usize {
-        // SAFETY: as in `bind`. The ring has room for all that may be in flight.
+        // `false` means that the driver is not woken here. The loop below does that, and examines the result.
+        // SAFETY: as in `try_to_bind`. The ring has room for all that may be in flight.
         let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
         let waiting = self.unsent.len();
         let mut calls_left = waiting.div_ceil(FRAMES_PER_CALL);
         let mut dropped = 0;
         while calls_left > 0 {
-            let socket = socket2::SockRef::from(&borrow(&self.socket))
+            // An empty send tells the kernel to process the transmit ring.
+            let result = socket2::SockRef::from(&borrow(&self.socket))
                 .send_with_flags(&[], libc::MSG_DONTWAIT);
-            match socket.map_err(|error| error.raw_os_error()) {
+            match result.map_err(|error| error.raw_os_error()) {
+                // In zero-copy mode the call only wakes the driver, so its result says nothing about the frames.
                 _ if self.is_zero_copy => break,
                 Ok(_) => {
                     self.unsent.clear();
                     break;
                 }
+                // `EBUSY` means that the driver dropped one frame.
                 Err(Some(libc::EBUSY)) if dropped < waiting => dropped += 1,
                 Err(_) => calls_left -= 1,
             }
@@ -251,11 +267,14 @@ impl Queue {
         }
     }
 
+    /// Frees the frames that the driver has finished with.
     fn take_completions(&mut self) {
         while let count @ 1.. = self.completion.dequeue(&mut self.frames, self.max_in_flight) {
             self.in_flight -= count;
         }
-        self.unsent.drain(..self.unsent.len().saturating_sub(self.in_flight));
+        // Only a frame that is in flight can be unsent, so any excess at the front has been sent.
+        let sent = self.unsent.len().saturating_sub(self.in_flight);
+        self.unsent.drain(..sent);
     }
 }
 

@@ -29,6 +29,7 @@ pub(super) const IP: i16 = 14;
 pub(super) const XDP_DROP: i32 = 1;
 pub(super) const XDP_PASS: i32 = 2;
 const XDP_REDIRECT: i32 = 4;
+/// The numbers of the BPF helper functions.
 const MAP_LOOKUP_ELEM: i32 = 1;
 const KTIME_GET_NS: i32 = 5;
 const REDIRECT_MAP: i32 = 51;
@@ -39,6 +40,7 @@ pub(super) fn program(body: impl FnOnce(&mut Assembler, Label)) -> Assembler {
     let mut code = Assembler::default();
     let pass = code.label();
     code.set(CONTEXT, ARGUMENTS[0]);
+    // The context is an `xdp_md`, which starts with the fields `data` and `data_end`.
     code.load(U32, FRAME, CONTEXT, 0);
     code.load(U32, FRAME_END, CONTEXT, 4);
     body(&mut code, pass);
@@ -47,6 +49,7 @@ pub(super) fn program(body: impl FnOnce(&mut Assembler, Label)) -> Assembler {
     code
 }
 
+/// Emits a jump to `otherwise` if fewer than `octets` lie between [`FRAME`] and the end of the frame.
 pub(super) fn need_octets(code: &mut Assembler, octets: i32, otherwise: Label) {
     code.set_to_sum(SCRATCH, FRAME, octets);
     code.jump_if(SCRATCH, Above, FRAME_END, otherwise);
@@ -59,6 +62,7 @@ pub(super) fn look_up(code: &mut Assembler, map: &'static str) {
     code.call(MAP_LOOKUP_ELEM);
 }
 
+/// Like [`look_up`], for an array map with one entry. The code jumps to `pass` if the lookup fails.
 pub(super) fn look_up_the_only_value(code: &mut Assembler, map: &'static str, pass: Label) {
     code.store(U32, STACK, KEY, 0);
     look_up(code, map);
@@ -73,6 +77,7 @@ pub(super) fn redirect(code: &mut Assembler, pass: Label) {
     code.exit_with(XDP_PASS);
     code.place(fits);
     code.set_to_map(ARGUMENTS[0], QUEUES);
+    // Offset 16 of the context is `rx_queue_index`.
     code.load(U32, ARGUMENTS[1], CONTEXT, 16);
     code.set(ARGUMENTS[2], XDP_PASS);
     code.call(REDIRECT_MAP);

@@ -15,21 +15,24 @@ pub(crate) struct Flow {
 
 /// A send path that bypasses the sockets. It counts its own losses among the packets that it accepts.
 pub(crate) trait Bypass {
-    /// Accepts either all of `queue` or none of it, and returns whether it accepted. It accepts only if
-    /// `socket_has_sent_all` returns true, and calling that may cost a system call.
+    /// Accepts either all of `queue` or none of it, and returns whether it accepted. `queue` holds positions in `out`.
+    ///
+    /// The bypass accepts only if `prepare_socket` returns true, which means that the bearer's socket is watched for
+    /// errors and has sent all of its earlier packets. That may cost system calls, so it should be called last.
     fn take_for_bearer(
         &mut self,
         bearer: Slot,
         flow: Flow,
         out: &Output,
         queue: &[u32],
-        socket_has_sent_all: &mut dyn FnMut() -> bool,
+        prepare_socket: &mut dyn FnMut() -> bool,
     ) -> bool;
 
     /// Returns whether packets of this bearer are still unsent. If so, the bearer's socket must wait, so that the
     /// packets stay in order.
     fn has_unsent_for(&self, bearer: Slot) -> bool;
 
+    /// Offers one unicast packet, and returns whether the bypass accepted it.
     fn take_for_member(&mut self, flow: Flow, payload: &[u8]) -> bool;
 
     /// Sends as many of the accepted packets as the interface can take.

@@ -5,19 +5,20 @@
 
 use crate::clock::{MILLISECOND, Nanos};
 
-/// About 100 speech packets, by the kernel's accounting of socket memory.
+/// The longest queue that is not congestion: about 100 speech packets, by the kernel's accounting of socket memory.
 const MAX_QUEUED_BYTES: u64 = 96 << 10;
 /// The queue is measured after this many datagrams have been sent.
 const DATAGRAMS_PER_MEASUREMENT: usize = 64;
 /// If the queue does not move for this long, its datagrams are assumed to wait for ARP and not for the interface.
 const STUCK_AFTER: Nanos = 2 * MILLISECOND;
-/// A pause of the interface looks like a wait for ARP, so that assumption expires after this long.
+/// Datagrams are assumed to wait for ARP for at most this long, because a pause of the interface looks the same.
 const STUCK_FOR: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
 pub(super) struct Congestion {
     unmeasured_datagrams: usize,
     queued_bytes: u64,
+    /// When a measurement last showed that the queue was moving.
     changed_at: Nanos,
     /// The part of `queued_bytes` that is not expected to move.
     stuck_bytes: u64,
@@ -63,7 +64,8 @@ mod tests {
     const STEP: Nanos = 100 * MICROSECOND;
 
     /// For one second, sends 128 datagrams in each step in which there is no congestion. The interface takes
-    /// `rate(now)` datagrams per step. Returns how many it took in all, and the longest queue.
+    /// `rate(now)` datagrams per step, and another `stuck` datagrams never leave. Returns how many datagrams the
+    /// interface took in all, and the length of the longest queue.
     fn flood(stuck: u64, rate: impl Fn(Nanos) -> u64) -> (u64, u64) {
         let mut congestion = Congestion::default();
         let mut queued = 0;

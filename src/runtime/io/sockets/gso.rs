@@ -9,6 +9,7 @@ const MAX_SEND_OCTETS: usize = 65_000;
 const LOOK_BACK: usize = 16;
 
 struct Run {
+    /// The length of each of the run's packets, in octets.
     len: u16,
     count: usize,
     /// The union of the masks of the run's packets: one hashed bit for each conversation and each CID.
@@ -20,13 +21,15 @@ struct Run {
 /// Returns the bits for a packet's conversation and CID. Packets that share a bit must stay in order. Even without
 /// ROHC, control messages count as one flow, because all Maps share an SSRC and its replay window.
 fn flow_mask_of(packet: &Packet) -> u128 {
-    let flow = packet.cid.or(packet.media.is_none().then_some(0));
-    let conversations = if packet.conversation == EVERY_CONVERSATION {
+    let is_control = packet.media.is_none();
+    let cid = packet.cid.or(is_control.then_some(0));
+    let conversation_bits = if packet.conversation == EVERY_CONVERSATION {
         u64::MAX
     } else {
         1 << (packet.conversation % 64)
     };
-    u128::from(conversations) | flow.map_or(0, |cid| 1 << (64 + cid % 64))
+    let cid_bit: u128 = cid.map_or(0, |cid| 1 << (64 + cid % 64));
+    u128::from(conversation_bits) | cid_bit
 }
 
 #[derive(Default)]
@@ -67,6 +70,7 @@ impl GsoRuns {
         self.later = later;
         self.messages.clear();
         let mut start = 0;
+        // The segment length of the last message if one more datagram fits in it, and otherwise 0.
         let mut open_segment_len = 0;
         for run in &mut self.runs {
             run.next = start;
@@ -83,6 +87,7 @@ impl GsoRuns {
                 }
             }
         }
+        // `resize` may leave old values, but the loop overwrites every entry.
         self.order.resize(queue.len(), 0);
         for &(at, run) in &self.placed {
             self.order[self.runs[run].next] = at;
@@ -90,17 +95,22 @@ impl GsoRuns {
         }
     }
 
+    /// Adds the packet at position `at` to an existing run if possible, and otherwise starts a new run.
     #[inline]
     fn place(&mut self, at: u32, packet: &Packet, max_segments: usize) {
-        let run = self.joinable(packet, max_segments).unwrap_or_else(|| {
-            self.runs.push(Run { len: packet.len, count: 0, flow_mask: 0, next: 0 });
-            self.runs.len() - 1
-        });
+        let run = match self.joinable(packet, max_segments) {
+            Some(run) => run,
+            None => {
+                self.runs.push(Run { len: packet.len, count: 0, flow_mask: 0, next: 0 });
+                self.runs.len() - 1
+            }
+        };
         self.runs[run].count += 1;
         self.runs[run].flow_mask |= flow_mask_of(packet);
         self.placed.push((at, run));
     }
 
+    /// Returns the index of a run that the packet can join without overtaking a packet of its conversation or CID.
     fn joinable(&self, packet: &Packet, max_segments: usize) -> Option<usize> {
         for (at, run) in self.runs.iter().enumerate().rev().take(LOOK_BACK) {
             if run.len == packet.len && run.has_room(max_segments) {
@@ -167,13 +177,13 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(7);
         for _ in 0..2000 {
             let count = random.usize(1..150);
-            let most = random.usize(1..=64);
-            let mut any = || {
+            let max_segments = random.usize(1..=64);
+            let mut random_packet = || {
                 let packet = if random.u8(..4) == 0 { control } else { speech };
                 packet(random.u32(..100), random.u16(..100), [40, 60, 61, 1400][random.usize(..4)])
             };
-            let packets: Vec<_> = (0..count).map(|_| any()).collect();
-            let runs = arranged(&packets, most);
+            let packets: Vec<_> = (0..count).map(|_| random_packet()).collect();
+            let runs = arranged(&packets, max_segments);
             let mut sorted = runs.order.clone();
             sorted.sort_unstable();
             assert!(sorted.into_iter().eq(0..count as u32));
@@ -192,7 +202,7 @@ mod tests {
                     .iter()
                     .map(|&at| packets[at as usize].len)
                     .collect();
-                assert!(count <= most && count * usize::from(lens[0]) <= MAX_SEND_OCTETS);
+                assert!(count <= max_segments && count * usize::from(lens[0]) <= MAX_SEND_OCTETS);
                 assert!(
                     lens[..count - 1].iter().all(|&len| len == lens[0])
                         && lens[count - 1] <= lens[0]

@@ -48,16 +48,16 @@ impl Sockets {
         bypass: &mut dyn Bypass,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
+        elevated_priority: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
         self.senders.enqueue(out, &self.ports, feedback);
         self.senders.offer_to_bypass(bypass, now, out, &self.ports);
-        self.senders.flush(now, out, outranks, feedback);
+        self.senders.flush(now, out, elevated_priority, feedback);
     }
 
-    /// Returns the flows of the bearers that have sent through the bypass, and have had an ICMP error since the last
-    /// [`Device::check`].
+    /// Returns the flows of the bearers that have had an ICMP error since the last [`Device::check`]. Only bearers that
+    /// use the bypass are watched for such errors.
     pub(super) fn flows_with_errors(&self) -> impl Iterator<Item = Flow> {
         self.ports.bearers_with_errors.iter().filter_map(|&bearer| self.senders.flow_of(bearer))
     }
@@ -150,11 +150,11 @@ impl Device for Sockets {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
+        elevated_priority: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
         self.senders.enqueue(out, &self.ports, feedback);
-        self.senders.flush(now, out, outranks, feedback);
+        self.senders.flush(now, out, elevated_priority, feedback);
     }
 
     fn has_unsent_packets(&self) -> bool {
@@ -166,6 +166,7 @@ impl Device for Sockets {
     }
 
     fn next_check(&self) -> Nanos {
+        // Time 0 is in the past, so a pending error makes the check due at once.
         if self.ports.bearers_with_errors.is_empty() { self.senders.next_check } else { 0 }
     }
 

@@ -1,4 +1,6 @@
 //! The calls' receiving sockets, and the order in which a worker reads those that are assigned to it.
+//!
+//! A port is either *polled* (epoll, then `recvmmsg`) or read through the *ring* (io_uring).
 
 use crate::collections::{Slot, Slots};
 use crate::pipeline::{Arrival, BATCH, Output};
@@ -22,15 +24,18 @@ const FIRST_BEARER_TOKEN: usize = 1 << 30;
 /// A worker polls up to this many ports, which is efficient for busy ports. It reads further ports through io_uring,
 /// which is cheaper when each has only one packet at a time.
 const MAX_POLLED_PORTS: usize = 8;
-/// How many ports are read first. They are those on which an emergency has arrived most recently.
+/// The most ports that are read first because of an emergency. Beyond that, the port that was added first is left out.
 const MAX_URGENT_PORTS: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Batch {
+    /// The datagrams that were read with `recvmmsg`.
     polled: ReceiveBatch,
+    /// The datagrams that were copied out of the buffers of io_uring or AF_XDP.
     pub(in crate::runtime::io) copied: Payloads,
 }
 
+/// How a port is read.
 #[derive(Clone, Copy, PartialEq)]
 enum Reader {
     AnotherWorker,
@@ -43,6 +48,7 @@ struct Port {
     /// A copy of the socket's descriptor, which saves a cache miss per read.
     descriptor: RawFd,
     is_ipv6: bool,
+    /// Whether this is a floor control port.
     for_floor: bool,
     reader: Reader,
     /// Whether the port is in `ready`. While it is, the io_uring does not read it.
@@ -63,7 +69,7 @@ pub(super) struct Ports {
     /// The ports with something to read, floor control first. Each gets one batch per turn, so that a flood on one
     /// cannot starve the rest.
     ready: VecDeque<Slot>,
-    /// The ports that have had an emergency, with the latest last. They are polled, and are read first in each round.
+    /// The ports that have had an emergency, oldest first. They are polled, and are read first in each round.
     urgent: VecDeque<Slot>,
     /// The bearers whose sockets have reported an error, among those registered with [`Self::watch_errors`].
     pub bearers_with_errors: Vec<Slot>,
@@ -102,12 +108,13 @@ impl Ports {
         let port = &mut self.ports[slot];
         // Floor control ports are always polled, so that they can be read first.
         if !port.for_floor && self.polled >= MAX_POLLED_PORTS {
-            let new = || {
+            let create_ring = || {
                 ReceiveRing::new(self.poll.as_raw_fd()).inspect_err(
                     |error| tracing::debug!(%error, "io_uring is unavailable, so this worker polls all of its ports"),
                 )
             };
-            if let Ok(ring) = self.ring.get_or_insert_with(new) {
+            let ring = self.ring.get_or_insert_with(create_ring);
+            if let Ok(ring) = ring {
                 port.reader = Reader::Ring;
                 if self.is_paused {
                     ring.pause()?;
@@ -130,8 +137,8 @@ impl Ports {
     /// ring, where a flood on other ports would delay it.
     pub fn read_first(&mut self, slot: Slot) {
         let Some(port) = self.ports.get(slot) else { return };
-        if let (Reader::Ring, false, Some(Ok(ring))) = (port.reader, port.is_ready, &mut self.ring)
-        {
+        let is_in_ring = port.reader == Reader::Ring && !port.is_ready;
+        if is_in_ring && let Some(Ok(ring)) = &mut self.ring {
             // If this fails, the port stays in the ring, and the emergency's next packet causes another attempt.
             let _ = ring.ask_to_stop(slot);
         }
@@ -219,7 +226,9 @@ impl Ports {
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         self.ring_is_next = false;
         if let Some(Ok(ring)) = &mut self.ring {
-            if ring.wait(timeout)? {
+            let may_have_poll_events = ring.wait(timeout)?;
+            if may_have_poll_events {
+                // A full list of events means that there may be more.
                 while self.poll(Duration::ZERO)? == MAX_EVENTS {}
             }
         } else {
@@ -236,17 +245,22 @@ impl Ports {
             result => result?,
         }
         for event in self.events.iter().filter(|event| event.token() != WAKER) {
-            if let Some(bearer) = event.token().0.checked_sub(FIRST_BEARER_TOKEN) {
+            let Token(token) = event.token();
+            if let Some(bearer) = token.checked_sub(FIRST_BEARER_TOKEN) {
                 self.bearers_with_errors.push(bearer as Slot);
                 continue;
             }
-            let slot = event.token().0 as Slot;
-            match self.ports.get_mut(slot).filter(|port| !port.is_ready) {
-                Some(port) if port.for_floor => self.ready.push_front(slot),
-                Some(_) => self.ready.push_back(slot),
-                None => continue,
+            let slot = token as Slot;
+            let Some(port) = self.ports.get_mut(slot) else { continue };
+            if port.is_ready {
+                continue;
             }
-            self.ports[slot].is_ready = true;
+            port.is_ready = true;
+            if port.for_floor {
+                self.ready.push_front(slot);
+            } else {
+                self.ready.push_back(slot);
+            }
         }
         Ok(self.events.iter().count())
     }
@@ -257,10 +271,11 @@ impl Ports {
         batch: &'a mut Batch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()> {
-        let ring_is_next = self.ring_is_next || !self.may_read_ready();
-        self.ring_is_next = !ring_is_next;
-        let (true, Some(Ok(ring))) = (ring_is_next, &mut self.ring) else {
-            return self.read_ready(&mut batch.polled, arrivals);
+        let uses_ring = self.ring_is_next || !self.may_read_ready();
+        self.ring_is_next = !uses_ring;
+        let ring = match &mut self.ring {
+            Some(Ok(ring)) if uses_ring => ring,
+            _ => return self.read_ready(&mut batch.polled, arrivals),
         };
         batch.copied.clear();
         ring.read(BATCH, |completion| match completion {
@@ -277,18 +292,23 @@ impl Ports {
         Ok(())
     }
 
+    /// Reads one batch from the ports in `ready`, with `recvmmsg`.
     fn read_ready<'a>(
         &mut self,
         batch: &'a mut ReceiveBatch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()> {
+        // The port of each datagram in `batch`.
         let mut ports = ArrayVec::<Slot, { ReceiveBatch::CAPACITY }>::new();
         batch.clear();
         let turns = if self.is_paused { 0 } else { self.ready.len() };
         for _ in 0..turns {
-            // A read needs space for at least two datagrams, or a single datagram would not be a short read.
+            // Only a read that leaves space unused shows that the socket is empty, so ask for at least two datagrams.
             let space = ports.remaining_capacity();
-            let Some(slot) = self.ready.pop_front_if(|_| space >= 2) else { break };
+            if space < 2 {
+                break;
+            }
+            let Some(slot) = self.ready.pop_front() else { break };
             let port = &mut self.ports[slot];
             let count = batch.append(port.descriptor, space).ok();
             // A short read means that the socket is empty, and its next datagram raises a new event. An error is
@@ -299,7 +319,9 @@ impl Ports {
                 self.ready.push_back(slot);
             } else if port.reader == Reader::Ring && self.urgent.contains(&slot) {
                 self.start_polling(slot)?;
-            } else if let (Reader::Ring, Some(Ok(ring))) = (port.reader, &mut self.ring) {
+            } else if port.reader == Reader::Ring
+                && let Some(Ok(ring)) = &mut self.ring
+            {
                 ring.start(slot, port.descriptor)?;
             }
         }
@@ -320,10 +342,11 @@ impl Ports {
             batch.send(&port.socket, &out.bytes, 0).is_ok()
         };
         // A multicast or broadcast address cannot be the source of a reply, so fall back to the kernel's choice.
-        if let Some(from) = out.source_of(at)
-            && send_from(Some(from))
-        {
-            return true;
+        if let Some(from) = out.source_of(at) {
+            let is_sent = send_from(Some(from));
+            if is_sent {
+                return true;
+            }
         }
         send_from(None)
     }
@@ -332,7 +355,8 @@ impl Ports {
 /// Closes the io_uring's ports explicitly. Otherwise the kernel would keep them bound for some milliseconds more.
 impl Drop for Ports {
     fn drop(&mut self) {
-        // After a take-over the ports belong to the new process, which needs the CPU time.
+        // A worker ends while paused after a take-over. The ports then belong to the new process, and closing them one
+        // by one would only take CPU time from that process.
         if self.is_paused {
             return;
         }

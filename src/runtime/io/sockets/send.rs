@@ -17,18 +17,21 @@ use std::sync::{Arc, Mutex};
 
 /// The interval between checks of an unreachable bearer.
 const UNREACHABLE_CHECK_INTERVAL: Nanos = 50 * MILLISECOND;
-/// The most routes that one sweep looks up. There is one sweep per second, and a lookup takes about 10 µs.
+/// The most routes that are looked up in one sweep, which is the check of all senders that runs once per second. A
+/// lookup takes about 10 µs.
 const ROUTES_PER_SWEEP: usize = 64;
 
 pub(super) struct Senders {
     bearers: Slots<TunnelSender>,
     /// The senders for IPv4 members and for IPv6 members.
     unicast: [UnicastSender; 2],
+    /// The source ports that calls have configured for their unicast.
     sources: Slots<UnicastPort>,
     congestion: Congestion,
     /// The bearers that have packets in this round's queue, or unsent packets from an earlier round.
     busy: Vec<Slot>,
     hosts: Arc<Mutex<IcmpHosts>>,
+    /// The bearer at which the next sweep continues checking routes.
     next_route: Slot,
     next_sweep: Nanos,
     pub next_check: Nanos,
@@ -74,7 +77,8 @@ impl Senders {
     pub fn close_source(&mut self, slot: Slot, feedback: &mut Vec<Feedback>) {
         self.sources.remove(slot);
         for unicast in &mut self.unicast {
-            report_unicast(unicast.drop_unsent_from(slot), feedback);
+            let lost = unicast.drop_unsent_from(slot);
+            report_unicast(lost, feedback);
         }
     }
 
@@ -153,32 +157,33 @@ impl Senders {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
+        elevated_priority: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
         self.busy.retain(|&bearer| {
             let Some(sender) = self.bearers.get_mut(bearer) else { return false };
             let was_unreachable = sender.reachability.is_unreachable();
-            let outcome = sender
-                .flush(now, out, &mut self.scratch, &|conversation| outranks(bearer, conversation));
+            let outcome = sender.flush(now, out, &mut self.scratch, &|conversation| {
+                elevated_priority(bearer, conversation)
+            });
             if outcome != Outcome::default() {
                 report_losses(bearer, &outcome, feedback);
-                if let Some(fault) = outcome.fault.filter(|_| !was_unreachable) {
+                if !was_unreachable && let Some(fault) = outcome.fault {
                     feedback.push(unreachable(bearer, fault));
                     self.next_check = now;
                 }
             }
             sender.has_unsent_packets()
         });
-        let mut to_members = 0;
+        let mut unicast_count = 0;
         for unicast in &mut self.unicast {
             if !unicast.queue.is_empty() || unicast.has_unsent_packets() {
-                to_members += unicast.queue.len();
+                unicast_count += unicast.queue.len();
                 let lost = unicast.flush(out, &self.sources, &mut self.scratch.batch);
                 report_unicast(lost, feedback);
             }
         }
-        self.congestion.update(now, to_members, || {
+        self.congestion.update(now, unicast_count, || {
             self.unicast.iter_mut().map(|unicast| unicast.queued_bytes(&self.sources)).sum()
         });
     }
@@ -195,7 +200,8 @@ impl Senders {
                     sender.queue.push(at);
                 }
                 Via::Unicast(_) => {
-                    self.unicast[usize::from(packet.destination.is_ipv6())].queue.push(at)
+                    let sender = &mut self.unicast[usize::from(packet.destination.is_ipv6())];
+                    sender.queue.push(at);
                 }
                 Via::Port(port) => {
                     let is_sent = ports.reply(port, out, at, &mut self.scratch.batch);
@@ -206,6 +212,7 @@ impl Senders {
     }
 
     /// Collects the ICMP errors that no send has returned, checks the routes, and detects bearers that have recovered.
+    /// `with_errors` lists the bearers whose sockets are known to have an error.
     pub fn check(&mut self, now: Nanos, with_errors: &[Slot], feedback: &mut Vec<Feedback>) {
         let is_sweep_due = now >= self.next_sweep;
         if is_sweep_due {
@@ -225,7 +232,9 @@ impl Senders {
             {
                 let outcome = sender.collect_icmp_errors(now);
                 report_losses(bearer, &outcome, feedback);
-                feedback.extend(outcome.fault.map(|fault| unreachable(bearer, fault)));
+                if let Some(fault) = outcome.fault {
+                    feedback.push(unreachable(bearer, fault));
+                }
             }
             match sender.reachability.next_action(now) {
                 NextAction::Wait => {}
@@ -241,6 +250,7 @@ impl Senders {
     /// Checks the bearers' routes and source addresses. An IPv6 socket keeps sending from an address that the host no
     /// longer has, so no error would reveal that change.
     fn check_routes(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
+        // Bearers with the same pair of IP addresses share one lookup.
         let mut routes = Vec::new();
         let first = std::mem::take(&mut self.next_route);
         for (bearer, sender) in self.bearers.iter_mut().filter(|(slot, _)| *slot >= first) {
@@ -253,8 +263,11 @@ impl Senders {
             } else if at == routes.len() {
                 routes.push((hosts, ends.route()));
             }
-            let fault = sender.apply_route(now, &routes[at].1);
-            feedback.extend(fault.map(|fault| unreachable(bearer, fault)));
+            let (_, route) = &routes[at];
+            let fault = sender.apply_route(now, route);
+            if let Some(fault) = fault {
+                feedback.push(unreachable(bearer, fault));
+            }
         }
     }
 }

@@ -17,10 +17,11 @@ use std::io;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
+/// The most datagrams in one GSO message.
 const MAX_SEGMENTS: usize = 64;
 /// How long GSO stays off after a queue was full. An interface's queue can silently drop part of a GSO run.
 const GSO_SUSPENSION: Nanos = 10 * SECOND;
-/// The shortest interval between the route lookups that failed sends cause.
+/// A failed send causes a route lookup, but at most once in this interval.
 const ROUTE_LOOKUP_INTERVAL: Nanos = 100 * MILLISECOND;
 /// An ICMP error may arrive this long after its datagram was sent, if the datagram waited for ARP.
 const MAX_ERROR_DELAY: Nanos = 5 * SECOND;
@@ -30,7 +31,9 @@ const MAX_ATTEMPTS: u32 = 8;
 /// The numbers of packets that a flush or a check found to be lost, by cause, and the fault if there was one.
 #[derive(Default, Debug, PartialEq, Eq)]
 pub(crate) struct Outcome {
+    /// Packets that were dropped because they could not be sent yet, and could not wait any longer.
     pub queue_full: usize,
+    /// Packets that never left this host because of an error.
     pub failed: usize,
     /// Packets that were dropped because the bearer is unreachable and was waiting for its turn to send.
     pub held_back: usize,
@@ -71,13 +74,15 @@ pub(crate) struct TunnelSender {
     /// The positions of this bearer's packets in the current round's output.
     pub queue: Vec<u32>,
     unsent_packets: UnsentPackets,
+    /// The most datagrams per GSO message. It is lowered when the kernel refuses a message, and 1 means no GSO.
     max_segments: usize,
     without_gso_until: Nanos,
+    /// The earliest time at which a failed send may cause another route lookup.
     next_route: Nanos,
     last_sent: Option<Nanos>,
     /// Whether packets from this socket may still be in the interface's queue.
     may_have_queued: bool,
-    /// Whether the bypass still holds earlier packets of this bearer. The next flush clears it.
+    /// Whether the bypass still holds earlier packets of this bearer. The next flush resets this flag.
     must_wait: bool,
 }
 
@@ -110,11 +115,11 @@ impl TunnelSender {
         !self.unsent_packets.is_empty()
     }
 
-    /// Returns whether the bearer stopped sending so recently that ICMP errors may still arrive, with no later send to
-    /// return them.
+    /// Returns whether the bearer has recently gone quiet. ICMP errors may then still arrive, and there is no further
+    /// send to report them.
     pub fn has_just_paused(&self, now: Nanos) -> bool {
-        self.last_sent
-            .is_some_and(|last| (last + SECOND / 2..last + MAX_ERROR_DELAY).contains(&now))
+        let Some(last_sent) = self.last_sent else { return false };
+        (last_sent + SECOND / 2..last_sent + MAX_ERROR_DELAY).contains(&now)
     }
 
     pub fn collect_icmp_errors(&mut self, now: Nanos) -> Outcome {
@@ -146,7 +151,7 @@ impl TunnelSender {
 
     /// Offers the queue to `bypass`, unless the bearer is unreachable or has unsent packets. Bypassed packets carry the
     /// socket's addresses, so their ICMP errors arrive at the socket. `watch` must register the socket for those
-    /// errors.
+    /// errors, and return whether it succeeded.
     pub fn offer_to_bypass(
         &mut self,
         bypass: &mut dyn Bypass,
@@ -156,47 +161,53 @@ impl TunnelSender {
         watch: impl Fn(&UdpSocket) -> bool,
     ) {
         let is_healthy = !self.has_unsent_packets() && !self.reachability.is_unreachable();
-        if let Some(flow) = self.tunnel.flow().filter(|_| is_healthy) {
-            let Self { tunnel: TunnelSocket { socket, is_watched, .. }, may_have_queued, .. } =
-                self;
-            let mut is_ready = || {
-                if !*is_watched {
-                    *is_watched = watch(socket);
-                }
-                if *may_have_queued {
-                    *may_have_queued = sys::queued_bytes(socket) != Some(0);
-                }
-                *is_watched && !*may_have_queued
-            };
-            if bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut is_ready) {
-                self.queue.clear();
-                self.last_sent = Some(now);
+        if !is_healthy {
+            return;
+        }
+        let Some(flow) = self.tunnel.flow() else { return };
+        let TunnelSocket { socket, is_watched, .. } = &mut self.tunnel;
+        let may_have_queued = &mut self.may_have_queued;
+        // The socket's earlier packets must have left the interface, or the bypassed ones would overtake them.
+        let mut prepare_socket = || {
+            if !*is_watched {
+                *is_watched = watch(socket);
             }
+            if *may_have_queued {
+                *may_have_queued = sys::queued_bytes(socket) != Some(0);
+            }
+            *is_watched && !*may_have_queued
+        };
+        let is_accepted =
+            bypass.take_for_bearer(bearer, flow, out, &self.queue, &mut prepare_socket);
+        if is_accepted {
+            self.queue.clear();
+            self.last_sent = Some(now);
         }
     }
 
     /// Makes the next flush wait if the bypass still holds packets of this bearer. Call this between
     /// [`Self::offer_to_bypass`] and [`Self::flush`], after the bypass has sent.
     pub fn wait_for_bypass(&mut self, bypass: &dyn Bypass, bearer: Slot) {
-        self.must_wait =
-            (self.has_unsent_packets() || !self.queue.is_empty()) && bypass.has_unsent_for(bearer);
+        let has_packets = self.has_unsent_packets() || !self.queue.is_empty();
+        self.must_wait = has_packets && bypass.has_unsent_for(bearer);
     }
 
-    /// Sends the unsent packets of earlier rounds, and then the queue. `outranks` returns the pre-emption priority of a
-    /// conversation whose speech may be kept when the socket is full.
+    /// Sends the unsent packets of earlier rounds, and then the queue. `elevated_priority` returns a conversation's
+    /// pre-emption priority if its speech may be kept when the socket is full.
     pub fn flush(
         &mut self,
         now: Nanos,
         out: &Output,
         scratch: &mut Scratch<impl Kernel>,
-        outranks: &dyn Fn(Slot) -> Option<PreemptionPriority>,
+        elevated_priority: &dyn Fn(Slot) -> Option<PreemptionPriority>,
     ) -> Outcome {
         let mut outcome = Outcome::default();
         let mut queue = std::mem::take(&mut self.queue);
         let must_wait = std::mem::take(&mut self.must_wait);
         if !must_wait && let Some(earlier) = self.unsent_packets.take() {
             let order = earlier.unexpired_positions(now);
-            outcome.queue_full += earlier.waiting.len() - order.len();
+            let expired_count = earlier.waiting.len() - order.len();
+            outcome.queue_full += expired_count;
             let unsent = self.send(now, &earlier.out, &order, scratch, &mut outcome);
             self.keep_for_retry(
                 &earlier.out,
@@ -205,11 +216,17 @@ impl TunnelSender {
                 &mut outcome,
             );
         }
-        let unsent = match must_wait || self.has_unsent_packets() || queue.is_empty() {
-            true => &queue,
-            false => self.send(now, out, &queue, scratch, &mut outcome),
+        // New packets must not overtake earlier ones, whether those wait here or in the bypass.
+        let is_blocked = must_wait || self.has_unsent_packets();
+        let unsent = if is_blocked || queue.is_empty() {
+            &queue[..]
+        } else {
+            self.send(now, out, &queue, scratch, &mut outcome)
         };
-        let waiting = |at| Some((outranks(out.packets[at as usize].conversation)?, now));
+        let waiting = |at: u32| {
+            let conversation = out.packets[at as usize].conversation;
+            elevated_priority(conversation).map(|priority| WaitingMedia { priority, since: now })
+        };
         self.keep_for_retry(out, unsent, waiting, &mut outcome);
         queue.clear();
         self.queue = queue;
@@ -239,10 +256,11 @@ impl TunnelSender {
             return false;
         }
         self.next_route = now + ROUTE_LOOKUP_INTERVAL;
-        self.tunnel.ends.route().is_ok_and(|source| self.tunnel.reopen_if_source_changed(source))
+        let Ok(source) = self.tunnel.ends.route() else { return false };
+        self.tunnel.reopen_if_source_changed(source)
     }
 
-    /// Sends the packets in `queue`, and returns the positions of those that were refused because the socket was full.
+    /// Sends the packets in `queue`. If the socket fills up, returns the positions of the packets that remain.
     fn send<'a>(
         &mut self,
         now: Nanos,
@@ -261,19 +279,21 @@ impl TunnelSender {
         let mut order = &runs.order[..];
         let mut unsent = &[][..];
         fill(batch, out, order, runs.messages.iter().copied());
+        // The index in `batch` of the next message to send. A message is one GSO run.
         let mut next = 0;
-        let mut tries = 0;
+        let mut attempts = 0;
         let mut any_sent = false;
         while next < batch.len() {
             if let Err(error) = self.tunnel.connect() {
-                outcome.failed += order.len() - batch.datagrams_of(next).start;
+                let remaining = order.len() - batch.datagrams_of(next).start;
+                outcome.failed += remaining;
                 outcome.fault = Some(fault_of(&error));
                 break;
             }
             let error = match kernel.send(batch, &self.tunnel.socket, &out.bytes, next) {
                 Ok(sent) => {
                     next += sent;
-                    tries = 0;
+                    attempts = 0;
                     any_sent = true;
                     // sendmmsg(2) does not return the error that stops it partway, so look in the error queue.
                     if next < batch.len() {
@@ -284,36 +304,45 @@ impl TunnelSender {
                 Err(error) => error,
             };
             let datagrams = batch.datagrams_of(next);
-            tries += 1;
-            match error.raw_os_error() {
-                Some(libc::EINTR) => {}
-                Some(libc::EAGAIN | libc::ENOBUFS) => {
-                    self.without_gso_until = now + GSO_SUSPENSION;
-                    unsent = &order[datagrams.start..];
-                    break;
+            attempts += 1;
+            let code = error.raw_os_error();
+            if code == Some(libc::EINTR) {
+                continue;
+            }
+            if matches!(code, Some(libc::EAGAIN | libc::ENOBUFS)) {
+                self.without_gso_until = now + GSO_SUSPENSION;
+                unsent = &order[datagrams.start..];
+                break;
+            }
+            // Retry the message if an earlier datagram's ICMP error or an outdated source address explains the failure.
+            if attempts < MAX_ATTEMPTS {
+                let had_icmp_errors = self.take_icmp_errors(outcome);
+                if had_icmp_errors {
+                    continue;
                 }
-                _ if tries < MAX_ATTEMPTS
-                    && (self.take_icmp_errors(outcome) || self.reopen_if_route_changed(now)) => {}
-                Some(code @ (libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP))
-                    if datagrams.len() > 1 =>
-                {
-                    // EIO means that the device cannot do GSO. The other errors may mean a limit on segments.
-                    self.max_segments = if code == libc::EIO { 1 } else { datagrams.len() / 2 };
-                    order = &order[datagrams.start..];
-                    fill(batch, out, order, order.iter().map(|_| 1));
-                    next = 0;
-                    tries = 0;
+                let is_reopened = self.reopen_if_route_changed(now);
+                if is_reopened {
+                    continue;
                 }
-                _ => {
-                    outcome.fault = Some(fault_of(&error));
-                    // Try twice: the first error may be an earlier datagram's ICMP error that did not fit in the error
-                    // queue.
-                    if tries > 1 {
-                        outcome.failed += datagrams.len();
-                        next += 1;
-                        tries = 0;
-                    }
-                }
+            }
+            let may_be_gso_error =
+                matches!(code, Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP));
+            if may_be_gso_error && datagrams.len() > 1 {
+                // EIO means that the device cannot do GSO. The other errors may mean a limit on segments.
+                self.max_segments = if code == Some(libc::EIO) { 1 } else { datagrams.len() / 2 };
+                // Send the rest of this round's packets as one message each.
+                order = &order[datagrams.start..];
+                fill(batch, out, order, order.iter().map(|_| 1));
+                next = 0;
+                attempts = 0;
+                continue;
+            }
+            outcome.fault = Some(fault_of(&error));
+            // Try twice: the first error may be an earlier datagram's ICMP error that did not fit in the error queue.
+            if attempts > 1 {
+                outcome.failed += datagrams.len();
+                next += 1;
+                attempts = 0;
             }
         }
         if any_sent {
@@ -324,21 +353,24 @@ impl TunnelSender {
         unsent
     }
 
+    /// Keeps the packets at the positions in `unsent` for the next flush, and counts those that cannot be kept as lost.
     fn keep_for_retry(
         &mut self,
         out: &Output,
         unsent: &[u32],
-        waiting: impl Fn(u32) -> WaitingMedia,
+        waiting: impl Fn(u32) -> Option<WaitingMedia>,
         outcome: &mut Outcome,
     ) {
         for &at in unsent {
-            if !self.unsent_packets.try_push(out, at, waiting(at)) {
+            let is_kept = self.unsent_packets.try_push(out, at, waiting(at));
+            if !is_kept {
                 outcome.queue_full += 1;
             }
         }
     }
 }
 
+/// Replaces the contents of `batch` with the packets in `order`. `messages` yields the packet count of each message.
 fn fill(batch: &mut SendBatch, out: &Output, order: &[u32], messages: impl Iterator<Item = usize>) {
     let mut packets = order.iter().map(|&at| &out.packets[at as usize]);
     batch.clear();

@@ -27,7 +27,8 @@ impl TunnelEnds {
 
     /// Returns the source address that the kernel would choose now.
     pub fn route(&self) -> io::Result<IpAddr> {
-        Ok(route_probe(self.source, self.bmsc)?.local_addr()?.ip())
+        let probe = route_probe(self.source, self.bmsc)?;
+        Ok(probe.local_addr()?.ip())
     }
 }
 
@@ -82,24 +83,32 @@ impl TunnelSocket {
 
     /// Returns `None` until the socket is connected.
     pub fn flow(&self) -> Option<Flow> {
-        Some(Flow { from: self.local?, to: self.ends.bmsc, dscp: self.ends.dscp })
+        let from = self.local?;
+        Some(Flow { from, to: self.ends.bmsc, dscp: self.ends.dscp })
     }
 
     /// Replaces the socket if `source` is not its source address, which a connected socket cannot change. Returns
     /// whether it was replaced.
     pub fn reopen_if_source_changed(&mut self, source: IpAddr) -> bool {
-        self.local.is_some_and(|local| local.ip() != source) && self.reopen()
+        if self.local.is_none_or(|local| local.ip() == source) {
+            return false;
+        }
+        self.reopen()
     }
 
     /// Reopens the socket if `port` is the ephemeral port that the kernel chose for it. Returns whether it did.
     pub fn release_port(&mut self, port: u16) -> bool {
         // A failed connect also assigns a port.
         let local = self.local.or_else(|| self.socket.local_addr().ok());
-        self.ends.source.port() == 0
-            && local.is_some_and(|local| local.port() == port)
-            && self.reopen()
+        let is_ephemeral = self.ends.source.port() == 0;
+        let uses_port = local.is_some_and(|local| local.port() == port);
+        if !is_ephemeral || !uses_port {
+            return false;
+        }
+        self.reopen()
     }
 
+    /// Replaces the socket with a new one. Returns false, and keeps the old socket, if no new one can be opened.
     fn reopen(&mut self) -> bool {
         let Ok((tunnel, _)) = Self::open(self.ends) else { return false };
         *self = tunnel;
@@ -119,10 +128,12 @@ impl TunnelSocket {
             _ if error.is_prohibited => "filtered",
             errno => fault_of(&io::Error::from_raw_os_error(errno)).reason,
         };
-        Some(Fault { reason, reporter: error.reporter.filter(|_| !self.is_local_error(error)) })
+        let reporter = if self.is_local_error(error) { None } else { error.reporter };
+        Some(Fault { reason, reporter })
     }
 }
 
+/// Returns the fault that the error of a system call indicates.
 pub(super) fn fault_of(error: &io::Error) -> Fault {
     let reason = match error.kind() {
         ErrorKind::ConnectionRefused => "port_closed",

@@ -1,5 +1,6 @@
 //! Attaches the XDP filter to an interface and opens an AF_XDP socket for each queue, or explains why that fails.
 
+use super::messages::WorkerQueues;
 use crate::config::XdpMode;
 use crate::sys::xdp::{DropCounter, Filter, Link, Queue, QueueOptions};
 use crate::sys::{self, Netlink};
@@ -16,11 +17,8 @@ const FRAMES_PER_WORKER: u32 = 16_384;
 const MIN_FRAMES_PER_QUEUE: u32 = 2048;
 const FRAMES_TO_SEND: u32 = 4096;
 
-const PRIVILEGES_ADVICE: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before Linux \
-    6.6, and allow the system call bpf and the address family AF_XDP";
-
-/// A worker's queues, and whether the worker can send on the first of them.
-pub(super) type WorkerQueues = (Vec<Queue>, bool);
+const PRIVILEGES_ADVICE: &str = "grant CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK, and CAP_PERFMON before \
+    Linux 6.6, and allow the system call bpf and the address family AF_XDP";
 
 pub(super) struct Attachment {
     pub filter: Filter,
@@ -41,7 +39,10 @@ impl Attachment {
         let mut filter =
             Filter::load(queues).map_err(|error| explain("cannot load the XDP program", &error))?;
         let mut by_worker: Vec<_> = (0..workers as u32)
-            .map(|worker| (Vec::new(), worker < queues.min(transmit_queues)))
+            .map(|worker| WorkerQueues {
+                queues: Vec::new(),
+                can_send: worker < queues.min(transmit_queues),
+            })
             .collect();
         let forces_copy = mode == XdpMode::Copy;
         let card_ring_size = if forces_copy { 0 } else { sys::receive_ring_size(name) };
@@ -49,19 +50,16 @@ impl Attachment {
         let mut drop_counters = Vec::new();
         let mut is_zero_copy = true;
         for number in 0..queues {
+            // A worker sends only on its first queue. Its other queues get the smallest possible transmit ring.
             let to_send = if (number as usize) < workers { FRAMES_TO_SEND } else { 1 };
-            let queue =
-                Queue::bind(interface, number, QueueOptions { to_receive, to_send, forces_copy })
-                    .map_err(|error| {
-                    explain(
-                        &format!("cannot open an AF_XDP socket on queue {number}"),
-                        &error.into(),
-                    )
-                })?;
+            let options = QueueOptions { to_receive, to_send, forces_copy };
+            let queue = Queue::bind(interface, number, options).map_err(|error| {
+                explain(&format!("cannot open an AF_XDP socket on queue {number}"), &error.into())
+            })?;
             filter.program.set_queue(number, Some(queue.descriptor()))?;
             drop_counters.push(queue.drop_counter()?);
             is_zero_copy &= queue.is_zero_copy();
-            by_worker[number as usize % workers].0.push(queue);
+            by_worker[number as usize % workers].queues.push(queue);
         }
         filter
             .program
@@ -71,9 +69,11 @@ impl Attachment {
     }
 
     /// Sets whether the XDP program redirects frames to the queues, or passes all of them to the network stack.
-    pub fn use_queues(&mut self, uses: bool) -> Result<()> {
-        for (number, socket) in (0..).zip(&self.drop_counters) {
-            self.filter.program.set_queue(number, uses.then(|| socket.descriptor()))?;
+    pub fn use_queues(&mut self, redirects: bool) -> Result<()> {
+        for (number, counter) in (0..).zip(&self.drop_counters) {
+            // Each drop counter holds a descriptor of its queue's socket.
+            let socket = redirects.then(|| counter.descriptor());
+            self.filter.program.set_queue(number, socket)?;
         }
         Ok(())
     }
@@ -145,10 +145,11 @@ pub(super) fn host_addresses(
         let is_on_another_link = header.index != interface
             && matches!(address, IpAddr::V6(ipv6) if ipv6.is_unicast_link_local());
         let is_tentative = header.flags.contains(AddressHeaderFlags::Tentative);
-        (!address.is_loopback() && !address.is_multicast() && !is_on_another_link && !is_tentative)
-            .then_some(address)
+        let is_special = address.is_loopback() || address.is_multicast();
+        if is_special || is_on_another_link || is_tentative { None } else { Some(address) }
     };
-    Ok(netlink.request(request, NLM_F_DUMP)?.into_iter().filter_map(address_in).collect())
+    let answers = netlink.request(request, NLM_F_DUMP)?;
+    Ok(answers.into_iter().filter_map(address_in).collect())
 }
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ pub(crate) struct XdpStatus {
     pub received: u64,
     pub sent: u64,
     pub dropped: u64,
+    /// How often the driver found no free frame to receive into.
     pub fill_ring_empty: u64,
 }
 
@@ -45,9 +46,10 @@ impl State {
 
     pub fn detach(&mut self) -> Option<Attachment> {
         self.inherited = None;
-        self.dropped_by_earlier_attachments += self.attachment.as_ref()?.dropped();
-        self.fill_ring_empty_in_earlier_attachments += self.attachment.as_ref()?.fill_ring_empty();
-        self.attachment.take()
+        let attachment = self.attachment.take()?;
+        self.dropped_by_earlier_attachments += attachment.dropped();
+        self.fill_ring_empty_in_earlier_attachments += attachment.fill_ring_empty();
+        Some(attachment)
     }
 }
 
@@ -70,8 +72,11 @@ fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = Sock
     let takes_ipv4_too = address.is_ipv6()
         && address.ip().is_unspecified()
         && socket2::SockRef::from(socket).only_v6().is_ok_and(|only| !only);
-    let ipv4 = takes_ipv4_too.then(|| (Ipv4Addr::UNSPECIFIED, address.port()).into());
-    (!is_scoped && !address.ip().is_loopback()).then_some(address).into_iter().chain(ipv4)
+    let ipv4_entry =
+        takes_ipv4_too.then(|| SocketAddr::from((Ipv4Addr::UNSPECIFIED, address.port())));
+    let has_entry = !is_scoped && !address.ip().is_loopback();
+    let own_entry = has_entry.then_some(address);
+    own_entry.into_iter().chain(ipv4_entry)
 }
 
 #[derive(Clone)]
@@ -87,7 +92,8 @@ impl XdpControl {
     pub fn open_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
         for port in entries(address, socket) {
-            if !ports.insert(port) {
+            let is_new = ports.insert(port);
+            if !is_new {
                 continue;
             }
             if let Some(attachment) = attachment.as_mut() {
@@ -99,12 +105,12 @@ impl XdpControl {
     pub fn close_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
         for port in entries(address, socket) {
-            if !ports.remove(&port) {
+            let was_open = ports.remove(&port);
+            if !was_open {
                 continue;
             }
-            if let Some(attachment) = attachment.as_mut()
-                && let Err(error) = attachment.filter.remove_port(port)
-            {
+            let Some(attachment) = attachment.as_mut() else { continue };
+            if let Err(error) = attachment.filter.remove_port(port) {
                 tracing::warn!(
                     %port,
                     %error,
@@ -114,10 +120,12 @@ impl XdpControl {
         }
     }
 
+    /// Returns the BPF link that attaches the XDP program, to pass to the new process in a take-over.
     pub fn link(&self) -> Option<Link> {
         lock(&self.state).attachment.as_ref()?.filter.program.link().cloned()
     }
 
+    /// In a take-over, keeps the old process's BPF link for the first attempt to attach.
     pub fn inherit(&self, link: Link) {
         lock(&self.state).inherited = Some(link);
     }

@@ -1,6 +1,6 @@
 //! The device that gives one worker its AF_XDP queues, with its UDP sockets as the fallback.
 
-use super::messages::{MonitorChannels, ToWorker};
+use super::messages::{MonitorChannels, ToWorker, WorkerQueues};
 use super::receive::{PortTable, Receiver};
 use super::send::Transmitter;
 use crate::clock::Nanos;
@@ -37,8 +37,9 @@ pub(crate) struct Xdp {
     /// Whether this worker can send on its first queue.
     can_send: bool,
     transmitter: Transmitter,
+    /// See [`sys::unix_time_at_boot`].
     boot_time: Nanos,
-    /// Feedback that arose in a call that could not return it. The next send passes it on.
+    /// The losses that [`Self::stop_sending`] has recorded. The next send reports them.
     feedback: Vec<Feedback>,
 }
 
@@ -64,7 +65,7 @@ impl Xdp {
         while let Ok(command) = self.monitor.commands.try_recv() {
             self.stop_sending();
             match command {
-                ToWorker::Attach(queues, can_send) => {
+                ToWorker::Attach(WorkerQueues { queues, can_send }) => {
                     self.close_queues();
                     for queue in &queues {
                         self.sockets.watch_descriptor(queue.descriptor())?;
@@ -72,6 +73,7 @@ impl Xdp {
                     self.queues = queues;
                     self.can_send = can_send;
                     self.sockets_go_first = true;
+                    // Find out now which sockets hold older datagrams.
                     self.sockets.wait(Duration::ZERO)?;
                 }
                 ToWorker::Detach => self.is_closing = true,
@@ -80,6 +82,7 @@ impl Xdp {
         Ok(())
     }
 
+    /// Stops sending through AF_XDP, drops the frames that are waiting, and empties the path cache.
     fn stop_sending(&mut self) {
         self.can_send = false;
         let Transmitter { mut pacer, .. } = std::mem::take(&mut self.transmitter);
@@ -184,11 +187,14 @@ impl Device for Xdp {
         batch: &'a mut Self::Batch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()> {
-        self.sockets_go_first &= self.sockets.has_input();
-        let is_for_sockets =
-            self.sockets_go_first || (self.sockets_are_next && self.sockets.has_input());
-        self.sockets_are_next = !is_for_sockets;
-        let Some(at) = self.ready.pop_front_if(|_| !is_for_sockets) else {
+        let sockets_have_input = self.sockets.has_input();
+        if !sockets_have_input {
+            self.sockets_go_first = false;
+        }
+        let reads_sockets = sockets_have_input && (self.sockets_go_first || self.sockets_are_next);
+        self.sockets_are_next = !reads_sockets;
+        let next_queue = if reads_sockets { None } else { self.ready.pop_front() };
+        let Some(at) = next_queue else {
             return self.sockets.receive(batch, arrivals);
         };
         let ports = &self.ports;
@@ -196,7 +202,8 @@ impl Device for Xdp {
         let queue = &mut self.queues[at];
         let receiver =
             Receiver { ports, counters, interface: queue.interface(), boot_time: self.boot_time };
-        if receiver.read(queue, &mut batch.copied, arrivals) {
+        let may_have_more = receiver.read(queue, &mut batch.copied, arrivals);
+        if may_have_more {
             self.ready.push_back(at);
         } else if self.is_closing && self.ready.is_empty() {
             self.close_queues();
@@ -208,16 +215,16 @@ impl Device for Xdp {
         &mut self,
         now: Nanos,
         out: &Output,
-        outranks: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
+        elevated_priority: &dyn Fn(Slot, Slot) -> Option<PreemptionPriority>,
         feedback: &mut Vec<Feedback>,
     ) {
-        match self.queues.first_mut().filter(|_| self.can_send) {
-            Some(queue) => {
+        match self.queues.first_mut() {
+            Some(queue) if self.can_send => {
                 let mut round = self.transmitter.start_round(now, queue, &self.monitor);
-                self.sockets.send_with(&mut round, now, out, outranks, feedback);
+                self.sockets.send_with(&mut round, now, out, elevated_priority, feedback);
                 round.finish(feedback);
             }
-            None => self.sockets.send(now, out, outranks, feedback),
+            _ => self.sockets.send(now, out, elevated_priority, feedback),
         }
         feedback.append(&mut self.feedback);
     }

@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 use std::net::{IpAddr, SocketAddr};
 
 pub(crate) const ETHERNET_LEN: usize = 14;
+/// The EtherTypes of the two IP versions.
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
 
@@ -37,7 +38,7 @@ impl Path {
         let udp_len = (UDP_LEN + payload.len()) as u16;
         let class = self.dscp << 2;
         let mut headers = ArrayVec::new();
-        let mut put = |part: &[u8]| headers.try_extend_from_slice(part).expect("they fit");
+        let mut put = |part: &[u8]| headers.try_extend_from_slice(part).expect("the headers fit");
         put(&self.next_hop);
         put(&self.own_mac);
         if let (IpAddr::V4(from), IpAddr::V4(to)) = (source.ip(), destination.ip()) {
@@ -79,9 +80,12 @@ pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
             let found = be16(header, 10);
             let expected = ip::ipv4_checksum(header);
             // In one's complement, both 0 and 0xffff mean zero.
-            let is_valid =
-                header[0] == 0x45 && (found == expected || (found, expected) == (0xffff, 0));
-            is_valid.then_some((IPV4_LEN, usize::from(be16(header, 2))))?
+            let is_checksum_valid = found == expected || (found, expected) == (0xffff, 0);
+            // 0x45 is version 4 with a header that has no options.
+            if header[0] != 0x45 || !is_checksum_valid {
+                return None;
+            }
+            (IPV4_LEN, usize::from(be16(header, 2)))
         }
         IPV6 => {
             let header = packet.first_chunk::<IPV6_LEN>().filter(|header| header[0] >> 4 == 6)?;
@@ -91,8 +95,9 @@ pub(crate) fn parse(frame: &[u8]) -> Option<Datagram<'_>> {
     };
     let datagram = Datagram::parse(packet.get(..len)?)?;
     let is_valid = match be16(packet, udp_at + 6) {
+        // Zero means that there is no checksum, which only IPv4 allows.
         0 => udp_at == IPV4_LEN,
-        // Over veth and virtio, no network card completes an offloaded checksum.
+        // Over veth and virtio, no network card completes an offloaded checksum, so the partial one is accepted too.
         found => found == datagram.checksum() || found == datagram.offload_checksum(),
     };
     is_valid.then_some(datagram)
@@ -145,7 +150,7 @@ mod tests {
     #[test]
     fn a_truncated_or_corrupted_frame_never_parses_as_a_different_datagram() {
         for ends in ENDS {
-            let frame = framed(ends, b"thirty-three octets of one frame.").1;
+            let (_, frame) = framed(ends, b"thirty-three octets of one frame.");
             assert!((0..frame.len()).all(|len| parse(&frame[..len]).is_none()));
             for bit in 0..frame.len() * 8 {
                 let mut corrupted = frame.clone();
@@ -157,10 +162,10 @@ mod tests {
 
     #[test]
     fn only_ipv4_may_go_without_a_checksum() {
-        for (ends, is_taken) in ENDS.into_iter().zip([true, false]) {
-            let mut frame = framed(ends, b"").1;
+        for (ends, is_accepted) in ENDS.into_iter().zip([true, false]) {
+            let (_, mut frame) = framed(ends, b"");
             frame.last_chunk_mut::<2>().unwrap().fill(0);
-            assert_eq!(parse(&frame).is_some(), is_taken);
+            assert_eq!(parse(&frame).is_some(), is_accepted);
         }
     }
 }

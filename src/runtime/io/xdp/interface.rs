@@ -32,8 +32,9 @@ impl Interface {
             _ => anyhow!("cannot look up the interface: {error}"),
         })?;
         let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
-        let Some(mac) = sys::mac_of(&link).filter(|_| is_ethernet) else {
-            bail!("the interface is not Ethernet; {USE_A_PLAIN_INTERFACE}");
+        let mac = match sys::mac_of(&link) {
+            Some(mac) if is_ethernet => mac,
+            _ => bail!("the interface is not Ethernet; {USE_A_PLAIN_INTERFACE}"),
         };
         let is_veth = kind_of(&link) == Some(&InfoKind::Veth);
         refuse_stacking(netlink, &link)?;
@@ -43,12 +44,14 @@ impl Interface {
     }
 }
 
+/// Fails if the interface is layered on other interfaces, or is a member of one.
+///
 /// An AF_XDP socket accepts only frames that arrived on the very device it is bound to
 /// (`xsk_rcv_check` in Linux). A bond runs the program on its members, so the kernel drops every
 /// frame that the program redirects. On a member, the program would take frames before the bond or
 /// bridge has decided whether to accept them.
 fn refuse_stacking(netlink: &mut Netlink, link: &LinkMessage) -> Result<()> {
-    // Network cards have no kind. Any kind that is not known to have its own queues is refused.
+    // Network cards have no kind. Of the virtual devices, only veth and tun are known to have their own queues.
     if let Some(kind) = kind_of(link)
         && !matches!(kind, InfoKind::Veth | InfoKind::Tun)
     {
@@ -66,7 +69,8 @@ fn refuse_stacking(netlink: &mut Netlink, link: &LinkMessage) -> Result<()> {
         );
     }
     // Hyper-V's netvsc looks like a network card, but receives through an SR-IOV member.
-    if let Some(member) = netlink.members_of(link.header.index).map_err(failed)?.first() {
+    let members = netlink.members_of(link.header.index).map_err(failed)?;
+    if let Some(member) = members.first() {
         bail!(
             "the interface receives through its member {}, whose frames AF_XDP would lose; {USE_A_PLAIN_INTERFACE}",
             name_of(member)
@@ -75,6 +79,8 @@ fn refuse_stacking(netlink: &mut Netlink, link: &LinkMessage) -> Result<()> {
     Ok(())
 }
 
+/// Fails if the interface strips VLAN tags.
+///
 /// The XDP program cannot see a tag that has been stripped, so it would accept frames of any VLAN.
 /// The kernel offers the stripped tag only to programs that are licensed under the GPL.
 fn refuse_vlan_stripping(name: &str, is_veth: bool) -> Result<()> {

@@ -9,9 +9,17 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+/// The AF_XDP queues that are assigned to one worker.
+pub(super) struct WorkerQueues {
+    pub queues: Vec<Queue>,
+    /// Whether the worker can send on the first of its queues.
+    pub can_send: bool,
+}
+
+/// A command from the monitor thread to a worker.
 pub(super) enum ToWorker {
-    /// Gives the worker its queues, and says whether it can send on the first of them.
-    Attach(Vec<Queue>, bool),
+    /// The XDP program has been attached, and the worker must start using these queues.
+    Attach(WorkerQueues),
     /// The XDP program has been detached, so no more frames arrive in the queues.
     Detach,
 }
@@ -29,8 +37,10 @@ pub(super) struct PathReply {
     pub query: PathQuery,
     /// `None` if the flow must be sent through the sockets.
     pub path: Option<Path>,
-    /// The range of destinations for which the reply holds, if it holds for more than the flow's own.
+    /// The range of destinations for which the reply holds, if it holds for more than the flow's own. The
+    /// addresses are numbers from [`super::route_ranges::number_of`].
     pub range: Option<RangeInclusive<u128>>,
+    /// The value of [`MonitorChannels::network_version`] at the time of the lookup.
     pub network_version: u64,
 }
 
@@ -40,7 +50,7 @@ pub(super) struct PathReply {
 pub(super) struct Counters {
     pub received: AtomicU64,
     pub sent: AtomicU64,
-    /// Received datagrams that had a wrong checksum or length, or were for a port that has just closed.
+    /// Received datagrams with a wrong checksum or length, or for a port that has just closed.
     pub dropped: AtomicU64,
 }
 

@@ -1,6 +1,9 @@
 //! The device for AF_XDP, which is a fast path in front of the UDP sockets. The sockets stay open, and handle every
 //! special case: other interfaces, fragments, a next hop that is not known yet, or an unreachable bearer.
 //!
+//! A *flow* is a source, a destination and a DSCP. Its *path* is what is needed to build its frames: the Ethernet and
+//! IP addresses, the hop limit and the MTU.
+//!
 //! On a worker, `receive` and `send` move frames, the `pacer` holds frames until the driver can take them, and `paths`
 //! caches the path of each flow. The `monitor` thread does everything that may block: it checks the `interface`, makes
 //! the `attachment`, and queries the kernel for a `next_hop` and for the `route_ranges`.

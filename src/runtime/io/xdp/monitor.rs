@@ -23,6 +23,7 @@ use std::time::{Duration, Instant};
 
 /// The file descriptors for the filter and for querying the kernel. Each queue needs two more.
 const BASE_DESCRIPTORS: usize = 16;
+/// The most path queries that may wait for a reply.
 const MAX_QUERIES: usize = 4096;
 /// How many queries are answered between two checks for network changes.
 const QUERIES_PER_PASS: usize = 32;
@@ -36,12 +37,19 @@ struct NetlinkSockets {
     changes: NetworkChanges,
 }
 
+/// The monitor thread's ends of the channels to one worker.
+struct WorkerChannels {
+    commands: Sender<ToWorker>,
+    replies: Sender<PathReply>,
+}
+
 pub(crate) struct XdpMonitor {
+    /// The name of the interface.
     name: String,
     mode: XdpMode,
     control: XdpControl,
     poll: Poll,
-    workers: Vec<(Sender<ToWorker>, Sender<PathReply>)>,
+    workers: Vec<WorkerChannels>,
     wake_worker: Box<dyn Fn(usize) + Send>,
     queues_to_close: Receiver<Vec<Queue>>,
     queries: Receiver<PathQuery>,
@@ -85,16 +93,17 @@ impl XdpMonitor {
                 counters: counters[worker].clone(),
                 waker: waker.clone(),
             };
-            ((command_sender, reply_sender), channels)
+            (WorkerChannels { commands: command_sender, replies: reply_sender }, channels)
         };
         let (workers, channels) = (0..workers).map(channels_for).unzip();
+        let (receive_queues, _) = sys::queue_counts(interface);
         let monitor = Self {
             name: interface.into(),
             mode,
             control: XdpControl {
                 state: Arc::default(),
                 counters,
-                descriptors: BASE_DESCRIPTORS + 2 * sys::queue_counts(interface).0 as usize,
+                descriptors: BASE_DESCRIPTORS + 2 * receive_queues as usize,
             },
             poll,
             workers,
@@ -119,8 +128,8 @@ impl XdpMonitor {
 
     /// Makes the first attempt to attach, and then starts the thread.
     pub fn start(mut self) -> io::Result<()> {
-        let mut kernel = match self.open_netlink() {
-            Ok(kernel) => kernel,
+        let mut sockets = match self.open_netlink() {
+            Ok(sockets) => sockets,
             Err(error) => {
                 self.report_problem(&format!(
                     "cannot open a netlink socket: {error}; allow the address family AF_NETLINK"
@@ -128,9 +137,9 @@ impl XdpMonitor {
                 return Ok(());
             }
         };
-        self.sync_interface(&mut kernel.netlink);
+        self.sync_interface(&mut sockets.netlink);
         let thread = std::thread::Builder::new().name("mb2u-xdp".into());
-        thread.spawn(move || self.run(&mut kernel)).map(drop)
+        thread.spawn(move || self.run(&mut sockets)).map(drop)
     }
 
     fn open_netlink(&self) -> io::Result<NetlinkSockets> {
@@ -148,12 +157,16 @@ impl XdpMonitor {
     fn run(&mut self, NetlinkSockets { netlink, changes }: &mut NetlinkSockets) {
         let mut events = Events::with_capacity(4);
         loop {
-            let timeout = match self.queries.is_empty() {
-                true => self.interface.is_none().then_some(MIN_BACKOFF),
-                false => Some(Duration::ZERO),
+            let timeout = if !self.queries.is_empty() {
+                Some(Duration::ZERO)
+            } else if self.interface.is_none() {
+                Some(MIN_BACKOFF)
+            } else {
+                None
             };
             // Every source of work is checked below, so the result of the poll does not matter.
             let _ = self.poll.poll(&mut events, timeout);
+            // Dropping a queue closes it.
             self.queues_to_close.try_iter().for_each(drop);
             let changes = changes.take();
             let has_interface_changed =
@@ -170,9 +183,9 @@ impl XdpMonitor {
 
     fn invalidates_paths(&self, change: &NetworkChange) -> bool {
         match change {
-            NetworkChange::Neighbour(neighbour, is_there) => {
-                self.interface.is_some_and(|interface| interface.index == neighbour.header.ifindex)
-                    && self.next_hops.is_outdated_by(neighbour, *is_there)
+            NetworkChange::Neighbour { entry, exists } => {
+                self.interface.is_some_and(|interface| interface.index == entry.header.ifindex)
+                    && self.next_hops.is_outdated_by(entry, *exists)
             }
             NetworkChange::Routing | NetworkChange::Interface => true,
         }
@@ -187,22 +200,26 @@ impl XdpMonitor {
     fn answer_queries(&mut self, netlink: &mut Netlink) {
         let network_version = self.network_version.load(Relaxed);
         for query in self.queries.try_iter().take(QUERIES_PER_PASS) {
-            let may_bypass = !*self.has_ipsec.get_or_insert_with(has_ipsec);
-            let interface = self.interface.filter(|_| may_bypass);
-            let found = interface
-                .and_then(|interface| self.next_hops.find(netlink, &interface, query.flow));
+            let uses_ipsec = *self.has_ipsec.get_or_insert_with(has_ipsec);
+            let route = match self.interface {
+                Some(interface) if !uses_ipsec => {
+                    self.next_hops.find(netlink, &interface, query.flow)
+                }
+                _ => None,
+            };
             // The reply holds for the whole address range if the route goes through a router, and also if there is no
             // usable route.
-            let is_for_one_host = found.as_ref().is_some_and(|found| found.is_for_one_host);
+            let is_for_one_host = route.as_ref().is_some_and(|route| route.is_for_one_host);
             let has_range = query.wants_range && !is_for_one_host;
-            let range = has_range.then(|| self.next_hops.range_around(query.flow)).flatten();
-            let path = found.and_then(|found| found.path);
-            let replies = &self.workers[query.worker].1;
+            let range = if has_range { self.next_hops.range_around(query.flow) } else { None };
+            let path = route.and_then(|route| route.path);
+            let replies = &self.workers[query.worker].replies;
             // This fails only if the worker has ended.
             let _ = replies.send(PathReply { query, path, range, network_version });
         }
     }
 
+    /// Attaches, updates or detaches AF_XDP to match the interface's current state.
     fn sync_interface(&mut self, netlink: &mut Netlink) {
         if let Err(error) = self.try_sync_interface(netlink) {
             self.detach(&error.to_string());
@@ -211,7 +228,8 @@ impl XdpMonitor {
 
     fn try_sync_interface(&mut self, netlink: &mut Netlink) -> Result<()> {
         let interface = Interface::named(netlink, &self.name);
-        let was_refused = std::mem::replace(&mut self.was_refused, interface.is_err());
+        let was_refused = self.was_refused;
+        self.was_refused = interface.is_err();
         let interface = interface?;
         let addresses = attachment::host_addresses(netlink, interface.index)?;
         match self.interface {
@@ -220,7 +238,7 @@ impl XdpMonitor {
                 "the interface has been replaced by another of the same name"
             ),
             None if Instant::now() < self.next_attempt => {
-                // The status must not go on showing a reason that the operator has since removed.
+                // If the operator has just fixed the interface, return an error to replace the old one in the status.
                 ensure!(
                     !was_refused,
                     "the interface is usable again; wait for the next attempt to attach, at most {} s",
@@ -240,8 +258,8 @@ impl XdpMonitor {
     fn attach(&mut self, interface: Interface, addresses: BTreeSet<IpAddr>) -> Result<()> {
         // A driver may offer zero-copy mode only while the interface is up.
         ensure!(interface.is_up, "the interface is down; bring it up");
-        let has_lasted = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * MAX_BACKOFF);
-        self.backoff = if has_lasted { MIN_BACKOFF } else { 2 * self.backoff };
+        let was_long_ago = self.last_attempt.is_some_and(|at| at.elapsed() > 2 * MAX_BACKOFF);
+        self.backoff = if was_long_ago { MIN_BACKOFF } else { 2 * self.backoff };
         self.backoff = self.backoff.clamp(MIN_BACKOFF, MAX_BACKOFF);
         self.last_attempt = Some(Instant::now());
         self.next_attempt = Instant::now() + self.backoff;
@@ -255,7 +273,8 @@ impl XdpMonitor {
         let mut state = lock(&self.control.state);
         ensure!(!state.is_diverted, "cannot attach while a take-over is in progress");
         // From here on, frames accumulate in the queues. All datagrams in the sockets are older.
-        state.attach(attachment).filter.set_addresses(interface.mac, addresses)?;
+        let attachment = state.attach(attachment);
+        attachment.filter.set_addresses(interface.mac, addresses)?;
         drop(state);
         self.interface = Some(interface);
         tracing::info!(interface = ?self.name, queues, zero_copy, "AF_XDP is attached");
@@ -265,15 +284,15 @@ impl XdpMonitor {
                 "to keep AF_XDP from accepting frames of other VLANs, {VETH_PEER_ADVICE}"
             );
         }
-        if by_worker.iter().any(|(_, can_send)| !can_send) {
+        if by_worker.iter().any(|assigned| !assigned.can_send) {
             tracing::warn!(
                 "workers without a queue send through UDP sockets, not AF_XDP; run fewer workers, or add queues \
                  to the interface with ethtool -L"
             );
         }
         self.invalidate_paths();
-        for (worker, (queues, can_send)) in by_worker.into_iter().enumerate() {
-            self.send_command(worker, ToWorker::Attach(queues, can_send));
+        for (worker, assigned) in by_worker.into_iter().enumerate() {
+            self.send_command(worker, ToWorker::Attach(assigned));
         }
         Ok(())
     }
@@ -301,7 +320,8 @@ impl XdpMonitor {
     }
 
     fn send_command(&self, worker: usize, command: ToWorker) {
-        if self.workers[worker].0.send(command).is_ok() {
+        let result = self.workers[worker].commands.send(command);
+        if result.is_ok() {
             (self.wake_worker)(worker);
         }
     }

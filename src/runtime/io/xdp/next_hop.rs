@@ -31,7 +31,10 @@ fn canonical(mut address: SocketAddr) -> SocketAddr {
 fn usable_mac(neighbour: &NeighbourMessage) -> Option<Mac> {
     use NeighbourState::*;
     let is_valid = matches!(neighbour.header.state, Reachable | Stale | Delay | Probe | Permanent);
-    neighbour.attributes.iter().filter(|_| is_valid).find_map(|attribute| match attribute {
+    if !is_valid {
+        return Option::None;
+    }
+    neighbour.attributes.iter().find_map(|attribute| match attribute {
         NeighbourAttribute::LinkLayerAddress(mac) => mac[..].try_into().ok(),
         _ => Option::None,
     })
@@ -58,19 +61,24 @@ pub(super) struct FlowRoute {
 pub(super) struct NextHops {
     /// The Ethernet addresses of the neighbours that are used in the workers' paths.
     neighbours: HashMap<IpAddr, Mac>,
+    /// Read from the kernel when first needed.
     ranges: OnceCell<Option<RouteRanges>>,
 }
 
 impl NextHops {
-    /// Returns the range of destinations that have the same route as the flow's destination.
+    /// Returns the range of destinations that have the same route as the flow's destination, if that can be determined.
     pub fn range_around(&self, flow: Flow) -> Option<RangeInclusive<u128>> {
         // The same link-local address on another interface is another host.
         let is_scoped = matches!(flow.to, SocketAddr::V6(to) if to.scope_id() != 0);
-        let ranges = self.ranges.get_or_init(RouteRanges::read).as_ref().filter(|_| !is_scoped)?;
+        let ranges = self.ranges.get_or_init(RouteRanges::read).as_ref()?;
+        if is_scoped {
+            return None;
+        }
         Some(ranges.around(flow.to.ip().to_canonical()))
     }
 
-    /// Returns `None` unless the kernel would send the flow through this interface as plain, unencapsulated packets.
+    /// Looks up how the kernel would send a flow. Returns `None` if a lookup fails, or if the flow would leave by
+    /// another interface, be encapsulated, or be open to fragmentation.
     pub fn find(
         &mut self,
         netlink: &mut Netlink,
@@ -81,9 +89,13 @@ impl NextHops {
         let to = canonical(flow.to);
         let bound = if from.ip().is_unspecified() { any_source(to) } else { from };
         let probe = route_probe(bound, to).ok()?;
-        let source = SocketAddr::new(probe.local_addr().ok()?.ip(), from.port());
-        let limits =
-            sys::path_limits(&probe, to.is_ipv4()).filter(|limits| limits.discovers_mtu)?;
+        let source_ip = probe.local_addr().ok()?.ip();
+        let source = SocketAddr::new(source_ip, from.port());
+        let limits = sys::path_limits(&probe, to.is_ipv4())?;
+        // AF_XDP frames always forbid fragmentation, and the kernel does so only with path MTU discovery.
+        if !limits.discovers_mtu {
+            return None;
+        }
         let route = route(netlink, interface.index, Flow { from, to, ..flow })?;
         let hop_limit = route.hop_limit.unwrap_or(limits.hop_limit).try_into().ok()?;
         let next_hop = neighbour(netlink, interface.index, route.next_hop);
@@ -102,9 +114,10 @@ impl NextHops {
         Some(FlowRoute { path, is_for_one_host: route.next_hop == to.ip() || route.is_exception })
     }
 
-    /// Returns whether a change to a neighbour invalidates a path that a worker has been given.
-    pub fn is_outdated_by(&self, neighbour: &NeighbourMessage, is_there: bool) -> bool {
-        let given = neighbour.attributes.iter().find_map(|attribute| match *attribute {
+    /// Returns whether a change to a neighbour invalidates a path that a worker has been given. `exists` is false if
+    /// the neighbour's entry was deleted.
+    pub fn is_outdated_by(&self, neighbour: &NeighbourMessage, exists: bool) -> bool {
+        let mac_in_use = neighbour.attributes.iter().find_map(|attribute| match *attribute {
             NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => {
                 self.neighbours.get(&address.into())
             }
@@ -113,10 +126,11 @@ impl NextHops {
             }
             _ => None,
         });
-        given.is_some_and(|&given| !is_there || usable_mac(neighbour) != Some(given))
+        mac_in_use.is_some_and(|&mac| !exists || usable_mac(neighbour) != Some(mac))
     }
 }
 
+/// Returns the flow's route, if it is a plain unicast route through `interface`.
 fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -> Option<Route> {
     const MTU_IS_LOCKED: u32 = 1 << 2;
     const RTCF_REDIRECTED: u32 = 0x4_0000;
@@ -170,6 +184,7 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
     (uses_interface && answer.header.kind == RouteType::Unicast).then_some(route)
 }
 
+/// Returns a neighbour's Ethernet address, if the kernel has a usable one.
 fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<Mac> {
     let mut request = NeighbourMessage::default();
     request.header.family = family_of(address);
@@ -178,8 +193,8 @@ fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<M
     let answer =
         netlink.request(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewNeighbour(found) = answer else { return None };
-    // The kernel does not see AF_XDP frames, so it must be told to confirm that the neighbour is still there. An entry
-    // that an external control plane installed is left alone, because it would lose its flag.
+    // The kernel does not see AF_XDP frames, so it must be told to confirm that the neighbour is still there. That
+    // request would remove the flag `ExtLearned`, so an entry from an external control plane is left alone.
     if found.header.state == NeighbourState::Stale
         && !found.header.flags.contains(NeighbourFlags::ExtLearned)
     {

@@ -1,7 +1,9 @@
 //! Passes frames to the driver no faster than it sends them, and counts the frames that it drops.
 //!
-//! AF_XDP bypasses the interface's queue, so this is the only queue ahead of the driver. When it is full, a network
-//! card's driver refuses a frame, but a veth drops it.
+//! AF_XDP bypasses the interface's queue, so this is the only queue ahead of the driver. When the driver is full,
+//! it refuses further frames if it is a network card's, and drops them if it is a veth's.
+//!
+//! The *ring* is the AF_XDP socket's transmit ring, from which the driver takes the frames.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
@@ -18,7 +20,7 @@ const IN_FLIGHT_WITH_COPY: usize = 192;
 const IN_FLIGHT_WITH_ZERO_COPY: usize = 1024;
 /// If the driver has space for fewer frames than this, a system call is not worth making.
 const MIN_FREE_FRAMES: usize = 32;
-/// How many times a run of frames is passed to a driver that drops it.
+/// The most attempts to send a run of frames, if the driver drops the whole run each time.
 const ATTEMPTS: u8 = 4;
 /// Once a frame has waited this long, all waiting frames are dropped, so that none is sent late.
 const STALLED_AFTER: Nanos = 200 * MILLISECOND;
@@ -30,7 +32,7 @@ pub(super) trait TransmitRing {
     /// Returns the number of frames that the driver has not finished with, including the unsent ones.
     fn in_flight(&mut self) -> usize;
 
-    /// Returns the number of frames that the driver is not known to have taken from the ring.
+    /// Returns the number of frames that may still be in the ring, waiting for the driver to take them.
     fn unsent(&self) -> usize;
 
     /// Adds a frame for the next [`Self::send`]. Returns false if there is no memory for it.
@@ -129,6 +131,7 @@ impl Pacer {
         let is_zero_copy = ring.is_zero_copy();
         let limit = if is_zero_copy { IN_FLIGHT_WITH_ZERO_COPY } else { IN_FLIGHT_WITH_COPY };
         if self.in_ring > 0 {
+            // Offer again the frames that an earlier call left in the ring.
             let dropped = ring.send();
             self.record_loss(self.frames[0].traffic, Loss::QueueFull, dropped);
             self.forget_sent(ring);
@@ -139,7 +142,11 @@ impl Pacer {
             let space = limit.saturating_sub(ring.in_flight());
             let waiting = self.frames.len() - self.in_ring;
             let count = if is_zero_copy { waiting.min(space) } else { self.next_run(space) };
-            if space < waiting.min(MIN_FREE_FRAMES) || !self.send_run(count, ring) {
+            if space < waiting.min(MIN_FREE_FRAMES) {
+                break;
+            }
+            let may_accept_more = self.send_run(count, ring);
+            if !may_accept_more {
                 break;
             }
         }
@@ -155,18 +162,19 @@ impl Pacer {
 
     /// Returns the length of the next run: consecutive frames with the same `Traffic`. A control message is sent alone,
     /// so that it is known for certain whether it was dropped.
-    fn next_run(&self, most: usize) -> usize {
+    fn next_run(&self, max_frames: usize) -> usize {
         let traffic = self.frames[0].traffic;
-        let most = if traffic.is_control { most.min(1) } else { most };
-        self.frames.iter().take(most).take_while(|frame| frame.traffic == traffic).count()
+        let max_frames = if traffic.is_control { max_frames.min(1) } else { max_frames };
+        self.frames.iter().take(max_frames).take_while(|frame| frame.traffic == traffic).count()
     }
 
     /// Passes the next frames to the driver. Returns whether the driver may accept more straight away.
-    fn send_run(&mut self, most: usize, ring: &mut impl TransmitRing) -> bool {
+    fn send_run(&mut self, max_frames: usize, ring: &mut impl TransmitRing) -> bool {
         let mut count = 0;
         let mut octets = 0;
-        for frame in self.frames.range(self.in_ring..self.in_ring + most) {
-            if !ring.push(&self.bytes[octets..][..frame.len.into()]) {
+        for frame in self.frames.range(self.in_ring..self.in_ring + max_frames) {
+            let is_pushed = ring.push(&self.bytes[octets..][..frame.len.into()]);
+            if !is_pushed {
                 break;
             }
             count += 1;
@@ -186,14 +194,15 @@ impl Pacer {
         count > 0
     }
 
+    /// Removes the frames that the driver has taken from the ring.
     fn forget_sent(&mut self, ring: &impl TransmitRing) {
         let sent = self.in_ring.saturating_sub(ring.unsent());
         self.frames.drain(..sent);
         self.in_ring -= sent;
     }
 
-    /// Ends a stall once the driver has emptied the ring. Detaching and attaching again instead would reset the link of
-    /// some cards twice.
+    /// Ends a stall once the driver has emptied the ring. The pacer waits for that, because detaching and reattaching
+    /// AF_XDP would reset the link of some cards twice.
     pub fn check_for_stall(&mut self, ring: &mut impl TransmitRing) {
         if self.is_stalled {
             // The frames in the ring have already been counted as lost, so the result is ignored.
@@ -220,7 +229,9 @@ impl Pacer {
     /// Detaches the waiting frames from a removed bearer, whose slot may be reused. The frames are still sent.
     pub fn forget_bearer(&mut self, bearer: Slot) {
         for frame in &mut self.frames {
-            frame.traffic.bearer.take_if(|slot| *slot == bearer);
+            if frame.traffic.bearer == Some(bearer) {
+                frame.traffic.bearer = None;
+            }
         }
     }
 
@@ -233,6 +244,7 @@ impl Pacer {
         }
     }
 
+    /// Moves the recorded losses to `feedback`.
     pub fn take_losses(&mut self, feedback: &mut Vec<Feedback>) {
         feedback.append(&mut self.losses);
     }

@@ -1,5 +1,6 @@
-//! A worker's cache of the paths of its flows. A path is used only while the network is not known to have changed. If
-//! there is any doubt, the flow is sent through a socket, so that the kernel routes it.
+//! A worker's cache of the paths of its flows. A path holds the addresses and the MTU for building a flow's frames. It
+//! is used until it expires or the network changes. A flow without a usable path is sent through a socket, so that the
+//! kernel routes it.
 //!
 //! Each bearer has its own entry. Members behind a router share one entry per range of addresses that the kernel routes
 //! alike.
@@ -18,9 +19,10 @@ use std::sync::atomic::Ordering::Relaxed;
 /// The interval at which a known path is queried again. The kernel sends no notification of an ICMP redirect, and
 /// probes only neighbours that are in use. A query costs about as much as twenty packets.
 const REFRESH_INTERVAL: Nanos = 5 * SECOND;
-/// The delay before a query that found no path is first repeated. By then the flow's first packet, which is sent
-/// through a socket, has made the kernel resolve the neighbour.
+/// If a query finds no path, it is first repeated after this delay. The flow's first packet goes through a socket, and
+/// has usually made the kernel resolve the neighbour by then.
 const FIRST_RETRY: Nanos = 10 * MILLISECOND;
+/// How long a path stays usable after it was queried.
 const LIFETIME: Nanos = 2 * REFRESH_INTERVAL;
 /// The most unknown members that are queried per [`FIRST_RETRY`]. The reply for one usually covers the others.
 const NEW_MEMBERS_AT_ONCE: usize = 32;
@@ -33,6 +35,7 @@ struct CachedPath {
     usable_until: Nanos,
     /// When the last query was sent.
     asked_at: Nanos,
+    /// The network version at the time of the last query.
     asked_in_version: u64,
     /// The delay until the next query. It starts at zero, and then doubles with each query.
     retry_after: Nanos,
@@ -41,10 +44,25 @@ struct CachedPath {
 /// The source address and the DSCP of a member's packets.
 type Source = (SocketAddr, u8);
 
+/// The path that a range of member addresses shares. The range's first address is in its key.
+struct CachedRange {
+    last_address: u128,
+    cached: CachedPath,
+}
+
+/// The result of a lookup, which also holds for other members in the same range.
+struct RangeLookup {
+    source: Source,
+    addresses: RangeInclusive<u128>,
+    path: Option<Path>,
+}
+
 /// The state of a worker's queries to the monitor thread.
 #[derive(Default)]
 struct QueryState {
+    /// The monitor thread's count of network changes, as of the start of this round.
     network_version: u64,
+    /// Whether a query has been sent since the monitor thread was last woken.
     has_asked: bool,
 }
 
@@ -71,23 +89,25 @@ impl QueryState {
             }
         }
         let is_usable = cached.network_version == self.network_version && now < cached.usable_until;
-        cached.path.filter(|_| is_usable)
+        if is_usable { cached.path } else { None }
     }
 }
 
 #[derive(Default)]
 pub(super) struct PathCache {
     query_state: QueryState,
+    /// The paths of bearers, and of the members that no range covers.
     flows: HashMap<Flow, CachedPath>,
-    /// The paths of address ranges. The key is the source and the first address, and the value has the last address.
-    ranges: BTreeMap<(Source, u128), (u128, CachedPath)>,
+    /// The paths of address ranges, by source and first address.
+    ranges: BTreeMap<(Source, u128), CachedRange>,
     /// The range of the member that was looked up last, and its path. It is valid for one round.
-    last_range: Option<(Source, RangeInclusive<u128>, Option<Path>)>,
+    last_range: Option<RangeLookup>,
     /// The members whose packets are temporarily sent through the sockets, and until when.
     on_sockets: HashMap<Flow, Nanos>,
     /// How many more unknown members may be queried before `next_allowance`.
     new_members_left: usize,
     next_allowance: Nanos,
+    /// When old entries are next removed.
     next_sweep: Nanos,
 }
 
@@ -95,9 +115,8 @@ impl PathCache {
     /// Applies the monitor thread's replies, and removes old entries. Call this at the start of a round.
     pub fn update(&mut self, now: Nanos, monitor: &MonitorChannels) {
         let network_version = monitor.network_version.load(Relaxed);
-        if std::mem::replace(&mut self.query_state.network_version, network_version)
-            != network_version
-        {
+        if self.query_state.network_version != network_version {
+            self.query_state.network_version = network_version;
             // The new ranges may overlap the old ones.
             self.ranges.clear();
         }
@@ -112,7 +131,7 @@ impl PathCache {
         if now >= self.next_sweep {
             self.next_sweep = now + LIFETIME;
             self.flows.retain(|_, cached| now < cached.asked_at + LIFETIME);
-            self.ranges.retain(|_, (_, cached)| now < cached.asked_at + LIFETIME);
+            self.ranges.retain(|_, range| now < range.cached.asked_at + LIFETIME);
             self.on_sockets.retain(|_, until| now < *until);
         }
     }
@@ -122,13 +141,14 @@ impl PathCache {
         let cached = match range {
             Some(range) if network_version == self.query_state.network_version => {
                 self.flows.remove(&flow);
-                let asked = CachedPath {
+                let cached = CachedPath {
                     asked_at,
                     asked_in_version: network_version,
                     ..CachedPath::default()
                 };
                 let key = ((flow.from, flow.dscp), *range.start());
-                let (_, cached) = self.ranges.entry(key).or_insert((*range.end(), asked));
+                let new_range = CachedRange { last_address: *range.end(), cached };
+                let cached = &mut self.ranges.entry(key).or_insert(new_range).cached;
                 cached.retry_after = cached.retry_after.max(FIRST_RETRY);
                 cached
             }
@@ -145,6 +165,7 @@ impl PathCache {
         }
     }
 
+    /// Returns the path of a bearer's flow if a usable one is known, and queries the monitor thread if that is due.
     #[inline]
     pub fn for_bearer(
         &mut self,
@@ -153,9 +174,11 @@ impl PathCache {
         monitor: &MonitorChannels,
     ) -> Option<Path> {
         let query = PathQuery { worker: monitor.worker, flow, wants_range: false, asked_at: now };
-        self.query_state.path_of(self.flows.entry(flow).or_default(), query, monitor)
+        let cached = self.flows.entry(flow).or_default();
+        self.query_state.path_of(cached, query, monitor)
     }
 
+    /// Like [`Self::for_bearer`], but for a member's flow, whose path may be shared by a range of addresses.
     #[inline]
     pub fn for_member(
         &mut self,
@@ -167,14 +190,15 @@ impl PathCache {
             return None;
         }
         let path = match &self.last_range {
-            Some((source, range, path))
-                if *source == (flow.from, flow.dscp)
-                    && range.contains(&number_of(flow.to.ip())) =>
+            Some(last)
+                if last.source == (flow.from, flow.dscp)
+                    && last.addresses.contains(&number_of(flow.to.ip())) =>
             {
-                *path
+                last.path
             }
             _ => self.look_up_member(now, flow, monitor),
         };
+        // A range's path has the destination of whichever member was queried, so put in this member's.
         let mut destination = flow.to;
         destination.set_ip(flow.to.ip().to_canonical());
         path.map(|path| Path { destination, ..path })
@@ -190,17 +214,22 @@ impl PathCache {
         let source = (flow.from, flow.dscp);
         let number = number_of(flow.to.ip());
         let nearest = self.ranges.range_mut((source, 0)..=(source, number)).next_back();
-        if let Some((&(_, first), (last, cached))) = nearest
-            && number <= *last
+        if let Some((&(_, first_address), range)) = nearest
+            && number <= range.last_address
         {
-            let path = self.query_state.path_of(cached, query, monitor);
-            self.last_range = Some((source, first..=*last, path));
+            let path = self.query_state.path_of(&mut range.cached, query, monitor);
+            let addresses = first_address..=range.last_address;
+            self.last_range = Some(RangeLookup { source, addresses, path });
             return path;
         }
         if !self.flows.contains_key(&flow) {
-            self.new_members_left = self.new_members_left.checked_sub(1)?;
+            if self.new_members_left == 0 {
+                return None;
+            }
+            self.new_members_left -= 1;
         }
-        self.query_state.path_of(self.flows.entry(flow).or_default(), query, monitor)
+        let cached = self.flows.entry(flow).or_default();
+        self.query_state.path_of(cached, query, monitor)
     }
 
     /// Sends a member's packets through the sockets until the given time.
@@ -218,7 +247,8 @@ impl PathCache {
 
     /// Wakes the monitor thread if there are new queries. Call this at the end of a round.
     pub fn finish(&mut self, monitor: &MonitorChannels) {
-        if std::mem::take(&mut self.query_state.has_asked) {
+        if self.query_state.has_asked {
+            self.query_state.has_asked = false;
             monitor.wake_monitor();
         }
     }

@@ -46,14 +46,14 @@ impl PortTable {
 
     pub fn close(&mut self, slot: Slot) {
         let Some(BoundPort { port, next, .. }) = self.bound.remove(slot) else { return };
-        let mut link = None;
+        let mut previous = None;
         let mut at = self.first[usize::from(port)];
         while at != slot {
-            link = Some(at);
+            previous = Some(at);
             at = self.bound[at].next;
         }
-        match link {
-            Some(before) => self.bound[before].next = next,
+        match previous {
+            Some(previous) => self.bound[previous].next = next,
             None => self.first[usize::from(port)] = next,
         }
     }
@@ -63,12 +63,15 @@ impl PortTable {
     fn find(&self, to: SocketAddr) -> Option<(Slot, Option<IpAddr>)> {
         let mut slot = self.first[usize::from(to.port())];
         loop {
+            // `NO_SLOT` has no entry, so the end of the list returns `None`.
             let BoundPort { address, next, .. } = *self.bound.get(slot)?;
-            let plain = address.to_canonical();
-            if plain == to.ip() {
+            let canonical = address.to_canonical();
+            if canonical == to.ip() {
                 return Some((slot, None));
-            } else if plain.is_unspecified() && (plain.is_ipv6() || to.is_ipv4()) {
-                return Some((slot, Some(for_socket(to, address.is_ipv6()).ip())));
+            } else if canonical.is_unspecified() && (canonical.is_ipv6() || to.is_ipv4()) {
+                // An IPv6 wildcard socket also receives IPv4, and reports the destination as an IPv4-mapped address.
+                let destination = for_socket(to, address.is_ipv6()).ip();
+                return Some((slot, Some(destination)));
             }
             slot = next;
         }

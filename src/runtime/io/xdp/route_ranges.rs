@@ -18,7 +18,7 @@ const MAX_ROUTES: usize = 50_000;
 const WIDEST_IPV4: u8 = 8;
 const WIDEST_IPV6: u8 = 32;
 
-/// Returns an address of either IP version as a number.
+/// Returns an address as a number. An IPv4 address counts as its IPv4-mapped IPv6 address.
 #[inline]
 pub(super) fn number_of(address: IpAddr) -> u128 {
     to_ipv6(address).to_bits()
@@ -27,12 +27,16 @@ pub(super) fn number_of(address: IpAddr) -> u128 {
 fn prefix_range(address: IpAddr, prefix_len: u8) -> RangeInclusive<u128> {
     let prefix_len = u32::from(prefix_len) + if address.is_ipv4() { 96 } else { 0 };
     let host_bits = u128::MAX.checked_shr(prefix_len).unwrap_or(0);
-    number_of(address) & !host_bits..=number_of(address) | host_bits
+    let first = number_of(address) & !host_bits;
+    let last = number_of(address) | host_bits;
+    first..=last
 }
 
-/// The addresses at which some route or rule, of any table, starts or stops applying.
 #[derive(Default)]
-pub(super) struct RouteRanges(BTreeSet<u128>);
+pub(super) struct RouteRanges {
+    /// The addresses at which some route or rule, of any table, starts or stops applying.
+    boundaries: BTreeSet<u128>,
+}
 
 impl RouteRanges {
     /// Returns `None` if the routes cannot be read, are too many, or depend on the destination port.
@@ -82,6 +86,7 @@ impl RouteRanges {
         }
     }
 
+    /// Returns `None` if the rule depends on the destination port, which address ranges cannot express.
     fn add_rule(&mut self, rule: &RuleMessage) -> Option<()> {
         for attribute in &rule.attributes {
             match attribute {
@@ -97,8 +102,8 @@ impl RouteRanges {
 
     fn add_prefix(&mut self, address: IpAddr, prefix_len: u8) {
         let range = prefix_range(address, prefix_len);
-        self.0.insert(*range.start());
-        self.0.extend(range.end().checked_add(1));
+        self.boundaries.insert(*range.start());
+        self.boundaries.extend(range.end().checked_add(1));
     }
 
     /// Returns the widest range around an address that no route or rule divides.
@@ -106,9 +111,12 @@ impl RouteRanges {
         let widest =
             prefix_range(address, if address.is_ipv4() { WIDEST_IPV4 } else { WIDEST_IPV6 });
         let number = number_of(address);
-        let first = self.0.range(widest.start()..=&number).next_back().unwrap_or(widest.start());
-        let next = self.0.range(number..=*widest.end()).find(|&&boundary| boundary > number);
-        *first..=next.map_or(*widest.end(), |next| next - 1)
+        let first =
+            self.boundaries.range(widest.start()..=&number).next_back().unwrap_or(widest.start());
+        let next =
+            self.boundaries.range(number..=*widest.end()).find(|&&boundary| boundary > number);
+        let last = next.map_or(*widest.end(), |next| next - 1);
+        *first..=last
     }
 }
 

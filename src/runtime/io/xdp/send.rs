@@ -12,7 +12,7 @@ use crate::wire::ip;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The lowest path MTUs that Linux accepts, for IPv4 and IPv6. Larger packets for members are sent through a socket,
-/// because only a bearer's socket reports at once that the MTU has been lowered.
+/// because a worker learns at once of a lowered path MTU only for bearers, whose sockets it watches.
 const MIN_PATH_MTU: [usize; 2] = [552, 1280];
 
 #[derive(Default)]
@@ -28,6 +28,7 @@ pub(super) struct Round<'a> {
     monitor: &'a MonitorChannels,
     paths: &'a mut PathCache,
     pacer: &'a mut Pacer,
+    /// How many frames the pacer has accepted in this round.
     frames: u64,
 }
 
@@ -62,12 +63,16 @@ impl Bypass for Round<'_> {
         flow: Flow,
         out: &Output,
         queue: &[u32],
-        socket_has_sent_all: &mut dyn FnMut() -> bool,
+        prepare_socket: &mut dyn FnMut() -> bool,
     ) -> bool {
         let Some(path) = self.paths.for_bearer(self.now, flow, self.monitor) else { return false };
         let packets = || queue.iter().map(|&at| &out.packets[at as usize]);
         let all_fit = packets().all(|packet| usize::from(packet.len) <= path.longest_payload());
-        if !all_fit || !self.pacer.can_take(queue.len()) || !socket_has_sent_all() {
+        if !all_fit || !self.pacer.can_take(queue.len()) {
+            return false;
+        }
+        let is_socket_ready = prepare_socket();
+        if !is_socket_ready {
             return false;
         }
         // The kernel's work for the previous bearer has evicted these payloads from the CPU cache.
@@ -90,7 +95,8 @@ impl Bypass for Round<'_> {
             // The member's next packets must not overtake this one while it is in the interface's queue.
             self.paths.leave_to_sockets(flow, self.now + SECOND);
             return false;
-        } else if !self.pacer.can_take(1) {
+        }
+        if !self.pacer.can_take(1) {
             return false;
         }
         let traffic = Traffic { bearer: None, is_control: false };

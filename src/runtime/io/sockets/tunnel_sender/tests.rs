@@ -43,7 +43,8 @@ impl Fixture {
         }
     }
 
-    /// Sends one packet per label, which consists of the label ten times. Labels from 200 up are control packets.
+    /// Sends one packet per label, with the label repeated ten times as its payload. Labels from 200 up are control
+    /// packets.
     fn flush(
         &mut self,
         labels: impl IntoIterator<Item = u8>,
@@ -76,21 +77,24 @@ impl Fixture {
             batch: SendBatch::default(),
             kernel: Refusing(refuse),
         };
-        let rank = |conversation| {
+        let elevated_priority = |conversation| {
             (conversation > 0).then_some(PreemptionPriority {
                 priority: conversation as u8,
                 ..PreemptionPriority::default()
             })
         };
-        self.sender.flush(self.now, &out, &mut scratch, &rank)
+        self.sender.flush(self.now, &out, &mut scratch, &elevated_priority)
     }
 
+    /// Returns the labels of the packets that the BM-SC has received, in order.
     fn arrived(&self) -> Vec<u8> {
         let mut buffer = [0; 100];
-        std::iter::from_fn(|| {
-            self.bmsc.recv(&mut buffer).ok().inspect(|&len| assert_eq!(len, 10)).map(|_| buffer[0])
-        })
-        .collect()
+        let mut labels = Vec::new();
+        while let Ok(len) = self.bmsc.recv(&mut buffer) {
+            assert_eq!(len, 10);
+            labels.push(buffer[0]);
+        }
+        labels
     }
 }
 

@@ -11,6 +11,7 @@ struct Driver {
     capacity: usize,
     /// Whether the driver drops a frame when it is full, as a veth does. Otherwise the frame stays in the ring.
     drops_when_full: bool,
+    /// The frame numbers in the transmit ring. `None` is an invalidated frame.
     ring: VecDeque<Option<u32>>,
     in_hardware: Vec<Option<u32>>,
     delivered: Vec<u32>,
