@@ -60,6 +60,8 @@ impl Handle {
         self.shared.cluster.as_ref().map(|cluster| cluster.name().clone())
     }
 
+    /// Whether this instance is active and its fencing token is still valid. `view` alone may be out of date, because
+    /// the token can be withdrawn while the control thread is busy.
     pub(super) fn is_active(&self, view: &View) -> bool {
         view.state.is_active()
             && view.state.token().is_some_and(|token| self.shared.fence.admits(token))
@@ -69,8 +71,10 @@ impl Handle {
     pub fn not_ready_reason(&self) -> Option<&'static str> {
         if self.shared.is_stopping.load(Relaxed) {
             Some("stopping")
+        } else if self.is_active(&self.view()) {
+            None
         } else {
-            (!self.is_active(&self.view())).then_some("standby")
+            Some("standby")
         }
     }
 
@@ -91,12 +95,14 @@ impl Handle {
         let _ = self.shared.jobs.send(job);
     }
 
+    /// Builds a job around a reply callback, queues the job, and blocks until the control thread replies.
     fn submit_and_wait<T: Send + 'static>(
         &self,
-        job: impl FnOnce(Box<dyn FnOnce(T) + Send>) -> Job,
+        make_job: impl FnOnce(Box<dyn FnOnce(T) + Send>) -> Job,
     ) -> Result<T, Refusal> {
         let (reply, answer) = bounded(1);
-        self.submit(job(Box::new(move |value| _ = reply.send(value))));
+        let job = make_job(Box::new(move |value| _ = reply.send(value)));
+        self.submit(job);
         threads::receive(&answer, threads::FOREVER).map_err(|_| Refusal::Unavailable)
     }
 
@@ -131,12 +137,14 @@ impl Handle {
         self.submit_and_wait(|reply| Job::HandOver(new, reply))?
     }
 
-    /// Stops the sidecar. Returns false, and does nothing, if a new process has taken over.
+    /// Stops the sidecar, and returns true. If a new process has taken over, it returns false and leaves the workers
+    /// and the store untouched.
     pub(super) fn stop(&self) -> Result<bool, Refusal> {
         self.shared.is_stopping.store(true, Relaxed);
         self.submit_and_wait(Job::Stop)?
     }
 
+    /// Like [`Workers::ask`], but fails at once if the sidecar has stopped.
     pub(super) fn ask_workers<T>(
         &self,
         request: impl FnMut(usize, Sender<T>) -> Option<Request>,
@@ -149,20 +157,23 @@ impl Handle {
 
     pub fn call_status(&self, name: &Name) -> Result<CallStatus, Refusal> {
         let view = self.view();
+        // Refuse the request if the call does not exist or is set aside.
         view.desired.call(name)?;
         if !view.state.has_ports() {
             return Ok(CallStatus::default());
         }
-        let shares = self.ask_workers(|worker, reply| {
-            Some(Request::ReportCall(view.placement.parts_of(name, worker)?, reply))
+        let per_worker = self.ask_workers(|worker, reply| {
+            // Only the workers that have a part of the call are asked.
+            let parts = view.placement.parts_of(name, worker)?;
+            Some(Request::ReportCall(parts, reply))
         })?;
-        Ok(shares.into_iter().fold(CallStatus::default(), CallStatus::merge))
+        Ok(per_worker.into_iter().fold(CallStatus::default(), CallStatus::merge))
     }
 
     /// Returns the counts of packets that were not broadcast, by call, area and reason, and resets them.
     pub fn take_misses(&self) -> Result<Vec<BroadcastDrop>, Refusal> {
-        let shares = self.ask_workers(|_, reply| Some(Request::TakeMisses(reply)))?;
-        Ok(shares.into_iter().flatten().collect())
+        let per_worker = self.ask_workers(|_, reply| Some(Request::TakeMisses(reply)))?;
+        Ok(per_worker.into_iter().flatten().collect())
     }
 
     /// Starts copying a bearer's datagrams to `tap`, and returns the BM-SC's address.
@@ -172,14 +183,11 @@ impl Handle {
         tap: tokio::sync::mpsc::Sender<Tapped>,
     ) -> Result<SocketAddr, Refusal> {
         let view = self.view();
-        let found = view.placement.bearer(name).zip(view.active_bearer(name)?.tunnel());
-        let (at, bmsc) = found.ok_or(Refusal::NotFound("bearer"))?;
-        self.shared.workers.0[at.worker].send(Request::Tap {
-            slot: at.slot,
-            name: name.clone(),
-            bmsc,
-            tap,
-        });
+        let bearer = view.active_bearer(name)?;
+        let bmsc = bearer.tunnel().ok_or(Refusal::NotFound("bearer"))?;
+        let location = view.placement.bearer(name).ok_or(Refusal::NotFound("bearer"))?;
+        let request = Request::Tap { slot: location.slot, name: name.clone(), bmsc, tap };
+        self.shared.workers.send_to(location.worker, request);
         Ok(bmsc)
     }
 }

@@ -1,6 +1,9 @@
 //! The lifecycle state machine of a process. It alone decides whether the process may send, store and accept changes.
 //!
 //! It does no I/O. The control thread passes it events, and carries out the actions that it returns.
+//!
+//! To *go on the air* is to become the active instance: to open the ports and start sending. A *take-over* is an
+//! in-service upgrade, in which the old process *hands over* and the new process *takes over*.
 
 use crate::cluster::FencingToken;
 use std::time::{Duration, Instant};
@@ -14,14 +17,17 @@ pub(super) enum State {
     Starting,
     /// The instance follows the rows in etcd and has its calls planned, but their ports are closed.
     Standby {
+        /// If the instance has just resigned, the time from which it may campaign in the election again.
         campaigns_from: Option<Instant>,
     },
+    /// The instance is becoming active: it reserves SRTP indexes, recovers the conversations and opens the ports.
     GoingOnAir(FencingToken),
     Active(FencingToken),
     /// A new process is preparing to take over from this one. There is a token if this process is active.
     HandingOver(Option<FencingToken>),
     /// This process is preparing to take over from an old process.
     TakingOver {
+        /// Whether the old process is the active instance, rather than a standby.
         is_on_air: bool,
     },
     /// A new process has taken over from this one.
@@ -55,10 +61,13 @@ pub(super) enum Event {
 pub(super) enum Action {
     /// Tries to win the election, which may lead to [`Event::Elected`].
     Campaign,
+    /// Applies the rows that the active instance has changed in etcd.
     FollowRows,
     /// Starts sending, which leads to [`Event::WentOnAir`] or [`Event::CouldNotGoOnAir`].
     GoOnAir(FencingToken),
+    /// Makes the new role known to the cluster and to API clients.
     AnnounceActive,
+    /// Closes the MB2-C connections. The bearers stay active.
     StopLinks,
     /// Sends the packets that have already arrived, stops sending, and stores what the next active instance needs.
     StopSending,
@@ -67,12 +76,14 @@ pub(super) enum Action {
     StandBy(&'static str),
     /// Lets the workers continue after they were paused for a take-over.
     ResumeSending(FencingToken),
+    /// Reopens the store, which was lent to a new process whose take-over has failed.
     ReclaimStore,
     /// Stores the changes that a new process could not store while it was preparing.
     CompleteTakeOver,
     /// Resumes managing the sockets. An active process also resumes the conversation log and the MB2-C links.
     ResumeUpkeep,
     ShutDown {
+        /// Whether this process was the active instance when it was told to stop.
         is_on_air: bool,
     },
 }
@@ -103,26 +114,28 @@ impl State {
         matches!(self, Self::Starting | Self::GoingOnAir(_) | Self::Active(_))
     }
 
+    /// Whether the calls' ports should be open in this state.
     pub fn has_ports(self) -> bool {
         self.token().is_some() || self == Self::TakingOver { is_on_air: true }
     }
 
-    /// False while taking over from an active process, because this process's events would use the IDs of events that
-    /// the old process has yet to publish.
+    /// Returns false during a take-over from an active process. The old process is still publishing events then, and
+    /// the two processes would assign the same event IDs.
     pub fn may_publish_events(self) -> bool {
         self != Self::TakingOver { is_on_air: true }
     }
 
+    /// Whether the control thread should keep taking jobs in this state.
     pub fn is_running(self) -> bool {
         matches!(self, Self::Standby { .. } | Self::Active(_))
     }
 }
 
 impl Lifecycle {
-    /// `taking_over` is `None` for a normal start. In a take-over, it says whether the old process is active.
-    pub fn new(is_in_cluster: bool, taking_over: Option<bool>) -> Self {
-        let state = match taking_over {
-            Some(is_on_air) => State::TakingOver { is_on_air },
+    /// `is_old_process_active` is `None` for a normal start, and `Some` in a take-over.
+    pub fn new(is_in_cluster: bool, is_old_process_active: Option<bool>) -> Self {
+        let state = match is_old_process_active {
+            Some(is_active) => State::TakingOver { is_on_air: is_active },
             None if is_in_cluster => State::STANDBY,
             None => State::Starting,
         };
@@ -221,7 +234,10 @@ mod tests {
             Event::TakeOverCommitted(Some(token)),
             Event::Stop,
         ];
-        let starts = [None, Some(false), Some(true)].map(|start| Lifecycle::new(true, start).state);
+        // A normal start, a take-over from a standby, and a take-over from an active process.
+        let is_in_cluster = true;
+        let starts =
+            [None, Some(false), Some(true)].map(|start| Lifecycle::new(is_in_cluster, start).state);
         let mut states = Vec::from(starts);
         let mut explored = 0;
         while let Some(&state) = states.get(explored) {
@@ -230,13 +246,17 @@ mod tests {
                 let mut lifecycle = Lifecycle { state, is_in_cluster: true };
                 let actions = lifecycle.handle(event, now);
                 let next = lifecycle.state;
-                let grants = matches!(event, Event::Elected(_) | Event::TakeOverCommitted(Some(_)));
-                assert!(grants || state.token().is_some() || next.token().is_none(), "{state:?}");
-                let sends = |action: &Action| {
+                let grants_token =
+                    matches!(event, Event::Elected(_) | Event::TakeOverCommitted(Some(_)));
+                assert!(
+                    grants_token || state.token().is_some() || next.token().is_none(),
+                    "{state:?}"
+                );
+                let starts_sending = |action: &Action| {
                     matches!(action, Action::GoOnAir(_) | Action::ResumeSending(_))
                 };
                 assert!(
-                    next.token().is_some() || !actions.iter().any(sends),
+                    next.token().is_some() || !actions.iter().any(starts_sending),
                     "{state:?} {event:?}"
                 );
                 if matches!(state, State::Replaced | State::Stopped) {
@@ -255,8 +275,10 @@ mod tests {
         let now = crate::threads::now();
         let state = State::Active(FencingToken::STANDALONE);
         let mut lifecycle = Lifecycle { state, is_in_cluster: true };
-        assert!(lifecycle.handle(Event::StepDown, now).contains(&Action::Resign));
-        assert_eq!(lifecycle.handle(Event::ClusterNotified, now), [Action::FollowRows]);
+        let on_step_down = lifecycle.handle(Event::StepDown, now);
+        assert!(on_step_down.contains(&Action::Resign));
+        let at_once = lifecycle.handle(Event::ClusterNotified, now);
+        assert_eq!(at_once, [Action::FollowRows]);
         let later = lifecycle.handle(Event::ClusterNotified, now + SUCCESSOR_TIMEOUT);
         assert_eq!(later, [Action::Campaign, Action::FollowRows]);
     }

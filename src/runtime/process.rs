@@ -33,6 +33,7 @@ pub(crate) struct ClockAndSeed {
 #[derive(Clone, Copy)]
 pub(crate) struct OldProcessInfo {
     pub clock_and_seed: ClockAndSeed,
+    /// Whether the old process is the active instance, rather than a standby.
     pub is_on_air: bool,
     /// How many file descriptors the old process has passed to the new one.
     pub descriptors: usize,
@@ -48,7 +49,7 @@ pub(super) struct Platform<'a> {
     pub dial: Dial,
 }
 
-/// A process whose threads have all been started, but which has applied no configuration and sends nothing.
+/// A process whose threads have been started. It has not applied a configuration yet, and sends nothing.
 pub(super) struct Process {
     pub handle: Handle,
     controller: Controller,
@@ -66,44 +67,48 @@ pub(super) struct RunningProcess {
 }
 
 impl Process {
+    /// Creates the parts of the process, and starts its threads. `old` is `Some` in a take-over.
     pub fn assemble(
         config: &Config,
         platform: Platform,
         old: Option<OldProcessInfo>,
     ) -> Result<Self> {
         let Platform { store, cluster, mailboxes, start_worker, xdp, dial } = platform;
-        let (name_changed, name_changes) = crossbeam_channel::bounded(1);
-        let resolver = Resolver::new(store.addresses()?, name_changed);
-        let ledgers = Ledgers::without_reserve(store.0.clone().journal(old.is_some())?)?;
+        let (address_changed, address_changes) = crossbeam_channel::bounded(1);
+        let resolver = Resolver::new(store.addresses()?, address_changed);
+        let is_taking_over = old.is_some();
+        let journal = store.0.clone().journal(is_taking_over)?;
+        let ledgers = Ledgers::without_reserve(journal)?;
         let conversation_log = ConversationLog::new(store.clone())?;
         let (events, event_log, event_pump) = EventPump::start()?;
         let fence = cluster.as_ref().map_or_else(Fence::standalone, Cluster::fence);
         let hash_seed = u64::from_ne_bytes(crate::srtp::random::octets());
-        let lineage = old
+        let clock_and_seed = old
             .map_or(ClockAndSeed { origin: threads::now(), hash_seed }, |old| old.clock_and_seed);
-        let follows_another = old.is_some() || cluster.is_some() || store.has_run_before()?;
+        let has_predecessor = is_taking_over || cluster.is_some() || store.has_run_before()?;
         for index in 0..mailboxes.len() {
             start_worker(WorkerSetup {
                 index,
                 mailboxes: mailboxes.clone(),
                 events: events.events.clone(),
-                clock: Box::new(SystemClock { origin: lineage.origin }),
+                clock: Box::new(SystemClock { origin: clock_and_seed.origin }),
                 conversation_log: conversation_log.clone(),
                 fence: fence.clone(),
                 mode: if old.is_some_and(|old| old.is_on_air) { Mode::Paused } else { Mode::Muted },
-                has_predecessor: follows_another,
-                hash_seed: lineage.hash_seed,
+                has_predecessor,
+                hash_seed: clock_and_seed.hash_seed,
             })?;
         }
         let workers = Workers(mailboxes);
-        let received = old.map_or(0, |old| old.descriptors);
+        let inherited_descriptors = old.map_or(0, |old| old.descriptors);
+        let has_tcp_api = config.api.listen.is_some();
         let sockets =
-            SocketOpener::new(workers.clone(), xdp.clone(), config.api.listen.is_some(), received);
+            SocketOpener::new(workers.clone(), xdp.clone(), has_tcp_api, inherited_descriptors);
         let lifecycle = Lifecycle::new(cluster.is_some(), old.map(|old| old.is_on_air));
         let view = PublishedView::new(lifecycle.state());
-        let (submitted, jobs) = crossbeam_channel::unbounded();
+        let (job_sender, jobs) = crossbeam_channel::unbounded();
         let shared = Arc::new(Shared {
-            jobs: submitted,
+            jobs: job_sender,
             view: view.clone(),
             workers: workers.clone(),
             cluster: cluster.clone(),
@@ -114,13 +119,9 @@ impl Process {
             is_stopping: false.into(),
             problems: <_>::default(),
         });
-        let handle = Handle {
-            shared,
-            resolver: resolver.clone(),
-            events: event_log,
-            clock_and_seed: lineage,
-        };
-        let cluster_threads = cluster.as_ref().map(|_| ClusterThreads::start()).transpose()?;
+        let handle =
+            Handle { shared, resolver: resolver.clone(), events: event_log, clock_and_seed };
+        let cluster_threads = if cluster.is_some() { Some(ClusterThreads::start()?) } else { None };
         let services = Services {
             store,
             cluster,
@@ -135,7 +136,7 @@ impl Process {
         Ok(Self {
             handle,
             controller: Controller::new(services, lifecycle, config.runtime.clone(), sockets, dial),
-            inbox: Inbox { jobs, name_changes },
+            inbox: Inbox { jobs, name_changes: address_changes },
             control_thread: IdleThread::start("mb2u-control")?,
             ledgers_thread: Some(IdleThread::start("mb2u-ledgers")?),
             cluster_threads,
@@ -169,6 +170,7 @@ impl Process {
         Ok(self.run())
     }
 
+    /// Starts reserving SRTP indexes in the background, on the thread that was started for that purpose.
     fn keep_reserving(&mut self) {
         if let Some(thread) = self.ledgers_thread.take() {
             self.handle.shared.ledgers.keep_reserving(thread);

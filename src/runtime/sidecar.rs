@@ -22,7 +22,9 @@ const CHECKS_BEFORE_HUNG: u32 = 20;
 
 struct WatchedWorker {
     thread: JoinHandle<io::Result<()>>,
+    /// The value of the worker's heartbeat counter at the last check.
     heartbeat: u64,
+    /// The number of consecutive checks at which the heartbeat had not advanced.
     checks_missed: u32,
 }
 
@@ -49,16 +51,16 @@ fn assemble(
         .map_err(|problem| ConfigError::from(problem.within(&["runtime"])))?;
     let open_files = sys::raise_open_file_limit()?;
     let polls = cores.iter().map(|_| Poll::new()).collect::<io::Result<Vec<_>>>()?;
-    let mailbox =
+    let new_mailbox =
         |poll: &Poll| Waker::new(poll.registry(), WAKER).map(|waker| Mailbox::new(Some(waker)));
-    let mailboxes = polls.iter().map(mailbox).collect::<io::Result<Arc<[_]>>>()?;
-    let woken = mailboxes.clone();
-    let wake = move |worker: usize| woken[worker].wake();
+    let mailboxes = polls.iter().map(new_mailbox).collect::<io::Result<Arc<[_]>>>()?;
+    let mailboxes_to_wake = mailboxes.clone();
+    let wake = move |worker: usize| mailboxes_to_wake[worker].wake();
     let Runtime { xdp_interface, xdp_mode, .. } = &config.runtime;
     let xdp =
         xdp_interface.as_ref().map(|name| XdpMonitor::new(name, *xdp_mode, cores.len(), wake));
-    let (keeper, lines) = xdp.transpose()?.unzip();
-    let mut lines = lines.into_iter().flatten();
+    let (xdp_monitor, monitor_channels_per_worker) = xdp.transpose()?.unzip();
+    let mut monitor_channels_per_worker = monitor_channels_per_worker.into_iter().flatten();
     let mut polls = polls.into_iter();
     let hosts = Arc::default();
     let mut workers = Vec::new();
@@ -67,15 +69,16 @@ fn assemble(
         let core = cores[index];
         let poll = polls.next().expect("each worker has a poll");
         let hosts = Arc::clone(&hosts);
-        let line = lines.next();
+        let monitor_channels = monitor_channels_per_worker.next();
         let work = move || {
-            if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
+            let is_pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
+            if !is_pinned {
                 tracing::warn!(worker = index, core, "cannot pin the worker to its core");
             }
             sys::reduce_timer_slack();
             let sockets = Sockets::new(index, poll, hosts);
-            match line {
-                Some(line) => Worker::run(setup, Xdp::new(sockets, line)),
+            match monitor_channels {
+                Some(monitor_channels) => Worker::run(setup, Xdp::new(sockets, monitor_channels)),
                 None => Worker::run(setup, sockets),
             }
         };
@@ -88,12 +91,12 @@ fn assemble(
         cluster: state_store.cluster.clone(),
         mailboxes: mailboxes.clone(),
         start_worker: &mut start_worker,
-        xdp: keeper.as_ref().map(XdpMonitor::control),
+        xdp: xdp_monitor.as_ref().map(XdpMonitor::control),
         dial: Arc::new(Stream::dial),
     };
     let process = Process::assemble(config, platform, old)?;
     tracing::debug!(?cores, open_files, "workers started");
-    Ok((process, DataPlane { mailboxes, workers, xdp_monitor: keeper }))
+    Ok((process, DataPlane { mailboxes, workers, xdp_monitor }))
 }
 
 impl Sidecar {
@@ -108,7 +111,8 @@ impl Sidecar {
     /// broadcasting the previous run's conversations before it returns.
     pub fn start(config: Config, state_store: &StateStore) -> Result<Self> {
         let (process, data_plane) = assemble(&config, state_store, None)?;
-        let mut sidecar = Self::new(process.start(config)?, data_plane);
+        let running = process.start(config)?;
+        let mut sidecar = Self::new(running, data_plane);
         sidecar.attach_xdp();
         Ok(sidecar)
     }
@@ -118,17 +122,19 @@ impl Sidecar {
     pub fn take_over(
         config: Config,
         state_store: &StateStore,
-        predecessor: OldProcessInfo,
+        old_info: OldProcessInfo,
         (upgrade_state, descriptors): (UpgradeState, Incoming),
         old: &mut dyn OldProcess,
     ) -> Result<Self> {
-        let (process, data_plane) = assemble(&config, state_store, Some(predecessor))?;
-        Ok(Self::new(process.take_over(config, upgrade_state, descriptors, old)?, data_plane))
+        let (process, data_plane) = assemble(&config, state_store, Some(old_info))?;
+        let running = process.take_over(config, upgrade_state, descriptors, old)?;
+        Ok(Self::new(running, data_plane))
     }
 
     /// Starts attaching AF_XDP, if it is configured. That takes a while, and meanwhile the sockets carry the calls.
     pub fn attach_xdp(&mut self) {
-        if let Some(Err(error)) = self.data_plane.xdp_monitor.take().map(XdpMonitor::start) {
+        let Some(monitor) = self.data_plane.xdp_monitor.take() else { return };
+        if let Err(error) = monitor.start() {
             tracing::error!(%error, "cannot start the AF_XDP thread, so the sockets carry the calls");
         }
     }
@@ -138,7 +144,8 @@ impl Sidecar {
         let DataPlane { mailboxes, workers, .. } = &mut self.data_plane;
         for (index, mailbox) in mailboxes.iter().enumerate() {
             if workers[index].thread.is_finished() {
-                match workers.swap_remove(index).thread.join() {
+                let dead = workers.swap_remove(index);
+                match dead.thread.join() {
                     Ok(Err(error)) => bail!("worker {index} has died: {error}"),
                     _ => bail!("worker {index} has died"),
                 }
@@ -156,14 +163,17 @@ impl Sidecar {
     }
 
     /// Stops the sidecar: unmaps every conversation unless a standby continues them, flushes, and stores the SRTP
-    /// indexes that each key has reached. Returns `false`, and does nothing, if another process has taken over.
+    /// indexes that each key has reached. It then returns true. If a new process has taken over, it does none of this
+    /// and returns false.
     pub fn stop(self) -> Result<bool> {
-        if !self.handle.stop()? {
+        let has_stopped = self.handle.stop()?;
+        if !has_stopped {
             return Ok(false);
         }
-        let mut workers = self.data_plane.workers.into_iter();
-        let have_ended = workers.all(|worker| matches!(worker.thread.join(), Ok(Ok(()))));
-        anyhow::ensure!(have_ended, "a worker failed while stopping");
+        for worker in self.data_plane.workers {
+            let result = worker.thread.join();
+            anyhow::ensure!(matches!(result, Ok(Ok(()))), "a worker failed while stopping");
+        }
         self.event_pump.join();
         Ok(true)
     }
@@ -180,10 +190,9 @@ fn choose_cores(runtime: &Runtime) -> Result<Vec<usize>, Problem> {
         ));
     }
     // A CPU quota may allow less CPU time than the cores in the affinity mask could provide.
-    let allowed = thread::available_parallelism().map_or(1, usize::from);
-    let workers =
-        runtime.workers.unwrap_or(if runtime.cores.is_some() { cores.len() } else { allowed });
-    Ok((0..workers)
-        .map(|worker| cores.get(worker % cores.len().max(1)).copied().unwrap_or(0))
-        .collect())
+    let allowed_by_quota = thread::available_parallelism().map_or(1, usize::from);
+    let default_workers = if runtime.cores.is_some() { cores.len() } else { allowed_by_quota };
+    let workers = runtime.workers.unwrap_or(default_workers);
+    let core_of = |worker: usize| if cores.is_empty() { 0 } else { cores[worker % cores.len()] };
+    Ok((0..workers).map(core_of).collect())
 }

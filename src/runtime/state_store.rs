@@ -17,9 +17,12 @@ pub(crate) struct StateStore {
 impl StateStore {
     /// Locks the state directory, and opens the store.
     pub fn open(config: &Config) -> Result<Self> {
-        Self::open_in(Directory::lock(&state_dir(&config.runtime)?)?, config)
+        let path = state_dir(&config.runtime)?;
+        let directory = Directory::lock(&path)?;
+        Self::open_in(directory, config)
     }
 
+    /// Opens the store in a state directory that this process has already locked.
     pub fn open_in(directory: Directory, config: &Config) -> Result<Self> {
         Self::open_with(directory, config, Directory::open_disk)
     }
@@ -48,25 +51,31 @@ impl StateStore {
 
 /// Returns the first path in an environment variable, if it is absolute. systemd may list several directories.
 fn directory_from(variable: &str) -> Option<PathBuf> {
-    std::env::split_paths(&std::env::var_os(variable)?).next().filter(|path| path.is_absolute())
+    let paths = std::env::var_os(variable)?;
+    std::env::split_paths(&paths).next().filter(|path| path.is_absolute())
 }
 
+/// Returns the state directory. It is the first that is set of `state_dir`, `$STATE_DIRECTORY`, `$XDG_STATE_HOME/mb2u`
+/// and `$HOME/.local/state/mb2u`.
 pub(crate) fn state_dir(runtime: &Runtime) -> Result<PathBuf> {
-    let xdg = || {
-        directory_from("XDG_STATE_HOME")
-            .or_else(|| Some(directory_from("HOME")?.join(".local/state")))
-    };
-    let directory = runtime.state_dir.clone().or_else(|| directory_from("STATE_DIRECTORY"));
-    directory
-        .or_else(|| Some(xdg()?.join("mb2u")))
-        .context("there is no home directory; set state_dir")
+    if let Some(directory) = runtime.state_dir.clone().or_else(|| directory_from("STATE_DIRECTORY"))
+    {
+        return Ok(directory);
+    }
+    let state_home = directory_from("XDG_STATE_HOME")
+        .or_else(|| directory_from("HOME").map(|home| home.join(".local/state")))
+        .context("there is no home directory; set state_dir")?;
+    Ok(state_home.join("mb2u"))
 }
 
+/// Returns `control_socket` if it is set, and otherwise `api` in `$RUNTIME_DIRECTORY` or in the state directory.
 pub(crate) fn control_socket_path(runtime: &Runtime) -> Result<PathBuf> {
-    match &runtime.control_socket {
-        Some(path) => Ok(path.clone()),
-        None => Ok(directory_from("RUNTIME_DIRECTORY")
-            .map_or_else(|| state_dir(runtime), Ok)?
-            .join("api")),
+    if let Some(path) = &runtime.control_socket {
+        return Ok(path.clone());
     }
+    let directory = match directory_from("RUNTIME_DIRECTORY") {
+        Some(directory) => directory,
+        None => state_dir(runtime)?,
+    };
+    Ok(directory.join("api"))
 }

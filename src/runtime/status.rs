@@ -13,7 +13,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
-/// The used fraction of a key's index space at which the key should be replaced.
+/// A key is reported as running out once it has used this fraction of its SRTP index space.
 pub(super) const RUNNING_OUT: f64 = 0.75;
 
 /// The status of a running sidecar: the pipeline's status, and the role, I/O and health of the process.
@@ -97,7 +97,8 @@ impl Percentiles {
 }
 
 impl Handle {
-    /// Collects the status. It waits for the workers, but never for the control thread.
+    /// Collects the status. It waits for the workers, but never for the control thread. The result has
+    /// `last_event` set to 0, and a caller that needs that field must fill it in.
     pub fn status(&self, with_conversations: bool) -> Result<LiveStatus, Refusal> {
         let shared = &*self.shared;
         let reports =
@@ -124,7 +125,7 @@ impl Handle {
             }
         }
         let problems = lock(&shared.problems).clone();
-        let set_aside = view.desired.set_aside.0.values().map(|entry| &entry.problem);
+        let set_aside = view.desired.set_aside.entries.values().map(|entry| &entry.problem);
         let xdp = shared.xdp.as_ref().map(|xdp| xdp.status()).unwrap_or_default();
         Ok(LiveStatus {
             pipeline,
@@ -139,6 +140,7 @@ impl Handle {
             xdp_fill_ring_empty: xdp.fill_ring_empty,
             tap_missed,
             mb2c: view.links.connections.clone().into_iter().collect(),
+            // The API fills this in, with an ID that it reads before it collects the status.
             last_event: 0,
             workers: shared.workers.len(),
             calls: view.desired.catalog.all(Kind::Call).len(),

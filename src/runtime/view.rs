@@ -38,6 +38,7 @@ impl PublishedView {
     }
 
     pub fn replace(&self, view: View) {
+        // The earlier view is dropped only after the lock has been released, because freeing it may take a while.
         let earlier = std::mem::replace(&mut *lock(&self.0), Arc::new(view));
         drop(earlier);
     }
@@ -57,6 +58,7 @@ impl View {
         Err(Problem::conflict("", message).into())
     }
 
+    /// Returns the values for a bearer's announcement to the handsets. Fails if the bearer is not active.
     pub fn announcement(&self, name: &Name) -> Result<Announcement, Refusal> {
         let bearer = self.active_bearer(name)?;
         Ok(Announcement::new(&bearer, self.placement.control_overhead(&bearer), &self.timers))

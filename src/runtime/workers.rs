@@ -20,12 +20,17 @@ impl Workers {
         self.0.len()
     }
 
+    pub fn send_to(&self, worker: usize, request: Request) {
+        self.0[worker].send(request);
+    }
+
     pub fn send_to_all(&self, request: impl Fn() -> Request) {
         for mailbox in self.0.iter() {
             mailbox.send(request());
         }
     }
 
+    /// Sends each worker its commands from `plan`, and waits until the workers have carried them out.
     pub fn deliver(&self, mut plan: Plan, sockets: &Arc<NewSockets>) -> Result<(), Refusal> {
         let request = |worker: usize, done| {
             let commands = std::mem::take(&mut plan.0[worker]);
@@ -38,7 +43,8 @@ impl Workers {
         self.ask(request).map(drop)
     }
 
-    /// Calls `request` for each worker, sends the requests that it returns, and waits for their replies.
+    /// Calls `request` for each worker, sends the requests that it returns, and waits for their replies. A worker is
+    /// skipped if `request` returns `None` for it. The replies are in the order of their arrival.
     pub fn ask<T>(
         &self,
         mut request: impl FnMut(usize, Sender<T>) -> Option<Request>,

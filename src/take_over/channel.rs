@@ -14,6 +14,7 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+const HEADER_OCTETS: usize = 8;
 const MAX_MESSAGE_OCTETS: u32 = 1 << 30;
 
 /// Why no more messages arrive from the other process.
@@ -39,6 +40,7 @@ pub(super) struct Channel {
     stream: UnixStream,
     /// The other process's ID, or zero if that process is in another PID namespace.
     pub peer: Pid,
+    /// The user that the other process runs as.
     pub user: Uid,
 }
 
@@ -59,30 +61,35 @@ impl Channel {
     }
 
     pub fn send_with(&self, message: &Message, descriptors: &Outgoing) -> Result<()> {
-        let mut bytes = vec![0; 8];
+        let mut bytes = vec![0; HEADER_OCTETS];
         serde_json::to_writer(&mut bytes, message)?;
-        let lengths = [bytes.len() - 8, descriptors.len()].map(|len| (len as u32).to_be_bytes());
-        bytes[..8].copy_from_slice(lengths.as_flattened());
+        let json_len = (bytes.len() - HEADER_OCTETS) as u32;
+        let descriptor_count = descriptors.len() as u32;
+        let header = [json_len.to_be_bytes(), descriptor_count.to_be_bytes()];
+        bytes[..HEADER_OCTETS].copy_from_slice(header.as_flattened());
         let sent = (&self.stream).write_all(&bytes).and_then(|()| descriptors.send(&self.stream));
+        let Err(error) = sent.map_err(classify_error) else { return Ok(()) };
         // If the other process has closed the connection, it may have sent a `Refusal` with the reason first.
-        sent.map_err(classify_error).map_err(|error| match error.downcast_ref() {
-            Some(ConnectionLost::Ended) => self.receive().err().unwrap_or(error),
-            _ => error,
-        })
+        if matches!(error.downcast_ref(), Some(ConnectionLost::Ended)) {
+            self.receive()?;
+        }
+        Err(error)
     }
 
     /// Receives the next message and its descriptors. A `Refusal` message is returned as an error.
     pub fn receive(&self) -> Result<(Message, Incoming)> {
-        let mut lengths = [0; 8];
-        (&self.stream).read_exact(&mut lengths).map_err(classify_error)?;
+        let mut header = [0; HEADER_OCTETS];
+        (&self.stream).read_exact(&mut header).map_err(classify_error)?;
+        let json_len = be32(&header, 0);
+        let descriptor_count = be32(&header, 4) as usize;
         ensure!(
-            be32(&lengths, 0) <= MAX_MESSAGE_OCTETS,
+            json_len <= MAX_MESSAGE_OCTETS,
             "the other process on the upgrade socket is not mb2u"
         );
-        let mut json = vec![0; be32(&lengths, 0) as usize];
+        let mut json = vec![0; json_len as usize];
         (&self.stream).read_exact(&mut json).map_err(classify_error)?;
         let descriptors =
-            Incoming::receive(&self.stream, be32(&lengths, 4) as usize).map_err(classify_error)?;
+            Incoming::receive(&self.stream, descriptor_count).map_err(classify_error)?;
         // The parser's error text is left out, because it may quote the message's contents.
         let unreadable = |error: serde_json::Error| {
             anyhow!("cannot parse a take-over message, at octet {}", error.column())

@@ -2,7 +2,8 @@
 //!
 //! The two processes may be different releases. So `Hello`, `Welcome` and `Refusal` must never change, and the JSON of
 //! the other messages, including every nested type, may change only together with [`VERSION`]. A field may be added
-//! within a version if it has a default and an earlier release works without it.
+//! within a version if it has a default and an earlier release works without it. Field names are part of the
+//! JSON, so they cannot be renamed either.
 
 use crate::api::PassedServer;
 use crate::clock::Nanos;
@@ -20,7 +21,7 @@ pub(super) enum Message {
     Hello { versions: Vec<u32>, release: String },
     /// From the old process. It is sent without delay, so that `clock` is the current time on the workers' clock.
     Welcome { version: u32, release: String, clock: Nanos, cluster: Option<Name> },
-    /// From the new process, which has found no reason so far to refuse the take-over.
+    /// From the new process, once it has checked the `Welcome` and wants to continue.
     Proceed,
     /// From the old process, with its file descriptors.
     Offer(Box<Offer>),
@@ -34,15 +35,20 @@ pub(super) enum Message {
     Refusal(String),
 }
 
-/// What the new process needs in order to prepare. `directory` and `entrance` (the upgrade socket) are indexes into the
-/// descriptors sent with the message. `estate` is the upgrade state.
+/// What the new process needs in order to prepare.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Offer {
+    /// The locked state directory, as an index into the descriptors sent with the message.
     pub directory: usize,
+    /// The upgrade socket, as an index into the descriptors sent with the message.
     pub entrance: usize,
+    /// The seed of the packet hashes by which duplicates are detected.
     pub hash_seed: u64,
+    /// The API server's sockets.
     pub server: PassedServer,
+    /// The upgrade state, which comes from the old process's control thread.
     pub estate: UpgradeState,
+    /// `None` if the old process is not in a cluster.
     pub membership: Option<Membership>,
 }
 
@@ -51,16 +57,17 @@ mod tests {
     use super::*;
     use serde_json::Value;
 
-    fn is_kept_in(stored: &Value, written: &Value) -> bool {
-        match (stored, written) {
-            (Value::Object(stored), written) => {
-                stored.iter().all(|(key, value)| is_kept_in(value, &written[key]))
+    /// Whether `written` has every value of `recorded`. It may have additional fields.
+    fn is_contained_in(recorded: &Value, written: &Value) -> bool {
+        match (recorded, written) {
+            (Value::Object(recorded), written) => {
+                recorded.iter().all(|(key, value)| is_contained_in(value, &written[key]))
             }
-            (Value::Array(stored), Value::Array(written)) => {
-                stored.len() == written.len()
-                    && stored.iter().zip(written).all(|(a, b)| is_kept_in(a, b))
+            (Value::Array(recorded), Value::Array(written)) => {
+                recorded.len() == written.len()
+                    && recorded.iter().zip(written).all(|(a, b)| is_contained_in(a, b))
             }
-            _ => stored == written,
+            _ => recorded == written,
         }
     }
 
@@ -72,7 +79,7 @@ mod tests {
         for line in text.lines() {
             let written =
                 serde_json::to_value(serde_json::from_str::<Message>(line).unwrap()).unwrap();
-            assert!(is_kept_in(&serde_json::from_str(line).unwrap(), &written), "{line:.60}");
+            assert!(is_contained_in(&serde_json::from_str(line).unwrap(), &written), "{line:.60}");
         }
         assert_eq!((VERSION, text.lines().count()), (1, 9));
     }

@@ -29,11 +29,12 @@ pub(crate) enum Outcome {
     Succeeded(Box<(Sidecar, Server, UpgradeSocket)>),
     /// No sidecar was running. This process now holds the lock on the state directory.
     NoOldProcess(Directory),
-    /// The old process exited during the take-over. What this process has received from it is useless, and would
-    /// obstruct a normal start.
+    /// The old process exited during the take-over. This process cannot simply start normally instead, because it may
+    /// still hold sockets and locks that it received.
     OldProcessExited,
 }
 
+/// Connects to the sidecar that runs on the configured state directory, if there is one, and takes over from it.
 pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
     let path = state_dir(&config.runtime)?;
     let deadline = Instant::now() + CONNECT_TIMEOUT;
@@ -90,6 +91,7 @@ fn handshake(channel: &Channel, config: &Config) -> Result<Instant> {
     Ok(origin)
 }
 
+/// Runs the take-over protocol, and returns the running sidecar. `path` is the state directory.
 fn inherit(
     channel: &Channel,
     config: &Config,
@@ -100,24 +102,34 @@ fn inherit(
     let (Message::Offer(offer), mut descriptors) = channel.receive()? else {
         return Err(unexpected_message());
     };
-    let Offer { directory, entrance, hash_seed, server, estate, membership } = *offer;
-    let directory = Directory { path, locked: Arc::new(descriptors.take(directory)?) };
-    let listener = Arc::new(descriptors.take(entrance)?);
-    let entrance = UpgradeSocket { listener, directory: directory.locked.clone() };
+    let Offer {
+        directory: directory_index,
+        entrance: upgrade_socket_index,
+        hash_seed,
+        server: passed_server,
+        estate: upgrade_state,
+        membership,
+    } = *offer;
+    let locked = Arc::new(descriptors.take(directory_index)?);
+    let directory = Directory { path, locked };
+    let listener = Arc::new(descriptors.take(upgrade_socket_index)?);
+    let upgrade_socket = UpgradeSocket { listener, directory: directory.locked.clone() };
     let state_store = StateStore::borrow(directory, config)?;
     if let Some((cluster, membership)) = state_store.cluster.as_ref().zip(membership) {
         cluster.require_same(&membership)?;
     }
     let control_socket = control_socket_path(&config.runtime)?;
-    let mut server = Server::bind(&control_socket, config, Some((server, &mut descriptors)))?;
-    let predecessor = OldProcessInfo {
+    let mut server =
+        Server::bind(&control_socket, config, Some((passed_server, &mut descriptors)))?;
+    let old_info = OldProcessInfo {
         clock_and_seed: ClockAndSeed { origin, hash_seed },
-        is_on_air: estate.is_on_air(),
+        is_on_air: upgrade_state.is_on_air(),
         descriptors: descriptors.remaining() + server.parked_connections(),
     };
-    let offer = (estate, descriptors);
+    let offered = (upgrade_state, descriptors);
+    let mut old_process = channel;
     let mut sidecar =
-        Sidecar::take_over(config.clone(), &state_store, predecessor, offer, &mut { channel })?;
+        Sidecar::take_over(config.clone(), &state_store, old_info, offered, &mut old_process)?;
 
     // This process has committed, so it must continue whatever fails.
     if let Err(error) = server.start(&sidecar.handle) {
@@ -126,20 +138,20 @@ fn inherit(
             "cannot serve the API after the take-over; calls are not affected"
         );
     }
-    // Wait for the old process to exit. Until then it holds the AF_XDP queues, and its supervisor may not know of this
-    // process.
+    // Wait for the old process to exit, which closes the connection and so ends the read. Until then the old process
+    // holds the AF_XDP queues, and its supervisor may not know of this process.
     if channel.set_timeout(OLD_PROCESS_EXIT_TIMEOUT).is_ok() {
         let _ = channel.receive();
     }
     sidecar.attach_xdp();
-    Ok((sidecar, server, entrance))
+    Ok((sidecar, server, upgrade_socket))
 }
 
 impl OldProcess for &Channel {
     fn receive_last_state(&mut self) -> Result<(LastState, Option<Session>)> {
         self.send(&Message::Prepared)?;
         match self.receive()? {
-            (Message::LastState { state, seat }, _) => Ok((*state, seat)),
+            (Message::LastState { state, seat: session }, _) => Ok((*state, session)),
             _ => Err(unexpected_message()),
         }
     }

@@ -16,12 +16,26 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long API requests are held up while the new process prepares: a fixed time, and a time per object.
-const PREPARE_TIMEOUT: [Duration; 2] = [Duration::from_secs(10), Duration::from_micros(500)];
-/// How long packets are held up while the final state is transferred: a fixed time, and a time per object. The fixed
-/// time is well within the default `stale_ms`.
-const TRANSFER_TIMEOUT: [Duration; 2] = [Duration::from_millis(400), Duration::from_micros(50)];
+/// How long API requests may be held up while the new process prepares.
+const PREPARE_TIMEOUT: ScaledTimeout =
+    ScaledTimeout { fixed: Duration::from_secs(10), per_object: Duration::from_micros(500) };
+/// How long packets may be held up while the final state is transferred. The fixed part is well within the default
+/// `stale_ms`.
+const TRANSFER_TIMEOUT: ScaledTimeout =
+    ScaledTimeout { fixed: Duration::from_millis(400), per_object: Duration::from_micros(50) };
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// A timeout that grows with the number of keys, bearers and calls.
+struct ScaledTimeout {
+    fixed: Duration,
+    per_object: Duration,
+}
+
+impl ScaledTimeout {
+    fn for_objects(&self, count: u32) -> Duration {
+        self.fixed + self.per_object * count
+    }
+}
 
 /// Serves take-over requests until one succeeds, and returns the new process's ID. This process's workers then stay
 /// paused, and it must not touch the store or the sockets again.
@@ -37,12 +51,18 @@ pub(crate) fn serve_until_taken_over(
             continue;
         };
         let channel = Arc::new(channel);
-        let handover = HandOver { channel: &channel, upgrade_socket: socket, handle };
-        match handover.handshake().and_then(|()| handover.hand_over(server)) {
-            // The connection stays open until this process exits. The new process learns of the exit when it closes.
-            Ok(()) => return std::mem::ManuallyDrop::new(channel).peer,
+        let attempt = HandOver { channel: &channel, upgrade_socket: socket, handle };
+        match attempt.handshake().and_then(|()| attempt.hand_over(server)) {
+            Ok(()) => {
+                let new_process = channel.peer;
+                // Keep the connection open until this process exits, because the new process takes the closing of the
+                // connection as the sign of that exit.
+                std::mem::forget(channel);
+                return new_process;
+            }
             Err(error) => {
                 let error = format!("{error:#}");
+                // The log field `heir` is the new process's ID.
                 tracing::error!(
                     heir = channel.peer.as_raw(),
                     error,
@@ -96,12 +116,15 @@ impl HandOver<'_> {
         let mut server = lock(server);
         server.pause();
         let mut descriptors = Outgoing::default();
+        let directory = descriptors.add(self.upgrade_socket.directory.clone());
+        let upgrade_socket = descriptors.add(self.upgrade_socket.listener.clone());
+        let passed_server = server.pass(&mut descriptors);
         let connected = ConnectedProcess {
             channel: self.channel.clone(),
-            directory: descriptors.add(self.upgrade_socket.directory.clone()),
-            upgrade_socket: descriptors.add(self.upgrade_socket.listener.clone()),
+            directory,
+            upgrade_socket,
             hash_seed: self.handle.clock_and_seed.hash_seed,
-            server: Some(server.pass(&mut descriptors)),
+            server: Some(passed_server),
             descriptors,
             objects: 0,
         };
@@ -119,10 +142,12 @@ impl HandOver<'_> {
 struct ConnectedProcess {
     channel: Arc<Channel>,
     descriptors: Outgoing,
-    /// The indexes in `descriptors` of the state directory and, in the next field, of the upgrade socket.
+    /// The index of the state directory in `descriptors`.
     directory: usize,
+    /// The index of the upgrade socket in `descriptors`.
     upgrade_socket: usize,
     hash_seed: u64,
+    /// `None` once the offer has been sent.
     server: Option<PassedServer>,
     /// The number of keys, bearers and calls. The timeouts grow with it.
     objects: u32,
@@ -137,28 +162,36 @@ impl NewProcess for ConnectedProcess {
         &mut self.descriptors
     }
 
-    fn offer(&mut self, estate: UpgradeState, membership: Option<Membership>) -> Result<()> {
-        self.objects = estate.objects() as u32;
-        let Self { directory, upgrade_socket: entrance, hash_seed, .. } = *self;
+    fn offer(&mut self, upgrade_state: UpgradeState, membership: Option<Membership>) -> Result<()> {
+        self.objects = upgrade_state.objects() as u32;
+        let Self { directory, upgrade_socket, hash_seed, .. } = *self;
         let server = self.server.take().context("the offer has been made already")?;
-        let offer = Offer { directory, entrance, hash_seed, server, estate, membership };
-        self.channel.set_timeout(PREPARE_TIMEOUT[0] + PREPARE_TIMEOUT[1] * self.objects)?;
-        self.channel
-            .send_with(&Message::Offer(offer.into()), &std::mem::take(&mut self.descriptors))?;
+        let offer = Offer {
+            directory,
+            entrance: upgrade_socket,
+            hash_seed,
+            server,
+            estate: upgrade_state,
+            membership,
+        };
+        self.channel.set_timeout(PREPARE_TIMEOUT.for_objects(self.objects))?;
+        let descriptors = std::mem::take(&mut self.descriptors);
+        self.channel.send_with(&Message::Offer(offer.into()), &descriptors)?;
+        drop(descriptors);
         let (Message::Prepared, _) = self.channel.receive()? else {
             return Err(unexpected_message());
         };
         Ok(())
     }
 
-    fn send_last_state(&mut self, state: LastState, seat: Option<Session>) -> Result<()> {
+    fn send_last_state(&mut self, state: LastState, session: Option<Session>) -> Result<()> {
         let channel = &self.channel;
         // The time is halved because the write and the read below may each take a whole timeout.
-        channel.set_timeout((TRANSFER_TIMEOUT[0] + TRANSFER_TIMEOUT[1] * self.objects) / 2)?;
-        channel.send(&Message::LastState { state: state.into(), seat })?;
+        channel.set_timeout(TRANSFER_TIMEOUT.for_objects(self.objects) / 2)?;
+        channel.send(&Message::LastState { state: state.into(), seat: session })?;
         let answer = channel.receive().or_else(|error| {
-            // This avoids a race with a late commit: either it has already arrived and is read now, or the new
-            // process's attempt to send it fails.
+            // Shutting down and then reading once more avoids a race with a late `Commit`. Either that message has
+            // already arrived and is read now, or the new process's attempt to send it fails.
             channel.shut_down_reading()?;
             channel.receive().map_err(|_| error)
         });
@@ -167,7 +200,8 @@ impl NewProcess for ConnectedProcess {
     }
 
     fn abort(&mut self, error: &anyhow::Error) {
-        // A new process that hangs would keep the store and the ports, so it is killed.
+        // A new process that hangs would keep the store and the ports, so it is killed. Its ID is 0 if it is in
+        // another PID namespace, and `kill` would take 0 to mean this process's whole process group.
         if matches!(error.downcast_ref(), Some(ConnectionLost::TimedOut)) && self.id() > 0 {
             let _ = kill(self.channel.peer, Signal::SIGKILL);
         }

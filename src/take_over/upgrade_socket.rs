@@ -20,8 +20,8 @@ pub(crate) struct UpgradeSocket {
 
 /// Returns the socket's path. A Unix socket address has a short length limit, so a long path is replaced by one that
 /// goes through the open directory's descriptor in `/proc`.
-fn address(path: &Path, opened: &File) -> PathBuf {
-    let direct = path.join(NAME);
+fn address(directory: &Path, opened: &File) -> PathBuf {
+    let direct = directory.join(NAME);
     match SocketAddr::from_pathname(&direct) {
         Ok(_) => direct,
         Err(_) => format!("/proc/self/fd/{}/{NAME}", opened.as_raw_fd()).into(),

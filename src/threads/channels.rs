@@ -19,6 +19,7 @@ impl<T> Channel for Receiver<T> {
 
     #[cfg(test)]
     fn is_ready(&self) -> bool {
+        // `try_recv` is reached only if the channel is empty, so it cannot consume a message.
         !self.is_empty() || self.try_recv().is_err_and(|error| error.is_disconnected())
     }
 }

@@ -53,15 +53,15 @@ pub(crate) fn sleep(time: Duration) {
 /// Locks a mutex even if it is poisoned.
 ///
 /// In `mb2u run` no mutex is ever poisoned, because a panic ends the process before it unwinds. In a program that
-/// embeds the library, one thread's panic must not spread to the others. The only locks in that case protect the
-/// reservation of SRTP indexes, where a limit is raised only after it has been stored. So an interrupted change can
-/// waste indexes, but cannot cause one to be reused.
+/// embeds the library, one thread's panic must not spread to the others. Ignoring the poison is safe there, because the
+/// library's only locks protect the reservation of SRTP indexes, and a limit is raised only after it has been stored.
+/// So an interrupted change can waste indexes, but cannot cause an index to be reused.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     when_simulated!(simulated::lock(mutex));
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Returns `None` once the sender has been dropped.
+/// Blocks until a message arrives. Returns `None` once the sender has been dropped.
 fn wait_for_message<T>(receiver: &mpsc::Receiver<T>) -> Option<T> {
     when_simulated!(simulated::wait_for_message(receiver));
     receiver.recv().ok()
@@ -110,14 +110,15 @@ pub(crate) struct RunningThread(mpsc::Receiver<()>);
 impl IdleThread {
     pub fn start(name: &str) -> io::Result<Self> {
         let (work, work_to_do) = mpsc::channel::<Work>();
-        let (is_running, running) = mpsc::channel();
+        // Nothing is sent on this channel. The thread drops the sender when it ends, and `join` waits for that.
+        let (exit_sender, exit_receiver) = mpsc::channel();
         start_thread(name, move || {
-            let _is_running = is_running;
+            let _dropped_at_exit = exit_sender;
             if let Some(work) = wait_for_message(&work_to_do) {
                 work();
             }
         })?;
-        Ok(Self { work, running: RunningThread(running) })
+        Ok(Self { work, running: RunningThread(exit_receiver) })
     }
 
     pub fn run(self, work: impl FnOnce() + Send + 'static) -> RunningThread {

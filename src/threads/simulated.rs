@@ -35,6 +35,7 @@ struct Thread {
     /// Whether the condition that the thread waits for may have changed since it was last polled.
     should_poll: bool,
     paused_until: Duration,
+    /// Whether the thread has been unparked since it last returned from [`park`].
     is_unparked: bool,
 }
 
@@ -43,9 +44,11 @@ struct Scheduler {
     random: fastrand::Rng,
     threads: Vec<Thread>,
     threads_started: usize,
+    /// The index in `threads` of the thread that is running.
     current: usize,
     /// How many seconds each process's wall clock is ahead, indexed by process.
     clock_steps: Vec<i64>,
+    /// The processes that have been killed, and whose threads have not been removed yet.
     killed: Vec<ProcessId>,
     /// Whether the running thread has done anything besides polling a condition that was still false.
     has_progressed: bool,
@@ -120,7 +123,8 @@ pub(crate) fn run(seed: u64, main: impl FnOnce() + 'static) {
             return;
         }
         // The killed threads' destructors run here, when the scheduler is no longer borrowed.
-        drop(with_scheduler(Scheduler::take_killed));
+        let killed = with_scheduler(Scheduler::take_killed);
+        drop(killed);
     }
 }
 
@@ -129,14 +133,15 @@ impl Scheduler {
     fn next_to_run(&mut self) -> Coroutine {
         let mut earliest = Duration::MAX;
         let count = self.threads.len();
+        // The search starts at a random thread, so the seed decides which of the runnable threads is picked.
         let first = self.random.usize(..count);
-        for at in (first..count).chain(0..first) {
-            let thread = &self.threads[at];
+        for index in (first..count).chain(0..first) {
+            let thread = &self.threads[index];
             let due = if thread.should_poll { Duration::ZERO } else { thread.wakes_at };
             let due = due.max(thread.paused_until);
             if due < earliest {
                 earliest = due;
-                self.current = at;
+                self.current = index;
                 if due <= time() {
                     break;
                 }
@@ -149,12 +154,13 @@ impl Scheduler {
         thread.coroutine.take().expect("only one thread runs")
     }
 
-    /// Returns the thread's process, and whether it was the simulation's first thread.
+    /// Puts back the coroutine of the thread that has just run, or removes that thread if `unfinished` is `None`.
+    /// Returns the thread's process, and whether the thread was the simulation's first.
     fn finish_step(&mut self, unfinished: Option<Coroutine>) -> (ProcessId, bool) {
         let process = self.threads[self.current].process;
         if self.has_progressed || unfinished.is_none() {
-            for (at, thread) in self.threads.iter_mut().enumerate() {
-                let is_sibling = thread.process == process && at != self.current;
+            for (index, thread) in self.threads.iter_mut().enumerate() {
+                let is_sibling = thread.process == process && index != self.current;
                 thread.should_poll |= is_sibling && thread.waits_for == WaitsFor::Condition;
             }
         }
@@ -227,6 +233,7 @@ pub(crate) fn pause(process: ProcessId, only: Option<&str>, duration: Duration) 
     });
 }
 
+/// Moves a process's wall clock forwards by `seconds`, or backwards if that is negative.
 pub(crate) fn step_wall_clock(process: ProcessId, seconds: i64) {
     with_scheduler(|scheduler| scheduler.clock_steps[process.0] += seconds);
 }
@@ -327,17 +334,19 @@ pub(super) fn start_thread(name: &str, work: impl FnOnce() + 'static) -> io::Res
 }
 
 #[derive(Clone)]
-pub(crate) struct Unparker(usize);
+pub(crate) struct Unparker {
+    thread_id: usize,
+}
 
 impl Unparker {
     pub(super) fn of_this_thread() -> Self {
-        with_scheduler(|scheduler| Self(scheduler.threads[scheduler.current].number))
+        with_scheduler(|scheduler| Self { thread_id: scheduler.threads[scheduler.current].number })
     }
 
     pub(super) fn unpark(&self) {
         with_scheduler(|scheduler| {
             if let Some(thread) =
-                scheduler.threads.iter_mut().find(|thread| thread.number == self.0)
+                scheduler.threads.iter_mut().find(|thread| thread.number == self.thread_id)
             {
                 thread.is_unparked = true;
                 thread.should_poll |= thread.waits_for == WaitsFor::Unpark;
@@ -352,7 +361,8 @@ pub(super) fn park(timeout: Duration) {
             std::mem::take(&mut scheduler.threads[scheduler.current].is_unparked)
         })
     };
-    if !take_unpark() {
+    let was_unparked = take_unpark();
+    if !was_unparked {
         suspend(time() + timeout, WaitsFor::Unpark);
         note_progress();
         take_unpark();

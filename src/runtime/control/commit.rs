@@ -13,7 +13,7 @@ use crate::store::Batch;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-/// While this process is not sending, calls are planned in batches of this size, to limit memory use.
+/// While this process is not sending, one plan covers at most this many calls, to limit memory use.
 const CALLS_PER_PLAN: usize = 256;
 
 /// A staged change, with the sockets that were opened for it.
@@ -21,12 +21,21 @@ pub(super) struct Prepared {
     pub staged: Staged,
     pub opened: NewSockets,
     pub timers: Timers,
-    /// Whether to emit `reinstated` events. An object that an API request takes off the set-aside list needs none.
+    /// Whether to emit a `reinstated` event for each object that leaves the set-aside list. It is false for an API
+    /// request, whose response already tells the client.
     pub emits_reinstated: bool,
 }
 
+/// Returns how many of the leading `changes` fit in one plan of at most [`CALLS_PER_PLAN`] calls.
+fn changes_in_first_plan(changes: &[Change]) -> usize {
+    let indexed = changes.iter().enumerate();
+    let mut calls = indexed.filter(|(_, change)| matches!(change, Change::Put(_, Object::Call(_))));
+    calls.nth(CALLS_PER_PLAN).map_or(changes.len(), |(index, _)| index)
+}
+
 impl Controller {
-    /// Returns an empty batch over the rows from which the applied state was derived.
+    /// Returns a batch in which to stage row changes. Its reads see the rows that this process has applied, which on a
+    /// standby may be older than the rows in etcd.
     pub(super) fn rows(&self) -> Batch {
         match self.services.cluster.as_ref().and_then(|cluster| cluster.row_versions()) {
             Some(versions) => Batch::over(Arc::new(versions.applied)),
@@ -34,7 +43,8 @@ impl Controller {
         }
     }
 
-    /// Stages a change by running `work` on a draft. The state of this process does not change.
+    /// Stages a change by running `work` on a draft, and returns the change with the result of `work`. This may open
+    /// sockets, but it stores and applies nothing.
     pub(super) fn prepare<T>(
         &self,
         rows: Batch,
@@ -54,16 +64,17 @@ impl Controller {
         work: impl FnOnce(&mut Draft) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let (prepared, value) = self.prepare(self.rows(), work)?;
-        self.commit(prepared).map(|_| value)
+        self.commit(prepared)?;
+        Ok(value)
     }
 
     /// Stores and applies a prepared change, and returns how many objects changed.
     pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
         let Prepared {
-            staged: Staged { next, rows, orders },
+            staged: Staged { next, rows, orders: conversation_commands },
             opened,
             timers,
-            emits_reinstated: tells_reinstated,
+            emits_reinstated,
         } = prepared;
         let changes = self.desired.catalog.changes_to(&next.catalog);
         let keys = self.planner.prepare(&changes)?;
@@ -85,15 +96,18 @@ impl Controller {
         let sockets_committed =
             self.sockets.commit(&opened, &changes, &before.catalog, &self.planner);
         self.follow_keys_and_bearers(&before, &changes);
-        self.follow_set_aside(&before, tells_reinstated);
+        self.follow_set_aside(&before, emits_reinstated);
         delivered.and(sockets_committed)?;
-        for plan in orders.iter().filter_map(|(call, order)| self.planner.order(call, *order)) {
-            self.services.workers.deliver(plan, &Arc::default())?;
+        for (call, command) in &conversation_commands {
+            if let Some(plan) = self.planner.order(call, *command) {
+                self.services.workers.deliver(plan, &Arc::default())?;
+            }
         }
         Ok(changes.len())
     }
 
-    /// Turns changes into commands for the workers, and waits until the workers have carried them out.
+    /// Turns changes into commands for the workers, and waits until the workers have carried them out. `timers` is
+    /// `Some` if the timers have changed. It continues after a failure, and returns the first one.
     pub(super) fn deliver(
         &mut self,
         mut timers: Option<Timers>,
@@ -103,18 +117,21 @@ impl Controller {
     ) -> Result<(), Refusal> {
         let mut result = Ok(());
         loop {
-            // Keys come before calls in `changes`, so all keys are in the first plan.
-            let calls = changes.iter().enumerate();
-            let mut calls =
-                calls.filter(|(_, change)| matches!(change, Change::Put(_, Object::Call(_))));
-            let limit = calls.nth(CALLS_PER_PLAN).filter(|_| self.state().token().is_none());
-            let (part, rest) = changes.split_at(limit.map_or(changes.len(), |(at, _)| at));
-            let mut plan = self.planner.plan(timers.take(), part, std::mem::take(&mut keys));
+            let is_sending = self.state().token().is_some();
+            let part_len = if is_sending { changes.len() } else { changes_in_first_plan(changes) };
+            let (part, rest) = changes.split_at(part_len);
+            // The first plan gets the timers and all the keys, because keys come before calls in `changes`.
+            let part_timers = timers.take();
+            let part_keys = std::mem::take(&mut keys);
+            let mut plan = self.planner.plan(part_timers, part, part_keys);
             if self.state().has_ports() {
-                self.planner.set_ports_open(true, &mut plan);
+                let are_open = true;
+                self.planner.set_ports_open(are_open, &mut plan);
             }
-            self.services.conversation_log.append(self.recovery.extend(&self.planner, &mut plan));
-            result = result.and(self.services.workers.deliver(plan, opened));
+            let log_entries = self.recovery.extend(&self.planner, &mut plan);
+            self.services.conversation_log.append(log_entries);
+            let delivered = self.services.workers.deliver(plan, opened);
+            result = result.and(delivered);
             changes = rest;
             if changes.is_empty() {
                 return result;
@@ -122,6 +139,8 @@ impl Controller {
         }
     }
 
+    /// Does what committed changes to keys and bearers require outside the workers: warnings, `announcement_changed`
+    /// events, MB2-C requests, and storing the BM-SCs' addresses.
     fn follow_keys_and_bearers(&mut self, before: &Desired, changes: &[Change]) {
         let mut new_keys = BTreeSet::new();
         let mut has_named_host = false;
@@ -142,15 +161,18 @@ impl Controller {
             let old = before.catalog.bearer(name);
             let active = new.filter(|bearer| bearer.is_active());
             has_named_host |= new.is_some_and(|bearer| bearer.named_host().is_some());
-            if let Some(old) = old.filter(|old| old.is_active() && self.state().is_active())
+            // A TMGI ends in an area when its bearer becomes inactive, gets another TMGI or moves to another area.
+            if self.state().is_active()
+                && let Some(old) = old.filter(|old| old.is_active())
                 && active.is_none_or(|new| (new.tmgi(), &new.area) != (old.tmgi(), &old.area))
             {
                 let calls = self.desired.catalog.calls_naming(old.tmgi());
                 self.calls_with_ended_tmgis.extend(calls.cloned());
             }
             // The announcement contains the MSCCK, so a new control key changes it.
-            let key = old.and(active).and_then(|bearer| bearer.control_key.as_ref());
-            let has_new_key = key.is_some_and(|key| new_keys.contains(key));
+            let control_key = active.and_then(|bearer| bearer.control_key.as_ref());
+            let has_new_key =
+                old.is_some() && control_key.is_some_and(|key| new_keys.contains(key));
             if self.state().is_active() && (has_new_key || announcement::has_changed(old, new)) {
                 self.emit_announcement_changed(name, new);
             }
@@ -175,13 +197,15 @@ impl Controller {
         });
     }
 
-    fn follow_set_aside(&mut self, before: &Desired, tells_reinstated: bool) {
+    /// Reports the objects that a committed change has added to the set-aside list or removed from it.
+    fn follow_set_aside(&mut self, before: &Desired, emits_reinstated: bool) {
         let after = self.desired.clone();
         let is_applied = |id: &ObjectId| match &id.member {
             Some(member) => after.member(&id.name, member).is_ok(),
             None => after.get(id.kind, &id.name).is_ok(),
         };
-        for Difference { key: id, old, new } in differences(&before.set_aside.0, &after.set_aside.0)
+        for Difference { key: id, old, new } in
+            differences(&before.set_aside.entries, &after.set_aside.entries)
         {
             match (old, new) {
                 (None, Some(entry)) => {
@@ -189,7 +213,7 @@ impl Controller {
                     tracing::error!(%problem, "an object is set aside, and will be tried again");
                     self.emit(id.event(EventKind::SetAside));
                 }
-                (Some(_), None) if tells_reinstated && is_applied(id) => {
+                (Some(_), None) if emits_reinstated && is_applied(id) => {
                     self.emit(id.event(EventKind::Reinstated));
                 }
                 _ => {}
@@ -207,10 +231,12 @@ impl Controller {
     pub(super) fn forget_orphaned_conversations(&mut self) {
         let set_aside = &self.desired.set_aside;
         let is_expected = |kind: Kind, name: &Name| set_aside.object(kind, name).is_some();
-        self.services.conversation_log.append(self.recovery.discard_unexpected(is_expected));
+        let log_entries = self.recovery.discard_unexpected(is_expected);
+        self.services.conversation_log.append(log_entries);
     }
 
-    /// Removes ended TMGIs from the members' listening status. After a failure, the next review tries again.
+    /// Removes from the members' listening status each TMGI that has ended, which means that none of the call's bearers
+    /// has that TMGI any more. After a failure, the next periodic review tries again.
     pub(super) fn forget_ended_tmgis(&mut self) {
         const CALLS_PER_COMMIT: usize = 64;
         while !self.calls_with_ended_tmgis.is_empty() && matches!(self.state(), State::Active(_)) {
@@ -223,7 +249,8 @@ impl Controller {
                 Ok(())
             });
             let Ok((mut prepared, ())) = prepared else { return };
-            // These rows need not be stored atomically, and may be too many for one request.
+            // These rows need not be stored atomically, and may be too many for one request. So they are taken out of
+            // the change and stored in parts, and `commit` then only applies the change.
             let rows = std::mem::take(&mut prepared.staged.rows);
             if !rows.is_empty() {
                 if self.services.store.0.commit_in_parts(&rows).is_err() {

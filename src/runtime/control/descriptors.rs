@@ -2,8 +2,8 @@
 
 use crate::sys;
 
-/// Descriptors reserved for the API's own use, for reopening the store or for etcd, for a take-over, and for reading
-/// files.
+/// Descriptors reserved for everything else: the API server, the store or the connections to etcd, a take-over, and
+/// reading files.
 const RESERVED_DESCRIPTORS: usize = 20;
 /// Descriptors per worker: two unicast sockets, one socket that is replacing another, and an io_uring.
 const DESCRIPTORS_PER_WORKER: usize = 4;
@@ -13,6 +13,7 @@ pub(crate) fn max_connections() -> usize {
     (sys::open_file_limit() / 16).clamp(4, 256)
 }
 
+/// Returns how many DNS lookups may run at the same time.
 pub(crate) fn max_lookups() -> usize {
     max_connections() / 2
 }
@@ -20,6 +21,7 @@ pub(crate) fn max_lookups() -> usize {
 /// How many sockets may be open for call ports and MB2-U tunnels.
 #[derive(Clone, Copy)]
 pub(crate) struct SocketBudget {
+    /// The limit on open files, less the descriptors that the rest of the process needs, apart from MB2-C.
     left: usize,
     /// The number of `[mb2c]` tables. Each needs two descriptors: its connection, and a socket for a DNS lookup or for
     /// the next connection.
@@ -27,13 +29,16 @@ pub(crate) struct SocketBudget {
 }
 
 impl SocketBudget {
-    /// Call this before any port or tunnel socket is opened. `received` is the number of descriptors that were
-    /// inherited from an old process, which are not counted as overhead.
-    pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, received: usize) -> Self {
-        let own = sys::open_files().saturating_sub(received);
-        let taken = own + RESERVED_DESCRIPTORS + DESCRIPTORS_PER_WORKER * workers + for_xdp;
-        let connections = (2 + usize::from(has_tcp_api)) * max_connections() + max_lookups();
-        Self { left: sys::open_file_limit().saturating_sub(taken + connections), mb2c_tables: 0 }
+    /// Call this before any port or tunnel socket is opened. `for_xdp` is the number of descriptors that AF_XDP
+    /// needs. `inherited` is the number that came from an old process, which are not counted as overhead.
+    pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, inherited: usize) -> Self {
+        let already_open = sys::open_files().saturating_sub(inherited);
+        let overhead =
+            already_open + RESERVED_DESCRIPTORS + DESCRIPTORS_PER_WORKER * workers + for_xdp;
+        // The control socket and the metrics address are always counted, and the TCP API only if it is configured.
+        let listeners = 2 + usize::from(has_tcp_api);
+        let connections = listeners * max_connections() + max_lookups();
+        Self { left: sys::open_file_limit().saturating_sub(overhead + connections), mb2c_tables: 0 }
     }
 
     pub fn sockets(self) -> usize {

@@ -36,24 +36,25 @@ pub(crate) struct EventLog {
 }
 
 impl EventLog {
+    /// Creates an empty log. The number of earlier runs forms the upper 32 bits of each ID, so no run reuses an ID.
     pub(crate) fn new(earlier_runs: u64) -> Self {
         Self { kept: VecDeque::new(), last_id: earlier_runs << 32 }
     }
 
+    /// Returns the ID just before that of the oldest kept event.
     pub fn before_first(&self) -> u64 {
         self.last_id - self.kept.len() as u64
     }
 
-    /// Returns the event after `id`, or a `gap` event if that one is no longer kept.
+    /// Returns the event after `id`, or a `gap` event if the log cannot continue from `id`. Returns `None` if `id` is
+    /// the latest event.
     pub fn after(&self, id: u64) -> Option<NumberedEvent> {
-        let before_first = self.before_first();
-        if !(before_first..=self.last_id).contains(&id) {
-            return Some(NumberedEvent { id: before_first, event: Event::new(EventKind::Gap) });
+        let id_before_oldest = self.before_first();
+        if !(id_before_oldest..=self.last_id).contains(&id) {
+            return Some(NumberedEvent { id: id_before_oldest, event: Event::new(EventKind::Gap) });
         }
-        Some(NumberedEvent {
-            id: id + 1,
-            event: self.kept.get((id - before_first) as usize)?.clone(),
-        })
+        let event = self.kept.get((id - id_before_oldest) as usize)?;
+        Some(NumberedEvent { id: id + 1, event: event.clone() })
     }
 
     /// Like [`Self::after`], but unless `all` is set it skips the event kinds that older clients do not know.
@@ -71,6 +72,7 @@ impl EventLog {
     }
 }
 
+/// A function that another thread asks the event thread to run on the event log.
 type Visit = Box<dyn FnOnce(&mut EventLog) + Send>;
 
 /// A handle to the thread that owns the event log. The thread ends once this handle and the workers are gone.
@@ -80,11 +82,13 @@ pub(crate) struct EventPump {
 }
 
 impl EventPump {
+    /// Starts the event thread. Returns this handle, a receiver from which to read the event log, and the thread.
     pub fn start() -> io::Result<(Self, watch::Receiver<EventLog>, RunningThread)> {
-        let (events, published) = bounded(QUEUE_CAPACITY);
-        let (visits, visitors) = unbounded();
+        let (events, event_receiver) = bounded(QUEUE_CAPACITY);
+        let (visits, visit_receiver) = unbounded();
         let (log, readers) = watch::channel(EventLog::new(0));
-        let thread = threads::spawn("mb2u-events", move || pump(&published, visitors, &log))?;
+        let thread =
+            threads::spawn("mb2u-events", move || pump(&event_receiver, visit_receiver, &log))?;
         Ok((Self { events, visits }, readers, thread))
     }
 
@@ -100,6 +104,7 @@ impl EventPump {
     }
 }
 
+/// The event thread's loop. It returns once every sender of events has been dropped.
 fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Sender<EventLog>) {
     let mut counts = HashMap::<EventKind, u32>::default();
     let mut period_end = threads::now() + LOG_PERIOD;
@@ -111,6 +116,7 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
         // Take the visit before the events, so that it sees every event that was published before it.
         let visit = visits.try_recv();
         let mut has_ended = false;
+        // Try to receive at least once, because that is how a disconnected channel is noticed.
         for _ in 0..events.len().max(1) {
             let event = events.try_recv();
             has_ended = matches!(event, Err(TryRecvError::Disconnected));
@@ -128,7 +134,7 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
             Err(TryRecvError::Disconnected) => visits = crossbeam_channel::never(),
         }
         if has_ended || threads::now() >= period_end {
-            for (kind, count) in counts.drain().filter(|counted| counted.1 > MAX_LINES_PER_PERIOD) {
+            for (kind, count) in counts.drain().filter(|(_, count)| *count > MAX_LINES_PER_PERIOD) {
                 tracing::info!(
                     event = kind.name(),
                     count = count - MAX_LINES_PER_PERIOD,
@@ -148,7 +154,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_reader_who_falls_behind_or_spans_a_restart_gets_a_gap_and_goes_on() {
+    fn a_reader_whose_id_is_too_old_or_from_another_run_gets_a_gap_and_then_the_kept_events() {
         let mut log = EventLog::new(1);
         for _ in 0..MAX_KEPT_EVENTS + 5 {
             log.push(Event::new(EventKind::Mapped));

@@ -23,7 +23,7 @@ pub(in crate::runtime) enum Job {
     Reload(Box<Config>, Reply<Result<usize, Refusal>>),
     StepDown(Reply<Result<(), Refusal>>),
     HandOver(Box<dyn NewProcess>, Reply<anyhow::Result<()>>),
-    /// Stops the sidecar. The reply is false if a new process has taken over.
+    /// Stops the sidecar. The reply is true once it has stopped, or false if a new process has taken over.
     Stop(Reply<Result<bool, Refusal>>),
 }
 
@@ -42,6 +42,7 @@ impl Controller {
             .as_ref()
             .map_or_else(crossbeam_channel::never, |cluster| cluster.notifications());
         let link_messages = self.links.messages();
+        // A job that has been taken from the queue, but has not been run yet.
         let mut next_job = None;
         while self.state().is_running() {
             if next_job.is_none() {
@@ -50,14 +51,17 @@ impl Controller {
                     self.reviews.time_to_next(),
                 );
             }
-            if cluster_changes.try_recv().is_ok() {
+            let is_cluster_notified = cluster_changes.try_recv().is_ok();
+            if is_cluster_notified {
                 self.follow_cluster();
             }
             self.serve_links();
-            if inbox.name_changes.try_recv().is_ok() || self.reviews.time_to_next().is_zero() {
+            let has_new_address = inbox.name_changes.try_recv().is_ok();
+            if has_new_address || self.reviews.time_to_next().is_zero() {
                 self.review();
             }
-            match next_job.take().map_or_else(|| inbox.jobs.try_recv(), Ok) {
+            let received = next_job.take().map_or_else(|| inbox.jobs.try_recv(), Ok);
+            match received {
                 Ok(job) => next_job = self.serve(job, &inbox.jobs),
                 Err(TryRecvError::Empty) => {}
                 Err(TryRecvError::Disconnected) => return,
@@ -70,8 +74,8 @@ impl Controller {
         }
     }
 
-    /// Runs a job. It may take further jobs from `queue` to share a commit, and returns one that it took but did not
-    /// run.
+    /// Runs a job. A transaction may take further transactions from `queue`, so that they share one commit. If that
+    /// takes a job which cannot join the group, the job is returned, and the caller must run it next.
     fn serve(&mut self, job: Job, queue: &Receiver<Job>) -> Option<Job> {
         match job {
             Job::Transact(first) => {
@@ -101,6 +105,7 @@ impl Controller {
         None
     }
 
+    /// Runs `work`, and publishes the new state before it replies, so that the requester's next read sees the change.
     fn answer<T>(&mut self, reply: Reply<T>, work: impl FnOnce(&mut Self) -> T) {
         let answer = work(self);
         self.publish();
@@ -113,7 +118,9 @@ impl Controller {
 fn wait_for_stop(jobs: &Receiver<Job>) {
     loop {
         match threads::receive(jobs, threads::FOREVER) {
+            // False tells the requester that a new process has taken over.
             Ok(Job::Stop(reply)) => return reply(Ok(false)),
+            // Dropping the job would drop its reply callback, which the requester would see as a refusal.
             Ok(job) => std::mem::forget(job),
             Err(_) => return,
         }

@@ -28,7 +28,10 @@ impl LogQueue {
             for item in items {
                 match item {
                     LogItem::Line(line) => {
-                        count_dropped_unless(io::stderr().write_all(&line).is_ok())
+                        let written = io::stderr().write_all(&line);
+                        if written.is_err() {
+                            count_dropped_line();
+                        }
                     }
                     LogItem::Flush(done) => drop(done.send(())),
                 }
@@ -38,6 +41,7 @@ impl LogQueue {
         Ok(())
     }
 
+    /// Returns how many lines have been dropped, because the queue was full or the write failed.
     pub fn dropped() -> u64 {
         DROPPED.load(Relaxed)
     }
@@ -53,14 +57,17 @@ impl LogQueue {
     }
 }
 
-fn count_dropped_unless(is_written: bool) {
-    DROPPED.fetch_add((!is_written).into(), Relaxed);
+fn count_dropped_line() {
+    DROPPED.fetch_add(1, Relaxed);
 }
 
 impl Write for LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let Some(queue) = QUEUE.get() else { return io::stderr().write(line) };
-        count_dropped_unless(queue.try_send(LogItem::Line(line.into())).is_ok());
+        let queued = queue.try_send(LogItem::Line(line.into()));
+        if queued.is_err() {
+            count_dropped_line();
+        }
         Ok(line.len())
     }
 

@@ -62,7 +62,8 @@ pub(super) struct Controller {
     runtime: Runtime,
     timers: Timers,
     desired: Desired,
-    /// The rows that this process would have changed if its state had allowed it to store.
+    /// The keys of the rows that changed while this process was not allowed to store, for example as a standby. They
+    /// are computed again and stored once it is active.
     unstored: BTreeSet<RowKey>,
     /// The calls whose members may still be listed as listening to a TMGI that has ended.
     calls_with_ended_tmgis: BTreeSet<Name>,
@@ -86,7 +87,10 @@ impl Controller {
     ) -> Self {
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
         let mut planner = Planner::new(services.workers.len(), services.ledgers.clone(), seed);
-        planner.set_ports_open(false, &mut planner.for_all(|| None));
+        // There are no ports yet, so the plan need not be delivered.
+        let mut unused_plan = planner.for_all(|| None);
+        let are_open = false;
+        planner.set_ports_open(are_open, &mut unused_plan);
         Self {
             reviews: Reviews::new(services.resolver.known()),
             services,
@@ -108,6 +112,7 @@ impl Controller {
         self.lifecycle.state()
     }
 
+    /// Queues an event, which [`Self::publish`] sends. The event is discarded if this process may not publish events.
     fn emit(&mut self, event: Event) {
         if self.state().may_publish_events() {
             self.events.push(event);
@@ -116,8 +121,8 @@ impl Controller {
 
     /// Publishes the current state to readers, and then emits the events that led to it.
     pub fn publish(&mut self) {
-        // After a take-over, a last readiness probe must not get "not ready" from this process, because the new process
-        // serves the same address.
+        // After a take-over, keep the old view. A readiness probe that still reaches this process must be told "ready"
+        // as before, because the new process serves the same address.
         if self.state() == State::Replaced {
             return;
         }

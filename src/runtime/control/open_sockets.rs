@@ -25,13 +25,16 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
-/// How often a bind is tried. An ephemeral port that one sending socket has released may be given to another.
+/// How many times a bind is tried while workers release the port. One retry may not be enough, because the kernel may
+/// give the released ephemeral port to another sending socket.
 const MAX_BIND_ATTEMPTS: usize = 4;
 /// How long a killed process's ports may stay in use. The kernel frees ports that io_uring was reading asynchronously.
 const PORTS_LINGER: Duration = Duration::from_millis(500);
 
 pub(in crate::runtime) struct SocketOpener {
+    /// The first socket of each open port.
     ports: HashMap<SocketAddr, Arc<UdpSocket>>,
+    /// The ports that several workers read, each with its extra sockets.
     shared: HashMap<SocketAddr, SharedPort>,
     pub(super) budget: SocketBudget,
     workers: Workers,
@@ -46,19 +49,19 @@ pub(in crate::runtime) struct SocketOpener {
 }
 
 impl SocketOpener {
-    /// `received` is the number of descriptors that were inherited from an old process.
+    /// `inherited_descriptors` is the number of descriptors that came from an old process.
     pub fn new(
         workers: Workers,
         xdp: Option<XdpControl>,
         has_tcp_api: bool,
-        received: usize,
+        inherited_descriptors: usize,
     ) -> Self {
         let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
-        let budget = SocketBudget::new(workers.len(), for_xdp, has_tcp_api, received);
+        let limit = SocketBudget::new(workers.len(), for_xdp, has_tcp_api, inherited_descriptors);
         Self {
             ports: HashMap::default(),
             shared: HashMap::default(),
-            budget,
+            budget: limit,
             workers,
             xdp,
             kernel_drops: KernelDrops::default(),
@@ -68,8 +71,8 @@ impl SocketOpener {
         }
     }
 
-    /// Retries ports that are in use for a short while from now, because the process that had them may still be closing
-    /// them.
+    /// For the next [`PORTS_LINGER`], makes a bind wait and retry if its port is in use. The previous process may still
+    /// be closing its ports.
     pub fn retry_busy_ports(&mut self) {
         self.retry_ports_until = threads::now() + PORTS_LINGER;
     }
@@ -89,53 +92,58 @@ impl SocketOpener {
         match object {
             Object::Call(call) => {
                 let mut ports = Vec::<(SocketAddr, _)>::new();
-                let mut new = 0;
+                let mut added = 0;
                 for (field, address) in call.sockets() {
-                    let open = opened.ports.get(&address).or(self.ports.get(&address));
-                    let socket = match open.cloned() {
-                        _ if ports.iter().any(|port| port.0 == address) => continue,
+                    if ports.iter().any(|(bound, _)| *bound == address) {
+                        continue;
+                    }
+                    let existing = opened.ports.get(&address).or(self.ports.get(&address));
+                    let socket = match existing.cloned() {
                         Some(socket) => socket,
                         None => {
-                            new += 1;
+                            added += 1;
                             let open =
                                 || self.inherited_port(address).map_or_else(|| listen(address), Ok);
-                            self.open(field, address, in_use + new, open)?
+                            self.open(field, address, in_use + added, open)?
                         }
                     };
                     ports.push((address, socket));
                 }
                 for (field, address, from) in call.ports() {
-                    for (_, socket) in ports.iter().filter(|port| port.0 == address) {
+                    for (_, socket) in ports.iter().filter(|(bound, _)| *bound == address) {
                         multicast::join(socket, field, address, from)?;
                     }
                 }
-                let sources = call.unicast_sources().map(|source| Some(call.socket_for(source?)));
-                let sending = ports.iter().filter(|port| sources.contains(&Some(port.0)));
-                for (_, socket) in sending {
-                    prepare_for_unicast(socket);
+                let sources = call
+                    .unicast_sources()
+                    .map(|source| source.map(|source| call.socket_for(source)));
+                for (address, socket) in &ports {
+                    if sources.contains(&Some(*address)) {
+                        prepare_for_unicast(socket);
+                    }
                 }
                 opened.ports.extend(ports);
-                opened.added_count += new;
+                opened.added_count += added;
             }
             Object::Bearer(bearer) => {
                 let old = applied.bearer(name);
                 // A bearer that moves to another area may move to another worker, and then needs a new socket.
-                let stays = old.is_some_and(|old| {
-                    (TunnelEnds::of(old), &old.area) == (TunnelEnds::of(bearer), &bearer.area)
+                let keeps_socket = old.is_some_and(|old| {
+                    TunnelEnds::of(old) == TunnelEnds::of(bearer) && old.area == bearer.area
                 });
                 // An earlier version of this bearer in the same change may already have opened a socket.
                 let had_tunnel = opened.take_tunnel(name).is_some();
                 if had_tunnel && old.is_none() {
                     opened.added_count -= 1;
                 }
-                if let Some(ends) = TunnelEnds::of(bearer).filter(|_| !stays) {
+                if !keeps_socket && let Some(ends) = TunnelEnds::of(bearer) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
-                    let new = usize::from(old.is_none());
+                    let added = usize::from(old.is_none());
                     let open =
                         || self.inherited_tunnel(name, ends).map_or_else(|| tunnel(ends), Ok);
-                    let tunnel = self.open(field, ends.source, in_use + new, open)?;
+                    let tunnel = self.open(field, ends.source, in_use + added, open)?;
                     lock(&opened.tunnels).insert(name.clone(), tunnel);
-                    opened.added_count += new;
+                    opened.added_count += added;
                 }
             }
             Object::Key(_) => {}
@@ -143,39 +151,42 @@ impl SocketOpener {
         Ok(())
     }
 
+    /// Returns the number of sockets for ports and tunnels. It assumes that each shared port has a socket for every
+    /// worker, and that each bearer has a tunnel.
     fn in_use(&self, applied: &Catalog) -> usize {
-        let more = self.shared.len() * (self.workers.len() - 1);
-        self.ports.len() + more + applied.all(Kind::Bearer).len()
+        let extra = self.shared.len() * (self.workers.len() - 1);
+        self.ports.len() + extra + applied.all(Kind::Bearer).len()
     }
 
-    /// Opens a socket with `open`, retrying if the port is in use. `then_in_use` is the number of sockets that would be
-    /// open afterwards.
+    /// Opens a socket with `open`, retrying if the port is in use. `in_use_afterwards` counts the open sockets
+    /// including this one, and is checked against the limit. `field` is the configuration key that an error names.
     fn open<T>(
         &self,
         field: &str,
         address: SocketAddr,
-        then_in_use: usize,
+        in_use_afterwards: usize,
         open: impl Fn() -> io::Result<T>,
     ) -> Result<T, ApplyError> {
-        if then_in_use > self.budget.sockets() {
+        if in_use_afterwards > self.budget.sockets() {
             return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
         }
         let mut result = open();
         let is_taken = |result: &io::Result<T>| {
             result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
         };
-        for tries in 1..MAX_BIND_ATTEMPTS {
+        for retry in 1..MAX_BIND_ATTEMPTS {
             if !is_taken(&result) {
                 break;
             }
-            let answers =
+            // The kernel may have given the port to one of the workers' sending sockets, as an ephemeral port.
+            let replies =
                 self.workers.ask(|_, reply| Some(Request::ReleasePort(address.port(), reply)));
+            let was_released = replies.is_ok_and(|replies| replies.contains(&true));
             // A route lookup or a DNS lookup may also have held the port briefly, so there is always one retry.
-            if tries == 1 || answers.is_ok_and(|answers| answers.contains(&true)) {
-                result = open();
-            } else {
+            if retry > 1 && !was_released {
                 break;
             }
+            result = open();
         }
         while is_taken(&result) && threads::now() < self.retry_ports_until {
             threads::sleep(Duration::from_millis(2));
@@ -192,8 +203,10 @@ impl SocketOpener {
         before: &Catalog,
         planner: &Planner,
     ) -> Result<(), Refusal> {
-        let is_used = |address: &SocketAddr| planner.port(*address).is_some();
-        for (&address, socket) in opened.ports.iter().filter(|port| is_used(port.0)) {
+        for (&address, socket) in &opened.ports {
+            if planner.port(address).is_none() {
+                continue;
+            }
             if let Some(xdp) = &self.xdp {
                 xdp.open_port(address, socket);
             }
@@ -210,29 +223,35 @@ impl SocketOpener {
         let mut result = Ok(());
         for address in old_ports.chain(opened.ports.keys().copied()) {
             match planner.port(address) {
+                // Do not change the sharing while the old process still reads the port, or if the port is closed.
                 Some(_) if self.inherited.is_some() || !self.ports.contains_key(&address) => {}
-                Some(port) => result = result.and(self.share(address, &port, before)),
+                Some(port) => {
+                    let shared = self.share(address, &port, before);
+                    result = result.and(shared);
+                }
                 None => self.close(address),
             }
         }
         result
     }
 
+    /// Gives every worker a socket on a port if the port needs more readers. If the port is shared, it also updates how
+    /// the senders are divided among the workers.
     fn share(
         &mut self,
         address: SocketAddr,
         port: &PortUse,
         applied: &Catalog,
     ) -> Result<(), Refusal> {
-        // Sharing may use only half of the socket limit, because calls cannot work without the rest. A multicast port
-        // is never shared, because each datagram would be delivered to every socket.
-        let is_wanted = port.needs_more_readers
-            && !address.ip().to_canonical().is_multicast()
-            && port.sharing != Sharing::OneReader
-            && self.in_use(applied) + self.workers.len() <= self.budget.sockets() / 2;
+        let needs_sharing = port.needs_more_readers && port.sharing != Sharing::OneReader;
+        // A multicast port is never shared, because each datagram would be delivered to every socket.
+        let is_multicast = address.ip().to_canonical().is_multicast();
+        // Sharing is optional, so it stops at half of the socket limit and leaves the rest for calls and bearers.
+        let is_within_limit =
+            self.in_use(applied) + self.workers.len() <= self.budget.sockets() / 2;
         let first = &self.ports[&address];
         let workers = &self.workers;
-        if is_wanted {
+        if needs_sharing && !is_multicast && is_within_limit {
             let shared = self.shared.entry(address);
             let shared = shared.or_insert_with(|| SharedPort::new(Vec::new(), workers.len()));
             if !shared.has_been_steered() {
@@ -242,12 +261,13 @@ impl SocketOpener {
                 }
             }
         }
-        self.shared.get_mut(&address).map_or(Ok(()), |shared| shared.steer(first, port, workers))
+        let Some(shared) = self.shared.get_mut(&address) else { return Ok(()) };
+        shared.steer(first, port, workers)
     }
 
     fn close(&mut self, address: SocketAddr) {
-        let more = self.shared.remove(&address).into_iter().flat_map(|shared| shared.more_sockets);
-        for socket in self.ports.remove(&address).into_iter().chain(more) {
+        let extra = self.shared.remove(&address).into_iter().flat_map(|shared| shared.more_sockets);
+        for socket in self.ports.remove(&address).into_iter().chain(extra) {
             if let Some(xdp) = &self.xdp {
                 xdp.close_port(address, &socket);
             }

@@ -14,7 +14,8 @@ impl Controller {
     /// Applies the configuration file and all stored objects.
     pub fn load(&mut self, config: Config) -> Result<(), Refusal> {
         self.links.load_grants(&self.services.store)?;
-        self.load_file(config, true).map(drop)
+        let is_first_load = true;
+        self.load_file(config, is_first_load).map(drop)
     }
 
     /// Applies a new version of the file, and returns how many objects changed. The cost depends on the size of the
@@ -27,7 +28,8 @@ impl Controller {
             self.links.prepare(&self.services.store, config.catalog.mb2c())?;
         }
         let has_new_tables = config.catalog.mb2c() != self.desired.catalog.mb2c();
-        let changes = self.load_file(config, false)?;
+        let is_first_load = false;
+        let changes = self.load_file(config, is_first_load)?;
         if is_active {
             if has_new_tables {
                 self.configure_links();
@@ -35,6 +37,7 @@ impl Controller {
             self.forget_ended_tmgis();
             self.warn_of_unserved_area();
         }
+        // Leave the two settings that a reload does apply out of the comparison.
         runtime.batch_us = self.runtime.batch_us;
         runtime.stale_ms = self.runtime.stale_ms;
         if runtime != self.runtime {
@@ -45,14 +48,17 @@ impl Controller {
         Ok(changes)
     }
 
-    fn load_file(&mut self, config: Config, is_first: bool) -> Result<usize, Refusal> {
+    /// Applies the file, and returns how many objects changed. The first load also applies all stored objects.
+    fn load_file(&mut self, config: Config, is_first_load: bool) -> Result<usize, Refusal> {
         let Config { runtime, timers, catalog: file, digests, .. } = config;
         self.sockets.budget.mb2c_tables = file.mb2c().len();
         let may_store = self.state().may_store();
         let (mut prepared, findings) = self.prepare(self.rows(), |draft| {
             let mut outdated = Outdated::default();
-            draft.replace_file(&file, digests, may_store, &mut outdated)?;
-            if is_first {
+            // The file overrides the API's edits, but only a process that may store can delete them.
+            let discards_edits = may_store;
+            draft.replace_file(&file, digests, discards_edits, &mut outdated)?;
+            if is_first_load {
                 draft.add_all_stored(&mut outdated)?;
             }
             Ok(draft.reconcile_all(outdated)?)
@@ -64,8 +70,10 @@ impl Controller {
         let key_warnings = self.desired.catalog.key_warnings(&prepared.staged.next.catalog);
         prepared.timers = timers;
         let changes = self.commit(prepared)?;
-        for (_, warning) in key_warnings.iter().filter(|_| may_store) {
-            tracing::warn!("{warning}");
+        if may_store {
+            for (_, warning) in &key_warnings {
+                tracing::warn!("{warning}");
+            }
         }
         let batch_us = runtime.batch_us;
         let stale_ms = runtime.stale_ms;
@@ -77,11 +85,13 @@ impl Controller {
 
     /// Warns of API edits that the file overrides. Call this before the change is committed, so that each object is
     /// warned about only once.
-    fn warn_of_discarded_edits(&self, ended: &[(Kind, Name)]) {
-        for (kind, name) in ended {
-            let first_row = crate::store::RowKey::new(Table::FileEdits, &[kind.plural(), name]);
-            let next_row = self.unstored.range(first_row.clone()..).next();
-            if !next_row.is_some_and(|row| row.starts_with(&first_row)) {
+    fn warn_of_discarded_edits(&self, discarded: &[(Kind, Name)]) {
+        for (kind, name) in discarded {
+            // If the removal of this object's edits is already waiting to be stored, the warning has been logged.
+            let prefix = crate::store::RowKey::new(Table::FileEdits, &[kind.plural(), name]);
+            let next_row = self.unstored.range(prefix.clone()..).next();
+            let has_warned = next_row.is_some_and(|row| row.starts_with(&prefix));
+            if !has_warned {
                 tracing::warn!(
                     object = ?format!("{}.{name}", kind.plural()),
                     "the API changed this object under a different configuration file; once this process is active, \
@@ -91,14 +101,16 @@ impl Controller {
         }
     }
 
-    /// Warns if a call of the file has an area without a bearer. For calls from the API, the warning was in the
-    /// response.
+    /// Warns of the first call in the file that has an area without a bearer. A call from the API gets this warning in
+    /// the API's response instead.
     pub(super) fn warn_of_unserved_area(&self) {
         let catalog = &self.desired.catalog;
-        let mut calls = self.desired.file.all(Kind::Call).keys();
-        if let Some(warning) = calls.find_map(|name| catalog.warning_for(name, catalog.call(name)?))
-        {
-            tracing::warn!("{warning}");
+        for name in self.desired.file.all(Kind::Call).keys() {
+            let Some(call) = catalog.call(name) else { continue };
+            if let Some(warning) = catalog.warning_for(name, call) {
+                tracing::warn!("{warning}");
+                return;
+            }
         }
     }
 
@@ -126,6 +138,7 @@ impl Controller {
         let mut outdated = Outdated::default();
         for key in versions.applied.changed_keys(&versions.latest) {
             outdated.add_row(&key);
+            // The lease row with an empty bearer name holds the `[mb2c]` table itself, not a grant.
             if let (Table::Leases, &[mb2c, bearer]) = (key.table(), &key.parts()[..])
                 && !bearer.is_empty()
             {

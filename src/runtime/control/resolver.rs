@@ -19,6 +19,7 @@ struct HostLookup {
     address: Option<SocketAddr>,
     /// The error of the last lookup, if it failed.
     error: Option<String>,
+    /// When the last lookup ended, whether it succeeded or failed.
     answered: Option<Instant>,
     is_in_flight: bool,
 }
@@ -48,13 +49,14 @@ impl Resolver {
         let mut entries = lock(&self.entries);
         let in_flight = entries.values().filter(|entry| entry.is_in_flight).count();
         let entry = entries.entry(name.clone()).or_default();
-        let is_fresh = entry.address.and(entry.answered).is_some_and(|at| at.elapsed() < FRESH_FOR);
+        let is_fresh =
+            entry.address.is_some() && entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
         if !entry.is_in_flight && !is_fresh && in_flight < descriptors::max_lookups() {
             let resolver = self.clone();
             let host = host.clone();
             let thread = std::thread::Builder::new().name("mb2u-lookup".into());
-            entry.is_in_flight =
-                thread.spawn(move || resolver.record_answer(&host, host.look_up())).is_ok();
+            let spawned = thread.spawn(move || resolver.record_answer(&host, host.look_up()));
+            entry.is_in_flight = spawned.is_ok();
         }
     }
 
@@ -72,7 +74,9 @@ impl Resolver {
         entry.error = answer.err();
         entry.answered = Some(Instant::now());
         entry.is_in_flight = false;
-        if let Some((error, address)) = entry.error.as_deref().zip(previous).filter(|_| !had_failed)
+        if !had_failed
+            && let Some(error) = entry.error.as_deref()
+            && let Some(address) = previous
         {
             tracing::warn!(
                 name = host.to_string(),
@@ -89,8 +93,8 @@ impl Resolver {
 
     /// Whether the name has no address yet and a lookup is in progress.
     pub fn is_awaited(&self, host: &Host) -> bool {
-        let is_awaited = |entry: &HostLookup| entry.is_in_flight && entry.address.is_none();
-        host.name().is_some_and(|name| lock(&self.entries).get(name).is_some_and(is_awaited))
+        let is_pending = |entry: &HostLookup| entry.is_in_flight && entry.address.is_none();
+        host.name().is_some_and(|name| lock(&self.entries).get(name).is_some_and(is_pending))
     }
 
     /// Looks up `hosts`, and waits briefly for those that have no address yet.
@@ -99,19 +103,18 @@ impl Resolver {
         for host in hosts {
             self.look_up(host);
         }
-        let mut rest = hosts;
-        while let Some(first) = rest.first().filter(|_| Instant::now() < deadline) {
-            match self.is_awaited(first) {
-                true => std::thread::sleep(Self::POLL_EVERY),
-                false => rest = &rest[1..],
+        for host in hosts {
+            while Instant::now() < deadline && self.is_awaited(host) {
+                std::thread::sleep(Self::POLL_EVERY);
             }
         }
     }
 
+    /// Returns the last known address of a host name, without starting or waiting for a lookup.
     pub(super) fn address(&self, name: &str) -> Result<SocketAddr, ApplyError> {
         let entries = lock(&self.entries);
-        let none = HostLookup::default();
-        let entry = entries.get(name).unwrap_or(&none);
+        let never_looked_up = HostLookup::default();
+        let entry = entries.get(name).unwrap_or(&never_looked_up);
         entry.address.ok_or_else(|| ApplyError {
             problem: Problem::new(
                 "bmsc",
@@ -125,7 +128,7 @@ impl Resolver {
         })
     }
 
-    /// Looks up again those of `hosts` that are due, the oldest answer first, and forgets the names that are not in
+    /// Starts a new lookup for each of `hosts` that has no fresh address, and forgets the names that are not in
     /// `hosts`.
     pub(crate) fn refresh(&self, mut hosts: Vec<&Host>) {
         let wanted = hosts.iter().filter_map(|host| host.name()).collect::<BTreeSet<_>>();
@@ -135,6 +138,7 @@ impl Resolver {
             |entry: &HostLookup| entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
         entries
             .retain(|name, entry| wanted.contains(name) || entry.is_in_flight || is_fresh(entry));
+        // The number of lookups is limited, so start with the names that have no answer or the oldest one.
         hosts.sort_by_key(|host| entries.get(host.name()?)?.answered);
         hosts.dedup();
         drop(entries);

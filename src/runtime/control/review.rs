@@ -12,9 +12,10 @@ use std::time::{Duration, Instant};
 
 const REVIEW_EVERY: Duration = Duration::from_secs(2);
 
-/// The review's state. It remembers what was already reported or stored, so that this happens only once.
+/// The review's state. It remembers what has been reported or stored, so that the next review does not repeat that.
 pub(super) struct Reviews {
     next: Instant,
+    /// The keys for which a `key_running_out` event has been emitted.
     pub keys_running_out: BTreeSet<Name>,
     stored_addresses: Vec<(Name, SocketAddr)>,
     pub is_etcd_unreachable: bool,
@@ -53,7 +54,8 @@ impl Controller {
         let running_out =
             usage.filter(|(_, used)| *used >= RUNNING_OUT).map(|(name, _)| name.clone());
         for name in Vec::from_iter(running_out) {
-            if self.reviews.keys_running_out.insert(name.clone()) {
+            let is_new = self.reviews.keys_running_out.insert(name.clone());
+            if is_new {
                 self.emit(Event { key: Some(name), ..Event::new(EventKind::KeyRunningOut) });
             }
         }
@@ -63,9 +65,9 @@ impl Controller {
 
     /// Retries set-aside objects until no more succeed, because applying one object may unblock others.
     fn retry_set_aside(&mut self) {
-        let mut count = usize::MAX;
-        while self.desired.set_aside.0.len() < count {
-            count = self.desired.set_aside.0.len();
+        let mut count_before = usize::MAX;
+        while self.desired.set_aside.entries.len() < count_before {
+            count_before = self.desired.set_aside.entries.len();
             let mut outdated = Outdated::default();
             outdated.add_retries(&self.desired);
             if !outdated.is_empty() {
@@ -74,29 +76,34 @@ impl Controller {
         }
     }
 
+    /// Looks up the BM-SCs' host names again, and moves each bearer whose BM-SC has a new address.
     fn refresh_host_names(&mut self) {
         let desired = self.desired.clone();
         let resolver = self.services.resolver.clone();
-        let set_aside = desired.set_aside.0.values().filter_map(|entry| match &entry.wanted {
-            Wanted::Object(object) => object.as_bearer(),
-            _ => None,
-        });
+        let set_aside =
+            desired.set_aside.entries.values().filter_map(|entry| match &entry.wanted {
+                Wanted::Object(object) => object.as_bearer(),
+                _ => None,
+            });
         let bearers = desired.catalog.bearers().map(|(_, bearer)| bearer).chain(set_aside);
         resolver.refresh(bearers.filter_map(|bearer| bearer.named_host()).collect());
         for (name, bearer) in desired.catalog.bearers() {
-            let address = bearer.named_host().and_then(|host| resolver.address(host.name()?).ok());
-            if address.is_none_or(|address| Some(address) == bearer.tunnel())
-                || desired.set_aside.object(Kind::Bearer, name).is_some()
-            {
+            let Some(host_name) = bearer.named_host().and_then(|host| host.name()) else {
+                continue;
+            };
+            let Ok(address) = resolver.address(host_name) else { continue };
+            // A bearer with a set-aside version is left to `retry_set_aside`.
+            let is_set_aside = desired.set_aside.object(Kind::Bearer, name).is_some();
+            if Some(address) == bearer.tunnel() || is_set_aside {
                 continue;
             }
             let _ = self.change(|draft| {
                 let bearer = Object::Bearer(bearer.clone());
                 match draft.apply(name, bearer.clone()) {
                     Ok(()) => tracing::info!(bearer = ?name, "the BM-SC's name has a new address"),
-                    Err(obstacle) => {
+                    Err(error) => {
                         let id = ObjectId::object(Kind::Bearer, name);
-                        draft.next.set_aside.insert(id, Wanted::Object(bearer), obstacle.problem);
+                        draft.next.set_aside.insert(id, Wanted::Object(bearer), error.problem);
                     }
                 }
                 Ok(())
@@ -108,10 +115,11 @@ impl Controller {
     /// Stores the resolved addresses, so that the sidecar can start while DNS is unavailable.
     pub(super) fn store_addresses(&mut self) {
         let known = self.services.resolver.known();
-        if self.state().may_store()
-            && known != self.reviews.stored_addresses
-            && self.services.store.set_addresses(&known).is_ok()
-        {
+        if !self.state().may_store() || known == self.reviews.stored_addresses {
+            return;
+        }
+        let stored = self.services.store.set_addresses(&known);
+        if stored.is_ok() {
             self.reviews.stored_addresses = known;
         }
     }

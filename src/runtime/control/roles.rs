@@ -1,4 +1,6 @@
 //! Carries out the lifecycle's actions: becoming active, stepping down to a standby, and stopping.
+//!
+//! A *run* is one period in which a process is the active instance. The previous run may have been on another host.
 
 use super::Controller;
 use super::events::EventLog;
@@ -15,7 +17,7 @@ use crate::threads;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How long draining the workers may take while packets are waiting for a full queue.
+/// How long to keep draining the workers if they still hold packets, for example because a send queue is full.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Controller {
@@ -29,7 +31,8 @@ impl Controller {
             if self.state() != state {
                 break;
             }
-            result = result.and(self.perform(action));
+            let performed = self.perform(action);
+            result = result.and(performed);
         }
         self.publish();
         result
@@ -39,14 +42,17 @@ impl Controller {
         let cluster = self.services.cluster.clone();
         match action {
             Action::Campaign => {
-                let token = cluster.map(|cluster| cluster.win_if_vacant()).transpose()?.flatten();
-                return token.map_or(Ok(()), |token| self.advance(Event::Elected(token)));
+                let Some(cluster) = cluster else { return Ok(()) };
+                if let Some(token) = cluster.win_if_vacant()? {
+                    self.advance(Event::Elected(token))?;
+                }
             }
             Action::FollowRows => self.follow_rows()?,
             Action::GoOnAir(token) => {
                 let result = self.go_on_air(token);
                 let event = if result.is_ok() { Event::WentOnAir } else { Event::CouldNotGoOnAir };
-                return result.and(self.advance(event));
+                let advanced = self.advance(event);
+                return result.and(advanced);
             }
             Action::AnnounceActive => {
                 if let Some(cluster) = cluster {
@@ -84,7 +90,7 @@ impl Controller {
             Action::ReclaimStore => self.reclaim_store(),
             Action::CompleteTakeOver => self.complete_take_over(),
             Action::ResumeUpkeep => self.resume_upkeep(),
-            Action::ShutDown { is_on_air } => self.shut_down(is_on_air)?,
+            Action::ShutDown { is_on_air: is_active } => self.shut_down(is_active)?,
         }
         Ok(())
     }
@@ -99,6 +105,7 @@ impl Controller {
         self.advance(Event::Elected(FencingToken::STANDALONE))
     }
 
+    /// Whether this process still has a fencing token that is no longer valid.
     pub(super) fn is_deposed(&self) -> bool {
         self.state().token().is_some_and(|token| !self.services.fence.admits(token))
     }
@@ -107,25 +114,29 @@ impl Controller {
     pub fn follow_cluster(&mut self) {
         let Some(cluster) = self.services.cluster.clone() else { return };
         let problem = cluster.problem();
-        let is_lost = problem.is_some();
-        if self.reviews.is_etcd_unreachable != is_lost {
-            self.reviews.is_etcd_unreachable = is_lost;
-            let kind = if is_lost { EventKind::EtcdUnreachable } else { EventKind::EtcdReachable };
+        let is_unreachable = problem.is_some();
+        if self.reviews.is_etcd_unreachable != is_unreachable {
+            self.reviews.is_etcd_unreachable = is_unreachable;
+            let kind =
+                if is_unreachable { EventKind::EtcdUnreachable } else { EventKind::EtcdReachable };
             self.emit(pipeline::Event {
                 detail: problem.map(Into::into),
                 ..pipeline::Event::new(kind)
             });
         }
-        let mut result =
-            self.advance(if self.is_deposed() { Event::Deposed } else { Event::ClusterNotified });
+        let event = if self.is_deposed() { Event::Deposed } else { Event::ClusterNotified };
+        let mut result = self.advance(event);
         if self.state().is_active() {
             result = result.and_then(|()| Ok(self.services.store.0.undo_unknown_writes()?));
         } else {
             self.sockets.reserve_descriptors_for(self.planner.port_count());
         }
         let failure = result.err().map(|error| error.to_string());
-        if let Some(error) =
-            failure.as_ref().filter(|_| failure != self.reviews.cluster_failure && !is_lost)
+        // Log each failure once. If etcd is unreachable, the `etcd_unreachable` event has already reported the cause.
+        let is_new_failure = failure != self.reviews.cluster_failure;
+        if is_new_failure
+            && !is_unreachable
+            && let Some(error) = &failure
         {
             tracing::error!(error, "cannot follow the cluster; it will be tried again");
         }
@@ -137,11 +148,10 @@ impl Controller {
         let cluster = self.services.cluster.clone();
         let quarantine = self.begin_run(token)?;
         let versions = cluster.as_ref().and_then(|cluster| cluster.row_versions());
-        let mut outdated = versions
-            .as_ref()
-            .map(|versions| self.outdated_between(versions))
-            .transpose()?
-            .unwrap_or_default();
+        let mut outdated = match &versions {
+            Some(versions) => self.outdated_between(versions)?,
+            None => Outdated::default(),
+        };
         for key in &self.unstored {
             outdated.add_row(key);
         }
@@ -157,9 +167,12 @@ impl Controller {
         })?;
         // A port that is in use is fatal only without a cluster. An elected instance must start sending with whatever
         // is available.
-        if let Some(problem) = findings.taken_port.filter(|_| cluster.is_none()) {
+        if cluster.is_none()
+            && let Some(problem) = findings.taken_port
+        {
             return Err(problem.into());
         }
+        // The recovered Maps and Unmaps are all sent at once, and each needs an SRTCP index.
         let catalog = &prepared.staged.next.catalog;
         let bearers =
             self.recovery.bearers_with_pending_messages().filter_map(|name| catalog.bearer(name));
@@ -172,8 +185,8 @@ impl Controller {
             cluster.mark_applied(versions.latest);
         }
         if !quarantine.is_zero() {
-            // The old subchannel reservations are quarantined, so new conversations need the bearers' new reservations
-            // to be stored. If this fails, the log's own thread tries again.
+            // The previous run's subchannels are quarantined, so a new conversation cannot start until its bearer's new
+            // subchannel reservation has been stored. If this flush fails, the log's own thread tries again.
             let _ = self.services.conversation_log.flush();
         }
         self.configure_links();
@@ -186,29 +199,27 @@ impl Controller {
         let is_in_cluster = self.services.cluster.is_some();
         self.services.ledgers.acquire()?;
         let runs_before = self.services.store.count_run()?;
-        let Recovered {
-            entries,
-            was_unclean_shutdown: was_cut_short,
-            is_incomplete,
-            quarantine: doubt,
-        } = self.services.conversation_log.open(Saved::after_crash)?;
+        let Recovered { entries, was_unclean_shutdown, is_incomplete, quarantine } =
+            self.services.conversation_log.open(Saved::after_crash)?;
         if is_incomplete {
             tracing::warn!(
                 "the last run ended before it had stored its latest Maps; the subchannels that it may have used are \
                  quarantined"
             );
         }
-        if is_in_cluster || (was_cut_short && !is_incomplete) {
+        // After a kill, or at a failover in a cluster, the previous process's ports may not be closed yet.
+        let was_killed = was_unclean_shutdown && !is_incomplete;
+        if is_in_cluster || was_killed {
             self.sockets.retry_busy_ports();
         }
         // In a cluster, run number zero is kept for the events of an instance that has not been active yet.
         let run = runs_before + u64::from(is_in_cluster);
         self.services.events.with_log(move |log| *log = EventLog::new(run));
         let saved = entries.iter().filter_map(|value| Saved::parse(value));
-        self.recovery = Recovery::new(saved.collect(), !doubt.is_zero());
-        self.services.workers.send_to_all(|| Request::BeginRun { quarantine: doubt });
+        self.recovery = Recovery::new(saved.collect(), !quarantine.is_zero());
+        self.services.workers.send_to_all(|| Request::BeginRun { quarantine });
         self.services.workers.send_to_all(|| Request::StartSending(token));
-        Ok(doubt)
+        Ok(quarantine)
     }
 
     /// Checks every call for ended TMGIs, because a TMGI may have ended while this process was not active.
@@ -239,9 +250,8 @@ impl Controller {
         for round in 1.. {
             let were_empty =
                 self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)))?;
-            if !were_empty.contains(&false)
-                || (round >= 3 && threads::elapsed_since(start) >= DRAIN_TIMEOUT)
-            {
+            let are_all_empty = were_empty.iter().all(|&was_empty| was_empty);
+            if are_all_empty || (round >= 3 && threads::elapsed_since(start) >= DRAIN_TIMEOUT) {
                 break;
             }
         }
@@ -270,7 +280,8 @@ impl Controller {
         self.recovery = Recovery::default();
         self.calls_with_ended_tmgis.clear();
         let mut plan = self.planner.for_all(|| None);
-        self.planner.set_ports_open(false, &mut plan);
+        let are_open = false;
+        self.planner.set_ports_open(are_open, &mut plan);
         let closed = self.services.workers.deliver(plan, &Arc::default());
         self.sockets.close_all();
         self.services.conversation_log.suspend();
@@ -283,9 +294,9 @@ impl Controller {
     /// Removes the calls and bearers from the workers, and adds them again with fresh state.
     fn reset_calls_and_bearers(&mut self) -> Result<(), Refusal> {
         let catalog = self.desired.catalog.clone();
-        let removal =
+        let removals_of =
             |kind| catalog.all(kind).keys().map(move |name| Change::Remove(kind, name.clone()));
-        let removals = Vec::from_iter(removal(Kind::Call).chain(removal(Kind::Bearer)));
+        let removals = Vec::from_iter(removals_of(Kind::Call).chain(removals_of(Kind::Bearer)));
         let removed = self.deliver(None, &removals, ReadyKeys::default(), &Arc::default());
         self.services.workers.send_to_all(|| Request::BeginRun { quarantine: Duration::ZERO });
         // The bearers need new sockets, and count as set aside until they have them.
@@ -297,8 +308,9 @@ impl Controller {
             let id = ObjectId::object(Kind::Bearer, name);
             self.desired.set_aside.insert(id, Wanted::Object(bearer.clone()), problem);
         }
-        let reopened = self.prepare(self.rows(), |draft| Ok(draft.reconcile_all(outdated)?));
-        let reopened = reopened.and_then(|(mut prepared, _)| {
+        let staged = self.prepare(self.rows(), |draft| Ok(draft.reconcile_all(outdated)?));
+        let reopened = staged.and_then(|(mut prepared, _)| {
+            // No `set_aside` event was emitted for these bearers, so no `reinstated` event is due.
             prepared.emits_reinstated = false;
             self.commit(prepared)
         });
@@ -318,22 +330,26 @@ impl Controller {
         };
         self.require_active()?;
         if !cluster.has_a_standby()? {
-            refuse("there is no standby to hand over to; start one")
-        } else if self.fail_over_to_standby()? {
-            Ok(())
-        } else {
-            refuse("no standby became active, so this instance stands for election again")
+            return refuse("there is no standby to hand over to; start one");
         }
+        let has_successor = self.fail_over_to_standby()?;
+        if !has_successor {
+            return refuse("no standby became active, so this instance stands for election again");
+        }
+        Ok(())
     }
 
-    /// Resigns, and returns whether another instance has been elected. If none has, this one has campaigned again.
+    /// Resigns, and returns whether another instance has been elected within [`SUCCESSOR_TIMEOUT`]. If not, this
+    /// instance campaigns again before it returns.
     fn fail_over_to_standby(&mut self) -> Result<bool, Refusal> {
         self.advance(Event::StepDown)?;
-        let cluster = self.services.cluster.clone();
-        if cluster.is_some_and(|cluster| cluster.wait_for_another_active(SUCCESSOR_TIMEOUT)) {
-            return self.advance(Event::SuccessorElected).map(|()| true);
-        }
-        self.advance(Event::ClusterNotified).map(|()| false)
+        let has_successor = match &self.services.cluster {
+            Some(cluster) => cluster.wait_for_another_active(SUCCESSOR_TIMEOUT),
+            None => false,
+        };
+        let event = if has_successor { Event::SuccessorElected } else { Event::ClusterNotified };
+        self.advance(event)?;
+        Ok(has_successor)
     }
 
     /// Stops the sidecar. It unmaps every conversation, unless a standby becomes active and continues them.
@@ -341,10 +357,13 @@ impl Controller {
         if self.is_deposed() {
             self.advance(Event::Deposed)?;
         }
-        if let Some(cluster) = self.services.cluster.clone().filter(|_| self.state().is_active()) {
-            // An instance that is cut off from etcd must not unmap conversations that its standby may be sending by
-            // now.
-            let may_have_standby = !(cluster.status().standbys.is_empty() && cluster.is_leading());
+        if self.state().is_active()
+            && let Some(cluster) = self.services.cluster.clone()
+        {
+            // If etcd is unreachable, a standby may already be broadcasting the conversations, and they must not be
+            // unmapped. So this instance then steps down, unless it is still the leader and knows of no standby.
+            let knows_of_standby = !cluster.status().standbys.is_empty();
+            let may_have_standby = knows_of_standby || !cluster.is_leading();
             let should_step_down = cluster
                 .has_a_standby()
                 .unwrap_or_else(|error| error.is_unavailable() && may_have_standby);
@@ -359,7 +378,7 @@ impl Controller {
 
     /// Sends the packets that have already arrived, ends the workers, and stores the SRTP indexes that each key has
     /// reached.
-    fn shut_down(&mut self, is_on_air: bool) -> Result<(), Refusal> {
+    fn shut_down(&mut self, was_active: bool) -> Result<(), Refusal> {
         self.publish();
         let workers = &self.services.workers;
         // In the second round, workers take the datagrams that other workers have read for their calls.
@@ -374,7 +393,7 @@ impl Controller {
                 "cannot store the final SRTP indexes; the unused part of each key's reserved indexes is forfeited"
             );
         }
-        if is_on_air && let Err(error) = self.services.conversation_log.close() {
+        if was_active && let Err(error) = self.services.conversation_log.close() {
             tracing::warn!(
                 %error,
                 "cannot close the conversation log; the next start will send the last Unmaps again"

@@ -30,16 +30,16 @@ impl SharedPort {
     /// Opens the missing sockets. Call this before the first [`Self::steer`]. If a socket cannot be opened, fewer
     /// workers read the port.
     pub fn add_sockets(&mut self, address: SocketAddr, first: &UdpSocket, workers: usize) {
-        let bind = |_| {
-            let socket = sys::bind_additional_receiver(first, address);
-            socket
-                .inspect_err(
-                    |error| tracing::warn!(%address, %error, "not every worker can read this port"),
-                )
-                .ok()
-        };
-        let missing = 1 + self.more_sockets.len()..workers;
-        self.more_sockets.extend(missing.map_while(bind).map(Arc::new));
+        // The first socket belongs to one worker, and each of the others needs an extra socket.
+        while 1 + self.more_sockets.len() < workers {
+            match sys::bind_additional_receiver(first, address) {
+                Ok(socket) => self.more_sockets.push(Arc::new(socket)),
+                Err(error) => {
+                    tracing::warn!(%address, %error, "not every worker can read this port");
+                    return;
+                }
+            }
+        }
     }
 
     pub fn has_been_steered(&self) -> bool {
@@ -58,21 +58,22 @@ impl SharedPort {
             self.given_for = Some(port.serial);
             let others = (0..workers.len()).filter(|&worker| worker != port.reader);
             for (worker, socket) in others.zip(&self.more_sockets) {
-                workers.0[worker].send(Request::SharePort(port.slot, socket.clone()));
+                workers.send_to(worker, Request::SharePort(port.slot, socket.clone()));
             }
         }
         // Switch by way of a single reader. In a direct switch between two sharing modes, every worker would both gain
         // and lose senders.
-        for sharing in [Sharing::OneReader, port.sharing] {
-            if ![port.sharing, sharing].contains(&self.sharing) && !self.more_sockets.is_empty() {
-                self.move_senders(first, port.reader, sharing, workers)?;
+        for step in [Sharing::OneReader, port.sharing] {
+            let is_needed = self.sharing != port.sharing && self.sharing != step;
+            if is_needed && !self.more_sockets.is_empty() {
+                self.move_senders(first, port.reader, step, workers)?;
             }
         }
         Ok(())
     }
 
-    /// Changes the sharing mode. Workers that gain senders wait until the workers that lose them have forwarded the
-    /// packets they hold, because otherwise a call's packets could be reordered.
+    /// Changes the sharing mode, which moves senders from some workers to others. To keep each call's packets in order,
+    /// the workers that gain senders do not read until the other workers have forwarded what they had received.
     fn move_senders(
         &mut self,
         first: &UdpSocket,
@@ -80,22 +81,26 @@ impl SharedPort {
         sharing: Sharing,
         workers: &Workers,
     ) -> Result<(), Refusal> {
-        let gains = |worker| (worker == first_reader) == (sharing == Sharing::OneReader);
-        let stop = |gainers: bool| {
-            workers
-                .ask(|worker, done| (gains(worker) == gainers).then(|| Request::StopReading(done)))
+        let gains_senders = |worker: usize| match sharing {
+            Sharing::OneReader => worker == first_reader,
+            Sharing::ByAddress | Sharing::ByAddressAndPort => worker != first_reader,
         };
-        let stopped = stop(true).and_then(|_| {
+        let loses_senders = |worker: usize| !gains_senders(worker);
+        let stop_reading = |is_selected: &dyn Fn(usize) -> bool| {
+            workers.ask(|worker, done| is_selected(worker).then(|| Request::StopReading(done)))
+        };
+        let stopped = stop_reading(&gains_senders).and_then(|_| {
             match self.attach(first, sharing) {
                 Ok(()) => self.sharing = sharing,
                 Err(error) => tracing::warn!(%error, "cannot change how a shared port is divided among the workers"),
             }
-            stop(false)
+            stop_reading(&loses_senders)
         });
         workers.send_to_all(|| Request::ResumeReading);
         stopped.map(drop)
     }
 
+    /// Installs the kernel filter that picks a socket for each datagram.
     fn attach(&self, first: &UdpSocket, sharing: Sharing) -> io::Result<()> {
         let sockets = 1 + self.more_sockets.len() as u32;
         sys::steer(

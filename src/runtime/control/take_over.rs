@@ -1,6 +1,6 @@
 //! The state and the steps that the old and the new process of a take-over have in common.
 //!
-//! The JSON form of the types here is part of the versioned take-over protocol.
+//! The JSON form of the types here is part of the versioned take-over protocol, so their fields cannot be renamed.
 
 mod new_process;
 mod old_process;
@@ -31,6 +31,7 @@ pub(crate) struct UpgradeState {
     /// The members that are set aside, as pairs of call name and member name.
     members_aside: BTreeSet<(Name, Name)>,
     announced: AnnouncementDigests,
+    /// Whether the old process's configuration file defines any object.
     #[serde(default)]
     has_file_objects: bool,
     /// The reservations of SRTP indexes. `None` if the old process is a standby.
@@ -38,8 +39,8 @@ pub(crate) struct UpgradeState {
     events: EventsSnapshot,
 }
 
-/// For each bearer, the digests of its table in the file and of its control key. They show whether its announcement has
-/// changed.
+/// Two digests for each bearer: first of its table in the file, and then of its control key. The new process compares
+/// them with its own, to find the bearers whose announcements change.
 type AnnouncementDigests = BTreeMap<Name, [Option<u64>; 2]>;
 
 /// The final state, which the new process needs in order to continue from the old process's last packet.
@@ -47,6 +48,7 @@ type AnnouncementDigests = BTreeMap<Name, [Option<u64>; 2]>;
 pub(crate) struct LastState {
     pipeline: Arc<Snapshot>,
     ledgers: Option<LedgersSnapshot>,
+    /// The entries of the conversation log that have not reached the store yet.
     unwritten: UnwrittenEntries,
     /// The events since the upgrade state was taken.
     events: EventsSnapshot,
@@ -57,6 +59,7 @@ impl UpgradeState {
         self.ledgers.is_some()
     }
 
+    /// Returns the number of applied keys, bearers and calls.
     pub fn objects(&self) -> usize {
         self.in_force.iter().map(BTreeSet::len).sum()
     }
@@ -76,8 +79,9 @@ impl Controller {
             _ => None,
         };
         let bearers = self.desired.catalog.bearers().map(|(name, bearer)| {
-            let key = bearer.control_key.as_ref().and_then(digest_of);
-            (name.clone(), [self.desired.file.digests.of(Kind::Bearer, name), key])
+            let key_digest = bearer.control_key.as_ref().and_then(digest_of);
+            let table_digest = self.desired.file.digests.of(Kind::Bearer, name);
+            (name.clone(), [table_digest, key_digest])
         });
         bearers.collect()
     }
@@ -89,6 +93,8 @@ impl Controller {
         }
     }
 
+    /// Resumes the work that a take-over suspends: sharing the ports and, if this process is active, writing the
+    /// conversation log and running the MB2-C links.
     pub(super) fn resume_upkeep(&mut self) {
         // If the workers do not answer, the watchdog ends the process.
         let _ = self.sockets.own_all(&self.desired.catalog, &self.planner);

@@ -13,8 +13,8 @@ impl Transaction {
     /// Whether the transaction is small and only changes members or reports. Such a transaction opens no socket, so
     /// refusing it leaves nothing behind in a shared draft.
     pub(super) fn can_share_commit(&self) -> bool {
-        let is_small = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
-        self.edits.len() <= MAX_EDITS_TO_SHARE && self.edits.iter().all(is_small)
+        let is_member_or_report = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
+        self.edits.len() <= MAX_EDITS_TO_SHARE && self.edits.iter().all(is_member_or_report)
     }
 }
 
@@ -38,6 +38,7 @@ impl Controller {
         }
     }
 
+    /// Commits a group of transactions, and returns the answer to each, in the same order.
     fn answers_to(&mut self, group: &[Transaction]) -> Vec<Answer> {
         match self.commit_together(group) {
             Ok(answers) => answers,
@@ -45,12 +46,14 @@ impl Controller {
             Err(Refusal::StoreFailed(_)) if group.len() > 1 => {
                 group.chunks(1).flat_map(|alone| self.answers_to(alone)).collect()
             }
-            // Every transaction gets this error, because even a refusal may have depended on an earlier one in the
-            // group.
+            // Every transaction gets this error, including those that the draft refused. Such a refusal may have been
+            // caused by an earlier transaction of the group, which has now failed.
             Err(refusal) => group.iter().map(|_| Err(refusal.clone().into())).collect(),
         }
     }
 
+    /// Stages the transactions in one draft, and commits those that the draft accepts. The outer error means that the
+    /// whole group has failed.
     fn commit_together(&mut self, group: &[Transaction]) -> Result<Vec<Answer>, Refusal> {
         self.require_active()?;
         let (mut prepared, answers) = self.prepare(self.rows(), |draft| {
@@ -59,10 +62,10 @@ impl Controller {
         if answers.iter().all(Result::is_err) {
             return Ok(answers);
         }
-        let orders = &prepared.staged.orders;
-        let has_orders = !orders.is_empty();
-        let forces_unicast = orders.iter().any(|(_, order)| *order == Order::HoldOnUnicast);
-        if prepared.staged.rows.is_empty() && !has_orders {
+        let commands = &prepared.staged.orders;
+        let has_commands = !commands.is_empty();
+        let forces_unicast = commands.iter().any(|(_, command)| *command == Order::HoldOnUnicast);
+        if prepared.staged.rows.is_empty() && !has_commands {
             // Nothing will be written, but the response implies that the stored rows match this process's state.
             self.services.store.0.undo_unknown_writes()?;
         }
@@ -70,14 +73,14 @@ impl Controller {
         self.commit(prepared)?;
         // A cluster has no write-ahead log, so only this flush lets forced unicast or the end of a conversation survive
         // the loss of this host.
-        if has_orders
-            && self.services.cluster.is_some()
-            && let Err(error) = self.services.conversation_log.flush()
-            && forces_unicast
-        {
-            return Err(Refusal::OutcomeUnknown(format!(
-                "the call is on unicast on this instance, but {error}"
-            )));
+        if has_commands && self.services.cluster.is_some() {
+            let flushed = self.services.conversation_log.flush();
+            // A failure is reported only for forced unicast. In any case the log's own thread tries again.
+            if forces_unicast && let Err(error) = flushed {
+                return Err(Refusal::OutcomeUnknown(format!(
+                    "the call is on unicast on this instance, but {error}"
+                )));
+            }
         }
         Ok(answers)
     }

@@ -1,5 +1,8 @@
 //! Chooses ports for calls that ask for port 0. A call keeps its port until it is removed or names another port,
 //! because its sender has been told that port.
+//!
+//! A pair of ports or of inlets (listening addresses) has media first and floor control second. In a pair of chosen
+//! ports, 0 means that mb2u has not chosen that port.
 
 use super::{ApplyError, Draft};
 use crate::config::{CallConfig, Inlet, Name, PortRange, Problem};
@@ -7,6 +10,7 @@ use imbl::{OrdMap, OrdSet};
 use std::net::SocketAddr;
 
 const FIELDS: [&str; 2] = ["listen", "floor_listen"];
+/// How many times the kernel is asked for a port, if no range is configured.
 const KERNEL_TRIES: usize = 64;
 
 /// Returns the ports that mb2u chose for `listen` and `floor_listen`, with 0 for one that it did not choose.
@@ -43,31 +47,39 @@ impl ChosenPorts {
         }
     }
 
-    /// Whether the call asks for port 0 where no port has been chosen for it yet.
+    /// Whether one of the call's inlets asks for port 0 and has no chosen port yet.
     pub fn needs_new_port(&self, name: &Name, call: &CallConfig) -> bool {
-        let lacks = |inlet: Option<Inlet>| inlet.is_some_and(|inlet| inlet.address.port() == 0);
+        let asks_for_port =
+            |inlet: Option<Inlet>| inlet.is_some_and(|inlet| inlet.address.port() == 0);
         call.listen_addresses()
             .into_iter()
             .zip(self.of(name))
-            .any(|(inlet, chosen_before)| lacks(inlet) && chosen_before == 0)
+            .any(|(inlet, chosen_before)| asks_for_port(inlet) && chosen_before == 0)
     }
 
     /// Returns the ports to try, in order. As far as possible, media gets an even port and floor control gets the odd
-    /// port `beside` it, because senders may send RTCP to the port above their RTP port (RFC 3550 section 11). Without
-    /// a configured range the candidate is port 0, which lets the kernel choose.
-    fn candidates(&self, beside: Option<u16>) -> Box<dyn Iterator<Item = u16>> {
+    /// port above it, because senders may send RTCP to the port above their RTP port (RFC 3550 section 11).
+    ///
+    /// `above_media` is `None` when choosing for media. For floor control it is the media port plus one. Without a
+    /// configured range every candidate is port 0, which lets the kernel choose.
+    fn candidates(&self, above_media: Option<u16>) -> Box<dyn Iterator<Item = u16>> {
         let Some(PortRange { first, last }) = self.range else {
             return Box::new(std::iter::repeat_n(0, KERNEL_TRIES));
         };
         let previous = self.last.or(self.taken.get_max().copied()).unwrap_or(0);
         let from = previous.saturating_add(1).max(first);
-        let round = move |is_odd: bool| {
+        let ports_of_parity = move |is_odd: bool| {
             let ports = (from..=last).chain((first..=last).take_while(move |port| *port < from));
             ports.filter(move |port| (port % 2 == 1) == is_odd)
         };
-        let wants_odd = beside.is_some();
-        let beside = beside.filter(|port| (first..=last).contains(port));
-        Box::new(beside.into_iter().chain(round(wants_odd)).chain(round(!wants_odd)))
+        let wants_odd = above_media.is_some();
+        let above_media = above_media.filter(|port| (first..=last).contains(port));
+        Box::new(
+            above_media
+                .into_iter()
+                .chain(ports_of_parity(wants_odd))
+                .chain(ports_of_parity(!wants_odd)),
+        )
     }
 }
 
@@ -86,39 +98,46 @@ impl Draft<'_> {
         call: &CallConfig,
     ) -> Result<[Option<Inlet>; 2], ApplyError> {
         let mut chosen_before = self.next.chosen_ports.of(name);
-        if let Some(applied) = self.next.catalog.call(name).filter(|_| chosen_before == [0; 2]) {
+        if chosen_before == [0; 2]
+            && let Some(applied) = self.next.catalog.call(name)
+        {
             // An instance that is not active may have chosen ports that it could not store.
             chosen_before = chosen_ports_of(applied);
         }
         let mut inlets = call.listen_addresses();
-        for (at, field) in FIELDS.into_iter().enumerate() {
-            let Some(Inlet { mut address, is_chosen }) = inlets[at] else { continue };
-            let other = inlets[1 - at].map_or(0, |inlet| inlet.address.port());
-            let is_chosen = is_chosen || [0, chosen_before[at]].contains(&address.port());
+        for (index, field) in FIELDS.into_iter().enumerate() {
+            let Some(Inlet { mut address, is_chosen }) = inlets[index] else { continue };
+            let other_port = inlets[1 - index].map_or(0, |inlet| inlet.address.port());
+            // A port still counts as chosen if the call now names the port that mb2u chose for it earlier.
+            let is_chosen =
+                is_chosen || address.port() == 0 || address.port() == chosen_before[index];
             if address.port() == 0 {
-                let beside = (at == 1).then(|| other.saturating_add(1));
-                address.set_port(match chosen_before[at] {
-                    0 => self.choose_port(field, address, beside, other)?,
+                let is_floor_control = index == 1;
+                let above_media = is_floor_control.then(|| other_port.saturating_add(1));
+                let port = match chosen_before[index] {
+                    0 => self.choose_port(field, address, above_media, other_port)?,
                     port => port,
-                });
+                };
+                address.set_port(port);
             }
-            inlets[at] = Some(Inlet { address, is_chosen });
+            inlets[index] = Some(Inlet { address, is_chosen });
         }
         Ok(inlets)
     }
 
+    /// Returns a free port on the IP address of `address`. `other_port` is the port of the call's other inlet.
     fn choose_port(
         &mut self,
         field: &str,
         address: SocketAddr,
-        beside: Option<u16>,
-        other: u16,
+        above_media: Option<u16>,
+        other_port: u16,
     ) -> Result<u16, ApplyError> {
         let ports = &self.next.chosen_ports;
         let is_free = |port| {
-            port != other && !ports.taken.contains(&port) && !self.next.catalog.has_port(port)
+            port != other_port && !ports.taken.contains(&port) && !self.next.catalog.has_port(port)
         };
-        for port in ports.candidates(beside).filter(|&port| port == 0 || is_free(port)) {
+        for port in ports.candidates(above_media).filter(|&port| port == 0 || is_free(port)) {
             let bound = self.resources.try_port(field, SocketAddr::new(address.ip(), port))?;
             if let Some(port) = bound.filter(|&port| is_free(port)) {
                 self.next.chosen_ports.last = Some(port);

@@ -1,8 +1,8 @@
 //! The edits that the API can make. An edit changes the staged rows, and then its object is reconciled.
 
 use super::kept_reports::{keep_reports_through_patch, keeps_reports, store_report};
-use super::reconcile::MayLeaveOut;
-use super::{Cause, Draft, ObjectId};
+use super::reconcile::{MayLeaveOut, no_member};
+use super::{Cause, Draft, OWN_ROW, ObjectId};
 use crate::announcement::Report;
 use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem, from_value};
 use crate::runtime::{Refusal, RefusedTransaction};
@@ -19,9 +19,11 @@ pub(crate) enum Edit {
     /// A JSON merge patch (RFC 7396).
     Patch(Kind, Name, Value),
     Remove(Kind, Name),
-    /// Puts or removes a member of a call.
+    /// The call, the member, and the member's new value. `None` removes the member.
     Member(Name, Name, Option<Value>),
+    /// The call, the member, and a listening report from the member's handset.
     Report(Name, Name, Report),
+    /// The call, and a command for its conversations.
     Order(Name, Order),
 }
 
@@ -44,6 +46,7 @@ pub(crate) enum Effect {
     Replaced,
     /// The object is stored but set aside. It is applied once what it needs is available.
     SetAside,
+    /// The edit has no object to return, as for a removal or a command.
     Done,
 }
 
@@ -78,23 +81,23 @@ impl Draft<'_> {
         // A single report is the most common request. A refused report changes nothing, so no copy of the draft is
         // needed for a rollback.
         if let [Edit::Report(call, member, report)] = edits {
-            let outcome = self.report(call, member, report);
-            return Ok(vec![
-                outcome.map_err(|refusal| RefusedTransaction { edit: Some(0), refusal })?,
-            ]);
+            return match self.report(call, member, report) {
+                Ok(outcome) => Ok(vec![outcome]),
+                Err(refusal) => Err(RefusedTransaction { edit: Some(0), refusal }),
+            };
         }
         let before = self.next.clone();
         let rows_before = self.rows.clone();
-        let orders_before = self.orders.len();
+        let commands_before = self.orders.len();
         let mut outcomes = Vec::with_capacity(edits.len());
-        for (at, edit) in edits.iter().enumerate() {
+        for (index, edit) in edits.iter().enumerate() {
             match self.edit(edit) {
                 Ok(outcome) => outcomes.push(outcome),
                 Err(refusal) => {
                     self.next = before;
                     self.rows = rows_before;
-                    self.orders.truncate(orders_before);
-                    return Err(RefusedTransaction { edit: Some(at), refusal });
+                    self.orders.truncate(commands_before);
+                    return Err(RefusedTransaction { edit: Some(index), refusal });
                 }
             }
         }
@@ -105,17 +108,18 @@ impl Draft<'_> {
     /// Adds each warning about an object to the outcome of the last edit of that object.
     fn add_warnings(&self, before: &Catalog, edits: &[Edit], outcomes: &mut [Outcome]) {
         let changes = edits.iter().enumerate().filter(|(_, edit)| !matches!(edit, Edit::Order(..)));
-        let last_edits: BTreeMap<_, _> = changes.map(|(at, edit)| (edit.subject(), at)).collect();
+        let last_edits: BTreeMap<_, _> =
+            changes.map(|(index, edit)| (edit.subject(), index)).collect();
         for ((kind, name), warning) in before.key_warnings(&self.next.catalog) {
-            if let Some(&at) = last_edits.get(&(kind, &name)) {
-                outcomes[at].warnings.push(warning);
+            if let Some(&index) = last_edits.get(&(kind, &name)) {
+                outcomes[index].warnings.push(warning);
             }
         }
-        for at in last_edits.into_values() {
-            if let Edit::Put(Kind::Call, name, _) | Edit::Patch(Kind::Call, name, _) = &edits[at]
+        for index in last_edits.into_values() {
+            if let Edit::Put(Kind::Call, name, _) | Edit::Patch(Kind::Call, name, _) = &edits[index]
                 && let Some(call) = self.next.catalog.call(name)
             {
-                outcomes[at].warnings.extend(self.next.catalog.warning_for(name, call));
+                outcomes[index].warnings.extend(self.next.catalog.warning_for(name, call));
             }
         }
     }
@@ -127,9 +131,10 @@ impl Draft<'_> {
             Edit::Remove(kind, name) => self.delete(*kind, name),
             Edit::Member(call, member, value) => self.put_member(call, member, value.as_ref()),
             Edit::Report(call, member, report) => self.report(call, member, report),
-            Edit::Order(call, order) => {
+            Edit::Order(call, command) => {
+                // Refuse the command if the call does not exist or is set aside.
                 self.next.call(call)?;
-                self.orders.push((call.clone(), *order));
+                self.orders.push((call.clone(), *command));
                 Ok(Outcome::DONE)
             }
         }
@@ -138,8 +143,9 @@ impl Draft<'_> {
     fn put(&mut self, kind: Kind, name: &Name, value: &Value) -> Result<Outcome, Refusal> {
         let object = Object::parse(kind, value)?;
         self.remove_rows(kind, name)?;
-        self.rows.set_object(kind, name, "", Some(value));
+        self.rows.set_object(kind, name, OWN_ROW, Some(value));
         if let Object::Call(new) = &object {
+            // Listening reports are about one group, so they can be kept only if the group stays the same.
             let old = self.next.latest_call(name).filter(|old| old.group == new.group);
             for (member, config) in new.members.iter() {
                 Catalog::check_member_name(member)?;
@@ -150,23 +156,27 @@ impl Draft<'_> {
                 }
             }
         }
-        self.reconcile_or_refuse(kind, name, &|_| false)
+        self.reconcile_or_refuse(kind, name, &no_member)
     }
 
     /// Patches an object. If a version of it is set aside, that version is patched, because it is the newer one.
     fn patch(&mut self, kind: Kind, name: &Name, patch: &Value) -> Result<Outcome, Refusal> {
-        let old =
-            self.next.set_aside.object(kind, name).map_or(self.next.get(kind, name), Ok)?.clone();
-        let members = patch.get("members").filter(|_| kind == Kind::Call);
+        let old = match self.next.set_aside.object(kind, name) {
+            Some(set_aside) => set_aside.clone(),
+            None => self.next.get(kind, name)?.clone(),
+        };
+        let members = if kind == Kind::Call { patch.get("members") } else { None };
         if members.is_some_and(|members| !members.is_object()) {
             let remedy = "name each member to change, or to remove with null";
             return Err(Problem::new("members", remedy).into());
         }
         let mut value = to_json(&old);
         json_patch::merge(&mut value, patch);
-        if let (Object::Call(mut new), Object::Call(old)) = (Object::parse(kind, &value)?, &old) {
-            let reported = keep_reports_through_patch(old, Arc::make_mut(&mut new), patch)?;
-            for member in &reported {
+        let new = Object::parse(kind, &value)?;
+        if let (Object::Call(mut new), Object::Call(old)) = (new, &old) {
+            let with_reports = keep_reports_through_patch(old, Arc::make_mut(&mut new), patch)?;
+            // A member's row holds only what the server wrote. The reports have rows of their own.
+            for member in &with_reports {
                 value["members"][&**member] = to_json(new.members[member].as_written());
             }
             for member in
@@ -176,29 +186,32 @@ impl Draft<'_> {
                 if patched.is_some() {
                     Catalog::check_member_name(member)?;
                 } else if member.is_empty() {
+                    // No member has an empty name, and removing that row would remove the call's own row.
                     continue;
                 }
+                // An amended member's row is updated only if it exists. A member without a row comes from the file.
                 let is_amended = patched.is_some() && old.members.contains_key(member.as_str());
                 if !is_amended || self.rows.object(kind, name, member)?.is_some() {
                     self.rows.set_object(kind, name, member, patched);
                 }
                 self.record_member_edit(name, member, patched);
             }
-            for member in &reported {
+            for member in &with_reports {
                 store_report(&mut self.rows, (name, member), &new.group, &new.members[member]);
             }
         }
         // Update the object's own row only if it has one. An object that comes only from the file must disappear when
         // it is removed from the file.
-        if self.rows.object(kind, name, "")?.is_some() {
-            self.rows.set_object(kind, name, "", Some(&value));
+        if self.rows.object(kind, name, OWN_ROW)?.is_some() {
+            self.rows.set_object(kind, name, OWN_ROW, Some(&value));
         }
         if let Some(digest) = self.next.file.digests.of(kind, name) {
             self.rows.add_file_edit(kind, name, digest, &FileEdit::Fields(value));
         }
         let set_aside = self.next.set_aside.clone();
+        // A member that is already set aside must not make the patch fail, unless the patch names that member.
         let stays_set_aside = |member: &str| {
-            set_aside.0.contains_key(&ObjectId::member(name, &member.into()))
+            set_aside.entries.contains_key(&ObjectId::member(name, &member.into()))
                 && patch["members"].get(member).is_none()
         };
         self.reconcile_or_refuse(kind, name, &stays_set_aside)
@@ -211,7 +224,7 @@ impl Draft<'_> {
             return Err(Refusal::NotFound(kind.singular()));
         }
         self.remove_rows(kind, name)?;
-        self.reconcile_or_refuse(kind, name, &|_| false)
+        self.reconcile_or_refuse(kind, name, &no_member)
     }
 
     /// Puts a member, or removes the member if `value` is `None`.
@@ -224,16 +237,22 @@ impl Draft<'_> {
         let latest = self.next.latest_call(call).cloned();
         let applied = self.next.catalog.call(call).cloned();
         let existed = applied.as_ref().is_some_and(|call| call.members.contains_key(member));
-        let is_waiting = latest.as_ref().is_some_and(|call| call.members.contains_key(member));
-        let is_set_aside = self.next.set_aside.0.contains_key(&ObjectId::member(call, member));
-        if latest.is_none() && !(is_set_aside && value.is_none()) {
+        let is_in_latest = latest.as_ref().is_some_and(|call| call.members.contains_key(member));
+        let is_set_aside =
+            self.next.set_aside.entries.contains_key(&ObjectId::member(call, member));
+        let is_removal = value.is_none();
+        // A set-aside member can be removed even if its call no longer exists.
+        let removes_set_aside_member = is_removal && is_set_aside;
+        if latest.is_none() && !removes_set_aside_member {
             return Err(Refusal::NotFound("call"));
-        } else if value.is_none() && !(existed || is_waiting || is_set_aside) {
+        }
+        let is_known = existed || is_in_latest || is_set_aside;
+        if is_removal && !is_known {
             return Err(Refusal::NotFound("member"));
         }
-        let seen_from_member = |problem: Problem| problem.relative_to(&["members", member]);
+        let relative_to_member = |problem: Problem| problem.relative_to(&["members", member]);
         let config: Option<MemberConfig> = value.map(from_value).transpose()?;
-        Catalog::check_member_name(member).map_err(seen_from_member)?;
+        Catalog::check_member_name(member).map_err(relative_to_member)?;
         self.rows.set_object(Kind::Call, call, member, value);
         self.record_member_edit(call, member, value);
         if let Some(old) = applied.as_ref().or(latest.as_ref())
@@ -243,11 +262,11 @@ impl Draft<'_> {
             store_report(&mut self.rows, (call, member), &old.group, reported);
         }
         if let Some(problem) = self.reconcile_member(call, member)? {
-            return Err(seen_from_member(problem).into());
+            return Err(relative_to_member(problem).into());
         }
         let effect = if applied.is_some() { Effect::of_put(existed) } else { Effect::SetAside };
-        let now = self.next.latest_call(call).and_then(|call| call.members.get(member));
-        Ok(now.map_or(Outcome::DONE, |config| Outcome::new(effect, config)))
+        let updated = self.next.latest_call(call).and_then(|call| call.members.get(member));
+        Ok(updated.map_or(Outcome::DONE, |config| Outcome::new(effect, config)))
     }
 
     /// Removes all of an object's rows, and hides the file's version of it.
@@ -284,12 +303,13 @@ impl Draft<'_> {
         let previous = self.next.catalog.all(kind).get(name).cloned();
         let effect = Effect::of_put(previous.is_some());
         let spec = self.spec_of(kind, name)?;
-        let (effect, object) = match self.reconcile((kind, name), spec, previous, may_leave_out) {
+        let failure = self.reconcile((kind, name), spec, previous, may_leave_out);
+        let (effect, object) = match failure {
             None => (effect, self.next.catalog.all(kind).get(name)),
-            Some(obstacle) if obstacle.cause == Cause::LookupPending => {
+            Some(error) if error.cause == Cause::LookupPending => {
                 (Effect::SetAside, self.next.set_aside.object(kind, name))
             }
-            Some(obstacle) => return Err(obstacle.problem.into()),
+            Some(error) => return Err(error.problem.into()),
         };
         Ok(object.map_or(Outcome::DONE, |object| Outcome::new(effect, object)))
     }

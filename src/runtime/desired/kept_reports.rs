@@ -1,7 +1,7 @@
 //! Decides whether the handsets' listening reports are kept when the server changes a call.
 //!
-//! A request that repeats what the server wrote before keeps the reports, because it may be a retry that arrived after
-//! a report. A call that changes its group loses them, because they were about the old group.
+//! If a request repeats the server's earlier values, the reports are kept, because the request may be a late retry. If
+//! a call changes its group, the reports are discarded, because they were about the old group.
 
 use crate::announcement::ListeningStatus;
 use crate::config::{CallConfig, MemberConfig, Name, Problem, from_value};
@@ -14,14 +14,14 @@ use serde_json::{Value, json};
 pub(super) struct StoredReport {
     #[serde(flatten)]
     hearing: ListeningStatus,
-    /// The call's group when the report was made. Rows written by release 093dfd9 do not have it.
+    /// The call's group when the report was made. Rows written by version 0.1.0 do not have it.
     #[serde(default)]
     group: Option<Name>,
 }
 
 impl StoredReport {
-    /// Applies the stored status to `member`. If the report was about another group, it moves the member to unicast and
-    /// returns false.
+    /// Applies the stored status to `member`. Returns whether the report was about `group`. If it was about another
+    /// group, the member is also moved to unicast.
     pub fn apply_to(&self, group: &Name, member: &mut MemberConfig) -> bool {
         self.hearing.apply_to(member);
         let is_about_group = self.group.as_ref().is_none_or(|reported| reported == group);
@@ -40,24 +40,20 @@ pub(super) fn store_report(
     config: &MemberConfig,
 ) {
     let stored = StoredReport { hearing: ListeningStatus::of(config), group: Some(group.clone()) };
-    rows.set_report(
-        call,
-        member,
-        config
-            .before_reports
-            .is_some()
-            .then(|| serde_json::to_string(&stored).expect("a report has no maps")),
-    );
+    let has_reported = config.before_reports.is_some();
+    let json = has_reported.then(|| serde_json::to_string(&stored).expect("a report has no maps"));
+    rows.set_report(call, member, json);
 }
 
-/// Whether putting `new` keeps the reports of `old`, which it does if the two differ only by those reports.
+/// Whether the member `old` has reports, and keeps them when it is replaced by `new`. It keeps them if `new` is exactly
+/// what the server wrote for `old`.
 pub(super) fn keeps_reports(old: &MemberConfig, new: &MemberConfig) -> bool {
     old.before_reports.is_some() && old.as_written() == *new
 }
 
-/// Preserves listening reports across a patch. `new` is the result of patching the JSON of `old`, in which reported
-/// values look the same as values that the server wrote. This separates them again, and returns the members whose
-/// reports must be stored again.
+/// Preserves listening reports across a patch. `new` is the result of patching the JSON of `old`, and that JSON does
+/// not distinguish reported values from the server's values. This function restores the distinction in `new`, and
+/// returns the members whose reports must be stored again.
 pub(super) fn keep_reports_through_patch(
     old: &CallConfig,
     new: &mut CallConfig,
@@ -68,22 +64,25 @@ pub(super) fn keep_reports_through_patch(
         let Some(member) = new.members.edit(name) else { continue };
         let member_patch = &patch["members"][&**name];
         if member_patch.is_null() {
+            // The patch does not name this member.
             member.clone_from(before);
         } else if before.before_reports.is_some() {
             let mut written = json!(before.as_written());
             json_patch::merge(&mut written, member_patch);
             let written: MemberConfig = from_value(&written)?;
             let is_repeated = written.listening_fields() == before.as_written().listening_fields();
-            // The server can always move a member to unicast.
+            // `listening: false` always takes effect, even as a repeat, so the server can move a member to unicast.
             if is_repeated && member_patch["listening"] != false {
                 *member = written;
                 ListeningStatus::of(before).apply_to(member);
                 changed.push(name.clone());
             }
         }
-        let is_stated = member_patch["listening"].is_boolean() && member.before_reports.is_none();
+        // After a change of group, a member goes to unicast unless the patch itself sets the member's `listening`.
+        let is_set_by_patch =
+            member_patch["listening"].is_boolean() && member.before_reports.is_none();
         if old.group != new.group
-            && !is_stated
+            && !is_set_by_patch
             && ListeningStatus::of(member) != ListeningStatus::unicast(member)
         {
             ListeningStatus::unicast(member).apply_to(member);

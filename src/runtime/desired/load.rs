@@ -18,7 +18,8 @@ pub(in crate::runtime) struct Outdated {
     objects: [BTreeSet<Name>; 3],
     /// Pairs of call name and member name.
     members: BTreeSet<(Name, Name)>,
-    /// The objects that have stored API edits of the file's version. Those edits may not match the current file.
+    /// The file's objects that the API has edited. The edits must be checked, because they may have been made under
+    /// another version of the file.
     edited: BTreeSet<(Kind, Name)>,
 }
 
@@ -29,7 +30,9 @@ impl Outdated {
 
     fn add_id(&mut self, id: &ObjectId) {
         match &id.member {
-            Some(member) => drop(self.members.insert((id.name.clone(), member.clone()))),
+            Some(member) => {
+                self.members.insert((id.name.clone(), member.clone()));
+            }
             None => self.add(id.kind, &id.name),
         }
     }
@@ -46,7 +49,7 @@ impl Outdated {
     /// Adds the set-aside objects and members that might be applied now.
     pub fn add_retries(&mut self, desired: &Desired) {
         let has_key = |key: &Name| desired.catalog.all(Kind::Key).contains_key(key);
-        for (id, entry) in &desired.set_aside.0 {
+        for (id, entry) in &desired.set_aside.entries {
             let may_succeed = match &entry.wanted {
                 Wanted::Object(object) => desired.catalog.has_keys_of(object),
                 Wanted::Member(member) => member.floor_key.iter().all(has_key),
@@ -105,6 +108,7 @@ impl Draft<'_> {
                 outdated.add(kind, difference.key);
             }
         }
+        // A key file may have changed even if the configuration has not, so each one is read again.
         for (name, _) in catalog.keys().filter(|(_, key)| key.unread.is_some()) {
             outdated.add(Kind::Key, name);
         }
@@ -114,7 +118,7 @@ impl Draft<'_> {
                 outdated.add(Kind::Bearer, name);
             }
         }
-        for id in self.next.set_aside.0.keys() {
+        for id in self.next.set_aside.entries.keys() {
             outdated.add(id.kind, &id.name);
         }
         let mut edited = BTreeSet::new();
@@ -134,7 +138,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Opens the sockets of the calls that were applied while the ports were closed.
+    /// Opens the sockets of the calls that were applied while the ports were closed. A call whose sockets cannot be
+    /// opened is reconciled again, and is set aside if it still fails.
     pub fn open_all_ports(&mut self) -> Result<Findings, StoreError> {
         let mut failed = Outdated::default();
         for (name, call) in self.next.catalog.all(Kind::Call) {
@@ -145,13 +150,16 @@ impl Draft<'_> {
         self.reconcile_all(failed)
     }
 
+    /// Reconciles everything in `outdated`, in dependency order: keys, bearers, calls, and then single members.
     pub fn reconcile_all(&mut self, outdated: Outdated) -> Result<Findings, StoreError> {
         let Outdated { mut objects, members, edited } = outdated;
         let mut findings = Findings::default();
         for (kind, name) in edited {
             let edits = self.rows.file_edits(kind, &name, None)?;
-            if edits.iter().any(|(digest, _)| !self.next.file.digests.matches(kind, &name, *digest))
-            {
+            let are_current = edits
+                .iter()
+                .all(|(digest, _)| self.next.file.digests.matches(kind, &name, *digest));
+            if !are_current {
                 self.rows.remove_file_edits(kind, &name)?;
                 findings.discarded_edits.push((kind, name));
             }
@@ -173,8 +181,8 @@ impl Draft<'_> {
     }
 
     /// Reconciles the named objects of one kind. The file's objects come first and displace stored objects, so that
-    /// they win any conflict. Calls that need a new port come last, so that they are not given a port that another call
-    /// names.
+    /// they win any conflict. Calls that need a new port come last, so that mb2u does not choose a port that another
+    /// call names.
     fn reconcile_kind(
         &mut self,
         kind: Kind,
@@ -189,11 +197,11 @@ impl Draft<'_> {
             }
         }
         let file = self.next.file.clone();
-        let (of_file, stored): (Vec<_>, Vec<_>) =
+        let (from_file, stored): (Vec<_>, Vec<_>) =
             names.iter().cloned().partition(|name| file.has(kind, name));
         let mut displaced = BTreeSet::new();
         let mut needing_ports = BTreeMap::new();
-        for name in of_file {
+        for name in from_file {
             let spec = self.spec_of(kind, &name)?;
             if let Ok(Some(object)) = &spec.object {
                 for conflicting in self.next.catalog.conflicts_of(&name, object) {
@@ -233,19 +241,22 @@ impl Draft<'_> {
             return Some((name, spec));
         }
         let previous = before.all(kind).get(&name).cloned();
-        if let Some(obstacle) = self.reconcile((kind, &name), spec, previous, &any_member)
-            && obstacle.cause == Cause::PortTaken
+        let failure = self.reconcile((kind, &name), spec, previous, &any_member);
+        if let Some(error) = failure
+            && error.cause == Cause::PortTaken
             && self.next.file.has(kind, &name)
         {
-            findings.taken_port.get_or_insert(obstacle.problem.within(&[kind.plural(), &name]));
+            findings.taken_port.get_or_insert(error.problem.within(&[kind.plural(), &name]));
         }
         None
     }
 
     fn set_aside_unusable_keys(&mut self, before: &Catalog) -> Result<(), StoreError> {
-        let new_keys = before.differences(&self.next.catalog, Kind::Key);
-        let puts: Vec<_> = new_keys
-            .filter_map(|key| Some(Change::Put(key.key.clone(), key.new?.clone())))
+        let changed_keys = before.differences(&self.next.catalog, Kind::Key);
+        let puts: Vec<_> = changed_keys
+            .filter_map(|difference| {
+                difference.new.map(|key| Change::Put(difference.key.clone(), key.clone()))
+            })
             .collect();
         for (name, problem) in self.resources.unusable_keys(&puts)? {
             let object = self.next.catalog.all(Kind::Key)[&name].clone();
@@ -254,16 +265,16 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Removes the objects that use a removed key from the catalog and adds them to `objects`, so that they and all
-    /// their members are checked again.
+    /// Finds the objects that use a removed key. Each is taken out of the catalog and added to `objects`, so that it is
+    /// checked again with all of its members.
     fn recheck_users_of_removed_keys(
         &mut self,
         before: &Catalog,
         objects: &mut [BTreeSet<Name>; 3],
     ) {
-        let keys = self.next.catalog.clone();
-        for lost in before.differences(&keys, Kind::Key).filter(|key| key.new.is_none()) {
-            for (kind, user) in before.users_of_key(lost.key) {
+        let after = self.next.catalog.clone();
+        for removed in before.differences(&after, Kind::Key).filter(|key| key.new.is_none()) {
+            for (kind, user) in before.users_of_key(removed.key) {
                 self.next.catalog.remove(kind, user);
                 objects[kind as usize].insert(user.clone());
             }

@@ -3,6 +3,8 @@
 //! `spec` works out what an object should be. `reconcile` then updates the applied object to match, or sets it aside,
 //! which means that it stays wanted but is not applied. Every change takes this path, whether it comes from the API,
 //! from a reload or from another instance. A change is staged in a [`Draft`], so a refused change has no effect.
+//!
+//! An *object* is a key, a bearer or a call. The store has one *row* for each object, member and listening report.
 
 mod chosen_ports;
 mod edits;
@@ -33,6 +35,9 @@ use chosen_ports::ChosenPorts;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
+
+/// The member name under which an object's own row is stored, as opposed to the rows of a call's members.
+const OWN_ROW: &str = "";
 
 /// One version of the desired state. Cloning it takes constant time.
 #[derive(Clone, Default)]
@@ -88,6 +93,7 @@ pub(super) struct Draft<'a> {
     pub next: Desired,
     rows: Batch,
     resources: &'a mut dyn Resources,
+    /// The commands for calls' conversations, such as Map and Unmap, each with the name of its call.
     orders: Vec<(Name, Order)>,
     /// The calls that were removed in this draft. Each keeps its chosen ports if the same draft adds it again.
     removed_calls: BTreeSet<Name>,
@@ -97,6 +103,7 @@ pub(super) struct Draft<'a> {
 pub(super) struct Staged {
     pub next: Desired,
     pub rows: RowChanges,
+    /// The commands for calls' conversations, which are carried out after the change has been applied.
     pub orders: Vec<(Name, Order)>,
 }
 
@@ -106,6 +113,7 @@ impl<'a> Draft<'a> {
         Self { next, rows, resources, orders: Vec::new(), removed_calls: BTreeSet::new() }
     }
 
+    /// Ends the draft, and releases the chosen ports of the calls that it has removed.
     pub fn finish(mut self) -> Staged {
         for call in std::mem::take(&mut self.removed_calls) {
             if self.next.latest_call(&call).is_none() {
@@ -137,8 +145,9 @@ impl Desired {
         config.ok_or_else(|| self.missing(&ObjectId::member(call, member), "member"))
     }
 
+    /// Returns the refusal for an object that is not applied, which says whether it is set aside or does not exist.
     fn missing(&self, id: &ObjectId, what: &'static str) -> Refusal {
-        let entry = self.set_aside.0.get(id);
+        let entry = self.set_aside.entries.get(id);
         entry.map_or(Refusal::NotFound(what), |entry| Refusal::SetAside(entry.problem.clone()))
     }
 

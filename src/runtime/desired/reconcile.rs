@@ -1,5 +1,5 @@
-//! Updates an applied object or member to match its spec. Only the object or member that cannot be applied is set
-//! aside, so that it does not keep the rest of an emergency service off the air.
+//! Updates an applied object or member to match its spec. If that fails, only that object or member is set aside
+//! (kept as wanted, but not applied). One fault must not keep the rest of an emergency service off the air.
 
 use super::chosen_ports::chosen_ports_of;
 use super::spec::ObjectSpec;
@@ -11,8 +11,14 @@ use std::sync::Arc;
 /// Given a member's name, says whether the call may be applied without that member.
 pub(super) type MayLeaveOut<'a> = &'a dyn Fn(&str) -> bool;
 
+/// A [`MayLeaveOut`] that lets any invalid member be left out.
 pub(super) fn any_member(_member: &str) -> bool {
     true
+}
+
+/// A [`MayLeaveOut`] under which one invalid member makes the whole call fail.
+pub(super) fn no_member(_member: &str) -> bool {
+    false
 }
 
 impl Draft<'_> {
@@ -42,12 +48,14 @@ impl Draft<'_> {
                 return Some(problem.into());
             }
         };
-        let obstacle =
-            self.apply_without_invalid_members(name, object.clone(), may_leave_out).err()?;
-        self.set_aside(name, object, obstacle.problem.clone(), previous);
-        Some(obstacle)
+        let applied = self.apply_without_invalid_members(name, object.clone(), may_leave_out);
+        let error = applied.err()?;
+        self.set_aside(name, object, error.problem.clone(), previous);
+        Some(error)
     }
 
+    /// Sets `object` aside, and applies its `previous` version instead. If there is none, or if that version cannot be
+    /// applied either, the object is removed from the catalog.
     pub(super) fn set_aside(
         &mut self,
         name: &Name,
@@ -57,7 +65,11 @@ impl Draft<'_> {
     ) {
         let kind = object.kind();
         self.next.set_aside.insert(ObjectId::object(kind, name), Wanted::Object(object), problem);
-        if previous.is_none_or(|previous| self.apply(name, previous).is_err()) {
+        let is_previous_applied = match previous {
+            Some(previous) => self.apply(name, previous).is_ok(),
+            None => false,
+        };
+        if !is_previous_applied {
             self.next.catalog.remove(kind, name);
         }
     }
@@ -78,8 +90,9 @@ impl Draft<'_> {
         may_leave_out: MayLeaveOut,
     ) -> Result<(), ApplyError> {
         let mut left_out = Vec::new();
-        while let Err(obstacle) = self.apply(name, object.clone()) {
-            let removed = match (&mut object, &obstacle.problem.path[..]) {
+        while let Err(error) = self.apply(name, object.clone()) {
+            // If the problem's path names a member, take that member out of the call and try again.
+            let removed = match (&mut object, &error.problem.path[..]) {
                 (Object::Call(call), [table, member, ..])
                     if table == "members" && may_leave_out(member) =>
                 {
@@ -87,8 +100,8 @@ impl Draft<'_> {
                 }
                 _ => None,
             };
-            let Some((member, config)) = removed else { return Err(obstacle) };
-            left_out.push((ObjectId::member(name, &member), config, obstacle.problem));
+            let Some((member, config)) = removed else { return Err(error) };
+            left_out.push((ObjectId::member(name, &member), config, error.problem));
         }
         for (id, config, problem) in left_out {
             self.next.set_aside.insert(id, Wanted::Member(config), problem);
@@ -96,7 +109,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Gets the resources that an object needs, validates it and puts it in the catalog. On failure it changes nothing.
+    /// Gets the resources that an object needs, validates it and puts it in the catalog. On failure, the catalog and
+    /// the rows are unchanged.
     pub(in crate::runtime) fn apply(
         &mut self,
         name: &Name,
@@ -105,12 +119,12 @@ impl Draft<'_> {
         self.resolve(name, &mut object)?;
         self.next.catalog.check_put(name, &object)?;
         let chosen_ports = object.as_call().map(|call| chosen_ports_of(call));
-        self.resources.open_sockets(name, &object).map_err(|mut obstacle| {
-            // If mb2u chose the port, then its being in use is not an error in the file.
+        self.resources.open_sockets(name, &object).map_err(|mut error| {
+            // `PortTaken` means that the file names a busy port, so it does not apply if mb2u chose the port.
             if chosen_ports.is_some_and(|ports| ports != [0; 2]) {
-                obstacle.cause = Cause::Other;
+                error.cause = Cause::Other;
             }
-            obstacle
+            error
         })?;
         if let Some(ports) = chosen_ports {
             self.store_chosen_ports(name, ports);
@@ -138,9 +152,10 @@ impl Draft<'_> {
                 let Some(host) = bearer.named_host().cloned() else { return Ok(()) };
                 match host.name().map(|host_name| self.resources.address_of(host_name)) {
                     Some(Ok(address)) => Arc::make_mut(bearer).bmsc = Some(host.at(address)),
-                    Some(Err(obstacle)) => {
+                    Some(Err(error)) => {
+                        // An invalid bearer must be refused, rather than set aside until DNS answers.
                         self.next.catalog.check_put(name, object)?;
-                        return Err(obstacle);
+                        return Err(error);
                     }
                     None => {}
                 }
@@ -170,6 +185,7 @@ impl Draft<'_> {
         member: &Name,
     ) -> Result<Option<Problem>, StoreError> {
         let Some(latest) = self.next.latest_call(call).cloned() else {
+            // There is no version of the call to update, so reconcile the whole call.
             let spec = self.spec_of(Kind::Call, call)?;
             self.reconcile((Kind::Call, call), spec, None, &any_member);
             return Ok(None);
@@ -177,7 +193,7 @@ impl Draft<'_> {
         let (wanted, problem) = match self.spec_of_member(call, member, &latest.group)? {
             Ok(config) => match self.check_member(call, member, config.clone()) {
                 Ok(()) => {
-                    self.next.set_aside.0.remove(&ObjectId::member(call, member));
+                    self.next.set_aside.entries.remove(&ObjectId::member(call, member));
                     self.set_member(call, member, config);
                     return Ok(None);
                 }
@@ -190,6 +206,7 @@ impl Draft<'_> {
         Ok(Some(problem))
     }
 
+    /// Checks that a call would be valid with this member. A removal, for which `config` is `None`, is always valid.
     fn check_member(
         &self,
         call: &Name,
@@ -197,26 +214,27 @@ impl Draft<'_> {
         config: Option<Arc<MemberConfig>>,
     ) -> Result<(), Problem> {
         let applied = self.next.catalog.call(call);
-        let (Some(config), Some(old)) = (config, applied.or(self.next.latest_call(call))) else {
-            return Ok(());
-        };
+        let Some(config) = config else { return Ok(()) };
+        let Some(old) = applied.or(self.next.latest_call(call)) else { return Ok(()) };
         let mut new = CallConfig::clone(old);
         new.members.set(member, Some(config.clone()));
         if applied.is_some() {
             return self.next.catalog.check_put(call, &Object::Call(Arc::new(new)));
         }
+        // The call is set aside, so it is checked on its own, without regard to the other objects.
         new.validate_members(&[(member, &config)])?;
         self.next.catalog.check_alone(&Object::Call(Arc::new(new)))
     }
 
     /// Changes a member in the applied call, and in the set-aside version of the call if there is one.
     fn set_member(&mut self, call: &Name, member: &Name, mut config: Option<Arc<MemberConfig>>) {
+        // `share_names` may replace the name with an equal one that is already allocated.
         let member = &mut member.clone();
         if let Some(config) = &mut config {
             self.next.catalog.share_names(member, config);
         }
-        if let Some(waiting) = self.next.set_aside.waiting_call(call) {
-            waiting.members.set(member, config.clone());
+        if let Some(set_aside_call) = self.next.set_aside.waiting_call(call) {
+            set_aside_call.members.set(member, config.clone());
         }
         self.next.catalog.set_member(call, member, config);
     }

@@ -23,23 +23,30 @@ impl Draft<'_> {
         let catalog = &self.next.catalog;
         let reporter = self.next.member(call, member)?;
         let bearers = bearers_of(catalog, self.next.call(call)?);
-        let is_astray = report.names_no_bearer_of(&bearers);
-        let mut statuses =
-            vec![(call.clone(), member.clone(), report.apply(reporter, &bearers, true))];
-        if let Some(user) = reporter.user.as_ref().filter(|_| report.covers_all_calls()) {
-            for (name, same_user) in catalog.memberships_of(user).filter(|(name, _)| *name != call)
+        let names_no_bearer = report.names_no_bearer_of(&bearers);
+        let is_reported_call = true;
+        let status = report.apply(reporter, &bearers, is_reported_call);
+        let mut statuses = vec![(call.clone(), member.clone(), status)];
+        // Some reports are about the handset as a whole, and so also apply to the same user in other calls.
+        if report.covers_all_calls()
+            && let Some(user) = &reporter.user
+        {
+            for (name, other_member) in
+                catalog.memberships_of(user).filter(|(name, _)| *name != call)
             {
                 let other_call = self.next.call(name)?;
                 let bearers = bearers_of(catalog, other_call);
-                let status = report.apply(&other_call.members[same_user], &bearers, false);
-                statuses.push((name.clone(), same_user.clone(), status));
+                let is_reported_call = false;
+                let status =
+                    report.apply(&other_call.members[other_member], &bearers, is_reported_call);
+                statuses.push((name.clone(), other_member.clone(), status));
             }
         }
         for (call, member, status) in &statuses {
             self.set_listening_status(call, member, status);
         }
         let mut outcome = Outcome::new(Effect::Replaced, self.next.member(call, member)?);
-        if is_astray {
+        if names_no_bearer {
             let warning =
                 format!("the report names no bearer of call {call:?}, so {member:?} gets unicast");
             outcome.warnings.push(warning);
@@ -47,31 +54,33 @@ impl Draft<'_> {
         Ok(outcome)
     }
 
-    /// Removes the TMGIs that none of a call's bearers has from its members' listening status. Such a TMGI may be
-    /// reassigned to a bearer elsewhere, which those members would not receive.
+    /// Removes ended TMGIs from the listening status of a call's members. A TMGI has ended if none of the call's
+    /// bearers has it. It may later be assigned to a bearer elsewhere, which those members would not receive.
     pub fn forget_ended_tmgis(&mut self, name: &Name) {
         let Some(call) = self.next.catalog.call(name) else { return };
         let bearers = bearers_of(&self.next.catalog, call);
         let statuses = call.members.iter().filter_map(|(member, config)| {
-            Some((member.clone(), ListeningStatus::without_unknown_tmgis(config, &bearers)?))
+            let status = ListeningStatus::without_unknown_tmgis(config, &bearers)?;
+            Some((member.clone(), status))
         });
         for (member, status) in Vec::from_iter(statuses) {
             self.set_listening_status(name, &member, &status);
         }
     }
 
+    /// Sets a member's status in the applied call `name`, in the rows, and in any set-aside version of the call.
     fn set_listening_status(&mut self, name: &Name, member: &Name, status: &ListeningStatus) {
         let Some(call) = self.next.catalog.call(name) else { return };
-        let Some(old) = call.members.get(member).filter(|old| ListeningStatus::of(old) != *status)
-        else {
+        let Some(old) = call.members.get(member) else { return };
+        if ListeningStatus::of(old) == *status {
             return;
-        };
+        }
         let mut new = MemberConfig::clone(old);
         status.apply_to(&mut new);
         store_report(&mut self.rows, (name, member), &call.group, &new);
         self.next.catalog.set_member(name, member, Some(Arc::new(new)));
-        if let Some(waiting) = self.next.set_aside.waiting_call(name)
-            && let Some(config) = waiting.members.edit(member)
+        if let Some(set_aside_call) = self.next.set_aside.waiting_call(name)
+            && let Some(config) = set_aside_call.members.edit(member)
         {
             status.apply_to(config);
         }

@@ -22,6 +22,7 @@ impl ObjectId {
         Self { kind: Kind::Call, name: call.clone(), member: Some(member.clone()) }
     }
 
+    /// Returns an event of the given kind that names this object or member.
     pub fn event(&self, event: EventKind) -> Event {
         let named = |kind| (self.kind == kind).then(|| self.name.clone());
         let [key, bearer, call] = Kind::ALL.map(named);
@@ -29,6 +30,7 @@ impl ObjectId {
     }
 }
 
+/// What a set-aside entry would apply if it could.
 #[derive(Clone, PartialEq)]
 pub(in crate::runtime) enum Wanted {
     Object(Object),
@@ -45,17 +47,19 @@ pub(in crate::runtime) struct Entry {
 }
 
 #[derive(Clone, Default)]
-pub(in crate::runtime) struct SetAside(pub OrdMap<ObjectId, Entry>);
+pub(in crate::runtime) struct SetAside {
+    pub entries: OrdMap<ObjectId, Entry>,
+}
 
 impl SetAside {
     /// Adds an entry. The path of `problem` must be relative to the object.
     pub fn insert(&mut self, id: ObjectId, wanted: Wanted, problem: Problem) {
         let problem = problem.within(&[id.kind.plural(), &id.name]);
-        self.0.insert(id, Entry { wanted, problem });
+        self.entries.insert(id, Entry { wanted, problem });
     }
 
     pub fn object(&self, kind: Kind, name: &Name) -> Option<&Object> {
-        match &self.0.get(&ObjectId::object(kind, name))?.wanted {
+        match &self.entries.get(&ObjectId::object(kind, name))?.wanted {
             Wanted::Object(object) => Some(object),
             _ => None,
         }
@@ -63,8 +67,9 @@ impl SetAside {
 
     /// Returns the set-aside version of a call, so that its members can be changed.
     pub fn waiting_call(&mut self, name: &Name) -> Option<&mut CallConfig> {
+        // Check first without mutating, because `get_mut` may copy parts of the shared map.
         self.object(Kind::Call, name)?;
-        match &mut self.0.get_mut(&ObjectId::object(Kind::Call, name))?.wanted {
+        match &mut self.entries.get_mut(&ObjectId::object(Kind::Call, name))?.wanted {
             Wanted::Object(Object::Call(call)) => Some(Arc::make_mut(call)),
             _ => None,
         }
@@ -72,14 +77,14 @@ impl SetAside {
 
     /// Returns the IDs of the entries for an object and for its members.
     pub fn ids_of(&self, kind: Kind, name: &Name) -> Vec<ObjectId> {
-        let from_object = self.0.range(ObjectId::object(kind, name)..).map(|(id, _)| id);
+        let from_object = self.entries.range(ObjectId::object(kind, name)..).map(|(id, _)| id);
         from_object.take_while(|id| id.kind == kind && id.name == *name).cloned().collect()
     }
 
     /// Removes the entries for an object and for its members.
     pub fn remove(&mut self, kind: Kind, name: &Name) {
         for id in self.ids_of(kind, name) {
-            self.0.remove(&id);
+            self.entries.remove(&id);
         }
     }
 }

@@ -5,8 +5,8 @@
 //!   as when the edit was made.
 //! - A handset's listening report is applied to its member last.
 
-use super::Draft;
 use super::kept_reports::{StoredReport, store_report};
+use super::{Draft, OWN_ROW};
 use crate::config::{CallConfig, Kind, MemberConfig, Name, Object, Problem, from_value};
 use crate::store::FileEdit;
 use crate::store_error::StoreError;
@@ -14,7 +14,8 @@ use serde_json::Value;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// `Ok(None)` if the object or member should not exist, and an error if its stored rows are not valid.
+/// What an object or a member should be. It is `Ok(None)` if the object or member should not exist, and an error if its
+/// stored rows are not valid.
 pub(super) type Spec<T> = Result<Option<T>, Problem>;
 
 pub(super) struct ObjectSpec {
@@ -35,6 +36,7 @@ struct MemberRows {
 /// The sources of an object, except for the object's own row.
 #[derive(Default)]
 struct Sources {
+    /// The file's version of the object, with the API's edits of its fields applied.
     from_file: Option<Object>,
     members: BTreeMap<Name, MemberRows>,
 }
@@ -77,13 +79,14 @@ impl Draft<'_> {
         let mut object = match from_file {
             Some(object) => Ok(Some(object)),
             None => {
-                let stored = self.rows.object(kind, name, "")?;
+                let stored = self.rows.object(kind, name, OWN_ROW)?;
                 stored.map(|value| Object::parse(kind, &value)).transpose()
             }
         };
         let mut unusable_members = Vec::new();
         for (mut member, rows) in members {
             let Ok(Some(Object::Call(call))) = &mut object else {
+                // The member has rows, but there is no valid call to put it in.
                 if rows.stored.is_some() {
                     let problem = Problem::new("", "its call has left the file");
                     unusable_members.push((member.clone(), problem.within(&["members", &member])));
@@ -120,6 +123,8 @@ impl Draft<'_> {
         Ok(self.merge_member((call, member), group, from_file, rows))
     }
 
+    /// Merges one member's sources into its spec. It also stages a change to the member's stored report, if that report
+    /// is unreadable, has no member, or is about another group.
     fn merge_member(
         &mut self,
         (call, member): (&Name, &Name),
@@ -136,7 +141,8 @@ impl Draft<'_> {
         let Some(json) = rows.report else { return spec };
         match (&mut spec, serde_json::from_str::<StoredReport>(&json)) {
             (Ok(Some(config)), Ok(report)) => {
-                if !report.apply_to(group, Arc::make_mut(config)) {
+                let is_about_group = report.apply_to(group, Arc::make_mut(config));
+                if !is_about_group {
                     store_report(&mut self.rows, (call, member), group, config);
                 }
             }

@@ -37,6 +37,7 @@ impl Resources for FakeResources {
     }
 }
 
+/// Rows in memory that count how many of them are read.
 struct CountedRows {
     rows: RowSet,
     read: AtomicUsize,
@@ -63,7 +64,8 @@ impl Instance {
     fn start(file: &str, rows: RowSet) -> Self {
         let ports = serde_json::from_value(json!("6000-6099")).unwrap();
         let mut instance = Self { desired: Desired::new(Some(ports)), rows, rows_touched: 0 };
-        instance.load(file, true);
+        let is_first = true;
+        instance.load(file, is_first);
         instance
     }
 
@@ -86,7 +88,10 @@ impl Instance {
         let config = Config::from_toml_for(Purpose::Running, file).unwrap();
         self.change(|draft| {
             let mut outdated = Outdated::default();
-            draft.replace_file(&config.catalog, config.digests, !is_first, &mut outdated).unwrap();
+            let discards_edits = !is_first;
+            draft
+                .replace_file(&config.catalog, config.digests, discards_edits, &mut outdated)
+                .unwrap();
             if is_first {
                 draft.add_all_stored(&mut outdated).unwrap();
             }
@@ -94,10 +99,16 @@ impl Instance {
         });
     }
 
+    fn reload(&mut self, file: &str) {
+        let is_first = false;
+        self.load(file, is_first);
+    }
+
     fn transact(&mut self, edits: Vec<Edit>) -> Result<Vec<Outcome>, RefusedTransaction> {
         self.change(|draft| draft.transact(&edits))
     }
 
+    /// Applies another instance's rows, as a standby does.
     fn follow(&mut self, rows: &RowSet) {
         let mut outdated = Outdated::default();
         for key in self.rows.changed_keys(rows) {
@@ -107,9 +118,10 @@ impl Instance {
         self.change(|draft| drop(draft.reconcile_all(outdated).unwrap()));
     }
 
+    /// Returns the names of the applied objects that differ between the two instances.
     fn differences_from(&self, other: &Self) -> Vec<Name> {
         let changes = self.desired.catalog.changes_to(&other.desired.catalog);
-        changes.iter().map(|change| change.subject().1.clone()).collect()
+        changes.iter().map(Change::subject).map(|(_, name)| name.clone()).collect()
     }
 }
 
@@ -192,7 +204,7 @@ fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_relo
             let edits = (0..random.usize(1..3)).map(|_| random_edit(&mut random)).collect();
             if random.u8(..20) == 0 {
                 version = random.u8(..3);
-                active.load(&file(version), false);
+                active.reload(&file(version));
                 standby = Instance::start(&file(version), active.rows.clone());
             } else if active.transact(edits).is_ok() {
                 accepted += 1;
@@ -202,7 +214,7 @@ fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_relo
             }
             active.desired.catalog.check_invariants();
             // Set-aside objects are applied again only by a review, so compare only when there are none.
-            if active.desired.set_aside.0.is_empty() && random.bool() {
+            if active.desired.set_aside.entries.is_empty() && random.bool() {
                 standby.follow(&active.rows);
                 let fresh = Instance::start(&file(version), active.rows.clone());
                 assert_eq!(active.differences_from(&fresh), [], "seed {seed}, step {step}");
@@ -215,7 +227,7 @@ fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_relo
 }
 
 #[test]
-fn a_member_who_is_added_to_a_call_of_the_file_and_removed_leaves_no_row() {
+fn adding_and_then_removing_a_member_of_a_configured_call_leaves_no_row() {
     let mut instance = Instance::start(&file(0), RowSet::default());
     let before = instance.rows.clone();
     let edit = |value| vec![Edit::Member("c0".into(), "visitor".into(), value)];
@@ -229,14 +241,18 @@ fn a_member_who_is_added_to_a_call_of_the_file_and_removed_leaves_no_row() {
 }
 
 #[test]
-fn a_member_a_report_and_a_reload_touch_as_few_rows_in_a_large_network_as_in_a_small_one() {
+fn the_rows_touched_by_a_member_edit_a_report_or_a_reload_do_not_grow_with_the_network() {
     let rows_touched = |calls: u16, members: u16| {
         let mut instance = Instance::start(&file(0), RowSet::default());
         for call in 0..calls {
-            let member = |number| json!({ "media": "127.0.0.2:7000", "user": format!("{call}.{number}"), "listening": true });
+            let member = |number| {
+                let user = format!("{call}.{number}");
+                json!({ "media": "127.0.0.2:7000", "user": user, "listening": true })
+            };
             let members =
                 Value::from_iter((0..members).map(|number| (number.to_string(), member(number))));
-            let value = json!({ "group": call.to_string(), "listen": format!("127.0.0.1:{}", 5000 + call), "members": members });
+            let listen = format!("127.0.0.1:{}", 5000 + call);
+            let value = json!({ "group": call.to_string(), "listen": listen, "members": members });
             instance.transact(vec![Edit::Put(Kind::Call, call.to_string().into(), value)]).unwrap();
         }
         let edits = [
@@ -247,7 +263,7 @@ fn a_member_a_report_and_a_reload_touch_as_few_rows_in_a_large_network_as_in_a_s
             instance.transact(vec![edit]).unwrap();
             instance.rows_touched
         });
-        instance.load(&file(1), false);
+        instance.reload(&file(1));
         [member, report, instance.rows_touched]
     };
     assert_eq!(rows_touched(2, 2), rows_touched(20, 100));

@@ -22,6 +22,7 @@ struct Inherited(#[serde(deserialize_with = "Fields::deserialize")] Event);
 /// An alias that hides the lifetime from serde, which would otherwise try to borrow from the input.
 type Reason = &'static str;
 
+/// The fields of [`Event`], repeated here so that serde can deserialize that type.
 #[derive(Deserialize)]
 #[serde(remote = "Event")]
 struct Fields {
@@ -33,7 +34,7 @@ struct Fields {
     key: Option<Name>,
     member: Option<Name>,
     media: Option<SocketAddr>,
-    #[serde(default, deserialize_with = "word")]
+    #[serde(default, deserialize_with = "intern_reason")]
     reason: Option<Reason>,
     detail: Option<Name>,
     tmgi: Option<Name>,
@@ -48,13 +49,13 @@ fn kind_or_gap<'de, D: Deserializer<'de>>(from: D) -> Result<EventKind, D::Error
 }
 
 /// Interns an event's reason. There are only a few dozen reasons, so each is leaked once and never freed.
-fn word<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Reason>, D::Error> {
-    static WORDS: Mutex<BTreeSet<Reason>> = Mutex::new(BTreeSet::new());
-    let word = String::deserialize(from)?;
-    let mut words = lock(&WORDS);
-    let kept = words.get(&*word).copied().unwrap_or_else(|| word.leak());
-    words.insert(kept);
-    Ok(Some(kept))
+fn intern_reason<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Reason>, D::Error> {
+    static INTERNED: Mutex<BTreeSet<Reason>> = Mutex::new(BTreeSet::new());
+    let text = String::deserialize(from)?;
+    let mut interned = lock(&INTERNED);
+    let reason = interned.get(&*text).copied().unwrap_or_else(|| text.leak());
+    interned.insert(reason);
+    Ok(Some(reason))
 }
 
 impl EventLog {
@@ -66,13 +67,14 @@ impl EventLog {
 
     /// Adds the events of the old process's snapshot. It may be called again with a later snapshot.
     pub fn inherit(&mut self, from: EventsSnapshot) {
-        let before_first = from.last_id.saturating_sub(from.events.len() as u64);
-        if before_first != self.last_id {
+        let id_before_snapshot = from.last_id.saturating_sub(from.events.len() as u64);
+        // The kept events must have consecutive IDs, so they are discarded unless the snapshot continues from them.
+        if id_before_snapshot != self.last_id {
             self.kept.clear();
-            self.last_id = before_first;
+            self.last_id = id_before_snapshot;
         }
-        for event in from.events {
-            self.push(event.0);
+        for Inherited(event) in from.events {
+            self.push(event);
         }
     }
 }

@@ -1,5 +1,8 @@
 //! The thread of one `[mb2c]` table. It keeps a Diameter connection to one of the table's peers, and runs the MB2-C
 //! client.
+//!
+//! A link ends in one of two ways. When it is *stopped*, its bearers stay active for the next process. When its table
+//! is removed from the file, it *retires*: it first releases its bearers and TMGIs.
 
 use super::Mb2cStatus;
 use super::stream::{Dial, Input, Stream};
@@ -17,6 +20,7 @@ use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(100);
 const NEXT_PEER_DELAY: Nanos = 200 * MILLISECOND;
+/// The delay after every peer has been tried once, before the first peer is tried again.
 const NEXT_ROUND_DELAY: Nanos = SECOND;
 /// How long a stop waits for the answers to outstanding requests.
 const STOP_TIMEOUT: Nanos = 500 * MILLISECOND;
@@ -27,6 +31,7 @@ const STORE_RETRY_DELAY: Duration = Duration::from_secs(1);
 pub(super) enum LinkCommand {
     /// The `[mb2c]` table, or `None` if it has been removed from the file, and all the bearers that name it.
     Configure(Option<Arc<Mb2cConfig>>, BTreeMap<Name, BearerRequest>),
+    /// What to request from the BM-SC for one bearer, or `None` if the bearer is no longer wanted.
     Want(Name, Option<BearerRequest>),
     Stop,
 }
@@ -38,7 +43,9 @@ pub(in crate::runtime) enum Message {
         grant: Grant,
         reply: Sender<Result<(), Refusal>>,
     },
+    /// The named bearer no longer has a grant.
     GrantEnded(Name),
+    /// A bearer's name, its activation status (`None` removes the status), and the events to emit for that bearer.
     Activation(Name, Option<Activation>, Vec<Event>),
     Connection(Mb2cStatus),
     Event(Event),
@@ -63,6 +70,7 @@ impl Outbox {
         let _ = self.messages.send((self.mb2c.clone(), message));
     }
 
+    /// Sends a request, and waits for the control thread's reply. Returns `None` if the request is dropped unanswered.
     fn ask<T>(&self, message: impl FnOnce(Sender<T>) -> Message) -> Option<T> {
         let (reply, answer) = bounded(1);
         self.send(message(reply));
@@ -76,20 +84,26 @@ pub(super) struct Link {
     client: Client,
     orders: Receiver<LinkCommand>,
     store: Store,
+    /// The time and the error of the last write to the store, if that write failed.
     store_failure: Option<(Instant, String)>,
-    /// The Unix time and the monotonic time at the link's start. The link's clock runs from these, so later steps of
-    /// the wall clock do not affect it.
-    origin: (Nanos, Instant),
+    /// The Unix time at the link's start. The link's clock adds the time since `started_at` to it, so later steps of
+    /// the wall clock have no effect.
+    unix_time_at_start: Nanos,
+    started_at: Instant,
     stream: Option<Stream>,
     /// The number of connection attempts so far, which selects the next peer.
     attempts: usize,
     next_try: Nanos,
+    /// The peer of the current or the last connection attempt.
     peer: String,
+    /// Whether the `mb2c_connected` event has been emitted for the current connection.
     was_open: bool,
     /// Why the last connection to each peer failed or closed, by peer.
     problems: BTreeMap<String, String>,
     published_status: Mb2cStatus,
+    /// When the link learned that its table has been removed from the file.
     retired_at: Option<Nanos>,
+    /// When the link was told to stop.
     stopped_at: Option<Nanos>,
 }
 
@@ -99,17 +113,18 @@ impl Link {
         client: Client,
         store: Store,
         dial: Dial,
-        orders: Receiver<LinkCommand>,
+        commands: Receiver<LinkCommand>,
         messages: Sender<Envelope>,
     ) -> Self {
         Self {
             outbox: Outbox { mb2c, messages },
             dial,
             client,
-            orders,
+            orders: commands,
             store,
             store_failure: None,
-            origin: (nanos(threads::wall_clock()), threads::now()),
+            unix_time_at_start: nanos(threads::wall_clock()),
+            started_at: threads::now(),
             stream: None,
             attempts: 0,
             next_try: 0,
@@ -123,7 +138,7 @@ impl Link {
     }
 
     fn now(&self) -> Nanos {
-        self.origin.0 + nanos(threads::elapsed_since(self.origin.1))
+        self.unix_time_at_start + nanos(threads::elapsed_since(self.started_at))
     }
 
     pub fn run(mut self) {
@@ -131,28 +146,38 @@ impl Link {
         let Ok(first) = threads::receive(&self.orders, threads::FOREVER) else { return };
         self.handle_command(first);
         loop {
-            let is_over = self.should_end();
+            let should_end = self.should_end();
             let now = self.now();
-            match &self.stream {
-                _ if is_over && self.client.exchange.is_connected() => {
-                    self.client.exchange.disconnect(now)
+            if should_end && self.client.exchange.is_connected() {
+                self.client.exchange.disconnect(now);
+            } else if self.stopped_at.is_some() {
+                if should_end {
+                    self.outbox.send(Message::Stopped);
+                    return;
                 }
-                _ if is_over && self.stopped_at.is_some() => {
-                    return self.outbox.send(Message::Stopped);
+            } else {
+                if should_end {
+                    let is_retired = self.retire();
+                    if is_retired {
+                        return;
+                    }
                 }
-                _ if is_over && self.retire() => return,
-                None if now >= self.next_try && self.stopped_at.is_none() => self.dial(),
-                _ => {}
+                if self.stream.is_none() && now >= self.next_try {
+                    self.dial();
+                }
             }
-            let flushed = self.flush().and_then(|()| self.wait());
-            let timed = flushed.and_then(|()| self.client.exchange.handle_timeout(self.now()));
-            if let Err(why) = timed {
+            let result = self
+                .flush()
+                .and_then(|()| self.wait())
+                .and_then(|()| self.client.exchange.handle_timeout(self.now()));
+            if let Err(why) = result {
                 self.close(why);
             }
             self.step();
         }
     }
 
+    /// Whether the link is stopping or retiring, and has either finished that work or run out of time for it.
     fn should_end(&self) -> bool {
         let now = self.now();
         let is_idle = self.client.exchange.pending().len() == 0;
@@ -161,7 +186,10 @@ impl Link {
             || self.retired_at.is_some_and(|at| holds_nothing || now >= at + RELEASE_TIMEOUT)
     }
 
+    /// Asks the control thread whether this link may end, and returns true if so. The answer is false if the table is
+    /// back in the file.
     fn retire(&self) -> bool {
+        // Without an answer the process is exiting, so the link may end.
         let is_retired = self.outbox.ask(Message::MayRetire).unwrap_or(true);
         let tmgis = self.client.tmgis_held();
         if is_retired && tmgis > 0 {
@@ -178,7 +206,9 @@ impl Link {
         let peers = &self.client.exchange.config.peer;
         let peer = &peers[self.attempts % peers.len()];
         self.peer = peer.to_string();
-        self.stream = Some((self.dial)(peer.clone(), self.attempts / peers.len()));
+        // Each round through the peers tries the next of the addresses that a peer's name resolves to.
+        let round = self.attempts / peers.len();
+        self.stream = Some((self.dial)(peer.clone(), round));
     }
 
     fn flush(&mut self) -> Result<(), String> {
@@ -245,9 +275,13 @@ impl Link {
                 self.client.want_only(BTreeMap::new());
             }
             LinkCommand::Want(bearer, wanted) => {
-                self.client.want(bearer, wanted.filter(|_| self.retired_at.is_none()))
+                // A retiring link only releases bearers.
+                let wanted = if self.retired_at.is_some() { None } else { wanted };
+                self.client.want(bearer, wanted)
             }
-            LinkCommand::Stop => drop(self.stopped_at.get_or_insert(now)),
+            LinkCommand::Stop => {
+                self.stopped_at.get_or_insert(now);
+            }
         }
     }
 
@@ -274,11 +308,16 @@ impl Link {
         self.outbox.send(Message::Event(Event { detail: Some(detail.into()), ..Event::new(kind) }));
     }
 
+    /// Lets the MB2-C client process what has arrived and, unless the link is stopping, send new requests. Then reports
+    /// any change in the connection's status.
     fn step(&mut self) {
         let now = self.now();
         let connected = self.client.exchange.is_open();
-        let peer_host = self.client.exchange.peer_host().filter(|_| connected).map(String::from);
-        if let Some(host) = peer_host.as_ref().filter(|_| !self.was_open) {
+        let peer_host =
+            if connected { self.client.exchange.peer_host().map(String::from) } else { None };
+        if !self.was_open
+            && let Some(host) = &peer_host
+        {
             self.was_open = true;
             self.problems.clear();
             self.publish(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
@@ -321,10 +360,16 @@ struct SidecarAccess<'a> {
 impl Sidecar for SidecarAccess<'_> {
     fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String> {
         let failure = &mut *self.store_failure;
-        if failure.as_ref().is_none_or(|(at, _)| threads::elapsed_since(*at) >= STORE_RETRY_DELAY) {
+        // After a failure, the same error is returned without a new attempt until the retry delay has passed.
+        let may_try = failure
+            .as_ref()
+            .is_none_or(|(failed_at, _)| threads::elapsed_since(*failed_at) >= STORE_RETRY_DELAY);
+        if may_try {
             let config = serde_json::to_string(&self.config).expect("the table has no maps");
             let error = self.store.set_leases(&self.outbox.mb2c, &config, leases).err();
-            if let Some(error) = error.as_ref().filter(|_| failure.is_none()) {
+            if failure.is_none()
+                && let Some(error) = &error
+            {
                 tracing::error!(%error, "cannot store what the BM-SC has granted; no bearer is activated meanwhile");
             }
             *failure = error.map(|error| (threads::now(), error.to_string()));
@@ -339,6 +384,7 @@ impl Sidecar for SidecarAccess<'_> {
         };
         let answer =
             self.outbox.ask(|reply| Message::Grant { bearer: bearer.clone(), grant, reply });
+        // Without an answer the process is exiting. The grant is stored, so the next start applies it.
         answer.unwrap_or(Ok(())).map_err(|refusal| refusal.to_string())
     }
 

@@ -1,6 +1,9 @@
 //! Connects the control thread to MB2-C. Each `[mb2c]` table has a `link`, which is a thread. The control thread tells
 //! the link which bearers are wanted, and applies what the BM-SC grants. Without an `[mb2c]` table, no thread is
 //! started.
+//!
+//! A *grant* is what the BM-SC has allocated for a bearer. A *lease* is the MB2-C client's stored record of a bearer,
+//! which includes the grant.
 
 mod link;
 pub(in crate::runtime) mod stream;
@@ -53,11 +56,14 @@ pub(in crate::runtime) struct LinkStatuses {
 }
 
 impl LinkStatuses {
+    /// Returns a bearer's activation status, or `None` if the bearer does not use MB2-C.
     pub fn activation_of(&self, name: &Name, bearer: &BearerConfig) -> Option<Activation> {
         let mb2c = bearer.mb2c.clone()?;
-        let shown =
-            self.activations.get(&(mb2c.clone(), name.clone())).map(|shown| (**shown).clone());
-        Some(shown.unwrap_or(Activation { mb2c, ..Activation::default() }).in_step_with(bearer))
+        let activation = match self.activations.get(&(mb2c.clone(), name.clone())) {
+            Some(reported) => Activation::clone(reported),
+            None => Activation { mb2c, ..Activation::default() },
+        };
+        Some(activation.in_step_with(bearer))
     }
 }
 
@@ -65,9 +71,12 @@ type Tables = BTreeMap<Name, Arc<Mb2cConfig>>;
 
 pub(super) struct Links {
     dial: Dial,
-    messages: (Sender<Envelope>, Receiver<Envelope>),
+    /// Each link gets a clone of this sender, for its messages to the control thread.
+    message_sender: Sender<Envelope>,
+    message_receiver: Receiver<Envelope>,
     /// Clients whose link threads have not been started yet, by `[mb2c]` table.
     prepared: BTreeMap<Name, Client>,
+    /// The command channel of each running link, by `[mb2c]` table.
     running: BTreeMap<Name, Sender<LinkCommand>>,
     /// Whether starting the links from the store has failed, and must be retried.
     has_start_failed: bool,
@@ -96,9 +105,11 @@ fn request_for(desired: &Desired, mb2c: &Name, name: &Name) -> Option<BearerRequ
 
 impl Links {
     pub fn new(dial: Dial) -> Self {
+        let (message_sender, message_receiver) = unbounded();
         Self {
             dial,
-            messages: unbounded(),
+            message_sender,
+            message_receiver,
             prepared: BTreeMap::new(),
             running: BTreeMap::new(),
             has_start_failed: false,
@@ -107,9 +118,9 @@ impl Links {
         }
     }
 
-    /// Returns the channel to wait on until [`Controller::serve_links`] has work.
+    /// Returns the channel to wait on until [`Controller::handle_queued_link_messages`] has work.
     pub fn messages(&self) -> Receiver<Envelope> {
-        self.messages.1.clone()
+        self.message_receiver.clone()
     }
 
     /// Reads the stored grants, for a process that has no links of its own yet.
@@ -156,13 +167,16 @@ impl Links {
         let mut grants = BTreeMap::new();
         self.prepared.clear();
         for (name, stored) in store.leases()? {
+            // Invalid JSON becomes null, which the next line rejects.
             let config = serde_json::from_str(&stored.config).unwrap_or_default();
             let config = from_value(&config).map_err(|problem| unreadable(&name, problem))?;
             let mut client = new_client(store, &name, Arc::new(config))?;
             for (bearer, json) in stored.by_bearer {
                 let grant = client.resume(now, bearer.clone(), json);
                 let grant = grant.map_err(|error| unreadable(&name, error))?;
-                grants.extend(grant.map(|grant| ((name.clone(), bearer), Arc::new(grant))));
+                if let Some(grant) = grant {
+                    grants.insert((name.clone(), bearer), Arc::new(grant));
+                }
             }
             self.prepared.insert(name, client);
         }
@@ -184,7 +198,7 @@ impl Links {
         self.grants.get(&(bearer.mb2c.clone()?, name.clone())).cloned()
     }
 
-    /// Tells the links if the request for a bearer has changed. Call this whenever a bearer may have changed.
+    /// Sends a bearer's request to its link, if the request has changed. Call this whenever a bearer may have changed.
     pub fn follow_bearer(&self, name: &Name, before: &Desired, after: &Desired) {
         for (mb2c, link) in &self.running {
             let request = request_for(after, mb2c, name);
@@ -219,17 +233,18 @@ impl Controller {
     pub(super) fn configure_links(&mut self) {
         let links = &mut self.links;
         for (name, client) in std::mem::take(&mut links.prepared) {
-            let (orders, received) = unbounded();
+            let (command_sender, commands) = unbounded();
             let store = self.services.store.clone();
-            let messages = links.messages.0.clone();
+            let messages = links.message_sender.clone();
             let link =
-                Link::new(name.clone(), client, store, links.dial.clone(), received, messages);
-            let problem = threads::spawn("mb2u-mb2c", move || link.run()).err();
-            if problem.is_none() {
-                links.running.insert(name.clone(), orders);
-            }
-            let problem =
-                problem.map(|error| format!("cannot start the connection's thread: {error}"));
+                Link::new(name.clone(), client, store, links.dial.clone(), commands, messages);
+            let problem = match threads::spawn("mb2u-mb2c", move || link.run()) {
+                Ok(_) => {
+                    links.running.insert(name.clone(), command_sender);
+                    None
+                }
+                Err(error) => Some(format!("cannot start the connection's thread: {error}")),
+            };
             links
                 .statuses
                 .connections
@@ -237,7 +252,7 @@ impl Controller {
         }
         let desired = &self.desired;
         for (mb2c, link) in &links.running {
-            let set_aside = desired.set_aside.0.keys().filter(|id| id.kind == Kind::Bearer);
+            let set_aside = desired.set_aside.entries.keys().filter(|id| id.kind == Kind::Bearer);
             let names =
                 desired.catalog.all(Kind::Bearer).keys().chain(set_aside.map(|id| &id.name));
             let wanted =
@@ -255,7 +270,8 @@ impl Controller {
             let _ = link.send(LinkCommand::Stop);
         }
         while !self.links.running.is_empty()
-            && let Ok((mb2c, message)) = threads::receive(&self.links.messages.1, threads::FOREVER)
+            && let Ok((mb2c, message)) =
+                threads::receive(&self.links.message_receiver, threads::FOREVER)
         {
             self.serve_link(&mb2c, message);
         }
@@ -266,7 +282,7 @@ impl Controller {
 
     /// Handles the messages that the links have sent so far.
     pub(super) fn serve_links(&mut self) {
-        let messages = Vec::from_iter(self.links.messages.1.try_iter());
+        let messages = Vec::from_iter(self.links.message_receiver.try_iter());
         if messages.is_empty() {
             return;
         }
@@ -283,7 +299,8 @@ impl Controller {
             Message::Grant { bearer, grant, reply } => {
                 // The granted TMGI may be one that has just ended on another bearer, so members must forget it first.
                 self.forget_ended_tmgis();
-                let _ = reply.send(self.apply_grant(mb2c, &bearer, Some(Arc::new(grant))));
+                let applied = self.apply_grant(mb2c, &bearer, Some(Arc::new(grant)));
+                let _ = reply.send(applied);
             }
             Message::GrantEnded(bearer) => {
                 // Removing a grant needs no resource that could be unavailable.
@@ -304,23 +321,26 @@ impl Controller {
                 }
             }
             Message::Connection(status) => {
-                drop(self.links.statuses.connections.insert(mb2c.clone(), status))
+                self.links.statuses.connections.insert(mb2c.clone(), status);
             }
             Message::Event(event) => self.emit(Event { mb2c: Some(mb2c.clone()), ..event }),
             Message::MayRetire(reply) => {
-                let is_gone = !self.desired.catalog.mb2c().contains_key(mb2c);
-                if is_gone {
+                let is_table_removed = !self.desired.catalog.mb2c().contains_key(mb2c);
+                if is_table_removed {
                     self.links.running.remove(mb2c);
                     self.links.statuses.connections.remove(mb2c);
                     // If this fails, the next start tries to release the leases again.
                     let _ = self.services.store.forget_leases(mb2c);
                 }
-                let _ = reply.send(is_gone);
+                let _ = reply.send(is_table_removed);
             }
-            Message::Stopped => drop(self.links.running.remove(mb2c)),
+            Message::Stopped => {
+                self.links.running.remove(mb2c);
+            }
         }
     }
 
+    /// Sets or removes a bearer's grant, and applies the bearer again. If that is refused, the old grant is restored.
     fn apply_grant(
         &mut self,
         mb2c: &Name,
@@ -330,14 +350,16 @@ impl Controller {
         let old = self.links.set_grant(mb2c, name, grant);
         let bearer =
             self.desired.catalog.bearer(name).filter(|bearer| bearer.mb2c.as_ref() == Some(mb2c));
+        let Some(bearer) = bearer.cloned() else { return Ok(()) };
         // The grant is already stored, so if the sidecar has stopped, the next start applies it.
-        let Some(bearer) = bearer.cloned().filter(|_| self.state() != State::Stopped) else {
+        if self.state() == State::Stopped {
             return Ok(());
-        };
+        }
         let result = self.change(|draft| {
-            draft.apply(name, Object::Bearer(bearer)).map_err(|obstacle| obstacle.problem.into())
+            draft.apply(name, Object::Bearer(bearer)).map_err(|error| error.problem.into())
         });
         match result {
+            // `Unavailable` means that the change has taken effect, but the workers did not answer.
             Ok(()) | Err(Refusal::Unavailable) => Ok(()),
             Err(refusal) => {
                 self.links.set_grant(mb2c, name, old);

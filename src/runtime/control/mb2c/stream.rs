@@ -44,6 +44,7 @@ pub(in crate::runtime) enum Input {
 /// A connection to a peer. Dropping it closes the connection.
 pub(in crate::runtime) struct Stream {
     pub inputs: Receiver<Input>,
+    /// `None` until the owner has received [`Input::Connected`] and put its socket here.
     pub socket: Option<Arc<dyn Socket>>,
 }
 
@@ -51,16 +52,16 @@ impl Stream {
     /// Starts connecting to `peer`. Successive values of `attempt` cycle through the addresses of its name.
     pub fn dial(peer: Host, attempt: usize) -> Self {
         let (sender, inputs) = bounded(READS_IN_FLIGHT);
-        let reading = sender.clone();
+        let thread_sender = sender.clone();
         let work = move || {
             let why = match connect(&peer, attempt) {
                 Ok(socket) => {
-                    read(Arc::new(socket), &reading).unwrap_or_else(|error| error.to_string())
+                    read(Arc::new(socket), &thread_sender).unwrap_or_else(|error| error.to_string())
                 }
                 Err(why) => format!("cannot connect: {why}"),
             };
             // The receiver may already have been dropped.
-            let _ = reading.send(Input::Closed(why));
+            let _ = thread_sender.send(Input::Closed(why));
         };
         if let Err(error) = std::thread::Builder::new().name("mb2u-diameter".into()).spawn(work) {
             let _ = sender.send(Input::Closed(error.to_string()));
@@ -68,6 +69,7 @@ impl Stream {
         Self { inputs, socket: None }
     }
 
+    /// Sends `bytes`, or discards them if the connection is not established yet. An error is the reason for closing it.
     pub fn write(&self, bytes: &[u8]) -> Result<(), String> {
         let written = self.socket.as_deref().map_or(Ok(()), |socket| socket.send(bytes));
         written.map_err(|error| match error.kind() {
@@ -79,6 +81,7 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
+        // If the owner has not received `Connected` yet, the socket is still in the first queued input.
         let unclaimed = self.inputs.try_iter().take(1).find_map(|input| match input {
             Input::Connected(socket, _) => Some(socket),
             _ => None,

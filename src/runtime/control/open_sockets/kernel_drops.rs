@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 #[derive(Default)]
 struct Watched {
     sockets: HashMap<RawFd, Arc<UdpSocket>>,
+    /// The datagrams that were dropped at sockets which have since been closed.
     at_closed_sockets: u64,
 }
 

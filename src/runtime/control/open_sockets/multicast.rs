@@ -26,12 +26,13 @@ pub(super) fn join(
             "joined a source-specific multicast group without naming a source; routers will not forward it, so its \
              sender must be on the same link"
         ),
+        // `AddrInUse` only means that the socket has already joined the group.
         Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
-            let remedy = format!(
+            let message = format!(
                 "cannot join the multicast group {}: {error}; give the host a route to that group",
                 listen.ip()
             );
-            return Err(Problem::conflict(field, remedy).into());
+            return Err(Problem::conflict(field, message).into());
         }
         _ => {}
     }

@@ -20,6 +20,7 @@ use std::sync::Arc;
 pub(crate) struct PassedSockets {
     /// The sockets of each port. Those of a shared port are in the order of the kernel's `SO_REUSEPORT` group.
     ports: Vec<(SocketAddr, Vec<usize>)>,
+    /// The name, the tunnel addresses and the socket of each bearer.
     tunnels: Vec<(Name, TunnelEnds, usize)>,
     /// The IPv4 and IPv6 unicast sockets of each worker.
     unicast: Vec<[Option<usize>; 2]>,
@@ -27,6 +28,7 @@ pub(crate) struct PassedSockets {
     xdp_link: Option<(u32, usize)>,
 }
 
+/// The sockets that the new process has received from the old process.
 #[derive(Default)]
 pub(super) struct Inherited {
     ports: HashMap<SocketAddr, Vec<Arc<UdpSocket>>>,
@@ -35,6 +37,7 @@ pub(super) struct Inherited {
 }
 
 impl SocketOpener {
+    /// Adds all of this process's sockets to `out`, and returns a description of them for the new process.
     pub fn pass(
         &self,
         catalog: &Catalog,
@@ -43,47 +46,52 @@ impl SocketOpener {
     ) -> Result<PassedSockets, Refusal> {
         let mut passed = PassedSockets::default();
         for (address, first) in &self.ports {
-            let more = self.shared.get(address).into_iter().flat_map(|shared| &shared.more_sockets);
-            let all = [first].into_iter().chain(more);
-            passed.ports.push((*address, all.map(|socket| out.add(socket.clone())).collect()));
+            let extra =
+                self.shared.get(address).into_iter().flat_map(|shared| &shared.more_sockets);
+            let all = [first].into_iter().chain(extra);
+            let indexes = all.map(|socket| out.add(socket.clone())).collect();
+            passed.ports.push((*address, indexes));
         }
         let mut tunnels = HashMap::default();
         for worker in 0..self.workers.len() {
+            // Ask one worker at a time, because a reply does not say which worker sent it.
             let ask = |index, reply| (index == worker).then(|| Request::LendSockets(reply));
             let sockets = self.workers.ask(ask)?.remove(0);
             tunnels
                 .extend(sockets.tunnels.into_iter().map(|(slot, tunnel)| ((worker, slot), tunnel)));
-            passed.unicast.push(sockets.unicast.map(|socket| socket.map(|socket| out.add(socket))));
+            let indexes = sockets.unicast.map(|socket| socket.map(|socket| out.add(socket)));
+            passed.unicast.push(indexes);
         }
         for (name, _) in catalog.bearers() {
-            let tunnel = planner.bearer(name).and_then(|at| tunnels.remove(&(at.worker, at.slot)));
-            if let Some(tunnel) = tunnel {
-                passed.tunnels.push((name.clone(), tunnel.ends, out.add(tunnel.socket)));
-            }
+            let Some(location) = planner.bearer(name) else { continue };
+            let Some(tunnel) = tunnels.remove(&(location.worker, location.slot)) else { continue };
+            let index = out.add(tunnel.socket);
+            passed.tunnels.push((name.clone(), tunnel.ends, index));
         }
         let link = self.xdp.as_ref().and_then(|xdp| xdp.link());
         passed.xdp_link = link.map(|link| (link.interface, out.add(link.descriptor)));
         Ok(passed)
     }
 
-    /// Takes the old process's sockets. Until [`Self::own_all`] is called, this process does nothing with them that the
-    /// old process would notice.
+    /// Takes the old process's sockets. Until [`Self::take_control_of_ports`] is called, this process does nothing with
+    /// them that the old process would notice.
     pub fn inherit(&mut self, from: PassedSockets, descriptors: &mut Incoming) -> io::Result<()> {
         let mut inherited = Inherited::default();
-        let mut take = |at| descriptors.take::<UdpSocket>(at);
-        for (address, all) in from.ports {
-            let all = all.into_iter().map(|at| take(at).map(Arc::new));
-            inherited.ports.insert(address, all.collect::<Result<_, _>>()?);
+        let mut take = |index| descriptors.take::<UdpSocket>(index);
+        for (address, indexes) in from.ports {
+            let sockets = indexes.into_iter().map(|index| take(index).map(Arc::new));
+            inherited.ports.insert(address, sockets.collect::<Result<_, _>>()?);
         }
-        for (name, ends, at) in from.tunnels {
-            inherited.tunnels.insert(name, TunnelSocket::of(take(at)?, ends));
+        for (name, ends, index) in from.tunnels {
+            inherited.tunnels.insert(name, TunnelSocket::of(take(index)?, ends));
         }
-        for positions in from.unicast {
-            let [ipv4, ipv6] = positions.map(|at| at.map(|at| take(at).map(Arc::new)).transpose());
+        for indexes in from.unicast {
+            let [ipv4, ipv6] =
+                indexes.map(|index| index.map(|index| take(index).map(Arc::new)).transpose());
             inherited.unicast.push([ipv4?, ipv6?]);
         }
-        if let Some((xdp, (interface, at))) = self.xdp.as_ref().zip(from.xdp_link) {
-            xdp.inherit(Link { descriptor: descriptors.take::<OwnedFd>(at)?.into(), interface });
+        if let Some((xdp, (interface, index))) = self.xdp.as_ref().zip(from.xdp_link) {
+            xdp.inherit(Link { descriptor: descriptors.take::<OwnedFd>(index)?.into(), interface });
         }
         self.inherited = Some(inherited);
         Ok(())
@@ -109,27 +117,30 @@ impl SocketOpener {
     pub fn unshare_all(&mut self, planner: &Planner) -> Result<(), Refusal> {
         for (address, shared) in &mut self.shared {
             let Some(port) = planner.port(*address) else { continue };
-            let alone = PortUse { sharing: Sharing::OneReader, ..port };
-            shared.steer(&self.ports[address], &alone, &self.workers)?;
+            let unshared = PortUse { sharing: Sharing::OneReader, ..port };
+            shared.steer(&self.ports[address], &unshared, &self.workers)?;
         }
         Ok(())
     }
 
     /// Takes full control of the ports, once no other process reads them. Closes inherited sockets that are not in use.
     pub fn own_all(&mut self, catalog: &Catalog, planner: &Planner) -> Result<(), Refusal> {
-        for (address, mut all) in self.inherited.take().unwrap_or_default().ports {
-            if self.ports.contains_key(&address) && all.len() > 1 {
-                let shared = SharedPort::new(all.split_off(1), self.workers.len());
+        for (address, mut sockets) in self.inherited.take().unwrap_or_default().ports {
+            if self.ports.contains_key(&address) && sockets.len() > 1 {
+                // The first socket is already in `self.ports`.
+                let extra_sockets = sockets.split_off(1);
+                let shared = SharedPort::new(extra_sockets, self.workers.len());
                 for socket in &shared.more_sockets {
                     self.kernel_drops.watch(socket);
                 }
                 self.shared.insert(address, shared);
             }
         }
-        let ports =
-            self.ports.keys().filter_map(|&address| Some((address, planner.port(address)?)));
-        Vec::from_iter(ports)
-            .iter()
-            .try_for_each(|(address, port)| self.share(*address, port, catalog))
+        for address in Vec::from_iter(self.ports.keys().copied()) {
+            if let Some(port) = planner.port(address) {
+                self.share(address, &port, catalog)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -16,6 +16,7 @@ use anyhow::{Result, bail, ensure};
 /// The old process, as the new one sees it.
 pub(crate) trait OldProcess {
     /// Reports that this process is prepared, and returns the final state once the old process has paused its workers.
+    /// In a cluster, it also returns the old process's etcd session.
     fn receive_last_state(&mut self) -> Result<(LastState, Option<Session>)>;
 
     /// Commits the take-over. Once this has succeeded, the old process sends no more packets.
@@ -32,19 +33,19 @@ impl Controller {
         descriptors: Incoming,
         old: &mut dyn OldProcess,
     ) -> Result<()> {
-        let is_on_air = upgrade_state.is_on_air();
+        let is_old_process_active = upgrade_state.is_on_air();
         let changed_bearers = self.get_ready(config, upgrade_state, descriptors)?;
-        let (state, seat) = old.receive_last_state()?;
+        let (state, session) = old.receive_last_state()?;
         self.inherit(state)?;
         old.commit()?;
 
-        let token = match self.services.cluster.as_ref().zip(seat) {
-            Some((cluster, seat)) => {
-                let token = seat.token();
-                cluster.adopt_session(seat);
+        let token = match self.services.cluster.as_ref().zip(session) {
+            Some((cluster, session)) => {
+                let token = session.token();
+                cluster.adopt_session(session);
                 token
             }
-            None => is_on_air.then_some(FencingToken::STANDALONE),
+            None => is_old_process_active.then_some(FencingToken::STANDALONE),
         };
         // None of this event's actions can fail.
         let _ = self.advance(Event::TakeOverCommitted(token));
@@ -65,9 +66,9 @@ impl Controller {
     ) -> Result<Vec<Name>> {
         let UpgradeState {
             sockets,
-            in_force,
-            members_aside,
-            announced,
+            in_force: old_applied,
+            members_aside: old_set_aside_members,
+            announced: old_digests,
             has_file_objects,
             ledgers,
             events,
@@ -80,32 +81,35 @@ impl Controller {
             self.services.conversation_log.prepare_to_inherit()?;
         }
         self.load(config)?;
-        let is_applied_there = |ObjectId { kind, name, member }: &ObjectId| {
+        let is_applied_in_old_process = |ObjectId { kind, name, member }: &ObjectId| {
             let is_set_aside =
-                |member: &Name| members_aside.contains(&(name.clone(), member.clone()));
-            in_force[*kind as usize].contains(name) && !member.as_ref().is_some_and(is_set_aside)
+                |member: &Name| old_set_aside_members.contains(&(name.clone(), member.clone()));
+            old_applied[*kind as usize].contains(name) && !member.as_ref().is_some_and(is_set_aside)
         };
         if let Some((_, entry)) =
-            self.desired.set_aside.0.iter().find(|(id, _)| is_applied_there(id))
+            self.desired.set_aside.entries.iter().find(|(id, _)| is_applied_in_old_process(id))
         {
             bail!(
                 "{}; the running sidecar has that object applied, and it would go off the air",
                 entry.problem
             );
-        } else if ledgers.is_none() {
+        }
+        // If the old process is a standby, it has announced nothing.
+        if ledgers.is_none() {
             return Ok(Vec::new());
         }
-        let own = self.announcement_digests();
-        let gone = announced.keys().filter(|name| !own.contains_key(*name));
-        for bearer in gone.clone() {
+        let new_digests = self.announcement_digests();
+        let removed = old_digests.keys().filter(|name| !new_digests.contains_key(*name));
+        for bearer in removed.clone() {
             tracing::warn!(
                 ?bearer,
                 "this bearer is not in the new configuration, and its handsets get no Unmap; next time, reload \
                  first, and then take over"
             );
         }
-        let changed = own.iter().filter(|(name, digests)| announced.get(*name) != Some(digests));
-        Ok(changed.map(|(name, _)| name).chain(gone).cloned().collect())
+        let changed =
+            new_digests.iter().filter(|(name, digests)| old_digests.get(*name) != Some(digests));
+        Ok(changed.map(|(name, _)| name).chain(removed).cloned().collect())
     }
 
     /// Loads the old process's final state into this process. Nothing is sent yet.

@@ -26,11 +26,11 @@ pub(crate) trait NewProcess: Send {
     fn descriptors(&mut self) -> &mut Outgoing;
 
     /// Sends the offer, and returns once the new process is prepared.
-    fn offer(&mut self, estate: UpgradeState, membership: Option<Membership>) -> Result<()>;
+    fn offer(&mut self, upgrade_state: UpgradeState, membership: Option<Membership>) -> Result<()>;
 
     /// Sends the final state, and returns once the new process has committed. After an error, the new process can no
     /// longer commit.
-    fn send_last_state(&mut self, state: LastState, seat: Option<Session>) -> Result<()>;
+    fn send_last_state(&mut self, state: LastState, session: Option<Session>) -> Result<()>;
 
     /// Makes sure that the new process exits.
     fn abort(&mut self, error: &anyhow::Error);
@@ -51,6 +51,7 @@ impl Controller {
         };
         new.abort(&error);
         self.return_to_xdp();
+        // This reintroduces a fixed bug on request, so that a test can show that the simulation detects the bug.
         #[cfg(test)]
         if threads::simulated::is_reverted("stay silent when deposed") {
             self.services.fence.set(self.state().token());
@@ -60,6 +61,7 @@ impl Controller {
         Err(error)
     }
 
+    /// Lends the store and the sockets to the new process, sends it the state, and returns once it has committed.
     fn pass_everything(&mut self, new: &mut dyn NewProcess) -> Result<()> {
         let ledgers = self.services.ledgers.clone();
         let cluster = self.services.cluster.clone();
@@ -69,26 +71,26 @@ impl Controller {
             self.services.store.0.undo_unknown_writes()?;
         }
         self.services.store.0.lend();
-        let estate = self.upgrade_state(marks.as_ref(), new.descriptors())?;
-        let last_event = estate.events.last_id;
-        new.offer(estate, cluster.as_ref().map(|cluster| cluster.membership()))?;
+        let upgrade_state = self.upgrade_state(marks.as_ref(), new.descriptors())?;
+        let last_event = upgrade_state.events.last_id;
+        new.offer(upgrade_state, cluster.as_ref().map(|cluster| cluster.membership()))?;
 
         self.fall_back_to_plain_sockets()?;
         let paused_since = threads::now();
         let state = self.pause_workers(marks.as_ref(), last_event)?;
-        let seat = cluster.as_ref().map(|cluster| cluster.session());
+        let session = cluster.as_ref().map(|cluster| cluster.session());
         ensure!(
-            seat.as_ref().is_none_or(|seat| seat.token() == self.state().token()),
+            session.as_ref().is_none_or(|session| session.token() == self.state().token()),
             "another instance has become active; try again"
         );
-        new.send_last_state(state, seat)?;
+        new.send_last_state(state, session)?;
         // Only the new process may raise the high-water marks from now on, so they stay locked here for good.
         std::mem::forget(marks);
         if let Some(cluster) = cluster {
             cluster.hand_over_session();
         }
-        let still_ms = threads::elapsed_since(paused_since).as_millis() as u64;
-        tracing::info!(heir = new.id(), still_ms, "another process has taken over");
+        let paused_ms = threads::elapsed_since(paused_since).as_millis() as u64;
+        tracing::info!(heir = new.id(), still_ms = paused_ms, "another process has taken over");
         Ok(())
     }
 
@@ -98,7 +100,7 @@ impl Controller {
         out: &mut Outgoing,
     ) -> Result<UpgradeState, Refusal> {
         let catalog = &self.desired.catalog;
-        let set_aside = self.desired.set_aside.0.keys();
+        let set_aside = self.desired.set_aside.entries.keys();
         Ok(UpgradeState {
             sockets: self.sockets.pass(catalog, &self.planner, out)?,
             in_force: Kind::ALL.map(|kind| catalog.all(kind).keys().cloned().collect()),
@@ -122,7 +124,8 @@ impl Controller {
         // The AF_XDP queues are drained before the sockets are read again, so that packets stay in order.
         let drain = || self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)));
         drain()?;
-        let was_attached = xdp.divert(true)?;
+        let to_sockets = true;
+        let was_attached = xdp.divert(to_sockets)?;
         drain()?;
         self.services.workers.send_to_all(|| Request::StartSending(token));
         if was_attached {
@@ -131,16 +134,19 @@ impl Controller {
         Ok(())
     }
 
+    /// Steers incoming traffic back to AF_XDP after a failed take-over.
     fn return_to_xdp(&self) {
         let Some(xdp) = &self.sockets.xdp else { return };
         // Pausing the workers makes them read their sockets before any AF_XDP frame that arrives from now on.
         let _ = self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)));
-        if let Err(error) = xdp.divert(false) {
+        let to_sockets = false;
+        if let Err(error) = xdp.divert(to_sockets) {
             tracing::warn!(%error, "some queues are read by socket, not by AF_XDP");
         }
     }
 
     /// Drains and pauses the workers, and returns the final state. From now on, packets wait in their sockets.
+    /// `last_event` is the ID of the last event that the new process already has.
     fn pause_workers(
         &self,
         marks: Option<&FrozenMarks>,
