@@ -28,23 +28,28 @@ pub(crate) trait Actions {
     /// Closes the ROHC contexts of a conversation's talkers, when the conversation leaves its
     /// bearer.
     fn free_cids(&mut self, conversation: &mut Conversation);
-    /// Reports a decision to the server. During the call, `conversation` holds the mapping that it
-    /// is gaining or losing.
+    /// Reports a decision to the server. While this method runs, `conversation` holds the mapping
+    /// that it is gaining or losing.
     fn report(&mut self, conversation: &Conversation, decision: Decision);
 }
 
+/// A change to a conversation that the server is told about.
 #[derive(Clone, Copy)]
 pub(crate) enum Decision {
     Mapped,
     Unmapped(UnmapReason),
+    /// The conversation could not be admitted, and waits on unicast.
     Refused(MissingResource),
 }
 
 /// Why a conversation left its subchannel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum UnmapReason {
+    /// The silence timer T15 has expired.
     Silence,
+    /// The server has unmapped or removed the conversation.
     Released,
+    /// The server has moved the conversation to unicast.
     Unicast,
     /// The bearer was removed or changed, is unreachable, or no longer has capacity for the
     /// conversation.

@@ -32,15 +32,16 @@ impl SubchannelControl {
     /// Tries to admit an area's waiting conversations in queue order, until no more can fit.
     fn admit_from_queue(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
         let mut from = Unbounded;
-        // A priority at which some demand is known to fit. Each admission resets it.
+        // The last priority for which the area was found not to be full, which saves repeating that
+        // check. Each admission resets it.
         let mut fits_at_priority = None;
         while let Some((&position, &slot)) =
             self.areas[area].waiting.range((from, Unbounded)).next()
         {
             from = Excluded(position);
             self.map_or_wait(now, slot, actions);
-            // A conversation that was just pre-empted may now be ahead in the queue, so start
-            // again.
+            // A conversation that was just pre-empted may now be ahead in the queue, so return, and
+            // let `admit_waiting` start again from the head of the queue.
             if self.areas_to_admit.contains(&area) {
                 return;
             }
@@ -54,13 +55,15 @@ impl SubchannelControl {
                 fits_at_priority = Some(priority);
             }
         }
+        // Report a refusal for each conversation that has joined the queue and was not reached
+        // above.
         let mut newly_waiting = std::mem::take(&mut self.areas[area].newly_waiting);
         newly_waiting.retain(|&slot| {
-            let conversation =
-                self.conversations.get(slot).filter(|conversation| conversation.area == area);
-            conversation.is_some_and(|conversation| {
-                conversation.state == State::Waiting && !conversation.refusal_reported
-            })
+            // The slot may have been emptied or reused since the conversation joined the queue.
+            let Some(conversation) = self.conversations.get(slot) else { return false };
+            conversation.area == area
+                && conversation.state == State::Waiting
+                && !conversation.refusal_reported
         });
         newly_waiting.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
         for slot in newly_waiting {
@@ -73,8 +76,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Whether none of the area's conversations could be admitted at this priority, and therefore
-    /// none at a lower one either.
+    /// Whether the area is too full to admit any of its conversations' demands at this priority. It
+    /// is then too full for every lower priority as well.
     fn is_full_for(&self, now: Nanos, area: Slot, priority: PreemptionPriority) -> bool {
         self.areas[area]
             .demands
@@ -115,12 +118,15 @@ impl SubchannelControl {
     }
 
     pub(super) fn map_or_wait(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
-        match self.admit(now, slot, actions) {
+        let admission = self.admit(now, slot, actions);
+        match admission {
             Ok(mapping) => self.occupy(now, slot, mapping, actions),
             Err(missing) => self.wait(slot, missing, actions),
         }
     }
 
+    /// Puts a conversation in the admission queue and reports the refusal, unless that has already
+    /// been done.
     fn wait(&mut self, slot: Slot, missing: MissingResource, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         if !conversation.refusal_reported {
@@ -132,6 +138,8 @@ impl SubchannelControl {
         self.schedule(slot);
     }
 
+    /// Gives a conversation the mapping that was allocated for it, reports that to the server, and
+    /// sends the first Map.
     pub(super) fn occupy(
         &mut self,
         now: Nanos,
@@ -162,6 +170,7 @@ impl SubchannelControl {
         let conversation = &mut self.conversations[slot];
         let config = &self.bearers[bearer_slot].config;
         conversation.shares_media_port = config.multiplex == Multiplex::All;
+        // With no earlier deadline to follow, `record_map` starts T16 from now.
         conversation.next_repeat = Nanos::MAX;
         conversation.note_map(now, config.late_entry_ms(&self.timers), &self.timers);
         self.enter(slot, State::Active);
@@ -197,26 +206,29 @@ impl SubchannelControl {
         let mut best = None;
         let mut missing = MissingResource::Bearer;
         for &bearer_slot in &self.areas[area].bearers {
-            match self.bearers[bearer_slot].suitability(
-                &self.timers,
-                demand,
-                FreedCapacity::default(),
-            ) {
+            let bearer = &self.bearers[bearer_slot];
+            match bearer.suitability(&self.timers, demand, FreedCapacity::default()) {
                 Ok(suitability) if best.is_none_or(|(best, _)| suitability < best) => {
                     best = Some((suitability, bearer_slot))
                 }
                 Ok(_) => {}
+                // Keep the reason from the bearer that passed the most checks.
                 Err(reason) => missing = missing.max(reason),
             }
         }
-        match best.map(|(_, bearer_slot)| Placement { bearer: bearer_slot, victims: Vec::new() }) {
-            Some(free) if self.bearers[free.bearer].is_reachable => Ok(free),
-            free => {
-                self.placement_by_preemption(now, area, demand, priority).or(free).ok_or(missing)
+        let without_preemption =
+            best.map(|(_, bearer_slot)| Placement { bearer: bearer_slot, victims: Vec::new() });
+        match without_preemption {
+            Some(placement) if self.bearers[placement.bearer].is_reachable => Ok(placement),
+            last_resort => {
+                let by_preemption = self.placement_by_preemption(now, area, demand, priority);
+                by_preemption.or(last_resort).ok_or(missing)
             }
         }
     }
 
+    /// Allocates a subchannel and bandwidth to a conversation, pre-empting others if necessary.
+    /// Call [`Self::occupy`] with the result.
     fn admit(
         &mut self,
         now: Nanos,
@@ -232,9 +244,14 @@ impl SubchannelControl {
         let FreeSubchannel { number, last_group } =
             bearer.numbers.take(&bearer.reservation.usable).ok_or(MissingResource::Port)?;
         bearer.reservation.is_outdated = true;
-        let holder = (conversation.preemption_priority(), slot);
-        let mapping =
-            bearer.map(bearer_slot, holder, number, &self.timers, &conversation.setup.demand);
+        let priority_and_slot = (conversation.preemption_priority(), slot);
+        let mapping = bearer.map(
+            bearer_slot,
+            priority_and_slot,
+            number,
+            &self.timers,
+            &conversation.setup.demand,
+        );
         if let Some(group) = last_group {
             self.unmap_last_group(slot, &mapping, &group, actions);
         }

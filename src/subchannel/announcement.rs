@@ -1,6 +1,7 @@
 //! The parameters of a bearer that the participating function must announce
 //! (TS 24.380 clause 4.1.3.1), and the bearer's capacity.
 
+use super::PreemptionPriority;
 use super::bearer::{Bearer, FreedCapacity};
 use super::layout::Layout;
 use super::rate::Demand;
@@ -9,6 +10,11 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+
+/// The ROHC profile for media.
+const PROFILE_RTP: u16 = 0x0101;
+/// The ROHC profile for floor control and the general purpose subchannel.
+const PROFILE_UNCOMPRESSED: u16 = 0x0000;
 
 /// The values that the SIP announcement of a bearer (TS 24.379) must contain.
 #[derive(Serialize, JsonSchema)]
@@ -90,9 +96,11 @@ impl Announcement {
     }
 }
 
+/// Returns the flows that a BM-SC must be asked to compress.
 fn flows(bearer: &BearerConfig) -> Vec<Flows> {
     let layout = Layout::of(bearer);
-    let (first, last) = (layout.ports(0), layout.ports(layout.count - 1));
+    let (first_media_port, first_floor_port) = layout.ports(0);
+    let (last_media_port, last_floor_port) = layout.ports(layout.count - 1);
     let step = if bearer.rtcp_mux || bearer.multiplex == Multiplex::All { 1 } else { 2 };
     let flows = |destination, first_port, last_port, profile| Flows {
         source: bearer.source,
@@ -103,11 +111,17 @@ fn flows(bearer: &BearerConfig) -> Vec<Flows> {
         profile,
     };
     let general = bearer.general_purpose.0;
-    let mut all = vec![flows(bearer.subchannel_address, first.0, last.0, 0x0101)];
+    let mut all =
+        vec![flows(bearer.subchannel_address, first_media_port, last_media_port, PROFILE_RTP)];
     if !bearer.rtcp_mux {
-        all.push(flows(bearer.subchannel_address, first.1, last.1, 0x0000));
+        all.push(flows(
+            bearer.subchannel_address,
+            first_floor_port,
+            last_floor_port,
+            PROFILE_UNCOMPRESSED,
+        ));
     }
-    all.push(flows(general.ip(), general.port(), general.port(), 0x0000));
+    all.push(flows(general.ip(), general.port(), general.port(), PROFILE_UNCOMPRESSED));
     all
 }
 
@@ -124,15 +138,17 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
         priority: 0,
     };
     let active = Arc::new(bearer.with_placeholder_grant(0));
-    let mut scratch = Bearer::new((Name::default(), active), control_overhead, 0, false);
-    let kbps_each =
-        scratch.required_rate(timers, &demand, scratch.has_cid(FreedCapacity::default())) as f64
-            / 1000.0;
+    // The scratch bearer belongs to no area and has no real conversations, so any slot will do.
+    let slot = 0;
+    let is_stored = false;
+    let mut scratch = Bearer::new((Name::default(), active), control_overhead, slot, is_stored);
+    let with_cid = scratch.has_cid(FreedCapacity::default());
+    let kbps_each = scratch.required_rate(timers, &demand, with_cid) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
-    while scratch.suitability(timers, &demand, FreedCapacity::default()).is_ok()
-        && let Some(free) = scratch.numbers.take(&scratch.reservation.usable)
-    {
-        let mapping = scratch.map(0, <_>::default(), free.number, timers, &demand);
+    while scratch.suitability(timers, &demand, FreedCapacity::default()).is_ok() {
+        let Some(free) = scratch.numbers.take(&scratch.reservation.usable) else { break };
+        let priority_and_slot = (PreemptionPriority::default(), slot);
+        let mapping = scratch.map(slot, priority_and_slot, free.number, timers, &demand);
         capacity.conversations += 1;
         capacity.compressed += usize::from(mapping.with_cid);
     }

@@ -39,6 +39,7 @@ impl Mapping {
         SocketAddr::new(self.subchannel.address, self.subchannel.floor_port)
     }
 
+    /// Returns what an Unmap of `group` from this subchannel needs.
     pub fn vacated_by(&self, group: &Name) -> VacatedSubchannel {
         VacatedSubchannel { number: self.number, group: group.clone(), subchannel: self.subchannel }
     }
@@ -67,6 +68,16 @@ impl std::ops::Sub for FreedCapacity {
             bits_per_second: self.bits_per_second - part.bits_per_second,
         }
     }
+}
+
+/// How well a bearer suits a demand. The fields are compared in order, and the lowest value is
+/// best.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Suitability {
+    is_unreachable: bool,
+    qci_preference: usize,
+    lacks_cid: bool,
+    admitted_bits_per_second: u64,
 }
 
 /// Whether conversations can keep their subchannels when a bearer's configuration changes from
@@ -99,9 +110,9 @@ pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> boo
         ..old.clone()
     };
     // The TMGI may change only while the bearer is inactive. An inactive bearer has no
-    // conversations, but remembers which subchannels they had.
-    with_allowed_changes == *new
-        && (old.tmgi() == new.tmgi() || !old.is_active() || !new.is_active())
+    // conversations, but remembers which subchannels its groups last had.
+    let changes_active_tmgi = old.is_active() && new.is_active() && old.tmgi() != new.tmgi();
+    with_allowed_changes == *new && !changes_active_tmgi
 }
 
 pub(super) struct Bearer {
@@ -110,6 +121,7 @@ pub(super) struct Bearer {
     /// The octets that SRTCP under the control key adds to each Map.
     pub control_overhead: usize,
     pub area: Slot,
+    /// The conversations on the bearer, lowest pre-emption priority first.
     pub conversations: BTreeSet<(PreemptionPriority, Slot)>,
     /// When the next bundle of Maps is due: first for the Maps that T16 repeats, then for those
     /// that speech triggers.
@@ -122,6 +134,7 @@ pub(super) struct Bearer {
     pub is_reachable: bool,
     /// Before this time, no talker can have been silent for long enough to lose its CID.
     pub next_cid_search: Nanos,
+    /// The number of conversations that are guaranteed a CID.
     cids_promised: u16,
 }
 
@@ -172,7 +185,8 @@ impl Bearer {
         }
     }
 
-    /// Returns the resources that the holders of `mappings` would release by leaving.
+    /// Returns the resources that the conversations with these mappings would release by leaving. A
+    /// subchannel counts only if it is reserved, since otherwise it cannot be allocated again yet.
     pub fn freed_by(&self, mappings: impl Iterator<Item = Mapping>) -> FreedCapacity {
         let mut freed = FreedCapacity::default();
         for mapping in mappings {
@@ -183,6 +197,7 @@ impl Bearer {
         freed
     }
 
+    /// Whether one more conversation can be guaranteed a CID, once `freed` has been released.
     pub fn has_cid(&self, freed: FreedCapacity) -> bool {
         self.config.compression == Compression::Rohc
             && self.cids_promised - freed.cids < self.config.max_cid
@@ -193,36 +208,43 @@ impl Bearer {
         rate::bits_per_second(&self.config, self.control_overhead, timers, demand, with_cid)
     }
 
+    /// Whether an additional `bits_per_second` fits within the GBR, once `freed` has been released.
     pub fn fits(&self, bits_per_second: u64, freed: FreedCapacity) -> bool {
         let total = self.admitted_bits_per_second - freed.bits_per_second + bits_per_second;
         self.config.gbr_kbps.is_none_or(|kbps| total <= u64::from(kbps) * 1000)
     }
 
+    /// Returns the position of the bearer's QCI in the demand's list, where 0 is the most
+    /// preferred, or `None` if the QCI is not acceptable.
     fn qci_preference(&self, demand: &Demand) -> Option<usize> {
-        demand
-            .qci
-            .iter()
-            .position(|&qci| qci == self.config.qci)
-            .or(demand.qci.is_empty().then_some(0))
+        if demand.qci.is_empty() {
+            return Some(0);
+        }
+        demand.qci.iter().position(|&qci| qci == self.config.qci)
     }
 
-    /// Returns a sort key for how well the bearer suits a demand, where lowest is best. The key
-    /// compares reachability, QCI preference, availability of a CID, and then load.
+    /// Returns how well the bearer would suit a demand once `freed` has been released, or the first
+    /// resource that it lacks.
     pub fn suitability(
         &self,
         timers: &Timers,
         demand: &Demand,
         freed: FreedCapacity,
-    ) -> Result<(bool, usize, bool, u64), MissingResource> {
+    ) -> Result<Suitability, MissingResource> {
         if !self.config.is_active() {
             return Err(MissingResource::Bearer);
         }
-        let qci = self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?;
+        let qci_preference = self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?;
         let has_cid = self.has_cid(freed);
         if freed.subchannels == 0 && !self.numbers.has_free_among(&self.reservation.usable) {
             Err(MissingResource::Port)
         } else if self.fits(self.required_rate(timers, demand, has_cid), freed) {
-            Ok((!self.is_reachable, qci, !has_cid, self.admitted_bits_per_second))
+            Ok(Suitability {
+                is_unreachable: !self.is_reachable,
+                qci_preference,
+                lacks_cid: !has_cid,
+                admitted_bits_per_second: self.admitted_bits_per_second,
+            })
         } else {
             Err(MissingResource::Bandwidth)
         }
@@ -265,14 +287,15 @@ impl Bearer {
 
     /// Returns a subchannel's floor control SSRC (TS 24.380 clause 4.1.3.2). It is unique on the
     /// bearer, differs from the general purpose SSRC, and is unlikely to be used on another bearer,
-    /// as RFC 3550 requires. If the Map has no field for it, handsets expect the SSRC of the Map
-    /// itself.
+    /// as RFC 3550 requires. If the Map has no field for it, the result is instead the SSRC of the
+    /// Map itself, which handsets then expect.
     fn floor_ssrc(&self, number: u32) -> u32 {
         if !self.config.floor_ssrc_field {
             return self.config.general_purpose_ssrc;
         }
-        let spread = crate::wire::fnv1a(self.config.tmgi()) % (u32::MAX - MULTIPLEXED_SUBCHANNELS);
-        self.config.general_purpose_ssrc.wrapping_add(1 + spread + number)
+        let tmgi_offset =
+            crate::wire::fnv1a(self.config.tmgi()) % (u32::MAX - MULTIPLEXED_SUBCHANNELS);
+        self.config.general_purpose_ssrc.wrapping_add(1 + tmgi_offset + number)
     }
 
     /// Recalculates a mapping's bandwidth under the current configuration. Returns whether the
@@ -289,13 +312,16 @@ impl Bearer {
         self.qci_preference(demand).is_some()
     }
 
+    /// Releases a conversation's subchannel, CID guarantee and bandwidth.
     pub fn release(
         &mut self,
         conversation: (PreemptionPriority, Slot),
         group: &Name,
         mapping: &Mapping,
     ) {
-        self.numbers.release(mapping.number, group, !self.is_reachable);
+        // On an unreachable bearer the Unmap is lost, so the subchannel cannot be reused yet.
+        let withhold = !self.is_reachable;
+        self.numbers.release(mapping.number, group, withhold);
         self.reservation.is_outdated = true;
         self.cids_promised -= u16::from(mapping.with_cid);
         self.admitted_bits_per_second -= mapping.bits_per_second;

@@ -22,6 +22,8 @@ impl SubchannelControl {
         }
     }
 
+    /// Adds a conversation, or reconfigures the one in `slot`. If its new demand no longer fits its
+    /// bearer, it pre-empts lower priorities or is displaced.
     pub fn put_conversation(
         &mut self,
         now: Nanos,
@@ -35,6 +37,7 @@ impl SubchannelControl {
             self.conversations.insert(slot, Conversation::new(slot, area, setup));
             let area = &mut self.areas[area];
             area.conversations.insert(slot);
+            // The size of a reservation depends on the number of groups in the area.
             for &bearer_slot in &area.bearers {
                 self.bearers[bearer_slot].reservation.is_outdated = true;
             }
@@ -84,13 +87,15 @@ impl SubchannelControl {
             bearer.control_overhead = control_overhead;
             bearer.reservation.is_outdated = true;
         } else {
-            let bearer = Bearer::new((name, config), control_overhead, area, self.log.is_on());
+            let is_stored = self.log.is_on();
+            let bearer = Bearer::new((name, config), control_overhead, area, is_stored);
             self.bearers.insert(slot, bearer);
             self.area(area).bearers.push(slot);
         }
         self.recalculate_bearer_rates(now, slot, actions);
     }
 
+    /// Calls `change` for each conversation on a bearer.
     pub fn for_each_on(&mut self, bearer_slot: Slot, mut change: impl FnMut(&mut Conversation)) {
         let Some(bearer) = self.bearers.get(bearer_slot) else { return };
         for slot in bearer.slots() {
@@ -103,6 +108,7 @@ impl SubchannelControl {
         let name = bearer.name.clone();
         let reservation = bearer.current_reservation();
         self.withdraw_bearer(slot, actions);
+        // Erasing uses only an entry's key, so the subchannel number 0 is a placeholder.
         self.log.erase(|| Saved::last_number(&name, 0));
         match reservation.after_removal() {
             Some(kept) => self.log.save(|| Saved::reservation(&name, kept)),
@@ -110,14 +116,15 @@ impl SubchannelControl {
         }
     }
 
+    /// Displaces every conversation from a bearer.
     pub fn empty_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
         while let Some(&(_, conversation)) = self.bearers[slot].conversations.first() {
             self.displace(conversation, UnmapReason::Displaced, actions);
         }
     }
 
-    /// Removes a bearer that is about to be added again with a new configuration. Returns what the
-    /// new version must know: the reservation, and the subchannels whose Unmaps were not delivered.
+    /// Removes a bearer, and returns what [`Self::recover_bearer`] needs if it is added again with
+    /// a new configuration: the reservation, and the subchannels whose Unmaps were not delivered.
     pub fn withdraw_bearer(
         &mut self,
         slot: Slot,
@@ -130,6 +137,8 @@ impl SubchannelControl {
             self.log.forget_subchannel(&bearer.name, vacated);
         }
         if bearer.is_reachable {
+            // The Unmaps that were sent on a reachable bearer count as delivered. Only the queued
+            // ones remain.
             bearer.numbers.take_vacated();
         }
         Some(RecoveredBearer {
@@ -144,7 +153,8 @@ impl SubchannelControl {
     /// delivered.
     pub fn shut_down(&mut self, actions: &mut impl Actions) {
         for slot in self.conversation_slots() {
-            if !self.log.is_on() || self.state(slot) != State::Held {
+            let is_kept_for_restart = self.log.is_on() && self.state(slot) == State::Held;
+            if !is_kept_for_restart {
                 self.end(slot, UnmapReason::Shutdown, State::Idle, actions);
             }
         }
@@ -167,7 +177,7 @@ impl SubchannelControl {
     }
 
     /// Recalculates a conversation's bandwidth. Returns whether its bearer's QCI is still
-    /// acceptable.
+    /// acceptable, or true if it has no bearer.
     fn recalculate_rate(&mut self, slot: Slot) -> bool {
         let Conversation { mapping: Some(mapping), setup, .. } = &mut self.conversations[slot]
         else {
@@ -189,10 +199,12 @@ impl SubchannelControl {
         for slot in bearer.slots().collect::<Vec<_>>() {
             let conversation = &mut self.conversations[slot];
             conversation.map_due = after(conversation.last_map, late_entry_ms);
-            if !self.recalculate_rate(slot) {
+            let is_qci_acceptable = self.recalculate_rate(slot);
+            if !is_qci_acceptable {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }
         }
+        // With no priority limit, every conversation is a candidate, so this cannot fail.
         self.shrink_to_gbr(now, bearer_slot, None, actions);
     }
 }

@@ -15,34 +15,45 @@ const STOPPED_AFTER: Nanos = 200 * MILLISECOND;
 /// After this much silence, any talker but the most recent one releases its CID.
 const RELEASE_CID_AFTER: Nanos = 2 * SECOND;
 
+struct TalkerCid {
+    ssrc: u32,
+    cid: u16,
+}
+
 /// The SSRC and CID of each talker in a conversation.
 #[derive(Default)]
-pub(crate) struct TalkerCids(ArrayVec<(u32, u16), MAX_TALKERS>);
+pub(crate) struct TalkerCids(ArrayVec<TalkerCid, MAX_TALKERS>);
 
 impl TalkerCids {
     #[inline]
     pub fn cid_of(&self, ssrc: u32) -> Option<u16> {
-        self.0.iter().find(|talker| talker.0 == ssrc).map(|talker| talker.1)
+        self.0.iter().find(|talker| talker.ssrc == ssrc).map(|talker| talker.cid)
     }
 
     pub fn cids(&self) -> impl ExactSizeIterator<Item = u16> {
-        self.0.iter().map(|talker| talker.1)
+        self.0.iter().map(|talker| talker.cid)
     }
 
+    /// Returns the SSRC and CID of each talker.
     pub fn all(&self) -> impl Iterator<Item = (u32, u16)> {
-        self.0.iter().copied()
+        self.0.iter().map(|talker| (talker.ssrc, talker.cid))
     }
 
-    /// See [`Channel::adopt`].
+    /// Gives a talker the CID that it had in the old process, after a take-over. Does nothing if
+    /// the conversation has no space for it, or if [`Channel::adopt`] refuses the CID.
     pub fn adopt(
         &mut self,
-        talker: (u32, u16),
+        (ssrc, cid): (u32, u16),
         flow: StaticFields,
         last_sent: Nanos,
         channel: &mut Channel,
     ) {
-        if !self.0.is_full() && channel.adopt(talker.1, flow, last_sent) {
-            self.0.push(talker);
+        if self.0.is_full() {
+            return;
+        }
+        let is_adopted = channel.adopt(cid, flow, last_sent);
+        if is_adopted {
+            self.0.push(TalkerCid { ssrc, cid });
         }
     }
 
@@ -56,12 +67,13 @@ impl TalkerCids {
     ) -> Option<u16> {
         if self.0.is_full() || !channel.has_free_cid() {
             let since = now.checked_sub(STOPPED_AFTER)?;
-            if !self.close_quietest(since, channel) {
+            let is_released = self.close_quietest(since, channel);
+            if !is_released {
                 return None;
             }
         }
         let cid = channel.open(flow)?;
-        self.0.push((ssrc, cid));
+        self.0.push(TalkerCid { ssrc, cid });
         Some(cid)
     }
 
@@ -73,34 +85,39 @@ impl TalkerCids {
     /// Releases the CID of the talker who has been silent longest, if that talker has sent nothing
     /// after `since`. Returns whether a CID was released.
     fn close_quietest(&mut self, since: Nanos, channel: &mut Channel) -> bool {
-        let last_sent = |at: &usize| channel.last_sent(self.0[*at].1);
+        let last_sent = |at: &usize| channel.last_sent(self.0[*at].cid);
         let quietest = (0..self.0.len()).min_by_key(last_sent).filter(|at| last_sent(at) <= since);
         let Some(at) = quietest else { return false };
-        let (_, cid) = self.0.remove(at);
-        channel.close(cid);
+        let talker = self.0.remove(at);
+        channel.close(talker.cid);
         true
     }
 
+    /// Releases the CIDs of the talkers who have been silent for [`RELEASE_CID_AFTER`], but keeps
+    /// the most recent talker's.
     pub fn close_silent(&mut self, now: Nanos, channel: &mut Channel) {
         while self.0.len() > 1 {
             let Some(since) = now.checked_sub(RELEASE_CID_AFTER) else { break };
-            if !self.close_quietest(since, channel) {
+            let is_released = self.close_quietest(since, channel);
+            if !is_released {
                 break;
             }
         }
     }
 
     pub fn close_all(&mut self, channel: &mut Channel) {
-        while self.close_quietest(Nanos::MAX, channel) {}
+        while !self.0.is_empty() {
+            self.close_quietest(Nanos::MAX, channel);
+        }
     }
 }
 
 impl SubchannelControl {
     /// Allocates a CID to a new talker, in the ROHC channel of the conversation's bearer.
     ///
-    /// If no CID is free, the talker gets the CID of one who has stopped. A conversation that was
-    /// admitted with a CID may also take one from a conversation that holds more than it was
-    /// guaranteed.
+    /// If no CID is free, the talker gets the CID of one who has stopped. Failing that, a
+    /// conversation that was guaranteed a CID and has none takes a spare one from another
+    /// conversation. Returns `None` if no CID is available.
     pub fn add_talker(
         &mut self,
         now: Nanos,
@@ -113,20 +130,28 @@ impl SubchannelControl {
         let mapping = conversations[slot].mapping?;
         let bearer = &mut self.bearers[mapping.bearer];
         let has_stopped = |last_sent| last_sent + STOPPED_AFTER <= now;
-        let quietest = |slot: Slot| conversations[slot].talkers.quietest(channel);
-        if !channel.has_free_cid() && !quietest(slot).is_some_and(has_stopped) {
-            let mut lender = None;
+        let oldest_last_sent = |slot: Slot| conversations[slot].talkers.quietest(channel);
+        let is_cid_available =
+            channel.has_free_cid() || oldest_last_sent(slot).is_some_and(has_stopped);
+        if !is_cid_available {
+            // The conversation that gives up a CID.
+            let mut donor = None;
             if now >= bearer.next_cid_search {
-                let all = bearer.slots().filter_map(|other| Some((quietest(other)?, other)));
-                let (last_sent, other) = all.min().unwrap_or((now, slot));
+                let candidates = bearer.slots().filter_map(|other| {
+                    oldest_last_sent(other).map(|last_sent| (last_sent, other))
+                });
+                let (last_sent, other) = candidates.min().unwrap_or((now, slot));
                 bearer.next_cid_search = last_sent + STOPPED_AFTER;
-                lender = has_stopped(last_sent).then_some(other);
+                donor = has_stopped(last_sent).then_some(other);
             }
-            if lender.is_none() && mapping.with_cid && quietest(slot).is_none() {
-                let lenders = bearer.slots().filter(|&other| has_spare_cid(&conversations[other]));
-                lender = lenders.min_by_key(|&other| conversations[other].mapped_as);
+            let lacks_guaranteed_cid = mapping.with_cid && conversations[slot].talkers.0.is_empty();
+            if donor.is_none() && lacks_guaranteed_cid {
+                let with_spare =
+                    bearer.slots().filter(|&other| has_spare_cid(&conversations[other]));
+                donor = with_spare.min_by_key(|&other| conversations[other].mapped_as);
             }
-            conversations[lender?].talkers.close_quietest(Nanos::MAX, channel);
+            let donor = donor?;
+            conversations[donor].talkers.close_quietest(Nanos::MAX, channel);
         }
         conversations[slot].talkers.add(now, ssrc, flow, channel)
     }

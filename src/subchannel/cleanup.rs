@@ -1,8 +1,12 @@
-//! Sending the Unmaps (TS 24.380 clause 8.4.5) that make withheld and quarantined subchannels
-//! usable again.
+//! A bearer's clean-up: sending the Unmaps (TS 24.380 clause 8.4.5) that make subchannels safe to
+//! reuse.
+//!
+//! A *withheld* subchannel needs one Unmap, for the group that last used it. A *quarantined*
+//! subchannel may have had any group on it before a crash of the host. To *clear* it is to send an
+//! Unmap on it for every group of the area that is not being broadcast.
 //!
 //! There can be thousands of these Unmaps, so they are paced. They stay within a tenth of the
-//! bearer's GBR, and use only bandwidth that the conversations leave free.
+//! bearer's GBR, and give way to the conversations unless the bearer has no free subchannel.
 
 use super::number_set::{NumberSet, set_of_numbers};
 use super::numbers::VacatedSubchannel;
@@ -25,8 +29,8 @@ const UNMAP_OCTETS: usize = 80;
 const MAX_BACKLOG: Nanos = 20 * MILLISECOND;
 /// The shortest pause before a clean-up continues.
 const PAUSE: Nanos = 20 * MILLISECOND;
-/// If a bearer has this many free subchannels, its quarantined ones are not cleared, and are left
-/// until the quarantine expires.
+/// If a bearer has this many free subchannels, its quarantined ones simply wait for the quarantine
+/// to expire.
 const ENOUGH_FREE: usize = 64;
 
 /// The progress of one bearer's clean-up.
@@ -34,16 +38,24 @@ const ENOUGH_FREE: usize = 64;
 pub(super) struct Cleanup {
     /// The time up to which the Unmaps sent so far have used the clean-up's share of the GBR.
     busy_until: Nanos,
-    /// The quarantined subchannel that is being cleared, and the next conversation to unmap from
-    /// it.
-    pub clearing: Option<(u32, Slot)>,
-    /// The time of this bearer's entry in `SubchannelControl::cleanups`.
+    pub clearing: Option<ClearingProgress>,
+    /// The time of this bearer's entry in `SubchannelControl::cleanup_timers`.
     wake_at: Option<Nanos>,
 }
 
+/// How far the clearing of one quarantined subchannel has got.
+#[derive(Clone, Copy)]
+pub(super) struct ClearingProgress {
+    number: u32,
+    /// The slot of the next conversation whose group is to be unmapped.
+    next_slot: Slot,
+}
+
+/// Returns the time that `octets` take at the clean-up's share of the GBR.
 fn paced_time(config: &BearerConfig, octets: usize) -> Nanos {
     let gbr_kbps = u64::from(config.gbr_kbps.unwrap_or(ASSUMED_GBR_KBPS));
-    octets as u64 * 8 * SECOND / (gbr_kbps * 10 * PERCENT_OF_GBR)
+    let bits_per_second = gbr_kbps * 1000 * PERCENT_OF_GBR / 100;
+    octets as u64 * 8 * SECOND / bits_per_second
 }
 
 /// Whether this number of Unmaps can be sent at once without exceeding the pacing limit.
@@ -64,21 +76,23 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         for _ in 0..limit {
-            let Some(&(at, bearer_slot)) = self.cleanups.first().filter(|(at, _)| *at <= now)
-            else {
+            let Some(&(at, bearer_slot)) = self.cleanups.first() else { return };
+            if at > now {
                 return;
-            };
+            }
             self.cleanups.pop_first();
+            // The entry is stale if the bearer has been removed or replaced.
             if let Some(bearer) = self.bearers.get_mut(bearer_slot)
-                && bearer.cleanup.wake_at.take_if(|wake_at| *wake_at == at).is_some()
+                && bearer.cleanup.wake_at == Some(at)
             {
+                bearer.cleanup.wake_at = None;
                 self.clean_up(now, bearer_slot, actions);
             }
         }
     }
 
-    /// Schedules the bearer's clean-up, if it needs one, for the first [`Self::handle_timeout`]
-    /// from the time `at`.
+    /// Schedules the bearer's clean-up for the time `at`, if it needs one and none is scheduled.
+    /// [`Self::handle_timeout`] runs it.
     pub(super) fn schedule_cleanup(&mut self, at: Nanos, bearer_slot: Slot) {
         if self.bearers[bearer_slot].cleanup.wake_at.is_none() && self.needs_cleanup(bearer_slot) {
             self.bearers[bearer_slot].cleanup.wake_at = Some(at);
@@ -88,23 +102,28 @@ impl SubchannelControl {
 
     fn needs_cleanup(&self, bearer_slot: Slot) -> bool {
         let bearer = &self.bearers[bearer_slot];
-        let numbers = &bearer.numbers;
-        let lacks_subchannels = !numbers.quarantined().is_empty() && numbers.free() < ENOUGH_FREE;
-        bearer.is_reachable && (numbers.has_queued_unmaps() || lacks_subchannels)
+        let allocator = &bearer.numbers;
+        let lacks_subchannels =
+            !allocator.quarantined().is_empty() && allocator.free() < ENOUGH_FREE;
+        bearer.is_reachable && (allocator.has_queued_unmaps() || lacks_subchannels)
     }
 
     /// Sends as many clean-up Unmaps as pacing allows now, and schedules the rest.
     pub(super) fn clean_up(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
         self.send_queued_unmaps(now, bearer_slot, actions);
         while self.needs_cleanup(bearer_slot) && self.may_send_cleanup(now, bearer_slot, actions) {
-            if !self.clear_next_group(now, bearer_slot, actions) {
+            let has_progressed = self.clear_next_group(now, bearer_slot, actions);
+            if !has_progressed {
                 break;
             }
         }
         let bearer = &mut self.bearers[bearer_slot];
-        if bearer.is_reachable && bearer.numbers.release_withheld() {
-            bearer.reservation.is_outdated = true;
-            self.areas_to_admit.insert(bearer.area);
+        if bearer.is_reachable {
+            let has_freed_any = bearer.numbers.release_withheld();
+            if has_freed_any {
+                bearer.reservation.is_outdated = true;
+                self.areas_to_admit.insert(bearer.area);
+            }
         }
         let next = bearer.cleanup.busy_until.saturating_sub(BURST).max(now + PAUSE);
         self.schedule_cleanup(next, bearer_slot);
@@ -117,13 +136,15 @@ impl SubchannelControl {
         bearer_slot: Slot,
         actions: &mut impl Actions,
     ) {
-        while self.may_send_cleanup(now, bearer_slot, actions)
-            && let Some(vacated) = self.bearers[bearer_slot].numbers.next_queued_unmap()
-        {
+        while self.may_send_cleanup(now, bearer_slot, actions) {
+            let Some(vacated) = self.bearers[bearer_slot].numbers.next_queued_unmap() else {
+                break;
+            };
             self.repeat_unmap(now, bearer_slot, vacated, actions);
         }
     }
 
+    /// Whether pacing allows another clean-up Unmap on the bearer now.
     fn may_send_cleanup(&self, now: Nanos, bearer_slot: Slot, actions: &impl Actions) -> bool {
         let bearer = &self.bearers[bearer_slot];
         // With no free subchannel, ignore the backlog. Otherwise one group that floods the bearer
@@ -134,7 +155,8 @@ impl SubchannelControl {
             && (is_urgent || actions.backlog(bearer_slot) <= MAX_BACKLOG)
     }
 
-    /// Sends an Unmap again, unless its group has since been mapped to the same floor control port.
+    /// Sends an Unmap again, and records it as recently sent. Nothing is sent if the group has
+    /// since been mapped to the same floor control port, because the Unmap would end that mapping.
     pub(super) fn repeat_unmap(
         &mut self,
         now: Nanos,
@@ -148,23 +170,25 @@ impl SubchannelControl {
         self.bearers[bearer_slot].numbers.note_vacated(vacated);
     }
 
-    /// Clears the subchannels in `numbers` by sending an Unmap for every group except those in
-    /// `resumed`, whose Maps follow at once. Returns false if some Unmap could not be sent.
+    /// Clears quarantined subchannels now, without waiting for the pacing limit. The conversations
+    /// in `resumed` get no Unmap, because their Maps follow at once. Returns whether every Unmap
+    /// was sent, and stops at the first failure.
     pub(super) fn clear_at_once(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
-        numbers: &NumberSet,
+        subchannels: &NumberSet,
         resumed: &BTreeSet<Slot>,
         actions: &mut impl Actions,
     ) -> bool {
-        for number in numbers.iter().cloned().flatten() {
+        for number in subchannels.iter().cloned().flatten() {
             let mut from = 0;
             while let Some(slot) = self.next_group_to_unmap(bearer_slot, from) {
-                if !resumed.contains(&slot)
-                    && !self.unmap_from(now, bearer_slot, number, slot, actions)
-                {
-                    return false;
+                if !resumed.contains(&slot) {
+                    let is_sent = self.unmap_from(now, bearer_slot, number, slot, actions);
+                    if !is_sent {
+                        return false;
+                    }
                 }
                 from = slot + 1;
             }
@@ -173,7 +197,7 @@ impl SubchannelControl {
     }
 
     /// Unmaps one more group from a quarantined subchannel, and frees the subchannel after the last
-    /// group. Returns false if the Unmap could not be sent.
+    /// group. Returns false if nothing is quarantined, or if the Unmap could not be sent.
     fn clear_next_group(
         &mut self,
         now: Nanos,
@@ -181,19 +205,23 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) -> bool {
         let bearer = &self.bearers[bearer_slot];
-        let first_quarantined = bearer.numbers.quarantined().first().map(|range| (range.start, 0));
-        let Some((number, from)) = bearer.cleanup.clearing.or(first_quarantined) else {
+        let first_quarantined = bearer.numbers.quarantined().first();
+        let fresh_start =
+            first_quarantined.map(|range| ClearingProgress { number: range.start, next_slot: 0 });
+        let Some(ClearingProgress { number, next_slot }) = bearer.cleanup.clearing.or(fresh_start)
+        else {
             return false;
         };
-        let mut next = self.next_group_to_unmap(bearer_slot, from);
+        let mut next = self.next_group_to_unmap(bearer_slot, next_slot);
         if let Some(slot) = next {
-            if !self.unmap_from(now, bearer_slot, number, slot, actions) {
+            let is_sent = self.unmap_from(now, bearer_slot, number, slot, actions);
+            if !is_sent {
                 return false;
             }
             next = self.next_group_to_unmap(bearer_slot, slot + 1);
         }
         let bearer = &mut self.bearers[bearer_slot];
-        bearer.cleanup.clearing = next.map(|slot| (number, slot));
+        bearer.cleanup.clearing = next.map(|next_slot| ClearingProgress { number, next_slot });
         if next.is_none() {
             // On a shared floor control port, these Unmaps have reached the handsets of every
             // subchannel.
@@ -212,15 +240,18 @@ impl SubchannelControl {
     /// that is being broadcast needs none, because its Maps have already moved its handsets.
     fn next_group_to_unmap(&self, bearer_slot: Slot, from: Slot) -> Option<Slot> {
         let is_on_air = |slot: Slot| {
-            let mapping =
-                self.conversations[slot].mapping.filter(|_| self.state(slot) == State::Active);
-            mapping.is_some_and(|mapping| self.bearers[mapping.bearer].is_reachable)
+            let conversation = &self.conversations[slot];
+            conversation.state == State::Active
+                && conversation
+                    .mapping
+                    .is_some_and(|mapping| self.bearers[mapping.bearer].is_reachable)
         };
         let area = &self.areas[self.bearers[bearer_slot].area];
         area.conversations.range(from..).copied().find(|&slot| !is_on_air(slot))
     }
 
-    /// Unmaps a conversation's group from a subchannel that the group may have had.
+    /// Sends an Unmap for a conversation's group on the subchannel `number`. Returns whether the
+    /// Unmap was sent.
     fn unmap_from(
         &mut self,
         now: Nanos,

@@ -13,13 +13,15 @@ use crate::wire::floor::{Floor, FloorKind};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
 
+/// The bearers and conversations of one area.
 #[derive(Default)]
 pub(super) struct Area {
     pub bearers: Vec<Slot>,
     pub conversations: BTreeSet<Slot>,
+    /// The admission queue.
     pub waiting: BTreeMap<QueuePosition, Slot>,
-    /// The conversations that have joined the admission queue and whose refusal has yet to be
-    /// reported.
+    /// The conversations that have just joined the admission queue. The server has not yet been
+    /// told that they have no subchannel.
     pub newly_waiting: Vec<Slot>,
     /// The number of conversations with each demand, ignoring group and priority.
     pub demands: BTreeMap<Demand, usize>,
@@ -39,7 +41,9 @@ impl Area {
         let demand = demand.without_group_and_priority();
         match self.demands.get_mut(&demand) {
             Some(count @ 2..) => *count -= 1,
-            _ => drop(self.demands.remove(&demand)),
+            _ => {
+                self.demands.remove(&demand);
+            }
         }
     }
 }
@@ -56,8 +60,10 @@ pub(crate) struct SubchannelControl {
     /// The areas in which admission must run again, because capacity may have become free or a
     /// conversation has lost its subchannel.
     pub(super) areas_to_admit: BTreeSet<Slot>,
-    /// The number of conversations started so far. `mappings` is the number mapped so far.
+    /// The source of each conversation's `arrival_order`: the number of conversations started so
+    /// far.
     pub(super) tickets: u64,
+    /// The source of each conversation's `mapping_order`: the number of mappings made so far.
     pub(super) mappings: u64,
     /// A scratch buffer, kept to avoid allocating for each Map.
     pub(super) due_maps: Vec<Slot>,
@@ -68,7 +74,8 @@ pub(crate) struct SubchannelControl {
     /// The bearers whose new reservations are in the conversation log but not yet in the store,
     /// oldest first.
     pub(super) unstored_reservations: VecDeque<(LogPosition, Slot)>,
-    /// When each bearer's clean-up continues.
+    /// When each bearer's clean-up continues. A clean-up sends the paced Unmaps that make
+    /// subchannels safe to reuse.
     pub(super) cleanups: BTreeSet<(Nanos, Slot)>,
     /// When the quarantine that follows a crash of the host expires.
     pub(super) quarantine_until: Nanos,
@@ -97,6 +104,7 @@ impl SubchannelControl {
         (bearer.conversations.len(), bearer.admitted_bits_per_second)
     }
 
+    /// Returns whether a bearer is reachable, or `None` if there is no such bearer.
     pub fn is_reachable(&self, bearer_slot: Slot) -> Option<bool> {
         self.bearers.get(bearer_slot).map(|bearer| bearer.is_reachable)
     }
@@ -150,10 +158,11 @@ impl SubchannelControl {
         self.conversations[slot].withdraw_floor(now, floor);
         match floor.kind {
             FloorKind::Request | FloorKind::Taken if has_ended => {
-                _ = self.start(now, slot, actions)
+                self.start(now, slot, actions);
             }
             // A message that has no procedure in this state is discarded (TS 24.380 clause 10.2.1).
             _ if has_ended => return self.state(slot),
+            // With its higher priority, a waiting conversation may now pre-empt another.
             _ if self.preemption_priority(slot) > old_priority => self.admit_waiting(now, actions),
             _ => {}
         }
@@ -162,6 +171,7 @@ impl SubchannelControl {
             conversation.last_input = now;
             conversation.remember_floor(now, floor, &self.timers);
         }
+        // The conversation log holds the urgency and, on a shared media port, the floor holders.
         if conversation.shares_media_port || conversation.preemption_priority() != old_priority {
             self.publish(slot);
         }
@@ -206,6 +216,7 @@ impl SubchannelControl {
         true
     }
 
+    /// Sets a conversation's state, and publishes it.
     pub(super) fn enter(&mut self, slot: Slot, state: State) {
         self.conversations[slot].set_state(state);
         self.publish(slot);
@@ -221,7 +232,8 @@ impl SubchannelControl {
             self.log
                 .save(|| Saved::mapped(&self.bearers[mapping.bearer].name, &mapping, conversation));
         }
-        match (shared.get(), state) {
+        let previous_state = shared.get();
+        match (previous_state, state) {
             (_, State::Waiting | State::Held) => self.log.save(|| Saved::on_unicast(conversation)),
             (State::Waiting | State::Held, _) => self.log.erase(|| Saved::on_unicast(conversation)),
             _ => {}
@@ -229,8 +241,8 @@ impl SubchannelControl {
         shared.set(state);
     }
 
-    /// Takes the entries that must be in the conversation log before the packets made so far are
-    /// sent. Call [`Self::note_logged`] afterwards.
+    /// Takes the entries that must be in the conversation log before the pending output is sent.
+    /// Call [`Self::record_logged`] afterwards.
     #[inline]
     pub fn take_log_entries(&mut self) -> Option<Vec<LogEntry>> {
         self.log.take()

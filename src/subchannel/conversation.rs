@@ -17,6 +17,7 @@ use std::sync::Arc;
 /// The sort key of the admission queue: highest pre-emption priority first, then order of arrival.
 pub(super) type QueuePosition = (Reverse<PreemptionPriority>, u64);
 
+/// Returns the time `ms` milliseconds after `now`.
 pub(super) fn after(now: Nanos, ms: u32) -> Nanos {
     now + Nanos::from(ms) * MILLISECOND
 }
@@ -53,7 +54,10 @@ pub(crate) struct Conversation {
     pub(super) state: State,
     /// Whether each speech packet must be reported to [`FloorHolders`].
     pub(super) tracks_speech: bool,
+    /// Whether the server has been told of an oversize packet. Reset at each new mapping.
     pub oversize_reported: bool,
+    /// Whether the server has been told that a key has no index left. Reset at each new mapping,
+    /// and when the conversation or its bearer is reconfigured.
     pub exhaustion_reported: bool,
     pub(super) mapping: Option<Mapping>,
     /// For policing: the time up to which the conversation has used its admitted rate.
@@ -61,16 +65,16 @@ pub(crate) struct Conversation {
 
     // The media path reads none of the fields below.
     pub setup: Box<ConversationSetup>,
-    /// Boxed, because otherwise `Option<Conversation>` would keep its discriminant in these
-    /// vectors, far from the fields that the media path reads.
+    /// Boxed, because otherwise the compiler would store the discriminant of `Option<Conversation>`
+    /// in one of `FloorMemory`'s vectors, far from the fields that the media path reads.
     pub(super) floor: Box<FloorMemory>,
     pub(super) slot: Slot,
     pub(super) area: Slot,
     /// The conversation's number in order of arrival. Among equal priorities, the lowest is
     /// admitted first.
     pub(super) ticket: u64,
-    /// The conversation's number in order of mapping. The lowest is the first to give up a spare
-    /// CID.
+    /// The conversation's number in order of mapping. When CIDs run out, the conversation that was
+    /// mapped earliest is the first to give up a spare one.
     pub(super) mapped_as: u64,
     /// The time of the conversation's valid entry in the timer queue. Entries with other times are
     /// stale.
@@ -84,7 +88,10 @@ pub(crate) struct Conversation {
     /// (TS 24.380 clause 10.2).
     pub(super) unmaps_left: u8,
     urgency: Urgency,
+    /// Whether the server has been told that the conversation is waiting for a subchannel.
     pub(super) refusal_reported: bool,
+    /// Whether the bearer carries all groups on one port (`multiplex = "all"`). Each Map is then
+    /// followed by the Floor Taken of every current talker.
     pub(super) shares_media_port: bool,
 }
 
@@ -183,7 +190,8 @@ impl Conversation {
         }
     }
 
-    /// Returns the Floor Taken messages that must be repeated after a restart.
+    /// Returns the Floor Taken messages that must be repeated after a restart. There are none
+    /// unless the conversation shares its media port.
     pub(super) fn takens_to_save(&self) -> impl Iterator<Item = &[u8]> {
         self.floor.holders.messages().filter(|_| self.shares_media_port)
     }
@@ -197,8 +205,11 @@ impl Conversation {
         self.map_due = after(now, late_entry_ms);
     }
 
+    /// Sends the Floor Taken of each current talker again.
     pub(super) fn repeat_floor_holders(&mut self, now: Nanos, actions: &mut impl Actions) {
         self.floor.holders.drop_lapsed(now);
+        // The holders are moved out for the loop, because `repeat_floor` borrows the whole
+        // conversation.
         let holders = std::mem::take(&mut self.floor.holders);
         for taken in holders.to_repeat() {
             actions.repeat_floor(self, taken);
@@ -212,14 +223,15 @@ impl Conversation {
         if self.tracks_speech {
             let is_newly_confirmed = self.floor.holders.note_speech(now, ssrc);
             if is_newly_confirmed && self.shares_media_port {
+                // Send a Map before this packet, so that the talker's Floor Taken follows it.
                 self.map_due = now;
             }
             self.tracks_speech = self.floor.holders.depends_on_speech();
         }
     }
 
-    /// Removes the floor holders that a floor control message ends. Call this before any Map that
-    /// the message causes, so that their Floor Taken is not repeated with the Map.
+    /// Removes the floor holders whose turn a floor control message ends. Call this before the
+    /// message can trigger a Map, so that the Map is not followed by an outdated Floor Taken.
     pub(super) fn withdraw_floor(&mut self, now: Nanos, floor: Floor) {
         self.floor.holders.withdraw(now, floor);
         self.tracks_speech = self.floor.holders.depends_on_speech();
@@ -240,8 +252,8 @@ impl Conversation {
         self.next_floor_repeat = after(now, timers.floor_repeat_ms);
     }
 
-    pub(super) fn recover_floor_holders(&mut self, now: Nanos, takens: &[Vec<u8>]) {
-        for taken in takens {
+    pub(super) fn recover_floor_holders(&mut self, now: Nanos, messages: &[Vec<u8>]) {
+        for taken in messages {
             self.floor.holders.add_unconfirmed(now, taken);
         }
         self.tracks_speech = self.floor.holders.depends_on_speech();
@@ -280,6 +292,7 @@ impl Conversation {
         actions: &mut impl Actions,
     ) {
         if self.floor_repeats_left > 0 && now >= self.next_floor_repeat {
+            // The message is moved out, because `repeat_floor` borrows the whole conversation.
             let message = std::mem::take(&mut self.floor.last_message);
             actions.repeat_floor(self, &message);
             self.floor.last_message = message;

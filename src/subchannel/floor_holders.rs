@@ -13,15 +13,19 @@ use std::hash::BuildHasher;
 pub(super) const SPEECH_ENDS_AFTER: Nanos = 400 * MILLISECOND;
 const MAX_HOLDERS: usize = 16;
 
+/// One Floor Taken message, and which of its talkers still hold the floor.
 #[derive(Default)]
 struct FloorHolder {
     taken: Vec<u8>,
     /// The talkers that the message names, except those who have released the floor or are named in
     /// a later message.
     talkers: Vec<Party<u64>>,
-    /// Set once a later message has failed to confirm this holder. The holder then expires at this
-    /// time, which its speech keeps extending.
+    /// Set once it is uncertain whether the talkers still hold the floor, after a restart or a
+    /// later message that does not confirm them. The holder expires at this time, and each speech
+    /// packet from one of its talkers postpones that.
     lapses_at: Option<Nanos>,
+    /// Whether the message is repeated for late entry. False while the holder is uncertain and no
+    /// speech has confirmed it.
     is_repeated: bool,
 }
 
@@ -60,6 +64,7 @@ impl FloorHolders {
     /// Removes the holders that a floor control message ends or replaces, and starts the expiry of
     /// those that it does not confirm.
     pub fn withdraw(&mut self, now: Nanos, floor: Floor) {
+        // Whether the talkers that the message does not name certainly keep the floor.
         let confirms_others = match floor.kind {
             FloorKind::Request => return,
             FloorKind::Idle if !floor.is_dual() => return self.clear(),
@@ -72,13 +77,15 @@ impl FloorHolders {
                 holder.talkers.retain(|talker| !talker.is(&named));
             }
         }
-        self.retain(|holder| {
-            if !confirms_others && holder.lapses_at.is_none() {
-                holder.lapses_at = Some(now + SPEECH_ENDS_AFTER);
-                holder.is_repeated = false;
+        if !confirms_others {
+            for holder in &mut self.all[..self.len] {
+                if holder.lapses_at.is_none() {
+                    holder.lapses_at = Some(now + SPEECH_ENDS_AFTER);
+                    holder.is_repeated = false;
+                }
             }
-            !holder.talkers.is_empty()
-        });
+        }
+        self.retain(|holder| !holder.talkers.is_empty());
     }
 
     pub fn add(&mut self, taken: Floor) {
@@ -95,6 +102,7 @@ impl FloorHolders {
 
     fn push(&mut self, taken: Floor, lapses_at: Option<Nanos>) {
         if self.len == MAX_HOLDERS {
+            // Drop the oldest holder, and reuse its buffers.
             self.all.rotate_left(1);
             self.len -= 1;
         } else if self.len == self.all.len() {
@@ -112,7 +120,8 @@ impl FloorHolders {
 
     pub fn snapshot(&self) -> Vec<FloorHolderSnapshot> {
         let snapshot = |holder: &FloorHolder| {
-            let parties = talkers_of(App::parse(&holder.taken).and_then(Floor::parse)?);
+            let taken = App::parse(&holder.taken).and_then(Floor::parse)?;
+            let parties = talkers_of(taken);
             let holds_floor = |(_, party): &(usize, Party<u64>)| {
                 holder
                     .talkers
@@ -134,11 +143,16 @@ impl FloorHolders {
         let Some(taken) = App::parse(&bytes).and_then(Floor::parse) else { return };
         self.push(taken, from.lapses_at);
         let holder = &mut self.all[self.len - 1];
-        let mut positions = 0..;
-        holder.talkers.retain(|_| positions.next().is_some_and(|at| from.talkers.contains(&at)));
+        let mut index = 0;
+        holder.talkers.retain(|_| {
+            let holds_floor = from.talkers.contains(&index);
+            index += 1;
+            holds_floor
+        });
         holder.is_repeated = from.is_repeated;
     }
 
+    /// Whether any holder expires unless its speech continues.
     pub fn depends_on_speech(&self) -> bool {
         self.all[..self.len].iter().any(|holder| holder.lapses_at.is_some())
     }
@@ -173,9 +187,12 @@ impl FloorHolders {
         self.all[..self.len].iter().map(|holder| &holder.taken[..])
     }
 
-    fn retain(&mut self, mut keep: impl FnMut(&mut FloorHolder) -> bool) {
-        for at in 0..std::mem::take(&mut self.len) {
-            if keep(&mut self.all[at]) {
+    /// Like `Vec::retain`, but moves the removed holders beyond `len` instead of dropping them.
+    fn retain(&mut self, keep: impl Fn(&FloorHolder) -> bool) {
+        let old_len = self.len;
+        self.len = 0;
+        for at in 0..old_len {
+            if keep(&self.all[at]) {
                 self.all.swap(self.len, at);
                 self.len += 1;
             }

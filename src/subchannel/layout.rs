@@ -33,11 +33,12 @@ impl Layout {
             (Multiplex::Floor, false) => (ports.div_ceil(2), 2, 0),
             (Multiplex::None, false) => (ports / 2, 2, 2),
         };
+        let first_floor_port = if config.rtcp_mux { first } else { first + 1 };
         Self {
             address: config.subchannel_address,
             count,
             media: (first, media_step),
-            floor: (first + u16::from(!config.rtcp_mux), floor_step),
+            floor: (first_floor_port, floor_step),
         }
     }
 
@@ -47,20 +48,23 @@ impl Layout {
         (port(self.media), port(self.floor))
     }
 
+    /// Whether all subchannels use the same floor control port.
     pub(super) fn shares_floor_port(&self) -> bool {
-        self.floor.1 == 0
+        let (_, floor_step) = self.floor;
+        floor_step == 0
     }
 
-    /// Returns the subchannels of this layout that share a port with the subchannels `numbers` of
-    /// an earlier layout.
-    pub(super) fn translate(&self, numbers: &NumberSet, earlier: &Self) -> NumberSet {
+    /// Converts a set of subchannels from an `earlier` layout to this one. The result has every
+    /// subchannel that shares an address and a port with one in the set.
+    pub(super) fn translate(&self, subchannels: &NumberSet, earlier: &Self) -> NumberSet {
         if (self.address, self.media, self.floor) == (earlier.address, earlier.media, earlier.floor)
         {
-            return numbers.clone();
-        } else if self.address != earlier.address {
+            return subchannels.clone();
+        }
+        if self.address != earlier.address {
             return NumberSet::new();
         }
-        let numbers = numbers.iter().cloned().flatten().take(earlier.count as usize);
+        let numbers = subchannels.iter().cloned().flatten().take(earlier.count as usize);
         let earlier_ports: BTreeSet<u16> =
             numbers.flat_map(|number| <[u16; 2]>::from(earlier.ports(number))).collect();
         let overlaps = |&number: &u32| {

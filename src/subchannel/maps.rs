@@ -17,6 +17,8 @@ pub(super) enum MapCause {
 }
 
 impl SubchannelControl {
+    /// Sends a conversation's Map again. If a bundle is due, the Maps of other conversations on the
+    /// bearer go with it.
     #[cold]
     pub(super) fn repeat_map(
         &mut self,
@@ -32,8 +34,8 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         let timers = &self.timers;
         let late_entry_ms = bearer.config.late_entry_ms(timers);
-        let has_quick_maps = late_entry_ms < timers.map_repeat_ms;
-        let is_quick = has_quick_maps && cause == MapCause::Speech;
+        let speech_triggers_maps = late_entry_ms < timers.map_repeat_ms;
+        let is_speech_triggered = speech_triggers_maps && cause == MapCause::Speech;
         let first = &mut self.conversations[slot];
         let due = &mut self.due_maps;
         first.note_map(now, late_entry_ms, timers);
@@ -42,18 +44,19 @@ impl SubchannelControl {
         // Maps may be bundled in one datagram (TS 24.380 clause 8.1.1). Those that T16 repeats and
         // those that speech triggers have separate bundle schedules. A new conversation's Map is
         // sent alone until a scheduled bundle includes it, so that no other Map is sent early.
-        let next_bundle = &mut bearer.next_bundle[usize::from(is_quick)];
+        let next_bundle = &mut bearer.next_bundle[usize::from(is_speech_triggered)];
         if bearer.config.bundle_maps && now >= *next_bundle {
-            *next_bundle = if is_quick { after(now, late_entry_ms) } else { first.next_repeat };
+            *next_bundle =
+                if is_speech_triggered { after(now, late_entry_ms) } else { first.next_repeat };
             for other in bearer.slots() {
                 let conversation = &mut self.conversations[other];
-                let has_this_pace = (has_quick_maps && conversation.is_talking(now)) == is_quick;
-                let is_repeating = conversation.state == State::Active
+                let is_on_speech_schedule = speech_triggers_maps && conversation.is_talking(now);
+                let is_on_same_schedule = is_on_speech_schedule == is_speech_triggered;
+                let sends_maps = conversation.state == State::Active
                     && !conversation.has_fallen_silent(now, timers);
-                if is_repeating
-                    && conversation.last_map < now
-                    && (has_this_pace || now >= conversation.next_repeat)
-                {
+                let was_just_sent = conversation.last_map >= now;
+                let is_due = is_on_same_schedule || now >= conversation.next_repeat;
+                if sends_maps && is_due && !was_just_sent {
                     conversation.note_map(now, late_entry_ms, timers);
                     due.push(other);
                 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 pub(crate) type NumberSet = rangemap::RangeSet<u32>;
 
+/// Builds a set from ranges, ignoring empty ones.
 pub(super) fn set_of(ranges: impl IntoIterator<Item = Range<u32>>) -> NumberSet {
     ranges.into_iter().filter(|range| !range.is_empty()).collect()
 }
@@ -21,6 +22,7 @@ pub(super) fn set_of_numbers(numbers: impl IntoIterator<Item = u32>) -> NumberSe
     set_of(runs)
 }
 
+/// Returns the range that contains only `number`.
 pub(super) fn only(number: u32) -> Range<u32> {
     number..number + 1
 }

@@ -1,5 +1,9 @@
 //! Choosing which of a bearer's subchannels to allocate next, so that no handset is still tuned to
 //! it for another group.
+//!
+//! A bearer's subchannels are numbered from 0. After a crash of the host, some are
+//! *quarantined*, because handsets of any group may be tuned to them. To *clear* such a subchannel
+//! is to send an Unmap on it for every group of the area that is not being broadcast.
 
 mod snapshot;
 
@@ -16,7 +20,9 @@ use std::ops::Range;
 /// detected by then.
 const DELIVERED_AFTER_SECONDS: u8 = 10;
 
-/// A subchannel that a group has left, and whose Unmap may not have been delivered.
+/// A group and a subchannel, which is all that an Unmap needs. Usually the group has left the
+/// subchannel, and the Unmap may not have been delivered. Recovery and snapshots also use this type
+/// for subchannels that were still in use.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct VacatedSubchannel {
     pub number: u32,
@@ -33,7 +39,7 @@ pub(super) struct FreeSubchannel {
 }
 
 /// The allocation state of a bearer's subchannels. Each one is either in use or in one of `unused`,
-/// `returned`, `withheld` and `quarantined`. Those in `unused` and `returned` are free, and the one
+/// `released`, `withheld` and `quarantined`. Those in `unused` and `released` are free, and the one
 /// that has been idle longest is allocated first.
 #[derive(Clone)]
 pub(super) struct SubchannelNumbers {
@@ -42,6 +48,7 @@ pub(super) struct SubchannelNumbers {
     /// `next`, wrapping around.
     unused: NumberSet,
     next: u32,
+    /// The free subchannels that a group has used, in the order in which they were released.
     returned: VecDeque<FreeSubchannel>,
     /// The subchannels that cannot be reused until the Unmap for their last group has been
     /// repeated.
@@ -52,8 +59,8 @@ pub(super) struct SubchannelNumbers {
     vacated: VecDeque<(VacatedSubchannel, u8)>,
     /// Unmaps that are waiting to be repeated.
     queued_unmaps: VecDeque<VacatedSubchannel>,
-    /// The subchannels that recently left quarantine, oldest first, each set with its age in
-    /// seconds.
+    /// The recently cleared subchannels, oldest first, each set with its age in seconds. They are
+    /// quarantined again if the Unmaps that cleared them may have been lost.
     cleared: VecDeque<(NumberSet, u8)>,
 }
 
@@ -110,11 +117,13 @@ impl SubchannelNumbers {
         self.returned.remove(position)
     }
 
+    /// Sets the subchannel from which the search for an unused one starts.
     pub fn start_at(&mut self, number: u32) {
         self.next = number % self.count;
     }
 
     /// Allocates a specific subchannel, if it is free and has not been used since mb2u started.
+    /// Returns whether the subchannel was allocated.
     pub fn reclaim(&mut self, number: u32) -> bool {
         let is_unused = self.unused.contains(&number);
         if is_unused {
@@ -123,12 +132,24 @@ impl SubchannelNumbers {
         is_unused
     }
 
+    /// Withholds a subchannel that `group` had before recovery, unless it is already in use,
+    /// withheld or quarantined.
+    pub fn withhold_if_unused(&mut self, number: u32, group: &Name) {
+        let was_unused = self.reclaim(number);
+        if was_unused {
+            self.withheld.push(FreeSubchannel { number, last_group: Some(group.clone()) });
+        }
+    }
+
+    /// Releases a subchannel that `group` was using. With `withhold`, it becomes free only in a
+    /// later [`Self::release_withheld`].
     pub fn release(&mut self, number: u32, group: &Name, withhold: bool) {
         let free = FreeSubchannel { number, last_group: Some(group.clone()) };
         if withhold { self.withheld.push(free) } else { self.returned.push_back(free) }
     }
 
-    /// Returns every subchannel that a group has left and whose Unmap may not have been delivered.
+    /// Returns the Unmaps that may not have been delivered: the recently sent ones and the queued
+    /// ones.
     pub fn vacated(&self) -> impl Iterator<Item = &VacatedSubchannel> {
         self.vacated.iter().map(|(vacated, _)| vacated).chain(&self.queued_unmaps)
     }
@@ -138,21 +159,22 @@ impl SubchannelNumbers {
         self.vacated.push_back((vacated, 0));
     }
 
-    /// Records that a group is back on a subchannel that it had left, so its Unmap must not be
-    /// repeated.
+    /// Records that a group is back on a subchannel that it had left. The earlier Unmap is
+    /// forgotten, because repeating it would end the new mapping.
     pub fn note_reoccupied(&mut self, number: u32, group: &Name) {
-        let is_another =
+        let is_other_unmap =
             |vacated: &VacatedSubchannel| (vacated.number, &vacated.group) != (number, group);
-        self.vacated.retain(|(vacated, _)| is_another(vacated));
-        self.queued_unmaps.retain(is_another);
+        self.vacated.retain(|(vacated, _)| is_other_unmap(vacated));
+        self.queued_unmaps.retain(is_other_unmap);
     }
 
-    /// Whether another group's handsets would still be on the subchannel if the latest Unmaps were
-    /// lost.
+    /// Whether a group other than `group` has recently left the subchannel. If the Unmap was lost,
+    /// that group's handsets are still tuned to it.
     pub fn is_contested(&self, number: u32, group: &Name) -> bool {
         self.vacated().any(|vacated| vacated.number == number && vacated.group != *group)
     }
 
+    /// Withholds each released subchannel whose Unmap may not have been delivered.
     pub fn withhold_vacated(&mut self) {
         let vacated: BTreeSet<_> = self.vacated().map(|vacated| vacated.number).collect();
         let is_vacated = |free: &FreeSubchannel| vacated.contains(&free.number);
@@ -165,7 +187,7 @@ impl SubchannelNumbers {
         self.queued_unmaps.push_back(vacated);
     }
 
-    /// Takes the oldest queued Unmap. Call [`Self::note_vacated`] afterwards.
+    /// Takes the oldest queued Unmap. Call [`Self::record_vacated`] afterwards.
     pub fn next_queued_unmap(&mut self) -> Option<VacatedSubchannel> {
         self.queued_unmaps.pop_front()
     }
@@ -174,11 +196,12 @@ impl SubchannelNumbers {
         !self.queued_unmaps.is_empty()
     }
 
-    /// Frees the withheld subchannels for which no Unmap is queued. Returns whether there were any.
+    /// Frees each withheld subchannel that has no queued Unmap. Returns whether any was freed.
     pub fn release_withheld(&mut self) -> bool {
         let queued: BTreeSet<_> = self.queued_unmaps.iter().map(|vacated| vacated.number).collect();
         let before = self.returned.len();
-        self.returned.extend(self.withheld.extract_if(.., |free| !queued.contains(&free.number)));
+        let freed = self.withheld.extract_if(.., |free| !queued.contains(&free.number));
+        self.returned.extend(freed);
         self.returned.len() > before
     }
 
@@ -186,23 +209,24 @@ impl SubchannelNumbers {
         &self.quarantined
     }
 
-    /// Quarantines subchannels. None of `numbers` may be in use.
-    pub fn quarantine(&mut self, numbers: &NumberSet) {
-        for range in set_of(Some(0..self.count)).intersection(numbers) {
+    /// Quarantines subchannels. None of them may be in use.
+    pub fn quarantine(&mut self, subchannels: &NumberSet) {
+        for range in set_of(Some(0..self.count)).intersection(subchannels) {
             self.unused.remove(range.clone());
             self.quarantined.insert(range);
         }
-        self.returned.retain(|free| !numbers.contains(&free.number));
-        self.withheld.retain(|free| !numbers.contains(&free.number));
+        self.returned.retain(|free| !subchannels.contains(&free.number));
+        self.withheld.retain(|free| !subchannels.contains(&free.number));
     }
 
-    /// Frees quarantined subchannels from which every group has just been unmapped.
-    pub fn note_cleared(&mut self, numbers: NumberSet) {
-        for range in numbers.iter() {
+    /// Frees quarantined subchannels, and remembers them as recently cleared. The caller has just
+    /// cleared them, or does so before it sends anything else on them.
+    pub fn note_cleared(&mut self, subchannels: NumberSet) {
+        for range in subchannels.iter() {
             self.quarantined.remove(range.clone());
             self.unused.insert(range.clone());
         }
-        self.cleared.push_back((numbers, 0));
+        self.cleared.push_back((subchannels, 0));
     }
 
     /// Frees all quarantined subchannels, once no handset can still be tuned to them.
@@ -210,20 +234,20 @@ impl SubchannelNumbers {
         self.unused.extend(std::mem::take(&mut self.quarantined));
     }
 
-    /// Removes and returns the record of subchannels whose clearing Unmaps may not have been
-    /// delivered.
+    /// Returns the recently cleared subchannels, whose Unmaps may not have been delivered, and
+    /// forgets that they were cleared.
     pub fn take_recently_cleared(&mut self) -> NumberSet {
-        self.cleared.drain(..).flat_map(|(numbers, _)| numbers).collect()
+        self.cleared.drain(..).flat_map(|(subchannels, _)| subchannels).collect()
     }
 
     /// Returns the subchannels that must be quarantined after a restart.
     pub fn in_doubt(&self) -> NumberSet {
-        let recently_cleared = self.cleared.iter().flat_map(|(numbers, _)| numbers.iter());
+        let recently_cleared = self.cleared.iter().flat_map(|(subchannels, _)| subchannels.iter());
         self.quarantined.iter().chain(recently_cleared).cloned().collect()
     }
 
-    /// Ages the recently cleared subchannels. Call this once per second. Returns whether
-    /// [`Self::in_doubt`] has changed.
+    /// Adds one second to the age of the recently cleared subchannels, and forgets those whose
+    /// Unmaps now count as delivered. Returns whether any were forgotten.
     pub fn age_cleared(&mut self) -> bool {
         let before = self.cleared.len();
         self.cleared.retain_mut(|(_, age)| {
@@ -233,8 +257,8 @@ impl SubchannelNumbers {
         self.cleared.len() < before
     }
 
-    /// Ages the recently sent Unmaps. Call this once per second. Removes and returns those that now
-    /// count as delivered.
+    /// Adds one second to the age of each recently sent Unmap. Removes and returns the Unmaps that
+    /// now count as delivered.
     pub fn age_vacated(&mut self) -> impl Iterator<Item = VacatedSubchannel> {
         for (_, age) in &mut self.vacated {
             *age += 1;

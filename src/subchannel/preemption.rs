@@ -23,8 +23,9 @@ impl SubchannelControl {
         slot: Slot,
     ) -> Option<PreemptionPriority> {
         let (lowest, _) = self.bearers.get(bearer_slot)?.conversations.first()?;
-        Some(self.conversations.get(slot)?.preemption_priority())
-            .filter(|priority| priority > lowest || priority.urgency == super::Urgency::Emergency)
+        let priority = self.conversations.get(slot)?.preemption_priority();
+        let is_elevated = priority > *lowest || priority.urgency == super::Urgency::Emergency;
+        is_elevated.then_some(priority)
     }
 
     /// Applies a change that may alter a conversation's pre-emption priority, and updates the
@@ -42,16 +43,17 @@ impl SubchannelControl {
             waiting.insert(conversation.queue_position(), slot);
         }
         if let Some(mapping) = conversation.mapping {
-            let holders = &mut self.bearers[mapping.bearer].conversations;
-            holders.remove(&(old_priority, slot));
-            holders.insert((conversation.preemption_priority(), slot));
+            let on_bearer = &mut self.bearers[mapping.bearer].conversations;
+            on_bearer.remove(&(old_priority, slot));
+            on_bearer.insert((conversation.preemption_priority(), slot));
             self.bearers[mapping.bearer].reservation.is_outdated = true;
         }
         self.areas_to_admit.insert(conversation.area);
     }
 
     /// Finds the reachable bearer on which pre-empting lower priorities frees enough capacity with
-    /// the least harm.
+    /// the least harm. Harm is compared by the priority of the highest victim, then by whether that
+    /// victim is talking, and then by the number of victims.
     pub(super) fn placement_by_preemption(
         &self,
         now: Nanos,
@@ -61,11 +63,13 @@ impl SubchannelControl {
     ) -> Option<Placement> {
         let bearers = self.areas[area].bearers.iter();
         let placements = bearers.filter_map(|&bearer_slot| {
-            let bearer = Some(&self.bearers[bearer_slot]).filter(|bearer| bearer.is_reachable)?;
+            let bearer = &self.bearers[bearer_slot];
+            if !bearer.is_reachable {
+                return None;
+            }
             let suitability = |freed| bearer.suitability(&self.timers, demand, freed);
-            let below = Some(priority);
-            let victims =
-                self.choose_victims(now, bearer_slot, below, |freed| suitability(freed).is_ok())?;
+            let is_enough = |freed| suitability(freed).is_ok();
+            let victims = self.choose_victims(now, bearer_slot, Some(priority), is_enough)?;
             let highest_victim = victims.last().map(|&last| &self.conversations[last]);
             let harm = highest_victim.map(|victim| {
                 (victim.preemption_priority(), victim.is_talking(now), victims.len())
@@ -77,8 +81,8 @@ impl SubchannelControl {
     }
 
     /// Removes conversations until a bearer is within its GBR. With `below`, only conversations of
-    /// a lower priority are candidates. Returns false, and removes none, if that would not be
-    /// enough.
+    /// a lower priority are candidates. Returns whether the bearer is now within its GBR. If
+    /// removing every candidate would not be enough, none is removed.
     pub(super) fn shrink_to_gbr(
         &mut self,
         now: Nanos,
@@ -100,8 +104,9 @@ impl SubchannelControl {
     }
 
     /// Chooses the conversations to remove from a bearer: lowest priority first, then longest
-    /// silent, then latest to arrive. None is chosen unless it has to leave. Returns `None` if
-    /// removing all candidates would not free enough.
+    /// silent, then latest to arrive. The result is in that order. A candidate stays if the other
+    /// victims free enough without it. Returns `None` if removing all candidates would not free
+    /// enough.
     fn choose_victims(
         &self,
         now: Nanos,
@@ -109,13 +114,16 @@ impl SubchannelControl {
         below: Option<PreemptionPriority>,
         is_enough: impl Fn(FreedCapacity) -> bool,
     ) -> Option<Vec<Slot>> {
-        let holders = self.bearers[bearer_slot].conversations.iter();
-        let lower = holders.take_while(|(priority, _)| below.is_none_or(|below| *priority < below));
+        let on_bearer = self.bearers[bearer_slot].conversations.iter();
+        let lower =
+            on_bearer.take_while(|(priority, _)| below.is_none_or(|below| *priority < below));
         let mut victims: Vec<_> = lower.map(|&(_, slot)| slot).collect();
         let mut freed = self.freed_by(bearer_slot, &victims);
         if !is_enough(freed) {
             return None;
         }
+        // Start with every candidate as a victim, and spare as many as possible, most important
+        // first.
         victims.sort_unstable_by_key(|&slot| {
             let conversation = &self.conversations[slot];
             Reverse((
@@ -126,9 +134,11 @@ impl SubchannelControl {
             ))
         });
         victims.retain(|&slot| {
-            let without = freed - self.freed_by(bearer_slot, &[slot]);
-            let must_leave = !is_enough(without);
-            freed = if must_leave { freed } else { without };
+            let freed_if_spared = freed - self.freed_by(bearer_slot, &[slot]);
+            let must_leave = !is_enough(freed_if_spared);
+            if !must_leave {
+                freed = freed_if_spared;
+            }
             must_leave
         });
         victims.reverse();

@@ -15,10 +15,11 @@ pub(crate) struct Demand {
     pub group: Name,
     pub payload_kbps: u16,
     pub packet_ms: u16,
-    /// The octets that mb2u's encryption adds to each RTP packet. `floor_overhead` is the same for
-    /// each floor control message.
+    /// The octets that mb2u's encryption adds to each RTP packet.
     pub srtp_overhead: usize,
+    /// The octets that mb2u's encryption adds to each floor control message.
     pub floor_overhead: usize,
+    /// The acceptable QCIs, most preferred first. Empty if any QCI is acceptable.
     pub qci: Box<[u8]>,
     pub priority: u8,
 }
@@ -65,35 +66,41 @@ pub(super) fn bits_per_second(
     demand: &Demand,
     with_cid: bool,
 ) -> u64 {
-    let every = |ms: u32, octets: usize| (octets as u64 * 8000).div_ceil(ms.into());
+    // The rate in bit/s of sending `octets` once per `ms` milliseconds.
+    let rate_of = |ms: u32, octets: usize| (octets as u64 * 8000).div_ceil(ms.into());
     let ipv6 = bearer.source.is_ipv6();
     let costs = rohc_settings(bearer)
         .map(|settings| HeaderCosts::new(&settings, ipv6, bearer.udp_checksum));
-    let whole_header =
+    let uncompressed_header =
         ip::header_len(bearer.source) + costs.as_ref().map_or(0, |costs| costs.uncompressed);
     let packet_ms = u32::from(demand.packet_ms);
-    let headers = match costs.filter(|_| with_cid) {
-        Some(costs) => {
+    let header_rate = match costs {
+        Some(costs) if with_cid => {
             let refresh_ms = packet_ms.max(bearer.refresh_ms());
-            every(packet_ms, costs.steady) + every(refresh_ms, costs.ir - costs.steady)
+            rate_of(packet_ms, costs.steady) + rate_of(refresh_ms, costs.ir - costs.steady)
         }
-        None => every(packet_ms, whole_header + rtp::FIXED_LEN),
+        _ => rate_of(packet_ms, uncompressed_header + rtp::FIXED_LEN),
     };
-    let mut repeated = whole_header + map_len(bearer, &demand.group) + control_overhead;
+    let mut octets_per_map =
+        uncompressed_header + map_len(bearer, &demand.group) + control_overhead;
     if bearer.multiplex == Multiplex::All {
-        repeated += whole_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead;
+        // On a shared media port, a Floor Taken follows each Map.
+        octets_per_map += uncompressed_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead;
     }
     let map_ms = bearer.late_entry_ms(timers).max(packet_ms).min(timers.map_repeat_ms);
     u64::from(demand.payload_kbps) * 1000
-        + every(packet_ms, demand.srtp_overhead)
-        + headers
-        + every(map_ms, repeated)
+        + rate_of(packet_ms, demand.srtp_overhead)
+        + header_rate
+        + rate_of(map_ms, octets_per_map)
 }
 
 /// Returns the size in octets of a Map (TS 24.380 clause 8.4.4) with its Subchannel field
 /// (TS 24.380 clause 8.4.3.3).
 fn map_len(bearer: &BearerConfig, group: &str) -> usize {
+    // The media port, and optionally the floor control port and the floor SSRC, take one 32-bit
+    // word each.
     let words = 1 + usize::from(!bearer.rtcp_mux) + usize::from(bearer.map_has_floor_ssrc());
-    let subchannel = 2 + 4 * words + if bearer.source.is_ipv6() { 16 } else { 4 };
+    let address_len = if bearer.source.is_ipv6() { 16 } else { 4 };
+    let subchannel = 2 + 4 * words + address_len;
     crate::wire::app::len([group.len(), bearer.tmgi().len(), subchannel])
 }

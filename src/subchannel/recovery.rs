@@ -1,7 +1,16 @@
 //! Recovery after a restart of mb2u, or after a bearer was unreachable.
 //!
-//! A handset stays on a subchannel until a Map or an Unmap moves it. This module restores or clears
-//! the mappings that handsets may still have.
+//! A handset stays on a subchannel until a Map or an Unmap moves it. For each mapping that handsets
+//! may still have, this module either resumes the conversation or unmaps the group. It uses these
+//! terms:
+//!
+//! - A *vacated* subchannel is one that a known group has left, although the Unmap may not have
+//!   been delivered. It is *withheld* from allocation while that Unmap waits to be sent again.
+//! - A *quarantined* subchannel may have had any group on it, because a crash of the host lost the
+//!   latest records. It is not allocated until it is cleared or the quarantine expires.
+//! - To *clear* a quarantined subchannel is to send an Unmap on it for every group of the area that
+//!   is not being broadcast.
+//! - A bearer's *reservation* is the stored set of subchannels that it may allocate next.
 
 use super::bearer::FreedCapacity;
 use super::cleanup::fits_in_a_burst;
@@ -18,10 +27,11 @@ use crate::config::Name;
 /// bearer.
 #[derive(Default)]
 pub(crate) struct RecoveredBearer {
+    /// The number of the subchannel that the bearer allocated most recently.
     pub last_number: Option<u32>,
     pub reservation: Option<SavedReservation>,
-    /// Whether this state was read from the store, and so may lack changes that a crash of the host
-    /// lost.
+    /// Whether this state was read from the store. If so, a crash of the host may have lost the
+    /// latest changes.
     pub is_from_store: bool,
     /// The subchannels that handsets may be tuned to, each with the conversation that was still
     /// using it, if any.
@@ -38,14 +48,19 @@ impl RecoveredBearer {
 
 /// The state in which the previous run left a conversation.
 pub(crate) struct RecoveredConversation {
+    /// Whether the conversation was forced to unicast ([`State::Held`]).
     pub is_held: bool,
     pub urgency: Urgency,
+    /// The Floor Taken message of each talker who had the floor.
     pub takens: Vec<Vec<u8>>,
 }
 
-/// Returns the reservation to assume for state that release 093dfd9 stored. That release stored no
-/// reservation, and could allocate any free subchannel. A subchannel that it stored as in use
-/// cannot have gone to another group, unless so few were free that it was reused at once.
+/// Returns the reservation to assume for state that version 0.1.0 stored, on a bearer with `count`
+/// subchannels.
+///
+/// Version 0.1.0 stored no reservation and could allocate any free subchannel, so all the free ones
+/// count as reserved. If few were free, it may also have reused a subchannel as soon as its
+/// conversation ended, so the ones stored as in use count as reserved too.
 fn reservation_of_older_release(count: u32, from: &RecoveredBearer) -> NumberSet {
     let free: NumberSet = from.in_use().gaps(&(0..count)).collect();
     if size_of_set(&free) > FEW_SUBCHANNELS as usize { free } else { set_of(Some(0..count)) }
@@ -53,8 +68,8 @@ fn reservation_of_older_release(count: u32, from: &RecoveredBearer) -> NumberSet
 
 impl SubchannelControl {
     /// Enables the conversation log and the tracking of vacated subchannels. From now on,
-    /// [`Self::age`] must be called. `quarantine_until` is when the quarantine that follows a crash
-    /// of the host expires.
+    /// [`Self::expire_recovery_records`] must be called once per second. `quarantine_until` is when
+    /// the quarantine that follows a crash of the host expires.
     pub fn enable_recovery(&mut self, quarantine_until: Nanos) {
         self.log = NewEntries::on();
         self.quarantine_until = quarantine_until;
@@ -75,6 +90,7 @@ impl SubchannelControl {
         if from.is_held {
             self.enter(slot, State::Held);
         } else {
+            // If no bearer takes the conversation back, the server must be told.
             conversation.refusal_reported = false;
             self.areas[conversation.area].enqueue(slot, conversation);
             self.areas_to_admit.insert(conversation.area);
@@ -94,38 +110,50 @@ impl SubchannelControl {
     ) {
         self.recover_reservation(now, bearer_slot, &from);
         let to_clear = self.lift_quarantine_for_resumed(bearer_slot, &from);
-        let mut mappings = Vec::new();
-        let mut left = Vec::new();
-        for (vacated, slot) in from.subchannels {
-            match slot.and_then(|slot| Some((slot, self.remap(bearer_slot, slot, &vacated)?))) {
-                Some(mapping) => mappings.push(mapping),
-                None => left.push(vacated),
+        // Decide which conversations resume. Their Maps are sent after the Unmaps below.
+        let mut resumed = Vec::new();
+        let mut to_unmap = Vec::new();
+        for (previous, slot) in from.subchannels {
+            let Some(slot) = slot else {
+                to_unmap.push(previous);
+                continue;
+            };
+            let mapping = self.remap(bearer_slot, slot, &previous);
+            match mapping {
+                Some(mapping) => resumed.push((slot, mapping)),
+                None => to_unmap.push(previous),
             }
         }
-        for vacated in left {
+
+        for vacated in to_unmap {
             let bearer = &mut self.bearers[bearer_slot];
             self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
-            if bearer.numbers.reclaim(vacated.number) {
-                bearer.numbers.release(vacated.number, &vacated.group, true);
-            }
-            let is_resumed = mappings.iter().any(|(_, mapping)| mapping.number == vacated.number);
-            self.queue_or_send_unmap(now, bearer_slot, vacated, is_resumed, actions);
+            bearer.numbers.withhold_if_unused(vacated.number, &vacated.group);
+            // A subchannel can have several entries: one for the group that resumes on it, and
+            // others for groups that left it earlier.
+            let is_in_use = resumed.iter().any(|(_, mapping)| mapping.number == vacated.number);
+            self.queue_or_send_unmap(now, bearer_slot, vacated, is_in_use, actions);
         }
         self.send_queued_unmaps(now, bearer_slot, actions);
-        let resumed = mappings.iter().map(|&(slot, _)| slot).collect();
-        let is_cleared = self.clear_at_once(now, bearer_slot, &to_clear, &resumed, actions);
-        for (slot, mapping) in mappings {
+
+        let resumed_slots = resumed.iter().map(|&(slot, _)| slot).collect();
+        let all_unmaps_sent =
+            self.clear_at_once(now, bearer_slot, &to_clear, &resumed_slots, actions);
+        for (slot, mapping) in resumed {
             self.occupy(now, slot, mapping, actions);
         }
-        if !is_cleared {
+        if !all_unmaps_sent {
+            // This displaces the conversations on the subchannels in `to_clear`, and quarantines
+            // those subchannels again.
             self.assume_unmaps_lost(bearer_slot, actions);
         }
         self.clean_up(now, bearer_slot, actions);
         self.areas_to_admit.insert(self.bearers[bearer_slot].area);
     }
 
-    /// Lets the previous run's conversations keep their quarantined subchannels, if the Unmaps that
-    /// clear them fit in one burst. Returns those subchannels, which the caller must then clear.
+    /// Takes the subchannels that were still in use out of quarantine, so that their conversations
+    /// can resume on them. Does nothing unless the bearer is reachable and one burst of Unmaps can
+    /// clear them all. Returns the subchannels taken out, which the caller must clear.
     fn lift_quarantine_for_resumed(
         &mut self,
         bearer_slot: Slot,
@@ -133,46 +161,54 @@ impl SubchannelControl {
     ) -> NumberSet {
         let bearer = &mut self.bearers[bearer_slot];
         let in_use = from.in_use();
-        let numbers: NumberSet = in_use.intersection(bearer.numbers.quarantined()).collect();
+        let to_clear: NumberSet = in_use.intersection(bearer.numbers.quarantined()).collect();
         let groups = self.areas[bearer.area].conversations.len();
-        let unmaps = size_of_set(&numbers) * groups.saturating_sub(size_of_set(&in_use));
-        if numbers.is_empty() || !bearer.is_reachable || !fits_in_a_burst(&bearer.config, unmaps) {
+        // A group that resumes is sent a Map, so it needs no Unmap.
+        let groups_to_unmap = groups.saturating_sub(size_of_set(&in_use));
+        let unmaps = size_of_set(&to_clear) * groups_to_unmap;
+        if to_clear.is_empty() || !bearer.is_reachable || !fits_in_a_burst(&bearer.config, unmaps) {
             return NumberSet::new();
         }
-        bearer.numbers.note_cleared(numbers.clone());
-        numbers
+        // The subchannels are freed before their Unmaps are sent, because only a free subchannel
+        // can be allocated to a resuming conversation.
+        bearer.numbers.note_cleared(to_clear.clone());
+        to_clear
     }
 
     /// Determines which of a bearer's subchannels may be allocated, and which must be quarantined.
     fn recover_reservation(&mut self, now: Nanos, bearer_slot: Slot, from: &RecoveredBearer) {
         let bearer = &mut self.bearers[bearer_slot];
         let layout = bearer.layout;
-        let mut in_doubt = NumberSet::new();
+        let mut to_quarantine = NumberSet::new();
         if let Some(saved) = &from.reservation {
-            in_doubt = layout.translate(&saved.in_doubt, &saved.layout);
+            to_quarantine = layout.translate(&saved.in_doubt, &saved.layout);
         }
         let reserved = match (&from.reservation, from.last_number) {
             (Some(saved), _) if saved.layout == layout => saved.reserved.clone(),
             (None, Some(_)) => reservation_of_older_release(layout.count, from),
             _ => initial_reservation(layout.count),
         };
-        // A stored reservation was added to `in_doubt` when the crash was found.
+        // `Saved::after_crash` has already added a stored reservation to its `in_doubt` set. A
+        // reservation that was only assumed above must be added here.
         let was_stored = from.reservation.as_ref().is_some_and(|saved| saved.layout == layout);
         if from.is_from_store && !was_stored {
-            in_doubt.extend(reserved.iter().cloned());
+            to_quarantine.extend(reserved.iter().cloned());
         }
         if now < self.quarantine_until {
-            bearer.numbers.quarantine(&in_doubt);
+            bearer.numbers.quarantine(&to_quarantine);
         }
-        bearer.numbers.start_at(from.last_number.map_or(0, |last| last.saturating_add(1)));
+        let next_number = from.last_number.map_or(0, |last| last.saturating_add(1));
+        bearer.numbers.start_at(next_number);
         if self.log.is_on() {
             bearer.reservation = Reservation::new(reserved);
         }
     }
 
-    /// Queues an Unmap for the clean-up. The Unmap is sent at once if withholding its subchannel
-    /// would not keep its ports unused, either because the subchannel is in use or because the
-    /// bearer's ports have changed.
+    /// Queues an Unmap for the paced clean-up, or sends it now.
+    ///
+    /// An Unmap can wait only while nothing else is sent to its ports, which withholding the
+    /// subchannel normally ensures. So it is sent now if another conversation has the subchannel
+    /// (`is_in_use`), or if a configuration change has moved the subchannel to other ports.
     fn queue_or_send_unmap(
         &mut self,
         now: Nanos,
@@ -190,40 +226,38 @@ impl SubchannelControl {
         }
     }
 
+    /// Gives a recovered conversation its previous subchannel, without sending a Map.
+    /// Returns `None` if the conversation cannot resume there.
     fn remap(
         &mut self,
         bearer_slot: Slot,
         slot: Slot,
-        vacated: &VacatedSubchannel,
+        previous: &VacatedSubchannel,
     ) -> Option<Mapping> {
         let conversation = &self.conversations[slot];
         let bearer = &mut self.bearers[bearer_slot];
-        let holder = (conversation.preemption_priority(), slot);
-        let can_return = conversation.state == State::Waiting
-            && conversation.area == bearer.area
-            && !bearer.conversations.contains(&holder)
-            && bearer
-                .suitability(
-                    &self.timers,
-                    &conversation.setup.demand,
-                    FreedCapacity::ONE_SUBCHANNEL,
-                )
-                .is_ok()
-            && vacated.number < bearer.layout.count
-            && bearer.subchannel(vacated.number) == vacated.subchannel;
-        if !can_return {
+        let priority_and_slot = (conversation.preemption_priority(), slot);
+        let demand = &conversation.setup.demand;
+        let is_waiting_in_area =
+            conversation.state == State::Waiting && conversation.area == bearer.area;
+        let is_already_on_bearer = bearer.conversations.contains(&priority_and_slot);
+        if !is_waiting_in_area || is_already_on_bearer {
             return None;
         }
-        let is_reclaimed = bearer.numbers.reclaim(vacated.number);
-        is_reclaimed.then(|| {
-            bearer.map(
-                bearer_slot,
-                holder,
-                vacated.number,
-                &self.timers,
-                &conversation.setup.demand,
-            )
-        })
+        let suitability = bearer.suitability(&self.timers, demand, FreedCapacity::ONE_SUBCHANNEL);
+        if suitability.is_err() {
+            return None;
+        }
+        let is_subchannel_unchanged = previous.number < bearer.layout.count
+            && bearer.subchannel(previous.number) == previous.subchannel;
+        if !is_subchannel_unchanged {
+            return None;
+        }
+        let is_allocated = bearer.numbers.reclaim(previous.number);
+        if !is_allocated {
+            return None;
+        }
+        Some(bearer.map(bearer_slot, priority_and_slot, previous.number, &self.timers, demand))
     }
 
     /// Repeats the Unmap for a subchannel's previous group before the subchannel is reused, because
@@ -234,18 +268,25 @@ impl SubchannelControl {
         &self,
         slot: Slot,
         mapping: &Mapping,
-        group: &Name,
+        last_group: &Name,
         actions: &mut impl Actions,
     ) {
-        if self.log.is_on()
-            && self.state(slot) != State::Waiting
-            && !self.is_on_floor_port(mapping.bearer, group, mapping.floor().port())
-            && self.conversations[slot].group() != group
-        {
-            actions.unmap_vacated(mapping.bearer, &mapping.vacated_by(group));
+        let is_recovery_enabled = self.log.is_on();
+        if !is_recovery_enabled || self.state(slot) == State::Waiting {
+            return;
+        }
+        // If the previous group is using this floor control port again, or is about to, the Unmap
+        // would end its current mapping.
+        let is_last_group_back =
+            self.is_on_floor_port(mapping.bearer, last_group, mapping.floor().port())
+                || self.conversations[slot].group() == last_group;
+        if !is_last_group_back {
+            actions.unmap_vacated(mapping.bearer, &mapping.vacated_by(last_group));
         }
     }
 
+    /// Records that a bearer has become reachable or unreachable. Unmaps sent shortly before or
+    /// during an outage count as lost, and are sent again when it ends.
     pub fn set_reachable(
         &mut self,
         now: Nanos,
@@ -266,10 +307,12 @@ impl SubchannelControl {
         }
     }
 
-    /// Handles the possible loss of a bearer's latest Unmaps. The link may recover at any moment,
-    /// so a subchannel that they should have cleared must carry nothing until they have been
-    /// repeated. That applies even if the subchannel has been allocated since, as happens when mb2u
-    /// starts before it has detected the fault.
+    /// Treats a bearer's recent Unmaps as lost, so that the subchannels on which they were sent
+    /// carry nothing until the Unmaps have been repeated.
+    ///
+    /// The link may recover at any moment, and handsets that missed an Unmap would then hear
+    /// another group. So a conversation that has since been allocated such a subchannel is
+    /// displaced. That happens when mb2u allocates a subchannel before it has detected the fault.
     fn assume_unmaps_lost(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
         let bearer = &mut self.bearers[bearer_slot];
         let recently_cleared = bearer.numbers.take_recently_cleared();
@@ -278,9 +321,10 @@ impl SubchannelControl {
         for slot in bearer.slots().collect::<Vec<_>>() {
             let conversation = &self.conversations[slot];
             let Some(Mapping { number, .. }) = conversation.mapping else { continue };
-            if recently_cleared.contains(&number)
-                || self.bearers[bearer_slot].numbers.is_contested(number, conversation.group())
-            {
+            let allocator = &self.bearers[bearer_slot].numbers;
+            let may_reach_other_group = recently_cleared.contains(&number)
+                || allocator.is_contested(number, conversation.group());
+            if may_reach_other_group {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }
         }
@@ -289,22 +333,26 @@ impl SubchannelControl {
         bearer.reservation.is_outdated = true;
     }
 
+    /// Queues a bearer's recent Unmaps again after an outage, and starts sending them.
     fn repeat_unmaps(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
-        for vacated in self.bearers[bearer_slot].numbers.take_vacated() {
+        let recent_unmaps = self.bearers[bearer_slot].numbers.take_vacated();
+        for vacated in recent_unmaps {
             // Any conversation on one of these subchannels was displaced when the fault was
             // detected.
-            self.queue_or_send_unmap(now, bearer_slot, vacated, false, actions);
+            let is_in_use = false;
+            self.queue_or_send_unmap(now, bearer_slot, vacated, is_in_use, actions);
         }
         self.clean_up(now, bearer_slot, actions);
     }
 
+    /// Whether the group is currently mapped to a subchannel of this bearer with the floor control
+    /// port `port`.
     pub(super) fn is_on_floor_port(&self, bearer_slot: Slot, group: &Name, port: u16) -> bool {
-        self.bearers[bearer_slot].slots().map(|slot| &self.conversations[slot]).any(
-            |conversation| {
-                conversation.group() == group
-                    && conversation.mapping.is_some_and(|mapping| mapping.floor().port() == port)
-            },
-        )
+        self.bearers[bearer_slot].slots().any(|slot| {
+            let conversation = &self.conversations[slot];
+            conversation.group() == group
+                && conversation.mapping.is_some_and(|mapping| mapping.floor().port() == port)
+        })
     }
 
     /// Moves active conversations from unreachable bearers to reachable ones that can admit them.
@@ -317,35 +365,45 @@ impl SubchannelControl {
         let bearers =
             self.areas[area].bearers.iter().map(|&bearer_slot| &self.bearers[bearer_slot]);
         let unreachable = bearers.filter(|bearer| !bearer.is_reachable);
-        let mut stranded: Vec<_> = unreachable.flat_map(|bearer| bearer.slots()).collect();
-        stranded.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
-        for slot in stranded {
-            if self.state(slot) == State::Active
-                && self
-                    .find_placement(now, slot)
-                    .is_ok_and(|placement| self.bearers[placement.bearer].is_reachable)
-            {
+        let mut to_move: Vec<_> = unreachable.flat_map(|bearer| bearer.slots()).collect();
+        to_move.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
+        for slot in to_move {
+            if self.state(slot) != State::Active {
+                continue;
+            }
+            let Ok(placement) = self.find_placement(now, slot) else { continue };
+            if self.bearers[placement.bearer].is_reachable {
                 self.displace(slot, UnmapReason::Displaced, actions);
                 self.map_or_wait(now, slot, actions);
             }
         }
     }
 
-    /// Expires the records of recent Unmaps, and the quarantine. Call this once per second, and
-    /// call [`Self::admit_waiting`] afterwards.
+    /// Forgets the Unmaps that are now old enough to count as delivered, and ends the quarantine
+    /// when it expires. Unreachable bearers are skipped, since their Unmaps are not being
+    /// delivered.
+    ///
+    /// Each call counts as one second, so call this once per second. Call [`Self::admit_waiting`]
+    /// afterwards.
     pub fn age(&mut self, now: Nanos) {
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
-            for vacated in bearer.numbers.age_vacated() {
-                self.log.forget_subchannel(&bearer.name, &vacated);
+            for delivered in bearer.numbers.age_vacated() {
+                self.log.forget_subchannel(&bearer.name, &delivered);
             }
-            if now >= self.quarantine_until && !bearer.numbers.quarantined().is_empty() {
+            let has_quarantine_expired =
+                now >= self.quarantine_until && !bearer.numbers.quarantined().is_empty();
+            let mut is_clearing_delivered = false;
+            if has_quarantine_expired {
                 bearer.numbers.end_quarantine();
                 bearer.cleanup.clearing = None;
-            } else if !bearer.numbers.age_cleared() {
-                continue;
+            } else {
+                is_clearing_delivered = bearer.numbers.age_cleared();
             }
-            bearer.reservation.is_outdated = true;
-            self.areas_to_admit.insert(bearer.area);
+            // Either event shrinks the `in_doubt` set that is stored with the reservation.
+            if has_quarantine_expired || is_clearing_delivered {
+                bearer.reservation.is_outdated = true;
+                self.areas_to_admit.insert(bearer.area);
+            }
         }
     }
 }

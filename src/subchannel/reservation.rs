@@ -2,8 +2,9 @@
 //!
 //! A Map is sent without waiting for the store, so a crash of the host loses the record of the
 //! latest mappings. To limit the uncertainty, a bearer allocates only subchannels that are in its
-//! stored reservation. After such a crash the reserved subchannels are quarantined, and all others
-//! are known to be safe.
+//! stored reservation. After such a crash the reserved subchannels are quarantined: they are not
+//! allocated until the quarantine expires, or until they have been *cleared* by an Unmap for every
+//! group of the area. All other subchannels are known to be safe.
 
 use super::number_set::{NumberSet, set_of_numbers, size_of_set};
 use super::saved::{Saved, SavedReservation};
@@ -12,7 +13,9 @@ use crate::collections::Slot;
 
 /// The minimum number of subchannels that a bearer reserves, if it has that many.
 const MIN_RESERVED: usize = 16;
-/// In a large area, this many conversations can start at once even if they have to pre-empt others.
+/// The minimum number of reserved subchannels, counting ones in use, in an area with too many
+/// groups to clear a subchannel in one burst. This many conversations can start at once even if
+/// they have to pre-empt others.
 const MIN_AVAILABLE: usize = 2;
 /// A lower bound on one conversation's bandwidth, in kbit/s.
 const MIN_CONVERSATION_KBPS: usize = 4;
@@ -26,8 +29,8 @@ const MAX_SPARE: usize = 128;
 pub(crate) type LogPosition = u64;
 
 pub(super) struct Reservation {
-    /// The subchannels that may be allocated. They are in both the stored and the pending
-    /// reservation, so they are reserved whichever of the two a crash leaves in the store.
+    /// The subchannels that may be allocated. While a new reservation is pending, these are the
+    /// subchannels in both it and the stored one, because a crash may leave either in the store.
     pub usable: NumberSet,
     /// A new reservation that has not reached the store yet.
     pending: Option<PendingReservation>,
@@ -49,6 +52,7 @@ impl Reservation {
     }
 }
 
+/// Returns how many of `free` subchannels to keep out of the reservation.
 fn spare_of(free: usize) -> usize {
     if free < 2 { 0 } else { free.div_ceil(4).min(MAX_SPARE) }
 }
@@ -64,17 +68,17 @@ impl SubchannelControl {
         if !bearer.numbers.quarantined().is_empty() {
             // Each further crash quarantines another reservation, so reserve little more than the
             // current demand.
-            let ahead = (MIN_RESERVED + bearer.conversations.len()).min(free.div_ceil(8));
-            size = size.min(ahead + area.waiting.len());
+            let headroom = (MIN_RESERVED + bearer.conversations.len()).min(free.div_ceil(8));
+            size = size.min(headroom + area.waiting.len());
         }
         if self.is_quick_to_clear(bearer_slot) {
             size = size.max(groups.max(MIN_RESERVED).min(free));
         }
-        let most_at_once = match bearer.config.gbr_kbps {
+        let max_conversations = match bearer.config.gbr_kbps {
             Some(kbps) => kbps as usize / MIN_CONVERSATION_KBPS,
             None => RESERVED_WITHOUT_GBR.max(groups),
         };
-        size.min(most_at_once.max(MIN_RESERVED))
+        size.min(max_conversations.max(MIN_RESERVED))
     }
 
     /// Whether the area has so few groups that one burst of Unmaps clears a quarantined subchannel.
@@ -84,6 +88,7 @@ impl SubchannelControl {
         cleanup::fits_in_a_burst(&bearer.config, self.areas[bearer.area].conversations.len())
     }
 
+    /// Returns the subchannels that the next reservation should contain.
     fn wanted_reservation(&self, bearer_slot: Slot) -> NumberSet {
         let bearer = &self.bearers[bearer_slot];
         let size = self.reservation_size(bearer_slot);
@@ -129,17 +134,15 @@ impl SubchannelControl {
     /// effect.
     pub fn note_logged(&mut self, position: Option<LogPosition>) {
         for bearer_slot in self.unlogged_reservations.drain(..) {
-            let bearer = self.bearers.get_mut(bearer_slot);
-            if let Some(pending) = bearer.and_then(|bearer| bearer.reservation.pending.as_mut())
-                && let Some(position) = position
-            {
-                pending.position = Some(position);
-                self.unstored_reservations.push_back((position, bearer_slot));
-            }
+            let Some(position) = position else { continue };
+            let Some(bearer) = self.bearers.get_mut(bearer_slot) else { continue };
+            let Some(pending) = &mut bearer.reservation.pending else { continue };
+            pending.position = Some(position);
+            self.unstored_reservations.push_back((position, bearer_slot));
         }
     }
 
-    /// Whether a reservation is waiting for the store, so that [`Self::note_stored`] should be
+    /// Whether a reservation is waiting for the store, so that [`Self::record_stored`] should be
     /// called soon.
     #[inline]
     pub fn awaits_store(&self) -> bool {
@@ -150,14 +153,16 @@ impl SubchannelControl {
     /// [`Self::admit_waiting`] afterwards.
     pub fn note_stored(&mut self, stored: LogPosition) {
         let is_stored = |position: LogPosition| position <= stored;
-        while let Some((_, bearer_slot)) =
-            self.unstored_reservations.pop_front_if(|(position, _)| is_stored(*position))
+        while let Some(&(position, bearer_slot)) = self.unstored_reservations.front()
+            && is_stored(position)
         {
+            self.unstored_reservations.pop_front();
             let Some(bearer) = self.bearers.get_mut(bearer_slot) else { continue };
             let reservation = &mut bearer.reservation;
-            if let Some(pending) =
-                reservation.pending.take_if(|pending| pending.position.is_some_and(is_stored))
-            {
+            // The position is checked again, because the slot may now hold another bearer.
+            let stored_reservation =
+                reservation.pending.take_if(|pending| pending.position.is_some_and(is_stored));
+            if let Some(pending) = stored_reservation {
                 reservation.usable = pending.numbers;
                 self.areas_to_admit.insert(bearer.area);
             }

@@ -1,6 +1,7 @@
 //! The entries of the conversation log, from which conversations are recovered after a restart.
 //!
-//! The JSON of these types is part of the stored format.
+//! The JSON of these types is part of the stored format. In that format, `lane` means a
+//! subchannel's number.
 
 use super::layout::Layout;
 use super::number_set::{NumberSet, set_of};
@@ -26,6 +27,7 @@ pub(crate) enum Saved {
         /// `None` once the group has left the subchannel.
         conversation: Option<SavedConversation>,
     },
+    /// A conversation that is waiting for a subchannel or, with `is_held`, is forced to unicast.
     OnUnicast {
         conversation: SavedConversation,
         group: Name,
@@ -44,14 +46,17 @@ pub(crate) enum Saved {
     },
 }
 
-/// The subchannels of a bearer that handsets may be tuned to although no stored entry says so.
+/// A bearer's reserved and quarantined subchannels. Handsets may be tuned to any of them without a
+/// [`Saved::Subchannel`] entry in the store.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SavedReservation {
     /// The address and ports that the subchannel numbers refer to.
     pub(super) layout: Layout,
-    /// The subchannels that may be allocated before the entry for the allocation has been stored.
+    /// The subchannels that may be allocated without waiting for the store.
     pub(super) reserved: NumberSet,
-    /// The subchannels that were reserved when the host crashed, and have not been cleared since.
+    /// The quarantined subchannels, which were reserved when the host crashed. A subchannel leaves
+    /// this set once Unmaps for every group have been delivered on it, or when the quarantine
+    /// expires.
     pub(super) in_doubt: NumberSet,
 }
 
@@ -59,7 +64,8 @@ pub(crate) struct SavedReservation {
 pub(super) const FEW_SUBCHANNELS: u32 = 64;
 
 /// Returns the subchannels that count as reserved on a bearer with no stored reservation, so that
-/// its first Maps need not wait for the store. This rule is part of the stored format.
+/// its first Maps need not wait for the store. `count` is the bearer's number of subchannels. This
+/// rule is part of the stored format.
 pub(super) fn initial_reservation(count: u32) -> NumberSet {
     let spare = if count <= FEW_SUBCHANNELS { 0 } else { count.div_ceil(4).min(128) };
     set_of(Some(0..count - spare))
@@ -69,8 +75,10 @@ impl SavedReservation {
     /// Returns the reservation to keep for a removed bearer, in case it is created again while
     /// handsets may still be on its quarantined subchannels. Returns `None` if none is quarantined.
     pub fn after_removal(&self) -> Option<Self> {
-        (!self.in_doubt.is_empty())
-            .then(|| Self { reserved: initial_reservation(self.layout.count), ..self.clone() })
+        if self.in_doubt.is_empty() {
+            return None;
+        }
+        Some(Self { reserved: initial_reservation(self.layout.count), ..self.clone() })
     }
 
     pub fn end_quarantine(&mut self) {
@@ -78,15 +86,17 @@ impl SavedReservation {
     }
 }
 
-/// A stored conversation. `ticket` is its number in order of arrival.
+/// A stored conversation.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedConversation {
     pub call: Name,
     pub area: Name,
+    /// The conversation's number in order of arrival.
     pub ticket: u64,
     #[serde(default)]
     pub urgency: Urgency,
-    /// On a shared media port, the Floor Taken of each talker, in hex.
+    /// The Floor Taken message of each talker, in hex. Empty unless the conversation shares its
+    /// media port.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub takens: Vec<String>,
 }
@@ -103,12 +113,14 @@ impl SavedConversation {
     }
 
     pub(crate) fn recovered(&self, is_held: bool) -> RecoveredConversation {
-        let takens = self.takens.iter().filter_map(|taken| hex::decode(taken).ok()).collect();
-        RecoveredConversation { is_held, urgency: self.urgency, takens }
+        let messages = self.takens.iter().filter_map(|taken| hex::decode(taken).ok()).collect();
+        RecoveredConversation { is_held, urgency: self.urgency, takens: messages }
     }
 }
 
 impl Saved {
+    /// Returns the entry for a conversation that has a subchannel. An `Unmapping` conversation is
+    /// stored as having left the subchannel, so that a restart does not resume it.
     pub(super) fn mapped(bearer: &Name, mapping: &Mapping, conversation: &Conversation) -> Self {
         let active =
             (conversation.state == State::Active).then(|| SavedConversation::of(conversation));
@@ -132,7 +144,8 @@ impl Saved {
     }
 
     /// Returns the replacement for a stored entry after a crash has lost the previous run's latest
-    /// entries. Only reservations change: their reserved subchannels become quarantined.
+    /// entries, or `None` if the entry stays as it is. Only reservations change: their reserved
+    /// subchannels become quarantined.
     pub fn after_crash(value: &str) -> Option<LogEntry> {
         let Self::Reservation { bearer, mut subchannels } = Self::parse(value)? else {
             return None;
@@ -193,8 +206,8 @@ fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("names and numbers are JSON")
 }
 
-/// The entries that are waiting to be appended to the conversation log. `None` in a pipeline that
-/// has no log.
+/// The entries that are waiting to be appended to the conversation log. `None` while recovery is
+/// disabled, in which case `save` and `erase` do nothing.
 #[derive(Default)]
 pub(super) struct NewEntries(Option<Vec<LogEntry>>);
 
@@ -213,6 +226,7 @@ impl NewEntries {
         }
     }
 
+    /// Removes the entry with the same key as `saved`. The rest of `saved` is ignored.
     pub fn erase(&mut self, saved: impl FnOnce() -> Saved) {
         if let Some(entries) = &mut self.0 {
             entries.push(saved().to_removal());
@@ -224,9 +238,11 @@ impl NewEntries {
         self.erase(|| Saved::subchannel(bearer, vacated, None));
     }
 
+    /// Takes the waiting entries, if there are any.
     #[inline]
     pub fn take(&mut self) -> Option<Vec<LogEntry>> {
-        self.0.as_mut().filter(|entries| !entries.is_empty()).map(std::mem::take)
+        let entries = self.0.as_mut()?;
+        if entries.is_empty() { None } else { Some(std::mem::take(entries)) }
     }
 }
 

@@ -3,6 +3,8 @@
 //!
 //! Unlike `recovery`, restoring a snapshot sends nothing to the handsets, unless a configuration
 //! change forces a conversation off its subchannel.
+//!
+//! The field names of the snapshot types are part of the take-over format.
 
 use super::floor_holders::FloorHolderSnapshot;
 use super::number_set::set_of;
@@ -23,6 +25,7 @@ pub(crate) struct ControlSnapshot {
     /// The conversations of each call, one per area.
     conversations: BTreeMap<Name, Vec<ConversationSnapshot>>,
     bearers: BTreeMap<Name, BearerSnapshot>,
+    /// When the quarantine that follows a crash of the host expires.
     doubt_until: Nanos,
 }
 
@@ -43,7 +46,9 @@ struct ConversationSnapshot {
     #[serde(with = "StateByName")]
     state: State,
     urgency: Urgency,
+    /// The conversation's `arrival_order`.
     ticket: u64,
+    /// The conversation's `mapping_order`.
     mapped_as: u64,
     last_input: Nanos,
     talks_until: Nanos,
@@ -51,7 +56,8 @@ struct ConversationSnapshot {
     last_map: Nanos,
     unmaps_left: u8,
     refusal_reported: bool,
-    /// Only release 093dfd9 reads this field. At worst, false makes it send one unnecessary Unmap.
+    /// Always written as false. Only version 0.1.0 reads this field, and at worst it then sends one
+    /// unnecessary Unmap.
     was_mapped: bool,
     floor_holders: Vec<FloorHolderSnapshot>,
     /// The floor control message to repeat, in hex, the time of its next repeat, and the number of
@@ -61,14 +67,16 @@ struct ConversationSnapshot {
 
 #[derive(Serialize, Deserialize)]
 struct BearerSnapshot {
+    /// The state of the bearer's subchannel allocator.
     numbers: NumbersSnapshot,
-    /// `None` in a snapshot from release 093dfd9.
+    /// `None` in a snapshot from version 0.1.0.
     #[serde(default)]
     reservation: Option<SavedReservation>,
     /// The subchannels in use, each with its call. Those with a guaranteed CID come first.
     in_use: Vec<(Name, VacatedSubchannel)>,
     is_reachable: bool,
-    /// Release 093dfd9 sets this once a shared floor control port has been cleared.
+    /// Version 0.1.0 sets this once it has unmapped every group from a shared floor control port,
+    /// so that no quarantine is needed. This version always writes false.
     is_cleared: bool,
 }
 
@@ -84,7 +92,10 @@ impl ControlSnapshot {
 
 impl Conversation {
     fn snapshot(&self) -> ConversationSnapshot {
-        let (next, left) = (self.next_floor_repeat, self.floor_repeats_left);
+        let floor_repeats = (self.floor_repeats_left > 0).then(|| {
+            let message = hex::encode(&self.floor.last_message);
+            (message, self.next_floor_repeat, self.floor_repeats_left)
+        });
         ConversationSnapshot {
             area: self.setup.area.clone(),
             group: self.group().clone(),
@@ -100,7 +111,7 @@ impl Conversation {
             refusal_reported: self.refusal_reported,
             was_mapped: false,
             floor_holders: self.floor.holders.snapshot(),
-            floor_repeats: (left > 0).then(|| (hex::encode(&self.floor.last_message), next, left)),
+            floor_repeats,
         }
     }
 
@@ -119,12 +130,12 @@ impl Conversation {
             self.floor.holders.inherit(holder);
         }
         self.tracks_speech = self.floor.holders.depends_on_speech();
-        if let Some((message, next, left)) = &from.floor_repeats
+        if let Some((message, next_repeat, repeats_left)) = &from.floor_repeats
             && let Ok(message) = hex::decode(message)
         {
             self.floor.last_message = message;
-            self.next_floor_repeat = *next;
-            self.floor_repeats_left = *left;
+            self.next_floor_repeat = *next_repeat;
+            self.floor_repeats_left = *repeats_left;
         }
         self.setup.shared.set(self.state);
     }
@@ -133,14 +144,12 @@ impl Conversation {
 impl SubchannelControl {
     pub fn snapshot(&self) -> ControlSnapshot {
         let mut snapshot = ControlSnapshot { doubt_until: self.quarantine_until, ..<_>::default() };
-        for (_, conversation) in
-            self.conversations.iter().filter(|(_, conversation)| conversation.last_input > 0)
-        {
-            snapshot
-                .conversations
-                .entry(conversation.setup.call.clone())
-                .or_default()
-                .push(conversation.snapshot());
+        for (_, conversation) in self.conversations.iter() {
+            let has_ever_started = conversation.last_input > 0;
+            if has_ever_started {
+                let of_call = snapshot.conversations.entry(conversation.setup.call.clone());
+                of_call.or_default().push(conversation.snapshot());
+            }
         }
         for (_, bearer) in self.bearers.iter() {
             let all = bearer.slots().map(|slot| &self.conversations[slot]);
@@ -189,18 +198,17 @@ impl SubchannelControl {
                 self.inherit_bearer(now, slot, old, &mut mapped, actions);
             }
         }
+        // The conversations still in `mapped` could not keep their subchannels.
         for slot in mapped.into_values() {
             let conversation = &mut self.conversations[slot];
             conversation.refusal_reported = false;
             let was_active = conversation.state == State::Active;
             self.enter(slot, if was_active { State::Waiting } else { State::Idle });
         }
-        for (slot, conversation) in self
-            .conversations
-            .iter()
-            .filter(|(_, conversation)| conversation.state == State::Waiting)
-        {
-            self.areas[conversation.area].enqueue(slot, conversation);
+        for (slot, conversation) in self.conversations.iter() {
+            if conversation.state == State::Waiting {
+                self.areas[conversation.area].enqueue(slot, conversation);
+            }
         }
     }
 
@@ -216,15 +224,17 @@ impl SubchannelControl {
     ) {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.is_reachable &= from.is_reachable;
-        let is_in_doubt = now < self.quarantine_until && !from.is_cleared;
-        let numbers = SubchannelNumbers::inherit(&from.numbers, is_in_doubt);
+        let needs_quarantine = now < self.quarantine_until && !from.is_cleared;
+        let allocator = SubchannelNumbers::inherit(&from.numbers, needs_quarantine);
         let reservation = from.reservation.clone().unwrap_or_else(|| SavedReservation {
             layout: bearer.layout,
             reserved: set_of(Some(0..bearer.layout.count)),
-            in_doubt: numbers.in_doubt(),
+            in_doubt: allocator.in_doubt(),
         });
         if bearer.layout != reservation.layout || bearer.layout.count != from.numbers.count {
-            let all = from.in_use.iter().map(|(_, used)| used).chain(numbers.vacated());
+            // The bearer's address or ports have changed, so every group must be unmapped from its
+            // old subchannel.
+            let all = from.in_use.iter().map(|(_, used)| used).chain(allocator.vacated());
             let recovered = RecoveredBearer {
                 reservation: Some(reservation),
                 subchannels: all.map(|vacated| (vacated.clone(), None)).collect(),
@@ -232,24 +242,26 @@ impl SubchannelControl {
             };
             return self.recover_bearer(now, bearer_slot, recovered, actions);
         }
-        bearer.numbers = numbers;
+        bearer.numbers = allocator;
         bearer.reservation = Reservation::new(reservation.reserved);
         for (call, used) in &from.in_use {
-            let stays =
+            let is_unchanged =
                 bearer.config.is_active() && bearer.subchannel(used.number) == used.subchannel;
-            let slot = if stays { mapped.remove(&(bearer.area, call.clone())) } else { None };
+            let slot =
+                if is_unchanged { mapped.remove(&(bearer.area, call.clone())) } else { None };
             let Some(slot) = slot else {
                 self.log.save(|| Saved::subchannel(&bearer.name, used, None));
                 actions.unmap_vacated(bearer_slot, used);
-                bearer.numbers.release(used.number, &used.group, !bearer.is_reachable);
+                let withhold = !bearer.is_reachable;
+                bearer.numbers.release(used.number, &used.group, withhold);
                 bearer.numbers.note_vacated(used.clone());
                 continue;
             };
             let conversation = &mut self.conversations[slot];
-            let holder = (conversation.preemption_priority(), slot);
+            let priority_and_slot = (conversation.preemption_priority(), slot);
             let demand = &conversation.setup.demand;
             conversation.mapping =
-                Some(bearer.map(bearer_slot, holder, used.number, &self.timers, demand));
+                Some(bearer.map(bearer_slot, priority_and_slot, used.number, &self.timers, demand));
             conversation.shares_media_port = bearer.config.multiplex == Multiplex::All;
             conversation.setup.shared.set_bearer_unreachable(!bearer.is_reachable);
             conversation.setup.shared.set_tmgi(bearer.config.tmgi());
@@ -258,6 +270,7 @@ impl SubchannelControl {
 
     /// Applies the current rates and timers to the inherited conversations, as a reload does.
     pub fn readmit_inherited(&mut self, now: Nanos, actions: &mut impl Actions) {
+        // Setting the same timers recalculates every rate and schedules every conversation.
         self.set_timers(now, self.timers, actions);
         self.admit_waiting(now, actions);
     }

@@ -17,14 +17,16 @@ impl SubchannelControl {
     /// Handles at most `limit` expired timers, and continues at most `limit` clean-ups.
     pub fn handle_timeout(&mut self, now: Nanos, limit: usize, actions: &mut impl Actions) {
         for _ in 0..limit {
-            let Some(&Reverse((at, slot))) = self.wakeups.peek().filter(|first| first.0.0 <= now)
-            else {
+            let Some(&Reverse((at, slot))) = self.wakeups.peek() else { break };
+            if at > now {
                 break;
-            };
+            }
             self.wakeups.pop();
-            let live =
-                self.conversations.get_mut(slot).filter(|conversation| conversation.wake_at == at);
-            let Some(conversation) = live else { continue };
+            // The entry is stale if the conversation has been removed or rescheduled.
+            let Some(conversation) = self.conversations.get_mut(slot) else { continue };
+            if conversation.wake_at != at {
+                continue;
+            }
             conversation.wake_at = Nanos::MAX;
             // When T16 expires, the Map is sent again (TS 24.380 clause 10.2).
             if conversation.needs_map(now, &self.timers) {
@@ -74,6 +76,8 @@ impl SubchannelControl {
         }
     }
 
+    /// Adds the conversation's next deadline to the timer queue, unless the conversation already
+    /// wakes by then.
     pub(super) fn schedule(&mut self, slot: Slot) {
         let conversation = &mut self.conversations[slot];
         let deadline = conversation.deadline(&self.timers);

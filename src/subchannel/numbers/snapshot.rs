@@ -6,20 +6,24 @@ use crate::subchannel::number_set::{NumberSet, only, set_of, set_of_numbers};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
 
-/// The serialized form of [`SubchannelNumbers`]. Release 093dfd9 knows only the fields without a
-/// default.
+/// The serialized form of [`SubchannelAllocator`]. The field names are part of the take-over
+/// format. Version 0.1.0 does not know the fields that are marked `#[serde(default)]`.
 #[derive(Serialize, Deserialize)]
 pub(in crate::subchannel) struct NumbersSnapshot {
     pub count: u32,
-    /// The subchannels that no group has used are the `unused` consecutive numbers from `next`,
-    /// wrapping around, except those in `reclaimed`.
+    /// `next`, `unused` and `reclaimed` together encode the subchannels that no group has used:
+    /// take a run of `unused` subchannels from `next`, wrapping around, and remove those in
+    /// `reclaimed`. This version always writes a run that covers the whole bearer.
     next: u32,
     unused: u32,
     reclaimed: Vec<u32>,
+    /// The allocator's `released` subchannels.
     returned: VecDeque<FreeSubchannel>,
     withheld: Vec<FreeSubchannel>,
     vacated: VecDeque<(VacatedSubchannel, u8)>,
+    /// The age in seconds of each recently cleared subchannel.
     cleared: BTreeMap<u32, u8>,
+    /// The queued Unmaps.
     #[serde(default)]
     owed: VecDeque<VacatedSubchannel>,
     #[serde(default)]
@@ -30,8 +34,8 @@ impl SubchannelNumbers {
     pub fn snapshot(&self) -> NumbersSnapshot {
         let without_a_group: NumberSet = self.unused.union(&self.quarantined).collect();
         let mut cleared = BTreeMap::new();
-        for (numbers, age) in &self.cleared {
-            cleared.extend(numbers.iter().cloned().flatten().map(|number| (number, *age)));
+        for (subchannels, age) in &self.cleared {
+            cleared.extend(subchannels.iter().cloned().flatten().map(|number| (number, *age)));
         }
         NumbersSnapshot {
             count: self.count,
@@ -47,17 +51,24 @@ impl SubchannelNumbers {
         }
     }
 
-    /// Restores the state from a snapshot. If `is_in_doubt` is set and the snapshot has no
-    /// `quarantined` field, every subchannel that no group has used is quarantined.
-    pub fn inherit(from: &NumbersSnapshot, is_in_doubt: bool) -> Self {
+    /// Restores the state from a snapshot. A snapshot from version 0.1.0 does not list the
+    /// quarantined subchannels. For such a snapshot, `needs_quarantine` says whether to quarantine
+    /// every subchannel that no group has used.
+    pub fn inherit(from: &NumbersSnapshot, needs_quarantine: bool) -> Self {
         let end = from.next + from.unused;
         let mut unused =
             set_of([from.next..end.min(from.count), 0..end.saturating_sub(from.count)]);
         for &number in &from.reclaimed {
             unused.remove(only(number));
         }
-        let cleared = set_of_numbers(from.cleared.keys().copied());
-        let mut numbers = Self {
+        // The recently cleared subchannels restart at age 0, which only keeps them on record
+        // longer.
+        let recently_cleared = set_of_numbers(from.cleared.keys().copied());
+        let mut cleared = VecDeque::new();
+        if !recently_cleared.is_empty() {
+            cleared.push_back((recently_cleared, 0));
+        }
+        let mut allocator = Self {
             count: from.count,
             unused,
             next: from.next,
@@ -66,19 +77,19 @@ impl SubchannelNumbers {
             quarantined: NumberSet::new(),
             vacated: from.vacated.clone(),
             queued_unmaps: from.owed.clone(),
-            cleared: VecDeque::from_iter((!cleared.is_empty()).then_some((cleared, 0))),
+            cleared,
         };
         match &from.quarantined {
-            Some(quarantined) => numbers.quarantine(quarantined),
-            None if is_in_doubt => {
+            Some(quarantined) => allocator.quarantine(quarantined),
+            None if needs_quarantine => {
                 let free = from.returned.iter().chain(&from.withheld);
                 let without_a_group = free.filter(|free| free.last_group.is_none());
-                let mut in_doubt = numbers.unused.clone();
-                in_doubt.extend(without_a_group.map(|free| only(free.number)));
-                numbers.quarantine(&in_doubt);
+                let mut to_quarantine = allocator.unused.clone();
+                to_quarantine.extend(without_a_group.map(|free| only(free.number)));
+                allocator.quarantine(&to_quarantine);
             }
             None => {}
         }
-        numbers
+        allocator
     }
 }
