@@ -1,5 +1,8 @@
 //! Session key derivation (RFC 3711 4.3), and the AES-GCM transforms of RFC 7714. The caller
 //! supplies each packet's index.
+//!
+//! As in `ring`, to *seal* is to encrypt and add the authentication tag, and to *open* is to check
+//! the tag and decrypt.
 
 use super::expanded_key::ExpandedKey;
 use super::{Error, Key};
@@ -12,7 +15,16 @@ use zeroize::Zeroizing;
 pub(super) const TAG_LEN: usize = 16;
 /// The length of the SRTCP header, which is never encrypted.
 pub(super) const RTCP_HEADER_LEN: usize = 8;
+const RTP_SSRC_OFFSET: usize = 8;
+pub(super) const RTCP_SSRC_OFFSET: usize = 4;
+/// The E flag in the SRTCP trailer. The other 31 bits are the SRTCP index.
 pub(super) const ENCRYPTED_FLAG: u32 = 1 << 31;
+
+// The key derivation labels (RFC 3711 4.3).
+const RTP_KEY_LABEL: u8 = 0;
+const RTP_SALT_LABEL: u8 = 2;
+const RTCP_KEY_LABEL: u8 = 3;
+const RTCP_SALT_LABEL: u8 = 5;
 
 /// An upper bound on the stack, in octets, that deriving and expanding a key uses.
 const STACK_TO_WIPE: usize = 8192;
@@ -25,11 +37,11 @@ pub(super) struct Cipher {
 
 impl Cipher {
     pub fn for_rtp(key: &Key) -> Self {
-        Self::derived(key, 0, 2)
+        Self::derived(key, RTP_KEY_LABEL, RTP_SALT_LABEL)
     }
 
     pub fn for_rtcp(key: &Key) -> Self {
-        Self::derived(key, 3, 5)
+        Self::derived(key, RTCP_KEY_LABEL, RTCP_SALT_LABEL)
     }
 
     /// Derives the session key and salt, and then wipes the stack. Otherwise the padding bytes of
@@ -61,10 +73,12 @@ impl Cipher {
     /// with the salt (RFC 7714 8.1 and 9.1).
     #[inline]
     fn nonce(&self, ssrc: u32, index: u64) -> Nonce {
-        let (high, low) = (u64::from(ssrc) << 16 | index >> 32, index as u32);
+        let high = u64::from(ssrc) << 16 | index >> 32;
+        let low = index as u32;
+        let (salt_high, salt_low) = &*self.salt;
         let mut nonce = [0; 12];
-        nonce[..8].copy_from_slice(&(high.to_be() ^ self.salt.0).to_ne_bytes());
-        nonce[8..].copy_from_slice(&(low.to_be() ^ self.salt.1).to_ne_bytes());
+        nonce[..8].copy_from_slice(&(high.to_be() ^ *salt_high).to_ne_bytes());
+        nonce[8..].copy_from_slice(&(low.to_be() ^ *salt_low).to_ne_bytes());
         Nonce::assume_unique_for_key(nonce)
     }
 
@@ -72,7 +86,7 @@ impl Cipher {
     #[inline]
     pub fn seal_rtp(&self, index: u64, start: usize, header_len: usize, out: &mut Vec<u8>) {
         let (header, payload) = out[start..].split_at_mut(header_len);
-        let tag = self.seal(self.nonce(be32(header, 8), index), header, payload);
+        let tag = self.seal(self.nonce(be32(header, RTP_SSRC_OFFSET), index), header, payload);
         out.extend_from_slice(&tag);
     }
 
@@ -81,7 +95,11 @@ impl Cipher {
         let trailer = (ENCRYPTED_FLAG | index).to_be_bytes();
         let (header, payload) = out[start..].split_at_mut(RTCP_HEADER_LEN);
         let associated: [u8; 12] = rtcp_associated_data(header, trailer);
-        let tag = self.seal(self.nonce(be32(header, 4), index.into()), &associated, payload);
+        let tag = self.seal(
+            self.nonce(be32(header, RTCP_SSRC_OFFSET), index.into()),
+            &associated,
+            payload,
+        );
         out.extend_from_slice(&tag);
         out.extend_from_slice(&trailer);
     }
@@ -101,14 +119,14 @@ impl Cipher {
         header_len: usize,
         out: &mut Vec<u8>,
     ) -> Result<(), Error> {
-        let nonce = self.nonce(be32(sealed, 8), index);
+        let nonce = self.nonce(be32(sealed, RTP_SSRC_OFFSET), index);
         self.open(nonce, &sealed[..header_len], sealed, header_len, out)
     }
 
     /// Authenticates and decrypts `sealed`, which ends with its tag, and appends the RTCP packet to
     /// `out`. `trailer` is the E flag and the SRTCP index.
     pub fn open_rtcp(&self, trailer: u32, sealed: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
-        let nonce = self.nonce(be32(sealed, 4), (trailer & !ENCRYPTED_FLAG).into());
+        let nonce = self.nonce(be32(sealed, RTCP_SSRC_OFFSET), (trailer & !ENCRYPTED_FLAG).into());
         if trailer & ENCRYPTED_FLAG != 0 {
             let associated = rtcp_associated_data(sealed, trailer.to_be_bytes());
             return self.open(nonce, &associated, sealed, RTCP_HEADER_LEN, out);
@@ -120,24 +138,34 @@ impl Cipher {
         out.extend_from_slice(&trailer.to_be_bytes());
         let mut tag: [u8; TAG_LEN] = octets(tag, 0);
         let authentic = self.key.open_in_place(nonce, Aad::from(&out[start..]), &mut tag).is_ok();
-        out.truncate(start + if authentic { packet.len() } else { 0 });
-        authentic.then_some(()).ok_or(Error::Authentication)
+        if !authentic {
+            out.truncate(start);
+            return Err(Error::Authentication);
+        }
+        out.truncate(start + packet.len());
+        Ok(())
     }
 
+    /// Appends the decrypted packet, without its tag, to `out`. The first `header_len` octets of
+    /// `sealed` are not encrypted. On failure, `out` is left as it was.
     fn open(
         &self,
         nonce: Nonce,
         associated: &[u8],
         sealed: &[u8],
-        clear_len: usize,
+        header_len: usize,
         out: &mut Vec<u8>,
     ) -> Result<(), Error> {
         let start = out.len();
         out.extend_from_slice(sealed);
-        let encrypted = &mut out[start + clear_len..];
+        let encrypted = &mut out[start + header_len..];
         let authentic = self.key.open_in_place(nonce, Aad::from(associated), encrypted).is_ok();
-        out.truncate(if authentic { out.len() - TAG_LEN } else { start });
-        authentic.then_some(()).ok_or(Error::Authentication)
+        if !authentic {
+            out.truncate(start);
+            return Err(Error::Authentication);
+        }
+        out.truncate(out.len() - TAG_LEN);
+        Ok(())
     }
 }
 

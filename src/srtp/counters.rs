@@ -4,6 +4,10 @@
 //! to the SSRC and not to a key. SSRCs are not known in advance, and the packet path must not wait
 //! for the disk. So each SSRC is hashed to one of a fixed set of counters, and all of these are
 //! reserved in advance.
+//!
+//! A counter's *position* is a 64-bit count that never wraps, and from which the value on the wire
+//! is derived. A position is *reserved* once the stored high-water mark is above it, so that no
+//! later run can use it again.
 
 mod reservation;
 
@@ -23,13 +27,16 @@ pub(crate) const COUNTERS: usize = 2 * PER_KIND;
 /// The number of consecutive ROCs that a stream takes at once. They last for over an hour of
 /// speech.
 pub(crate) const ROCS_PER_BLOCK: u32 = 4;
+/// The number of ROC blocks in the 32-bit range of the ROC.
 const BLOCKS: u64 = (1 << 32) / ROCS_PER_BLOCK as u64;
-/// An implied ROC stays below this value. When carried ROCs wrap around, they skip this range.
+/// An implied ROC, which receivers count for themselves, stays below this value. When carried ROCs
+/// wrap around, they skip this range.
 pub(super) const IMPLIED_ROCS: u32 = 1 << 16;
 const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
 
 /// The maximum number of positions that a heavily used counter reserves in advance.
 const MAX_BUSY_RESERVE: u64 = 1 << 20;
+/// The number of entries in the cache of each SSRC's last ROC block.
 const LATEST_BLOCKS: usize = 1 << 13;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,6 +58,7 @@ impl CounterKind {
         }
     }
 
+    /// Returns the range that the counters of this kind occupy in the array of all counters.
     pub fn counters(self) -> std::ops::Range<usize> {
         self as usize * PER_KIND..(self as usize + 1) * PER_KIND
     }
@@ -70,10 +78,13 @@ fn hash_to_slot(ssrc: u32, slots: usize) -> usize {
     (ssrc.wrapping_mul(0x9e37_79b1) >> (32 - slots.ilog2())) as usize
 }
 
+/// Returns the first ROC of the block at a counter position. After the last block, the ROCs wrap
+/// around to [`IMPLIED_ROCS`] instead of zero.
 pub(super) fn first_roc_of(block: u64) -> u32 {
-    let on_wire = block
-        .checked_sub(IMPLIED_BLOCKS)
-        .map_or(block, |beyond| IMPLIED_BLOCKS + beyond % CounterKind::Roc.index_space());
+    let on_wire = match block.checked_sub(IMPLIED_BLOCKS) {
+        Some(beyond_implied) => IMPLIED_BLOCKS + beyond_implied % CounterKind::Roc.index_space(),
+        None => block,
+    };
     on_wire as u32 * ROCS_PER_BLOCK
 }
 
@@ -82,19 +93,20 @@ pub(super) fn srtcp_index_of(position: u64) -> u32 {
 }
 
 struct Counter {
+    /// The next position to take.
     next: AtomicU64,
     /// The stored high-water mark. Only positions below it are reserved.
     limit: AtomicU64,
     /// The position at which more must be reserved.
     low_at: AtomicU64,
-    /// The starting position plus all jumps since, so that `next - at_start` is the number of
-    /// positions used.
+    /// The starting position, plus the positions skipped by each jump to a new reserved range.
+    /// `next - usage_origin` is therefore the number of positions used.
     at_start: AtomicU64,
 }
 
 impl Counter {
-    /// Returns how many positions to reserve in advance: at least `reserve`, and for a busy counter
-    /// as many as it has used since mb2u started.
+    /// Returns how many positions to reserve in advance: at least the reserve size `reserve`, and
+    /// for a busy counter as many as it has used since mb2u started, up to [`MAX_BUSY_RESERVE`].
     fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
         let used = self.next.load(SeqCst).saturating_sub(self.at_start.load(Relaxed));
         used.min(MAX_BUSY_RESERVE).max(kind.scaled(reserve))
@@ -104,7 +116,7 @@ impl Counter {
 /// The state of the counters, for the new process in a take-over.
 #[derive(Serialize, Deserialize)]
 pub(super) struct CountersSnapshot {
-    /// For each counter, its `next`, `limit`, `low_at` and `at_start`.
+    /// For each counter, its `next`, `limit`, `top_up_at` and `usage_origin`.
     counters: Vec<[u64; 4]>,
     /// SSRCs, each with the low 32 bits of the last ROC block that it took.
     latest_blocks: Vec<(u32, u32)>,
@@ -116,6 +128,7 @@ pub(super) struct Counters {
     /// block's low 32 bits below that.
     latest_blocks: Box<[AtomicU64]>,
     journal: Option<Arc<dyn Journal>>,
+    /// The result of [`Journal::record_first_use`], once it has been called.
     may_spend: OnceLock<bool>,
     running_low: AtomicBool,
     /// Held while counters jump to a new range, during which `next` can briefly exceed `limit`.
@@ -155,14 +168,17 @@ impl Counters {
     /// Takes a counter's next position, if that position is reserved and below `end`.
     pub fn take(&self, counter: usize, end: u64) -> Option<u64> {
         let counter = self.for_spending(counter)?;
-        let take = || {
+        let try_take = || {
             let end = end.min(counter.limit.load(SeqCst));
             counter.next.fetch_update(SeqCst, SeqCst, |at| (at < end).then(|| at + 1)).ok()
         };
-        let taken = take().or_else(|| {
+        let mut taken = try_take();
+        if taken.is_none() {
+            // The counter may only seem exhausted because it is jumping to a new range. Wait for
+            // any jump to finish, and try again.
             let _not_jumping = lock(&self.jumping);
-            take()
-        });
+            taken = try_take();
+        }
         self.wake_reserver_if_low(counter);
         taken
     }
@@ -179,6 +195,7 @@ impl Counters {
         Some(())
     }
 
+    /// Records the last ROC block that an SSRC has taken.
     pub fn note_block(&self, ssrc: u32, block: u64) {
         let entry = u64::from(ssrc) << 32 | u64::from(block as u32);
         self.latest_blocks[hash_to_slot(ssrc, LATEST_BLOCKS)].store(entry, Relaxed);
@@ -190,17 +207,22 @@ impl Counters {
         entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
     }
 
+    /// On the first call, tells the journal that indexes are about to be used. Returns whether that
+    /// succeeded. If it did not, no index may be used.
     #[inline]
     pub fn may_spend(&self) -> bool {
-        *self
-            .may_spend
-            .get_or_init(|| self.journal.as_ref().is_none_or(|journal| journal.begin_spending()))
+        let record = || self.journal.as_ref().is_none_or(|journal| journal.begin_spending());
+        *self.may_spend.get_or_init(record)
     }
 
+    /// Returns a counter from which to take positions, or `None` if [`Self::ensure_use_recorded`]
+    /// fails.
     fn for_spending(&self, counter: usize) -> Option<&Counter> {
-        self.may_spend().then(|| &self.counters[counter])
+        let is_recorded = self.may_spend();
+        if is_recorded { Some(&self.counters[counter]) } else { None }
     }
 
+    /// Whether other sidecars reserve from the same high-water marks.
     pub fn is_shared(&self) -> bool {
         self.journal.as_ref().is_some_and(|journal| journal.is_shared())
     }
@@ -220,14 +242,14 @@ impl Counters {
     }
 
     pub fn snapshot(&self) -> CountersSnapshot {
-        let numbers = |counter: &Counter| {
+        let values = |counter: &Counter| {
             [&counter.next, &counter.limit, &counter.low_at, &counter.at_start]
                 .map(|value| value.load(SeqCst))
         };
         let entries =
             self.latest_blocks.iter().map(|entry| entry.load(Relaxed)).filter(|entry| *entry != 0);
         CountersSnapshot {
-            counters: self.counters.iter().map(numbers).collect(),
+            counters: self.counters.iter().map(values).collect(),
             latest_blocks: entries.map(|entry| ((entry >> 32) as u32, entry as u32)).collect(),
         }
     }
@@ -235,13 +257,12 @@ impl Counters {
     /// Restores the counters from a snapshot. No value decreases, so a later snapshot may be
     /// applied after an earlier one. Returns whether the snapshot had all the counters.
     pub fn inherit(&self, from: &CountersSnapshot) -> bool {
-        for (own, numbers) in self.counters.iter().zip(&from.counters) {
-            for (own, &number) in
-                [&own.next, &own.limit, &own.low_at, &own.at_start].iter().zip(numbers)
-            {
-                own.fetch_max(number, SeqCst);
+        for (counter, values) in self.counters.iter().zip(&from.counters) {
+            let fields = [&counter.next, &counter.limit, &counter.low_at, &counter.at_start];
+            for (field, &value) in fields.iter().zip(values) {
+                field.fetch_max(value, SeqCst);
             }
-            self.wake_reserver_if_low(own);
+            self.wake_reserver_if_low(counter);
         }
         for &(ssrc, block) in &from.latest_blocks {
             self.note_block(ssrc, block.into());

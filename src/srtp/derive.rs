@@ -16,6 +16,7 @@ fn hmac<const N: usize>(key: &[u8], parts: &[&[u8]]) -> [u8; N] {
     crate::wire::octets(context.sign().as_ref(), 0)
 }
 
+/// Returns the master key and the master salt.
 pub(super) fn master_values(
     key: &[u8],
     rand: &[u8],

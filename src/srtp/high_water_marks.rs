@@ -1,5 +1,5 @@
-//! The only two operations that change the high-water marks, from which several sidecars may
-//! reserve.
+//! Raising and lowering the stored high-water marks. Every index below a counter's mark has been
+//! reserved, and several sidecars may reserve from the same marks.
 //!
 //! A write may be applied although its response is lost, and may be applied long after it was sent.
 //! Raising the marks is safe to repeat, because doing it twice only forfeits indexes. Lowering them
@@ -37,7 +37,11 @@ pub(crate) fn raise_marks(
         if let Some(stored) = &stored {
             marks.positions = furthest(&marks.positions, &stored.positions);
         }
-        if stored.as_ref() == Some(&marks) || journal.compare_and_swap(revision, &marks)? {
+        if stored.as_ref() == Some(&marks) {
+            return Ok(());
+        }
+        let is_written = journal.compare_and_swap(revision, &marks)?;
+        if is_written {
             return Ok(());
         }
     }
@@ -47,7 +51,7 @@ pub(crate) fn raise_marks(
 }
 
 /// Releases each counter's unused range by lowering its high-water mark, unless another sidecar has
-/// reserved above the range.
+/// reserved above the range. `reserve` is the reserve size to store.
 ///
 /// Only one compare-and-swap is attempted. If it does not clearly succeed, the ranges are
 /// forfeited: the write may have been applied, and another sidecar may since have reserved the same
@@ -58,12 +62,13 @@ pub(super) fn release_ranges(
     reserve: u32,
 ) -> Result<(), StoreError> {
     let (stored, revision) = journal.read_marks()?;
-    let position = |(counter, range): (usize, &UnusedRange)| {
+    let new_mark = |(counter, range): (usize, &UnusedRange)| {
         let mark = stored.as_ref().map_or(0, |stored| stored.positions[counter]);
         if mark == range.end { range.start } else { mark.max(range.start) }
     };
-    let positions = ranges.iter().enumerate().map(position).collect();
+    let positions = ranges.iter().enumerate().map(new_mark).collect();
     let is_released = journal.compare_and_swap(revision, &HighWaterMarks { positions, reserve })?;
+    // A simulation can enable this unsafe retry, to check that it detects the resulting fault.
     #[cfg(all(test, feature = "sidecar"))]
     if !is_released && crate::threads::simulated::is_reverted("release the indexes only once") {
         return release_ranges(journal, ranges, reserve);

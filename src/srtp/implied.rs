@@ -35,12 +35,14 @@ impl ImpliedStreams {
     pub fn next_index(&mut self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
         if let Some(stream) = self.0.get_mut(&ssrc) {
             let estimate = stream.window.estimate(sequence.wrapping_add(stream.offset));
-            if let Some(index) = estimate
-                && stream.window.admit(index)
-            {
-                return Ok(index);
+            if let Some(index) = estimate {
+                let is_unused = stream.window.admit(index);
+                if is_unused {
+                    return Ok(index);
+                }
             }
             let next = stream.window.highest() + 1;
+            // An index above the highest is always unused.
             stream.window.admit(next);
             stream.offset = (next as u16).wrapping_sub(sequence);
             return Ok(next);
@@ -56,12 +58,16 @@ impl ImpliedStreams {
     /// Continues a stream from its state under another key, unless it is already further ahead
     /// under this key.
     pub fn adopt(&mut self, ssrc: u32, other: ImpliedStream) {
-        let has_room = self.0.len() < MAX_STREAMS;
+        let has_capacity = self.0.len() < MAX_STREAMS;
         match self.0.get_mut(&ssrc) {
             Some(own) if own.window.highest() < other.window.highest() => {
+                // The other window does not show which indexes this key has used, so all of them
+                // count as used.
                 *own = ImpliedStream { window: other.window.filled(), ..other }
             }
-            None if has_room => drop(self.0.insert(ssrc, other)),
+            None if has_capacity => {
+                self.0.insert(ssrc, other);
+            }
             _ => {}
         }
     }

@@ -1,4 +1,5 @@
-//! The records that the ledgers must keep across restarts, and the interface to their storage.
+//! The records that the ledgers, which track each key's used SRTP indexes, must keep across
+//! restarts, and the interface to their storage.
 
 use crate::store_error::StoreError;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ pub(crate) struct KeyBaseline {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct KeyRecord {
-    /// The number of the key's [`KeyBaseline`]. The key has used no position before that baseline,
+    /// The number of the key's [`KeyBaseline`]. The key was first used at or after that baseline,
     /// so it may use one whole index space from there.
     pub baseline: u32,
     /// Whether the key may have protected SRTP with a carried ROC.
@@ -68,9 +69,9 @@ pub(crate) trait Journal: Send + Sync {
         None
     }
 
-    /// Records that indexes are about to be used. Until this is called, a later process may start
-    /// from the high-water marks that this process found. Does not wait for a disk. Returns whether
-    /// it succeeded.
+    /// Records that this process is about to use indexes, without waiting for a disk. Returns
+    /// whether that succeeded. If this is never called, the next process may reuse the indexes that
+    /// this one reserved.
     fn begin_spending(&self) -> bool {
         true
     }
@@ -79,10 +80,12 @@ pub(crate) trait Journal: Send + Sync {
     /// means baseline 0.
     fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError>;
 
+    /// Returns the record of each key, in the same order, with `None` for an unknown key.
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError>;
 
-    /// Stores key records, and optionally a new baseline. A shared journal never overwrites a
-    /// record, and returns false if another sidecar has written first.
+    /// Stores key records, and optionally a new baseline. Returns whether they were stored. A
+    /// shared journal never overwrites a record, so it returns false if another sidecar has written
+    /// first.
     fn write_keys(
         &self,
         keys: &[(Fingerprint, KeyRecord)],

@@ -77,10 +77,14 @@ impl Key {
         self.roc
     }
 
+    /// Returns the octets that SRTP adds to a packet: the tag, the MKI, and the ROC if it is
+    /// carried.
     pub(crate) fn rtp_overhead(&self) -> usize {
         TAG_LEN + self.mki.len() + if self.roc == Roc::Carried { 4 } else { 0 }
     }
 
+    /// Returns the octets that SRTCP adds to a packet: the tag, the E flag with the index, and the
+    /// MKI.
     pub(crate) fn rtcp_overhead(&self) -> usize {
         TAG_LEN + 4 + self.mki.len()
     }

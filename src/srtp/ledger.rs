@@ -1,9 +1,10 @@
 //! A key's ledger: the indexes that the key may still use. All senders under the key share it.
 //!
 //! SRTP keeps the talker's sequence number, so it is the ROC that makes a nonce unique. Each stream
-//! takes ROCs that no earlier stream with its SSRC has used, and the RFC 4771 trailer carries the
-//! ROC to the receiver. The counters eventually wrap around, so a key may use only one index space,
-//! starting from its baseline: the counters' positions when the key was first seen.
+//! takes a block of ROCs that its SSRC has never used, and the RFC 4771 trailer carries the ROC to
+//! the receiver. The counters eventually wrap around, so a key may use only one *index space*,
+//! which is one full cycle of a counter. The cycle starts at the key's *baseline*: the counters'
+//! positions at or shortly before the time when the key was first seen.
 
 use super::counters::{self, CounterKind, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK};
 use super::implied::ImpliedStreams;
@@ -17,6 +18,7 @@ use std::sync::{Arc, Mutex};
 pub(crate) struct Ledger {
     counters: Arc<Counters>,
     pub(super) baseline: KeyBaseline,
+    /// Whether the key ran out of indexes under store format 1.
     used_up: bool,
     /// Whether carried ROCs have been allocated under this key. If so, an implied ROC, which counts
     /// from zero, could collide with them.
@@ -42,6 +44,7 @@ impl Ledger {
         }
     }
 
+    /// Returns what the journal should store for this key.
     pub(super) fn record(&self) -> KeyRecord {
         KeyRecord {
             baseline: self.baseline.number,
@@ -75,14 +78,20 @@ impl Ledger {
         self.has_sender[kind as usize].store(true, Relaxed);
     }
 
-    /// Returns the fraction of the key's life that is used, from 0 to 1. `of_spaces` is the
-    /// fraction of each kind's index space that has been used since the key's baseline.
-    pub(super) fn usage(&self, of_spaces: [f64; 2]) -> f64 {
-        let served =
-            of_spaces.into_iter().zip(&self.has_sender).filter(|pair| pair.1.load(Relaxed));
-        served.map(|(spent, _)| if self.used_up { 1.0 } else { spent }).fold(0.0, f64::max)
+    /// Returns the fraction of the key's life that is used, from 0 to 1. For each [`CounterKind`],
+    /// `usage_by_kind` has the fraction of the index space used since the key's baseline. Only the
+    /// kinds for which the key has had a sender count.
+    pub(super) fn usage(&self, usage_by_kind: [f64; 2]) -> f64 {
+        let mut highest: f64 = 0.0;
+        for (usage, has_sender) in usage_by_kind.into_iter().zip(&self.has_sender) {
+            if has_sender.load(Relaxed) {
+                highest = highest.max(if self.used_up { 1.0 } else { usage });
+            }
+        }
+        highest
     }
 
+    /// Returns the positions of an SSRC's counter that this key may use.
     fn usable_range(&self, kind: CounterKind, ssrc: u32) -> std::ops::Range<u64> {
         let start = self.baseline.positions[kind.counter_of(ssrc)];
         start..start + if self.used_up { 0 } else { kind.index_space() }
@@ -98,12 +107,16 @@ impl Ledger {
         self.usable_range(kind, ssrc).contains(&position.0)
     }
 
+    /// Takes the next block of carried ROCs for an SSRC.
     pub(super) fn take_block(&self, ssrc: u32) -> Result<Position, Error> {
         self.carried.store(true, SeqCst);
-        self.take(CounterKind::Roc, ssrc).inspect(|block| self.counters.note_block(ssrc, block.0))
+        let block = self.take(CounterKind::Roc, ssrc)?;
+        self.counters.note_block(ssrc, block.0);
+        Ok(block)
     }
 
-    /// Whether a stream can continue in its ROC block after changing to this key.
+    /// Marks this key as having carried ROCs, for a stream that is changing to it from another key.
+    /// Returns whether the stream can continue in its ROC block.
     pub(super) fn adopt_block(&self, ssrc: u32, block: Position) -> bool {
         self.carried.store(true, SeqCst);
         // The block was taken under another key, so it may overlap this key's implied ROCs.
@@ -114,10 +127,13 @@ impl Ledger {
         self.counters.has_newer_block(ssrc, block.0)
     }
 
+    /// Returns the SRTCP index that the SSRC would take next, without taking it.
     pub(super) fn next_srtcp_index(&self, ssrc: u32) -> u32 {
         counters::srtcp_index_of(self.counters.position(CounterKind::Srtcp.counter_of(ssrc)))
     }
 
+    /// Allocates the SRTP index for a packet with an implied ROC. Fails with `KeyExhausted` if the
+    /// key has carried ROCs too, because the two could collide.
     pub(super) fn implied_index(&self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
         let index = lock(&self.implied).next_index(ssrc, sequence)?;
         let roc = index >> 16;
@@ -134,6 +150,7 @@ impl Ledger {
         if self.has_carried_rocs() { Err(Error::KeyExhausted) } else { Ok(index) }
     }
 
+    /// Continues an SSRC's implied stream from the ledger of its previous key.
     pub(super) fn adopt_implied(&self, ssrc: u32, from: &Self) {
         let stream = lock(&from.implied).get(ssrc);
         if let Some(stream) = stream {

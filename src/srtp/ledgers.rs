@@ -1,5 +1,8 @@
 //! The ledgers of all keys: opening each key's ledger, and keeping the counters reserved in advance
 //! in a journal.
+//!
+//! A key's *ledger* tracks the SRTP and SRTCP indexes that the key may still use. Its *baseline* is
+//! the set of counter positions from which its usage is measured.
 
 mod reserve;
 mod snapshot;
@@ -17,11 +20,13 @@ use reserve::{RESERVE, Reserve};
 use ring::digest;
 use std::sync::{Arc, Mutex};
 
-/// A new key shares the latest baseline as long as that costs it less than 1/64 of its index space.
+/// A new key shares the latest baseline until some counter has advanced 1/64 of its index space
+/// beyond it. After that, a new baseline is recorded.
 const BASELINES_PER_INDEX_SPACE: f64 = 64.0;
+/// Unused ledgers are not dropped from memory until at least this many are open.
 const MIN_LEDGERS_TO_SWEEP: usize = 64;
-/// How often opening keys is retried. Each lost race reveals a key or a baseline that another
-/// sidecar has recorded.
+/// The maximum number of times that opening keys is retried because another sidecar recorded a key
+/// or a baseline first.
 const MAX_LOST_RACES: usize = 16;
 
 /// The record of which SRTP and SRTCP indexes each key has used. Clones share the record. A key is
@@ -38,9 +43,15 @@ struct Shared {
     open: Mutex<OpenLedgers>,
 }
 
+struct LedgerEntry {
+    ledger: Arc<Ledger>,
+    /// The key's record as it is in the journal.
+    stored: KeyRecord,
+}
+
+/// The ledgers that are in memory.
 struct OpenLedgers {
-    /// Each open ledger, with the key's record as it is in the journal.
-    by_key: HashMap<Fingerprint, (Arc<Ledger>, KeyRecord)>,
+    by_key: HashMap<Fingerprint, LedgerEntry>,
     /// The number of open ledgers after the last sweep.
     swept_to: usize,
     latest_baseline: KeyBaseline,
@@ -95,7 +106,8 @@ impl Ledgers {
             return Ok(Vec::new());
         }
         for _ in 0..=MAX_LOST_RACES {
-            if let Some(opened) = self.try_to_open(keys)? {
+            let opened = self.try_to_open(keys)?;
+            if let Some(opened) = opened {
                 self.0.advance_to_latest_baseline()?;
                 return Ok(opened);
             }
@@ -105,7 +117,8 @@ impl Ledgers {
         Err(StoreError::Unavailable(why.into()))
     }
 
-    /// Returns `None` if another sidecar has recorded one of the keys in the meantime.
+    /// Makes one attempt at [`Self::open`]. Returns `None` if another sidecar has recorded one of
+    /// the keys, or a baseline, in the meantime.
     fn try_to_open(&self, keys: &[&Key]) -> Result<Option<Vec<Arc<Ledger>>>, StoreError> {
         let fingerprints: Vec<_> = keys.iter().map(|key| fingerprint(key)).collect();
         let mut open = lock(&self.0.open);
@@ -115,54 +128,72 @@ impl Ledgers {
         missing.sort_unstable();
         missing.dedup();
         let new_keys = self.0.load(&missing, &mut open)?;
-        let baseline = (!new_keys.is_empty())
-            .then(|| self.0.new_baseline_after(&open.latest_baseline))
-            .flatten();
-        let number = baseline.as_ref().unwrap_or(&open.latest_baseline).number;
-        let fresh =
-            KeyRecord { baseline: number, carried: self.0.counters.is_shared(), used_up: false };
-        let mut records: HashMap<_, _> = new_keys.iter().map(|&key| (key, fresh)).collect();
-        for (key, _) in fingerprints.iter().zip(keys).filter(|pair| pair.1.roc == Roc::Carried) {
-            let known = open.by_key.get(key).map_or(fresh, |entry| entry.1);
-            if !known.carried {
-                records.insert(*key, KeyRecord { carried: true, ..known });
+        let new_baseline = if new_keys.is_empty() {
+            None
+        } else {
+            self.0.new_baseline_after(&open.latest_baseline)
+        };
+        let new_record = KeyRecord {
+            baseline: new_baseline.as_ref().unwrap_or(&open.latest_baseline).number,
+            // A shared journal never updates a record, so it must assume a carried ROC from the
+            // start.
+            carried: self.0.counters.is_shared(),
+            used_up: false,
+        };
+        let mut records: HashMap<_, _> = new_keys.iter().map(|&key| (key, new_record)).collect();
+        // A key with a carried ROC is recorded as such now, because the packet path cannot wait for
+        // the journal.
+        for (fingerprint, key) in fingerprints.iter().zip(keys) {
+            let known = open.by_key.get(fingerprint).map_or(new_record, |entry| entry.stored);
+            if key.roc == Roc::Carried && !known.carried {
+                records.insert(*fingerprint, KeyRecord { carried: true, ..known });
             }
         }
         let records = Vec::from_iter(records);
-        if let Some(journal) = self.0.journal.as_ref().filter(|_| !records.is_empty())
-            && !journal.write_keys(&records, baseline.as_ref())?
+        if let Some(journal) = &self.0.journal
+            && !records.is_empty()
         {
-            return Ok(None);
+            let is_written = journal.write_keys(&records, new_baseline.as_ref())?;
+            if !is_written {
+                return Ok(None);
+            }
         }
         let OpenLedgers { by_key, latest_baseline, .. } = &mut *open;
-        if let Some(baseline) = baseline {
+        if let Some(baseline) = new_baseline {
             *latest_baseline = baseline;
         }
-        for (key, record) in records {
-            let ledger = || Ledger::new(self.0.counters.clone(), latest_baseline.clone(), fresh);
-            by_key.entry(key).or_insert_with(|| (Arc::new(ledger()), record)).1 = record;
+        for (key, stored) in records {
+            let entry = by_key.entry(key).or_insert_with(|| {
+                // `stored.carried` may have been set in advance above. The ledger must track what
+                // has really happened, so it starts from `new_record`.
+                let ledger =
+                    Ledger::new(self.0.counters.clone(), latest_baseline.clone(), new_record);
+                LedgerEntry { ledger: Arc::new(ledger), stored }
+            });
+            entry.stored = stored;
         }
-        Ok(Some(fingerprints.iter().map(|key| by_key[key].0.clone()).collect()))
+        Ok(Some(fingerprints.iter().map(|key| by_key[key].ledger.clone()).collect()))
     }
 
-    /// Returns a function that measures the used fraction of a key's life, from 0 to 1. That is the
-    /// advance, since the key's baseline, of the counter that has advanced most, whichever key or
-    /// sidecar advanced it.
+    /// Returns a function that measures the used fraction of a key's life, from 0 to 1. The measure
+    /// is how far the busiest counter has advanced since the key's baseline. Traffic under other
+    /// keys and from other sidecars counts too, because the counters are shared.
     pub(crate) fn key_usage(&self) -> impl FnMut(&Ledger) -> f64 + use<> {
-        let now = self.0.furthest_positions();
+        let positions = self.0.furthest_positions();
         let mut by_baseline = HashMap::default();
         move |ledger| {
             let baseline = &ledger.baseline;
-            ledger.usage(
-                *by_baseline.entry(baseline.number).or_insert_with(|| usage_since(baseline, &now)),
-            )
+            let usage_by_kind = *by_baseline
+                .entry(baseline.number)
+                .or_insert_with(|| usage_since(baseline, &positions));
+            ledger.usage(usage_by_kind)
         }
     }
 }
 
 impl Shared {
-    /// Returns each counter's position, or the position to which its next reservation would make it
-    /// jump.
+    /// Returns each counter's position, or the shared high-water mark if that is higher, since the
+    /// counter's next reservation starts there.
     fn furthest_positions(&self) -> Arc<[u64]> {
         let own = self.counters.positions();
         let shared = self.journal.as_ref().and_then(|journal| journal.last_seen_marks());
@@ -170,18 +201,20 @@ impl Shared {
         furthest(&own, &marks.positions)
     }
 
-    /// Opens the ledgers of the keys that the journal has records for, and returns the other keys.
+    /// Opens the ledger of each key that has a record in the journal. Returns the keys that have
+    /// none.
     fn load(
         &self,
         keys: &[Fingerprint],
         open: &mut OpenLedgers,
     ) -> Result<Vec<Fingerprint>, StoreError> {
-        let Some(journal) = self.journal.as_ref().filter(|_| !keys.is_empty()) else {
-            return Ok(keys.into());
-        };
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let Some(journal) = &self.journal else { return Ok(keys.into()) };
         let records = journal.read_keys(keys)?;
-        // Another process may have added a baseline. It is read after the keys, so that no key
-        // refers to a later one.
+        // Another process may have added a baseline. The latest baseline is read after the keys, so
+        // that it is at least as new as any that they refer to.
         open.latest_baseline = journal.read_baseline(None)?.unwrap_or_else(initial_baseline);
         let mut baselines = vec![open.latest_baseline.clone()];
         let mut new_keys = Vec::new();
@@ -190,17 +223,19 @@ impl Shared {
                 new_keys.push(key);
                 continue;
             };
-            let at = baselines
-                .iter()
-                .position(|baseline| baseline.number == record.baseline)
-                .unwrap_or(baselines.len());
-            if at == baselines.len() {
-                baselines.push(
-                    journal.read_baseline(Some(record.baseline))?.unwrap_or_else(initial_baseline),
-                );
-            }
-            let ledger = Ledger::new(self.counters.clone(), baselines[at].clone(), record);
-            open.by_key.insert(key, (Arc::new(ledger), record));
+            let cached =
+                baselines.iter().find(|baseline| baseline.number == record.baseline).cloned();
+            let baseline = match cached {
+                Some(baseline) => baseline,
+                None => {
+                    let stored = journal.read_baseline(Some(record.baseline))?;
+                    let baseline = stored.unwrap_or_else(initial_baseline);
+                    baselines.push(baseline.clone());
+                    baseline
+                }
+            };
+            let ledger = Ledger::new(self.counters.clone(), baseline, record);
+            open.by_key.insert(key, LedgerEntry { ledger: Arc::new(ledger), stored: record });
         }
         Ok(new_keys)
     }
@@ -209,10 +244,10 @@ impl Shared {
     /// share it.
     fn new_baseline_after(&self, last: &KeyBaseline) -> Option<KeyBaseline> {
         let positions = furthest(&self.furthest_positions(), &last.positions);
-        let is_behind = usage_since(last, &positions)
+        let is_outdated = usage_since(last, &positions)
             .iter()
             .any(|fraction| fraction * BASELINES_PER_INDEX_SPACE >= 1.0);
-        is_behind.then_some(KeyBaseline { number: last.number + 1, positions })
+        is_outdated.then_some(KeyBaseline { number: last.number + 1, positions })
     }
 
     /// Drops unused ledgers from memory whenever the number of open ledgers has doubled. They can
@@ -220,9 +255,12 @@ impl Shared {
     /// not store those.
     fn sweep(&self, open: &mut OpenLedgers) {
         let is_due = open.by_key.len() >= 2 * open.swept_to + MIN_LEDGERS_TO_SWEEP;
-        let Some(journal) = self.journal.as_ref().filter(|_| is_due) else { return };
-        let unused = open.by_key.extract_if(|_, (ledger, _)| {
-            Arc::strong_count(ledger) == 1 && !ledger.has_implied_streams()
+        if !is_due {
+            return;
+        }
+        let Some(journal) = &self.journal else { return };
+        let unused = open.by_key.extract_if(|_, entry| {
+            Arc::strong_count(&entry.ledger) == 1 && !entry.ledger.has_implied_streams()
         });
         // If this write fails, the keys merely stay recorded as having carried a ROC.
         let _ = write_corrections(&**journal, unused);
@@ -230,29 +268,34 @@ impl Shared {
     }
 }
 
-/// Corrects the records of keys that never carried a ROC. A key is recorded as `carried` before its
-/// first use.
+/// Corrects the records of keys that never carried a ROC. Such a record can be wrong because
+/// `carried` is stored when a key is opened, before its first use.
 fn write_corrections(
     journal: &dyn Journal,
-    ledgers: impl Iterator<Item = (Fingerprint, (Arc<Ledger>, KeyRecord))>,
+    entries: impl Iterator<Item = (Fingerprint, LedgerEntry)>,
 ) -> Result<(), StoreError> {
-    let overstated = ledgers.filter(|(_, (ledger, recorded))| ledger.record() != *recorded);
-    let records: Vec<_> = overstated.map(|(key, (ledger, _))| (key, ledger.record())).collect();
-    if records.is_empty() { Ok(()) } else { journal.write_keys(&records, None).map(drop) }
+    let outdated = entries.filter(|(_, entry)| entry.ledger.record() != entry.stored);
+    let records: Vec<_> = outdated.map(|(key, entry)| (key, entry.ledger.record())).collect();
+    if !records.is_empty() {
+        journal.write_keys(&records, None)?;
+    }
+    Ok(())
 }
 
 /// For each [`CounterKind`], returns the fraction of the index space that its busiest counter has
 /// used since a baseline.
-fn usage_since(baseline: &KeyBaseline, now: &[u64]) -> [f64; 2] {
+fn usage_since(baseline: &KeyBaseline, positions: &[u64]) -> [f64; 2] {
     CounterKind::ALL.map(|kind| {
-        let advances =
-            kind.counters().map(|counter| now[counter].saturating_sub(baseline.positions[counter]));
+        let advances = kind
+            .counters()
+            .map(|counter| positions[counter].saturating_sub(baseline.positions[counter]));
         (advances.max().unwrap_or(0) as f64 / kind.index_space() as f64).min(1.0)
     })
 }
 
-/// Returns a key's fingerprint. The salt is left out, because sharing a ledger is always safe, and
-/// related salts produce related session keys.
+/// Returns a key's fingerprint. The salt is left out, so keys that differ only in their salts share
+/// a ledger. That is always safe, and it is needed because related salts produce related session
+/// keys.
 fn fingerprint(key: &Key) -> Fingerprint {
     let mut context = digest::Context::new(&digest::SHA256);
     context.update(b"mb2u index ledger");

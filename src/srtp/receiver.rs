@@ -1,6 +1,6 @@
-//! Authenticating and decrypting packets.
+//! Authenticating and decrypting incoming SRTP and SRTCP packets, and detecting replays.
 
-use super::cipher::{Cipher, ENCRYPTED_FLAG, RTCP_HEADER_LEN, TAG_LEN};
+use super::cipher::{Cipher, ENCRYPTED_FLAG, RTCP_HEADER_LEN, RTCP_SSRC_OFFSET, TAG_LEN};
 use super::stream::{self, Window};
 use super::{Error, Key, Roc};
 use crate::wire::rtp::{self, Rtp};
@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 /// The maximum number of SSRCs whose replay windows are kept. Only an authenticated packet adds an
 /// SSRC.
 const MAX_STREAMS: usize = 4096;
+/// A lower bound on the length of a packet without its MKI. It holds for SRTP too, because the RTP
+/// header is longer than the RTCP header.
+const MIN_PACKET_LEN: usize = RTCP_HEADER_LEN + TAG_LEN;
 
 /// Authenticates and decrypts SRTP and SRTCP under one key, and rejects replayed packets.
 pub struct Receiver {
@@ -30,39 +33,48 @@ impl Receiver {
         }
     }
 
-    /// Authenticates and decrypts an SRTP or SRTCP packet, and appends the result to `out`. A
-    /// rejected packet changes nothing.
+    /// Authenticates and decrypts an SRTP or SRTCP packet, and appends the result to `out`. If the
+    /// packet is rejected, `out` is left as it was and no index is marked as used.
     pub fn unprotect(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         let start = out.len();
-        let fresh = match rtp::is_rtcp(packet) {
-            true => self.rtcp.open(packet, out)?,
-            false => self.open_rtp(packet, out)?,
+        let is_new = if rtp::is_rtcp(packet) {
+            self.rtcp.open(packet, out)?
+        } else {
+            self.open_rtp(packet, out)?
         };
-        if !fresh {
+        if !is_new {
             out.truncate(start);
             return Err(Error::Replayed);
         }
         Ok(())
     }
 
+    /// Authenticates and decrypts an SRTP packet, and appends the result to `out` even if it is a
+    /// replay. Returns true if the packet is new, and false if it is a replay or is older than the
+    /// replay window.
     fn open_rtp(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
         let (packet, carried_roc) = match self.roc {
             Roc::Implied => (packet, None),
-            Roc::Carried => split_word(packet).map(|(rest, roc)| (rest, Some(roc)))?,
+            Roc::Carried => {
+                let (rest, roc) = split_word(packet)?;
+                (rest, Some(roc))
+            }
         };
+        // A key has one MKI for both SRTP and SRTCP, so only the SRTCP receiver stores it.
         let sealed = strip_mki(packet, &self.rtcp.mki)?;
-        let rtp = sealed.len().checked_sub(TAG_LEN).and_then(|len| Rtp::parse(&sealed[..len]));
-        let rtp = rtp.ok_or(Error::Malformed)?;
-        let estimate = || self.rtp_windows.0.get(&rtp.ssrc())?.0.estimate(rtp.sequence());
+        let len_without_tag = sealed.len().checked_sub(TAG_LEN).ok_or(Error::Malformed)?;
+        let rtp = Rtp::parse(&sealed[..len_without_tag]).ok_or(Error::Malformed)?;
         let index = match carried_roc {
             Some(roc) => stream::index(roc, rtp.sequence()),
-            None => estimate().unwrap_or(rtp.sequence().into()),
+            None => self.rtp_windows.estimate_index(rtp.ssrc(), rtp.sequence()),
         };
         self.rtp_cipher.open_rtp(index, sealed, rtp.header_len(), out)?;
-        Ok(self.rtp_windows.admit(rtp.ssrc(), index))
+        let is_new = self.rtp_windows.admit(rtp.ssrc(), index);
+        Ok(is_new)
     }
 }
 
+/// Authenticates and decrypts SRTCP under one key, and detects replays.
 pub(crate) struct RtcpReceiver {
     cipher: Cipher,
     mki: super::key::Mki,
@@ -78,46 +90,72 @@ impl RtcpReceiver {
         }
     }
 
-    /// Authenticates and decrypts a packet, and appends it to `out`. Returns false if the packet is
-    /// a replay.
+    /// Authenticates and decrypts an SRTCP packet, and appends the result to `out` even if it is a
+    /// replay. Returns true if the packet is new, and false if it is a replay or is older than the
+    /// replay window.
     pub fn open(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
-        let (sealed, trailer) = split_word(strip_mki(packet, &self.mki)?)?;
-        if sealed.len() < RTCP_HEADER_LEN + TAG_LEN {
+        let without_mki = strip_mki(packet, &self.mki)?;
+        let (sealed, trailer) = split_word(without_mki)?;
+        if sealed.len() < MIN_PACKET_LEN {
             return Err(Error::Malformed);
         }
         self.cipher.open_rtcp(trailer, sealed, out)?;
-        Ok(self.windows.admit(crate::wire::be32(sealed, 4), (trailer & !ENCRYPTED_FLAG).into()))
+        let ssrc = crate::wire::be32(sealed, RTCP_SSRC_OFFSET);
+        let index = trailer & !ENCRYPTED_FLAG;
+        let is_new = self.windows.admit(ssrc, index.into());
+        Ok(is_new)
     }
 }
 
-/// The replay window of each SSRC with the packet count at its last use, for evicting the least
-/// recently used, and then the current packet count.
+/// A count of authenticated packets. It serves as the clock for evicting idle SSRCs.
+type PacketCount = u64;
+
+/// The replay windows of a receiver. These are tuples because they are serialized as such in a
+/// take-over.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct ReplayWindows(HashMap<u32, (Window, u64)>, u64);
+pub(crate) struct ReplayWindows(
+    /// For each SSRC, its window and the packet count at its last packet.
+    HashMap<u32, (Window, PacketCount)>,
+    /// The current packet count.
+    PacketCount,
+);
 
 impl ReplayWindows {
+    /// Estimates the SRTP index of a packet that carries no ROC. A new SSRC starts with ROC 0.
+    fn estimate_index(&self, ssrc: u32, sequence: u16) -> u64 {
+        let Self(windows, _) = self;
+        let estimate = windows.get(&ssrc).and_then(|(window, _)| window.estimate(sequence));
+        estimate.unwrap_or(stream::index(0, sequence))
+    }
+
+    /// Marks an SSRC's index as used. Returns false if it was used before, or is older than the
+    /// window.
     fn admit(&mut self, ssrc: u32, index: u64) -> bool {
-        let Self(windows, packets) = self;
-        *packets += 1;
+        let Self(windows, packet_count) = self;
+        *packet_count += 1;
         if let Some((window, last_used)) = windows.get_mut(&ssrc) {
-            *last_used = *packets;
+            *last_used = *packet_count;
             return window.admit(index);
         }
         if windows.len() >= MAX_STREAMS {
-            windows.retain(|_, (_, last_used)| *packets - *last_used < MAX_STREAMS as u64 / 2);
+            // Keep only the SSRCs of the most recent packets, which frees at least half of the
+            // table.
+            windows.retain(|_, (_, last_used)| *packet_count - *last_used < MAX_STREAMS as u64 / 2);
         }
-        windows.insert(ssrc, (Window::starting_at(index), *packets));
+        windows.insert(ssrc, (Window::starting_at(index), *packet_count));
         true
     }
 }
 
+/// Splits the last 32-bit word off a packet.
 fn split_word(packet: &[u8]) -> Result<(&[u8], u32), Error> {
     let (rest, word) = packet.split_last_chunk().ok_or(Error::Malformed)?;
     Ok((rest, u32::from_be_bytes(*word)))
 }
 
+/// Checks that a packet ends with `mki`, and returns the rest.
 fn strip_mki<'a>(packet: &'a [u8], mki: &[u8]) -> Result<&'a [u8], Error> {
-    if packet.len() < RTCP_HEADER_LEN + TAG_LEN + mki.len() {
+    if packet.len() < MIN_PACKET_LEN + mki.len() {
         return Err(Error::Malformed);
     }
     packet.strip_suffix(mki).ok_or(Error::WrongMki)

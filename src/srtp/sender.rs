@@ -1,6 +1,11 @@
 //! Encrypting and authenticating outgoing SRTP and SRTCP packets.
+//!
+//! SRTP keeps the talker's sequence numbers, so the rollover counter (ROC) is what keeps nonces
+//! unique. A ROC is either *carried* in each packet, or *implied*, which means that receivers count
+//! it themselves. Each stream with a carried ROC takes a *block* of unused ROCs from the key's
+//! ledger.
 
-use super::cipher::{Cipher, RTCP_HEADER_LEN};
+use super::cipher::{Cipher, RTCP_HEADER_LEN, RTCP_SSRC_OFFSET};
 use super::counters::{self, CounterKind, ROCS_PER_BLOCK};
 use super::key::Mki;
 use super::ledger::Position;
@@ -26,7 +31,7 @@ const PAUSE: Nanos = 200 * MILLISECOND;
 /// A rate-limited sender takes at most one ROC block per interval, after a burst of
 /// [`MAX_BLOCK_BURST`].
 const BLOCK_INTERVAL: Nanos = SECOND / 64;
-const MAX_BLOCK_BURST: Nanos = 256;
+const MAX_BLOCK_BURST: u64 = 256;
 
 /// Protects SRTP and SRTCP under one key.
 pub struct Sender {
@@ -52,10 +57,12 @@ impl Sender {
         if rtp::is_rtcp(packet) {
             return self.rtcp.protect(None, out, |out| out.extend_from_slice(packet));
         }
-        self.rtp.protect(nanos(now), Rtp::parse(packet).ok_or(Error::Malformed)?, out)
+        let rtp = Rtp::parse(packet).ok_or(Error::Malformed)?;
+        self.rtp.protect(nanos(now), rtp, out)
     }
 }
 
+/// The state of one SSRC with a carried ROC.
 #[derive(Clone, Serialize, Deserialize)]
 struct Stream {
     window: Window,
@@ -73,6 +80,7 @@ struct RocSource {
 }
 
 impl RocSource {
+    /// Starts a stream in a new ROC block, with the index for `sequence` already marked as used.
     fn start(&mut self, now: Nanos, ssrc: u32, sequence: u16) -> Result<Stream, Error> {
         if let Some(busy_until) = &mut self.busy_until {
             if *busy_until >= now + MAX_BLOCK_BURST * BLOCK_INTERVAL {
@@ -88,11 +96,13 @@ impl RocSource {
 }
 
 impl Stream {
+    /// Whether a ROC is in the stream's block.
     #[inline]
     fn has_roc(&self, roc: u64) -> bool {
         roc.wrapping_sub(self.first_roc.into()) < ROCS_PER_BLOCK.into()
     }
 
+    /// Returns an unused SRTP index for the talker's sequence number, and marks it as used.
     #[inline]
     fn next_index(
         &mut self,
@@ -101,20 +111,22 @@ impl Stream {
         rocs: &mut RocSource,
     ) -> Result<u64, Error> {
         // A talker who has since spoken in another call must not return with a lower ROC.
-        let is_behind =
+        let is_block_outdated =
             now >= self.last_used + PAUSE && rocs.ledger.has_newer_block(self.ssrc, self.block);
-        if !is_behind
+        if !is_block_outdated
             && let Some(index) = self.window.estimate(sequence)
             && self.has_roc(index >> 16)
-            && self.window.admit(index)
         {
-            self.last_used = now;
-            return Ok(index);
+            let is_unused = self.window.admit(index);
+            if is_unused {
+                self.last_used = now;
+                return Ok(index);
+            }
         }
         // The sequence number has been used, or may have been, so only a new ROC makes the nonce
         // unique.
         let roc = u64::from(self.window.roc()) + 1;
-        if !is_behind && self.has_roc(roc) {
+        if !is_block_outdated && self.has_roc(roc) {
             self.window.admit(stream::index(roc as u32, sequence));
             self.last_used = now;
         } else {
@@ -181,7 +193,14 @@ impl RtpSender {
         self.others = old.others;
         let ledger = &self.rocs.ledger;
         if !Arc::ptr_eq(ledger, &old.rocs.ledger) {
-            self.current.take_if(|stream| !ledger.adopt_block(stream.ssrc, stream.block));
+            // The key has changed. A stream that cannot keep its ROC block is dropped, and takes a
+            // new block with its next packet.
+            if let Some(stream) = &self.current {
+                let can_continue = ledger.adopt_block(stream.ssrc, stream.block);
+                if !can_continue {
+                    self.current = None;
+                }
+            }
             if let Some(OtherStreams { carried, implied }) = self.others.as_deref_mut() {
                 carried.retain(|stream| ledger.adopt_block(stream.ssrc, stream.block));
                 for &ssrc in implied.iter() {
@@ -193,13 +212,9 @@ impl RtpSender {
 
     pub fn snapshot(&self) -> StreamsSnapshot {
         let others = self.others.iter();
+        let other_carried = others.clone().flat_map(|others| &others.carried);
         StreamsSnapshot {
-            carried: others
-                .clone()
-                .flat_map(|others| &others.carried)
-                .chain(&self.current)
-                .cloned()
-                .collect(),
+            carried: other_carried.chain(&self.current).cloned().collect(),
             implied: others.flat_map(|others| &others.implied).copied().collect(),
         }
     }
@@ -211,12 +226,12 @@ impl RtpSender {
         match self.roc {
             Roc::Implied => others.implied.extend(&from.implied),
             Roc::Carried => {
-                let ledger = &self.rocs.ledger;
-                let adopted = from
-                    .carried
-                    .iter()
-                    .filter(|stream| ledger.adopt_block(stream.ssrc, stream.block));
-                others.carried.extend(adopted.cloned());
+                for stream in &from.carried {
+                    let can_continue = self.rocs.ledger.adopt_block(stream.ssrc, stream.block);
+                    if can_continue {
+                        others.carried.push(stream.clone());
+                    }
+                }
                 self.current = others.carried.pop();
             }
         }
@@ -258,13 +273,17 @@ impl RtpSender {
         Ok(index)
     }
 
+    /// Makes the packet's SSRC the current talker, and returns the packet's SRTP index.
     fn change_talker(&mut self, now: Nanos, rtp: Rtp) -> Result<u64, Error> {
-        let mut none = Vec::new();
-        let others = self.others.as_mut().map_or(&mut none, |others| &mut others.carried);
+        // An empty `Vec` stands in for `self.others`, so that a sender with one talker never
+        // allocates it.
+        let mut no_others = Vec::new();
+        let others = self.others.as_mut().map_or(&mut no_others, |others| &mut others.carried);
         let (stream, index) = match others.iter().position(|other| other.ssrc == rtp.ssrc()) {
             Some(known) => {
                 let index = others[known].next_index(now, rtp.sequence(), &mut self.rocs)?;
-                (others.swap_remove(known), index)
+                let stream = others.swap_remove(known);
+                (stream, index)
             }
             None => {
                 evict_if_full(now, others)?;
@@ -273,27 +292,33 @@ impl RtpSender {
                 (stream, index)
             }
         };
-        if let Some(last) = self.current.replace(stream) {
-            self.others.get_or_insert_default().carried.push(last);
+        let previous = self.current.replace(stream);
+        if let Some(previous) = previous {
+            self.others.get_or_insert_default().carried.push(previous);
         }
         Ok(index)
     }
 }
 
+/// Evicts the longest-silent stream if the sender is at [`MAX_STREAMS`], counting the current
+/// talker. Fails if no stream has been silent for long enough.
 fn evict_if_full(now: Nanos, others: &mut Vec<Stream>) -> Result<(), Error> {
     if others.len() + 1 < MAX_STREAMS {
         return Ok(());
     }
     let quietest = (0..others.len()).min_by_key(|&at| others[at].last_used);
-    let quiet = quietest.filter(|&at| now >= others[at].last_used + FORGET_AFTER);
-    others.swap_remove(quiet.ok_or(Error::TooManyStreams)?);
+    let evictable = quietest.filter(|&at| now >= others[at].last_used + FORGET_AFTER);
+    let at = evictable.ok_or(Error::TooManyStreams)?;
+    others.swap_remove(at);
     Ok(())
 }
 
-/// Lets one message be sent under several different keys while using only one SRTCP index.
+/// Lets one message be sent under several different keys while using only one SRTCP index. It holds
+/// the SSRC and the counter position that were last taken.
 #[derive(Default)]
 pub(crate) struct SharedIndex(Option<(u32, Position)>);
 
+/// Protects RTCP under one key.
 pub(crate) struct RtcpSender {
     cipher: Cipher,
     mki: Mki,
@@ -311,6 +336,7 @@ impl RtcpSender {
         Arc::as_ptr(&self.ledger).addr()
     }
 
+    /// Returns the SRTCP index that the SSRC would use next, without taking it.
     pub fn next_index(&self, ssrc: u32) -> u32 {
         self.ledger.next_srtcp_index(ssrc)
     }
@@ -326,24 +352,31 @@ impl RtcpSender {
         let start = out.len();
         write(out);
         let position = self.position(&out[start..], shared.unwrap_or(&mut SharedIndex(None)));
-        let position = position.inspect_err(|_| out.truncate(start))?;
+        let position = match position {
+            Ok(position) => position,
+            Err(error) => {
+                out.truncate(start);
+                return Err(error);
+            }
+        };
         self.cipher.seal_rtcp(counters::srtcp_index_of(position.0), start, out);
         out.extend_from_slice(&self.mki);
         Ok(())
     }
 
+    /// Returns the counter position for a packet: the one in `shared` if this key may use it, and
+    /// otherwise a new one, which is stored in `shared`.
     fn position(&self, packet: &[u8], shared: &mut SharedIndex) -> Result<Position, Error> {
-        let ssrc = crate::wire::be32(packet.get(..RTCP_HEADER_LEN).ok_or(Error::Malformed)?, 4);
-        match shared.0 {
-            Some((of, taken))
-                if of == ssrc && self.ledger.covers(CounterKind::Srtcp, ssrc, taken) =>
-            {
-                Ok(taken)
-            }
-            _ => self
-                .ledger
-                .take(CounterKind::Srtcp, ssrc)
-                .inspect(|&new| shared.0 = Some((ssrc, new))),
+        let header = packet.get(..RTCP_HEADER_LEN).ok_or(Error::Malformed)?;
+        let ssrc = crate::wire::be32(header, RTCP_SSRC_OFFSET);
+        if let SharedIndex(Some((shared_ssrc, position))) = *shared
+            && shared_ssrc == ssrc
+            && self.ledger.covers(CounterKind::Srtcp, ssrc, position)
+        {
+            return Ok(position);
         }
+        let position = self.ledger.take(CounterKind::Srtcp, ssrc)?;
+        *shared = SharedIndex(Some((ssrc, position)));
+        Ok(position)
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Window {
     highest: u64,
+    /// A 128-bit mask, low word first. Bit `n` is set if the index `highest - n` has been used.
     seen: [u64; 2],
 }
 
@@ -28,8 +29,9 @@ impl Window {
         self.highest
     }
 
-    /// Returns the index nearest to the highest one whose low 16 bits are `sequence` (RFC 3711
-    /// 3.3.1).
+    /// Estimates the index of a packet (RFC 3711 3.3.1). Among the indexes whose low 16 bits are
+    /// `sequence`, the result is the nearest to the highest so far. Returns `None` if that would be
+    /// below zero.
     #[inline]
     pub fn estimate(&self, sequence: u16) -> Option<u64> {
         let step = sequence.wrapping_sub(self.highest as u16) as i16;
@@ -54,6 +56,7 @@ impl Window {
     }
 }
 
+/// Returns the 48-bit SRTP index of a ROC and a sequence number.
 pub(super) fn index(roc: u32, sequence: u16) -> u64 {
     u64::from(roc) << 16 | u64::from(sequence)
 }

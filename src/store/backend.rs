@@ -20,17 +20,18 @@ pub(crate) trait Backend: Rows {
     /// effect.
     fn undo_unknown_writes(&self) -> Result<(), StoreError>;
 
-    /// Returns the journal of used SRTP indexes. In a take-over, the new process continues with the
-    /// old process's reserved indexes.
+    /// Returns the journal of used SRTP indexes. With `is_taking_over`, the journal skips its
+    /// start-up step, because the new process continues with the old process's reserved indexes.
     fn journal(self: Arc<Self>, is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError>;
 
-    /// Creates a write-ahead log, whose token the caller must store. Returns `None` if the next
-    /// active process may be on another host.
+    /// Creates a write-ahead log, whose token the caller must store. Returns `None` if the backend
+    /// has no such logs, because the next active process may be on another host.
     fn create_log(&self, _name: &str) -> io::Result<Option<Box<dyn WriteAheadLog>>> {
         Ok(None)
     }
 
     /// Reopens the write-ahead log whose token is stored under `name`, and reads its contents.
+    /// Returns `None` if there is no token, or no log with that token.
     fn reopen_log(&self, _name: &str) -> Result<Option<ReopenedLog>, StoreError> {
         Ok(None)
     }
@@ -44,11 +45,11 @@ pub(crate) trait Backend: Rows {
     }
 }
 
-/// A log that is written without waiting for a disk, and survives a crash of the process but not of
-/// the host. It gives the next run the changes that had not yet reached the store.
+/// A log that is written without waiting for a disk. It survives a crash of the process, but not a
+/// crash of the host. The next run reads from it the changes that had not yet reached the store.
 pub(crate) trait WriteAheadLog: Send + Sync {
-    /// Returns a number that identifies the log, and that is also kept in the store. If the two do
-    /// not match, the next run assumes that changes were lost.
+    /// Returns the number that identifies this log. The store keeps a copy. If the log's token and
+    /// the stored one differ, the next run assumes that changes were lost.
     fn token(&self) -> u64;
 
     fn append(&self, bytes: &[u8]) -> io::Result<()>;

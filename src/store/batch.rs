@@ -12,6 +12,7 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
+    /// Creates an empty batch on top of the stored rows.
     pub fn over(stored: Arc<dyn Rows>) -> Self {
         Self { stored, changes: RowChanges::new() }
     }
@@ -41,6 +42,7 @@ impl Rows for Batch {
         if staged.peek().is_none() {
             return self.stored.scan(table, prefix, visit);
         }
+        // Visit the stored rows that have no staged change, and then the staged values.
         self.stored.scan(table, prefix, &mut |key, value| {
             let is_replaced = self.changes.contains_key(&RowKey::new(table, key));
             if is_replaced { Some(()) } else { visit(key, value) }

@@ -18,8 +18,8 @@ use std::time::Duration;
 
 /// The name of the stored number that says when the quarantine expires, in seconds since 1970.
 const QUARANTINE_UNTIL: &str = "doubt_until";
-/// The length of the quarantine after a crash of the host: how long a handset is assumed to stay on
-/// a subchannel on which it receives nothing.
+/// How long subchannels with unrecorded mappings stay out of use after a crash of the host. A
+/// handset is assumed to have left a subchannel after receiving nothing on it for this long.
 const QUARANTINE: Duration = Duration::from_secs(86_400);
 const WRITE_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -32,22 +32,25 @@ type Change = (String, Option<String>);
 
 /// The state that the previous run left.
 pub(crate) struct Recovered {
+    /// The value of each entry in the log.
     pub entries: Vec<String>,
     /// Whether the previous run ended without a clean stop.
     pub was_unclean_shutdown: bool,
     /// Whether the previous run's last changes were lost, as in a crash of the host.
     pub is_incomplete: bool,
-    /// The remaining quarantine: how much longer handsets may be on subchannels that no entry
-    /// records.
+    /// The remaining quarantine: how much longer handsets may be on subchannels whose mappings were
+    /// lost.
     pub quarantine: Duration,
 }
 
+/// The changes that have not reached the store yet.
 #[derive(Default)]
 struct Unwritten {
     changes: UnwrittenEntries,
     /// The number of batches of changes that this process has appended.
     position: u64,
-    /// Contains at least every change that the store lacks.
+    /// The write-ahead log. It contains every change that the store lacks, and may contain older
+    /// ones too.
     write_ahead: Option<Box<dyn WriteAheadLog>>,
 }
 
@@ -59,9 +62,12 @@ pub(crate) struct ConversationLog {
     is_writing: Mutex<bool>,
     /// The store has every batch up to this position.
     stored_position: AtomicU64,
+    /// Wakes the thread that writes to the store.
     writer: OnceLock<Unparker>,
 }
 
+/// Formats changes for the write-ahead log, one per line: the key, a tab, and the value. An empty
+/// value means removal.
 fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>) -> String {
     let line =
         |(key, value): (_, &Option<_>)| format!("{key}\t{}\n", value.as_deref().unwrap_or(""));
@@ -72,10 +78,10 @@ fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>
 /// acted on that change.
 fn parse(log: &[u8]) -> UnwrittenEntries {
     let text = String::from_utf8_lossy(log);
-    let whole = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+    let complete_lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
     let change =
         |(key, value): (&str, &str)| (key.into(), (!value.is_empty()).then(|| value.into()));
-    whole.filter_map(|line| line.split_once('\t')).map(change).collect()
+    complete_lines.filter_map(|line| line.split_once('\t')).map(change).collect()
 }
 
 fn rows(entries: &UnwrittenEntries) -> RowChanges {
@@ -96,13 +102,13 @@ impl ConversationLog {
             stored_position: AtomicU64::default(),
             writer: OnceLock::new(),
         });
-        let writing = log.clone();
-        threads::spawn("mb2u-store", move || writing.keep_writing())?;
+        let for_thread = log.clone();
+        threads::spawn("mb2u-store", move || for_thread.keep_writing())?;
         Ok(log)
     }
 
     /// Commits rows, and treats an unknown outcome as a plain error. An entry only records what a
-    /// worker has already done, so storing it after all is harmless.
+    /// worker has already done, so it is harmless if a write that reported failure was applied.
     fn commit(&self, rows: &RowChanges) -> Result<(), StoreError> {
         self.store.0.commit_in_parts(rows).map_err(WriteError::into_cause)
     }
@@ -122,6 +128,7 @@ impl ConversationLog {
     pub fn open(&self, after_crash: fn(&str) -> Option<Change>) -> Result<Recovered, StoreError> {
         let backend = &self.store.0;
         let reopened = backend.reopen_log(CONVERSATIONS_LOG)?;
+        // A clean stop removes the write-ahead log's token from the store.
         let was_unclean_shutdown = backend.number(CONVERSATIONS_LOG)?.is_some();
         let is_incomplete = reopened.is_none() && was_unclean_shutdown;
         let (mut write_ahead, changes) = match reopened {
@@ -129,18 +136,22 @@ impl ConversationLog {
             None => (backend.create_log(CONVERSATIONS_LOG)?, UnwrittenEntries::new()),
         };
         if is_incomplete {
-            // This must come first, because after the commit below nothing shows that changes were
-            // lost.
+            // This must come first, because storing the new token below removes the evidence that
+            // changes were lost.
             let stored = self.stored_entries()?;
             let amended = stored.values().flatten().filter_map(|value| after_crash(value));
             self.commit(&rows(&amended.collect()))?;
         }
         let now = threads::wall_clock();
-        let quarantine = match backend.number(QUARANTINE_UNTIL)? {
-            _ if is_incomplete => QUARANTINE,
-            until => Duration::from_secs(until.unwrap_or(0)).saturating_sub(now).min(QUARANTINE),
+        let stored_until = Duration::from_secs(backend.number(QUARANTINE_UNTIL)?.unwrap_or(0));
+        let quarantine = if is_incomplete {
+            QUARANTINE
+        } else {
+            // The limit applies if the clock has been set back.
+            stored_until.saturating_sub(now).min(QUARANTINE)
         };
         let quarantine_until = if quarantine.is_zero() { 0 } else { (now + quarantine).as_secs() };
+        // Without a write-ahead log, the token 0 still shows that a run is in progress.
         let token = write_ahead.as_ref().map_or(0, |log| log.token());
         let mut rows = rows(&changes);
         set_number(&mut rows, CONVERSATIONS_LOG, Some(token));
@@ -172,8 +183,9 @@ impl ConversationLog {
         lock(&self.unwritten).changes = changes;
     }
 
-    /// Creates a write-ahead log if the old process's log could not be opened, so that a later run
-    /// does not trust that outdated log. Call this once the old process has ended.
+    /// Creates a new write-ahead log if the old process's log could not be opened. Otherwise a
+    /// later run would trust the old log, which is out of date. Call this once the old process has
+    /// ended.
     pub fn make_own_write_ahead_log(&self) -> Result<(), StoreError> {
         if lock(&self.unwritten).write_ahead.is_some() {
             return Ok(());
@@ -220,18 +232,20 @@ impl ConversationLog {
 
     /// Appends a batch of changes, and returns its position. The changes survive a kill of the
     /// process once this returns. They survive a crash of the host once [`Self::stored_position`]
-    /// has reached the returned position.
+    /// has reached the returned position. An empty batch has position 0, which counts as already
+    /// stored.
     pub fn append(&self, changes: Vec<Change>) -> u64 {
         if changes.is_empty() {
             return 0;
         }
         let text = lines(changes.iter().map(|(key, value)| (key, value)));
         let mut unwritten = lock(&self.unwritten);
-        if let Some(log) = &unwritten.write_ahead
-            && log.append(text.as_bytes()).is_err()
-        {
-            // Otherwise the next run would trust a log with missing entries.
-            let _ = log.invalidate();
+        if let Some(log) = &unwritten.write_ahead {
+            let appended = log.append(text.as_bytes());
+            if appended.is_err() {
+                // The next run must not trust a log with missing entries.
+                let _ = log.invalidate();
+            }
         }
         unwritten.changes.extend(changes);
         unwritten.position += 1;
@@ -276,7 +290,9 @@ impl ConversationLog {
                 threads::park(threads::FOREVER);
                 continue;
             };
-            if let Some(error) = result.as_ref().err().filter(|_| !failing) {
+            if let Err(error) = &result
+                && !failing
+            {
                 tracing::error!(%error, "cannot write the conversations to the store; until the store works again, a crash of this host would lose their latest changes");
             }
             failing = result.is_err();
@@ -301,6 +317,8 @@ impl ConversationLog {
         let result = self.commit(&rows(&batch));
         let Unwritten { changes, write_ahead, .. } = &mut *lock(&self.unwritten);
         if result.is_err() {
+            // Put the batch back. Changes that were appended during the write replace its older
+            // values.
             batch.append(changes);
             *changes = batch;
         } else {

@@ -17,11 +17,12 @@ const FORMAT_FILE: &str = "format";
 /// Replaces the version in the format file once the state has moved into a cluster.
 const IN_A_CLUSTER: &str = "cluster";
 const DATABASE_FILE: &str = "state.redb";
+/// The temporary name under which a file is written before it is renamed into place.
 const DRAFT_FILE: &str = "draft";
 const PRIVATE: u32 = 0o700;
 const STICKY: u32 = 0o1000;
-/// An environment variable that the container image sets, because files outside a volume are lost
-/// with the container.
+/// An environment variable that makes mb2u refuse a state directory on the root file system. The
+/// container image sets it, because files outside a volume are lost with the container.
 const NEEDS_VOLUME: &str = "MB2U_STATE_NEEDS_VOLUME";
 
 /// A state directory that this sidecar has locked.
@@ -44,7 +45,7 @@ impl Directory {
     pub fn open_disk(&self) -> io::Result<Disk> {
         let is_current = self.check_format().map_err(|error| self.explain(error))?;
         Disk::open(Box::new(self.clone()), |database| {
-            // Update the format file first, so that no earlier release can open a migrated
+            // Update the format file first, so that no earlier version can open a migrated
             // database.
             if !is_current {
                 self.create_atomically(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
@@ -68,6 +69,7 @@ impl Directory {
         Disk::open(Box::new(self.clone()), |_| Ok(()))
     }
 
+    /// Returns the contents of the format file, or `None` if the file does not exist.
     fn format(&self) -> io::Result<Option<String>> {
         match fs::read(self.path.join(FORMAT_FILE)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -91,7 +93,7 @@ impl Directory {
     /// Marks the state as moved into a cluster. From then on, a sidecar without a cluster refuses
     /// the directory.
     pub fn give_to_cluster(&self) -> io::Result<()> {
-        let give = || {
+        let mark = || {
             if self.format()?.as_deref() != Some(IN_A_CLUSTER) {
                 self.create_atomically(FORMAT_FILE, |_, mut file| {
                     writeln!(file, "{IN_A_CLUSTER}")
@@ -99,15 +101,20 @@ impl Directory {
             }
             Ok(())
         };
-        give().map_err(|error| self.explain(error))
+        mark().map_err(|error| self.explain(error))
+    }
+
+    fn is_on_root_file_system(&self) -> io::Result<bool> {
+        let device = self.locked.metadata()?.dev();
+        let root_device = fs::metadata("/")?.dev();
+        Ok(device == root_device)
     }
 
     /// Checks the format, and creates the database if there is none. Returns whether the format
     /// file is up to date.
     fn check_format(&self) -> io::Result<bool> {
-        if std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty())
-            && self.locked.metadata()?.dev() == fs::metadata("/")?.dev()
-        {
+        let needs_volume = std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty());
+        if needs_volume && self.is_on_root_file_system()? {
             return Err(io::Error::other(
                 "it is not on a volume, so the next container would repeat nonces; mount a named volume there, as in `docker run -v mb2u-state:/var/lib/mb2u`",
             ));
@@ -124,7 +131,7 @@ impl Directory {
             Ok(format @ 1..=FORMAT) if has_database => Ok(format == FORMAT),
             Ok(1..=FORMAT) => Err(damaged(format!("{DATABASE_FILE} is missing"))),
             Ok(newer) if newer > FORMAT => Err(io::Error::other(format!(
-                "it has format {newer}, from a newer mb2u, and this release reads up to format {FORMAT}; run the newer version"
+                "it has format {newer}, from a newer mb2u, and this version reads up to format {FORMAT}; run the newer version"
             ))),
             _ if format == IN_A_CLUSTER => Err(io::Error::other(
                 "its state is in a cluster, which has the only record of used nonces; restore the [cluster] table, or use a new directory and replace every key",
@@ -133,6 +140,8 @@ impl Directory {
         }
     }
 
+    /// Creates or replaces a file so that a crash leaves either the old or the complete new one.
+    /// `fill` receives the path and the handle of the temporary file.
     fn create_atomically(
         &self,
         name: &str,
@@ -189,9 +198,12 @@ fn make_private(directory: &Path) -> io::Result<()> {
     }
     let has_other_files = has_other_files(directory)?;
     let is_writable_by_others = mode & 0o022 != 0;
-    // Kubernetes's `fsGroup` makes a volume that is in use writable by the group at each start.
-    let is_in_use = directory.join(FORMAT_FILE).try_exists()?;
-    if mode & STICKY != 0 || (has_other_files && is_writable_by_others && !is_in_use) {
+    // A directory that already holds mb2u's state is accepted even if others can write to it,
+    // because Kubernetes's `fsGroup` makes the volume writable by the group at each start.
+    let holds_state = directory.join(FORMAT_FILE).try_exists()?;
+    let is_sticky = mode & STICKY != 0;
+    let looks_shared = has_other_files && is_writable_by_others && !holds_state;
+    if is_sticky || looks_shared {
         return Err(io::Error::other(format!(
             "it is shared with other users (mode {mode:04o}), who could replace the state; the state holds keys and needs a directory of its own, such as {}",
             directory.join("mb2u").display()
@@ -212,6 +224,7 @@ fn make_private(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Whether the directory contains anything but mb2u's own files and sockets.
 fn has_other_files(directory: &Path) -> io::Result<bool> {
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
@@ -228,6 +241,7 @@ fn in_directory(directory: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("state directory {}: {error}", directory.display()))
 }
 
+/// Returns the error for a damaged store, with its remedy.
 pub(super) fn damaged(how: impl std::fmt::Display) -> io::Error {
     let remedy = "the store records which nonces have been used, so move it aside only if you also replace every key";
     io::Error::new(io::ErrorKind::InvalidData, format!("the store is damaged ({how}); {remedy}"))

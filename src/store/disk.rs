@@ -39,7 +39,8 @@ enum Access {
 
 struct State {
     access: Access,
-    /// The earlier values of the rows in a commit that reported failure but may have been applied.
+    /// The values to which rows must be rolled back, after a commit reported failure but may have
+    /// been applied.
     to_restore: RowChanges,
 }
 
@@ -69,7 +70,8 @@ impl Disk {
         self.with_database(&mut lock(&self.state), |database| work(&database.begin_read()?))
     }
 
-    /// Commits a write that is harmless if it is applied despite an error, so needs no rollback.
+    /// Commits a write without rollback. Use this only if the write is harmless when it is applied
+    /// despite an error.
     pub(super) fn write(
         &self,
         work: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
@@ -77,14 +79,21 @@ impl Disk {
         self.with_database(&mut lock(&self.state), |database| commit(database, work))
     }
 
-    /// Runs `work` on the database. After a failure, first reopens the database and rolls back the
-    /// failed commit.
+    /// Restores the rows in `state.to_restore`, which [`Self::with_database`] does before any work.
+    fn roll_back(&self, state: &mut State) -> Result<(), StoreError> {
+        self.with_database(state, |_| Ok(()))
+    }
+
+    /// Runs `work` on the database. If an earlier call failed, first reopens the database and rolls
+    /// back the failed commit.
     fn with_database<T>(
         &self,
         state: &mut State,
         work: impl FnOnce(&Database) -> Result<T, redb::Error>,
     ) -> Result<T, StoreError> {
-        let database = match std::mem::replace(&mut state.access, Access::Closed) {
+        // The state stays `Closed` unless everything below succeeds.
+        let access = std::mem::replace(&mut state.access, Access::Closed);
+        let database = match access {
             Access::Open(database) => Ok(database),
             Access::Closed => open_database(&*self.volume),
             Access::Lent => {
@@ -108,7 +117,7 @@ impl Disk {
 impl Rows for Disk {
     fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError> {
         let is_readable = self.read(|transaction| scan_rows(transaction, table, prefix, visit))?;
-        is_readable.then_some(()).ok_or_else(|| super::rows::unreadable(table))
+        if is_readable { Ok(()) } else { Err(super::rows::unreadable(table)) }
     }
 }
 
@@ -125,9 +134,11 @@ impl Backend for Disk {
             commit_twice(database, transaction)
         });
         let Err(cause) = result else { return Ok(()) };
+        // Without earlier values, the failure came before the commit, so nothing was stored.
         let Some(earlier_values) = earlier_values else { return Err(cause.into()) };
         state.to_restore = earlier_values.into_iter().collect();
-        match self.with_database(&mut state, |_| Ok(())) {
+        let rollback = self.roll_back(&mut state);
+        match rollback {
             Ok(()) => Err(WriteError::NotStored(cause)),
             Err(_) => Err(WriteError::OutcomeUnknown(cause)),
         }
@@ -138,7 +149,7 @@ impl Backend for Disk {
         if state.to_restore.is_empty() {
             return Ok(());
         }
-        self.with_database(&mut state, |_| Ok(()))
+        self.roll_back(&mut state)
     }
 
     fn journal(self: Arc<Self>, is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError> {
@@ -167,6 +178,7 @@ impl Backend for Disk {
     fn reclaim(&self) -> io::Result<()> {
         let access = &mut lock(&self.state).access;
         if !matches!(access, Access::Open(_)) {
+            // Leave `Lent` first, so that the state is `Closed` if opening fails.
             *access = Access::Closed;
             *access = Access::Open(open_database(&*self.volume)?);
         }
@@ -180,6 +192,8 @@ fn open_database(volume: &dyn Volume) -> io::Result<Database> {
     volume.open_database(&builder).map_err(|error| explain(error.into()))
 }
 
+/// Converts a redb error to an I/O error for the operator. Anything but an operating system error
+/// or a database that is already open means that the store is damaged.
 pub(super) fn explain(error: redb::Error) -> io::Error {
     match error {
         redb::Error::Io(error) if error.raw_os_error().is_some() => error,

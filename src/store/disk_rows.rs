@@ -20,6 +20,8 @@ pub(super) fn set_rows(
 ) -> Result<Vec<Row>, redb::Error> {
     let mut earlier_values = Vec::with_capacity(changes.len());
     let mut changes = changes.iter().peekable();
+    // Applies the consecutive changes that belong to one table. `$key` builds redb's key from the
+    // key parts, `$encode` converts text to redb's value, and `$decode` converts it back.
     macro_rules! set {
         ($table:expr, $definition:ident, |$parts:pat_param| $key:expr, $encode:expr, $decode:expr) => {{
             let mut table = transaction.open_table(tables::$definition)?;
@@ -51,6 +53,7 @@ pub(super) fn set_rows(
     Ok(earlier_values)
 }
 
+/// The conversion for a table whose values are already text.
 fn text(value: &str) -> &str {
     value
 }
@@ -83,6 +86,8 @@ pub(super) fn scan_rows(
     prefix: &[&str],
     visit: &mut Visitor,
 ) -> Result<bool, redb::Error> {
+    // Visits one table's rows, starting at redb's key `$from`. `$parts` converts redb's key to key
+    // parts, and `$decode` converts its value to text.
     macro_rules! scan {
         ($definition:ident, $from:expr, $parts:expr, $decode:expr) => {
             for entry in transaction.open_table(tables::$definition)?.range($from..)? {
@@ -90,7 +95,9 @@ pub(super) fn scan_rows(
                 let parts = $parts(key.value());
                 if !parts.starts_with(prefix) {
                     break;
-                } else if visit(&parts, &$decode(value.value())).is_none() {
+                }
+                let parsed = visit(&parts, &$decode(value.value()));
+                if parsed.is_none() {
                     return Ok(false);
                 }
             }

@@ -1,4 +1,9 @@
 //! The journal of used SRTP indexes, stored in the state directory's database.
+//!
+//! Each start reserves indexes by raising the high-water marks. So that runs which send nothing do
+//! not use up the keys, a start also saves a copy of the marks and creates an empty write-ahead
+//! log, the *unspent marker*. The first use of an index removes the marker. If the next run still
+//! finds it, that run starts from the saved copy.
 
 use super::backend::WriteAheadLog;
 use super::tables::{ERAS, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
@@ -11,16 +16,17 @@ use crate::threads::lock;
 use redb::ReadableTable;
 use std::sync::{Arc, Mutex, OnceLock};
 
-/// The name of both a write-ahead log and a saved copy of the high-water marks. While the log
-/// exists, no index has been used since the copy was saved.
+/// The name of both the unspent marker and the saved copy of the high-water marks.
 const UNSPENT: &str = "unspent";
 
 impl Disk {
     fn marks(&self, name: &str) -> Result<Option<HighWaterMarks>, StoreError> {
         self.read(|transaction| {
-            let marks =
-                |(reserve, stored)| Ok(HighWaterMarks { reserve, positions: positions(stored)? });
-            transaction.open_table(MARKS)?.get(name)?.map(|row| marks(row.value())).transpose()
+            let table = transaction.open_table(MARKS)?;
+            let Some(row) = table.get(name)? else { return Ok(None) };
+            let (reserve, stored) = row.value();
+            let positions = positions(stored)?;
+            Ok(Some(HighWaterMarks { positions, reserve }))
         })
     }
 
@@ -45,9 +51,11 @@ impl Disk {
 
 pub(super) struct StoredJournal {
     disk: Arc<Disk>,
+    /// The unspent marker. A process that has taken over has none.
     unspent: OnceLock<Box<dyn WriteAheadLog>>,
-    /// The high-water marks that this process last wrote or started from, or `None` until it has
-    /// any. No other process writes them, so they need no revision.
+    /// The high-water marks that this process last wrote or started from. `None` means that they
+    /// must be read from the database, and `Some(None)` that the process started from no marks. No
+    /// other process writes them, so they need no revision.
     own_marks: Mutex<Option<Option<HighWaterMarks>>>,
 }
 
@@ -55,11 +63,12 @@ fn key_record((baseline, carried, used_up): (u32, bool, bool)) -> KeyRecord {
     KeyRecord { baseline, carried, used_up }
 }
 
+/// Checks that a stored row has a position for every counter.
 fn positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
-    let is_whole = stored.len() == COUNTERS;
-    is_whole
-        .then(|| stored.into())
-        .ok_or(redb::Error::Corrupted("SRTP index counters are missing".into()))
+    if stored.len() != COUNTERS {
+        return Err(redb::Error::Corrupted("SRTP index counters are missing".into()));
+    }
+    Ok(stored.into())
 }
 
 impl StoredJournal {
@@ -67,8 +76,8 @@ impl StoredJournal {
         Self { disk, unspent: OnceLock::new(), own_marks: Mutex::default() }
     }
 
-    /// Returns to the high-water marks that the previous run started from, if that run used no
-    /// index. Otherwise saves the current marks, so that the next run can do the same.
+    /// If the previous run used no index, goes back to the high-water marks from which that run
+    /// started. Otherwise saves the current marks, so that the next run can do the same.
     pub fn start(&self) -> Result<(), StoreError> {
         if let Some(reopened) = self.disk.reopen_log(UNSPENT)? {
             self.unspent.get_or_init(|| reopened.log);
@@ -98,7 +107,12 @@ impl Journal for StoredJournal {
 
     fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         let own = lock(&self.own_marks).clone();
-        Ok((own.map_or_else(|| self.disk.marks(RESERVED), Ok)?, 0))
+        let marks = match own {
+            Some(marks) => marks,
+            None => self.disk.marks(RESERVED)?,
+        };
+        let revision = 0;
+        Ok((marks, revision))
     }
 
     fn compare_and_swap(&self, _: Revision, marks: &HighWaterMarks) -> Result<bool, StoreError> {
@@ -118,17 +132,21 @@ impl Journal for StoredJournal {
         self.disk.read(|transaction| {
             let baselines = transaction.open_table(ERAS)?;
             let last = baselines.range(..=number.unwrap_or(u32::MAX))?.next_back().transpose()?;
-            last.map(|(number, stored)| {
-                Ok(KeyBaseline { number: number.value(), positions: positions(stored.value())? })
-            })
-            .transpose()
+            let Some((number, stored)) = last else { return Ok(None) };
+            let positions = positions(stored.value())?;
+            Ok(Some(KeyBaseline { number: number.value(), positions }))
         })
     }
 
     fn read_keys(&self, keys: &[Fingerprint]) -> Result<Vec<Option<KeyRecord>>, StoreError> {
         self.disk.read(|transaction| {
             let table = transaction.open_table(KEYS)?;
-            keys.iter().map(|key| Ok(table.get(key)?.map(|row| key_record(row.value())))).collect()
+            let mut records = Vec::with_capacity(keys.len());
+            for key in keys {
+                let row = table.get(key)?;
+                records.push(row.map(|row| key_record(row.value())));
+            }
+            Ok(records)
         })
     }
 

@@ -27,18 +27,24 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
     commit(database, |transaction| {
         create_tables(transaction)?;
         let mut keys = transaction.open_table(KEYS)?;
-        let mut highest = (0, 0);
+        let mut highest_roc: u32 = 0;
+        let mut highest_srtcp: u32 = 0;
         for entry in transaction.open_table(KEY_MARKS)?.iter()? {
-            let (key, (roc, srtcp)) = entry.map(|(key, mark)| (key, mark.value()))?;
+            let (key, marks) = entry?;
+            let (roc, srtcp) = marks.value();
             let used_up = roc >= ROC_END || srtcp >= SRTCP_END;
             if !used_up {
-                highest = (roc.max(highest.0), srtcp.max(highest.1));
+                highest_roc = highest_roc.max(roc);
+                highest_srtcp = highest_srtcp.max(srtcp);
             }
-            keys.insert(key.value(), (0, false, used_up))?;
+            let baseline = 0;
+            let carried = false;
+            keys.insert(key.value(), (baseline, carried, used_up))?;
         }
         transaction.delete_table(KEY_MARKS)?;
-        let mut positions = vec![highest.1.into(); COUNTERS];
-        positions[CounterKind::Roc.counters()].fill(highest.0.div_ceil(ROCS_PER_BLOCK).into());
+        let mut positions = vec![highest_srtcp.into(); COUNTERS];
+        positions[CounterKind::Roc.counters()].fill(highest_roc.div_ceil(ROCS_PER_BLOCK).into());
+        // The next start limits the reserve size to its maximum.
         let marks = HighWaterMarks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
         // Store a token that matches no write-ahead log. That causes a quarantine, since handsets
@@ -49,7 +55,7 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
 }
 
 /// Adds the tables that a database of format 2 may lack: those for file edits, listening status,
-/// chosen ports and MB2-C leases.
+/// chosen ports and MB2-C leases. All are created together, so checking for one of them is enough.
 pub(super) fn add_missing_tables(database: &Database) -> Result<(), redb::Error> {
     match database.begin_read()?.open_table(FILE_EDITS) {
         Err(TableError::TableDoesNotExist(_)) => commit(database, create_tables),

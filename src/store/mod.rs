@@ -41,13 +41,16 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-/// Opens ledgers that survive a restart, in a directory that is created if necessary.
+/// Opens ledgers that survive a restart. They are stored in `directory`, which is created if
+/// necessary.
 ///
 /// Until the ledgers are dropped, the directory stays locked and a thread keeps indexes reserved in
 /// advance.
 pub fn open_ledgers(directory: impl AsRef<Path>) -> io::Result<Ledgers> {
     let disk = Arc::new(Directory::lock(directory.as_ref())?.open_disk()?);
-    let ledgers = Ledgers::journalled(disk.journal(false)?)?;
+    let is_taking_over = false;
+    let journal = disk.journal(is_taking_over)?;
+    let ledgers = Ledgers::journalled(journal)?;
     ledgers.keep_reserving(IdleThread::start("mb2u-ledgers")?);
     Ok(ledgers)
 }

@@ -1,7 +1,7 @@
-//! The rows that hold the changes that the API has acknowledged, and the ports that were chosen for
-//! calls.
+//! The rows that hold the API's acknowledged changes, the members' listening status, and the ports
+//! chosen for calls.
 //!
-//! In a key, an empty member name refers to the object itself.
+//! In a row's key, an empty member name refers to the object itself.
 
 use super::Batch;
 use super::rows::{RowKey, Rows, Table};
@@ -17,14 +17,15 @@ const MEMBER: &str = "member";
 /// discards it. A take-over or a failover keeps it, as long as the file's definition of the object
 /// is unchanged.
 ///
-/// The row's key is the collection, the object's name, a word for the variant, and a member name or
-/// an empty string. Its value is a JSON array of the digest of the object's table in the file, and
-/// the new fields or `null`.
+/// The row's key is `[collection, name, variant, member]`, where `member` is empty except for
+/// `Member`. Its value is the JSON array `[digest, fields]`. `digest` identifies the object's table
+/// in the file, and `fields` has the new values or is `null`.
 pub(crate) enum FileEdit {
     /// The object was replaced or deleted, so the file's definition is ignored.
     Hidden,
     /// New values for all of the object's fields except its members.
     Fields(Value),
+    /// A member's new definition, or `None` if the member was deleted.
     Member(Name, Option<Value>),
 }
 
@@ -63,7 +64,11 @@ fn without_members(value: &Value) -> Value {
 impl Batch {
     /// Calls `visit` with the subject of each row in a table.
     pub fn subjects(&self, table: Table, mut visit: impl FnMut(Subject)) -> Result<(), StoreError> {
-        self.scan(table, &[], &mut |key, _| Subject::of(table, key).map(&mut visit))
+        self.scan(table, &[], &mut |key, _| {
+            let subject = Subject::of(table, key)?;
+            visit(subject);
+            Some(())
+        })
     }
 
     /// Returns the JSON of one member, or of the object without its members if `member` is empty.
@@ -93,12 +98,15 @@ impl Batch {
         self.scan(Table::Objects, &prefix, &mut |key, json| {
             let &[_, _, member] = key else { return None };
             if !member.is_empty() {
-                visit(member, serde_json::from_str(json).ok()?);
+                let value = serde_json::from_str(json).ok()?;
+                visit(member, value);
             }
             Some(())
         })
     }
 
+    /// Stores the JSON of one member, or of the object itself if `member` is empty. A `value` of
+    /// `None` removes the row.
     pub fn set_object(&mut self, kind: Kind, name: &str, member: &str, value: Option<&Value>) {
         let json = value.map(|value| without_members(value).to_string());
         self.set(Table::Objects, &[kind.plural(), name, member], json);
@@ -114,7 +122,7 @@ impl Batch {
     }
 
     /// Returns an object's edits, each with the digest of the file's table when the edit was made.
-    /// With `only`, the edits of other members are left out.
+    /// If `only` names a member, the edits of other members are left out.
     pub fn file_edits(
         &self,
         kind: Kind,
@@ -136,8 +144,12 @@ impl Batch {
         match only {
             None => self.scan(Table::FileEdits, &[kind.plural(), name], &mut read)?,
             Some(only) => {
-                for (word, member) in [(FIELDS, ""), (HIDDEN, ""), (MEMBER, only)] {
-                    self.scan(Table::FileEdits, &[kind.plural(), name, word, member], &mut read)?;
+                for (variant, member) in [(FIELDS, ""), (HIDDEN, ""), (MEMBER, only)] {
+                    self.scan(
+                        Table::FileEdits,
+                        &[kind.plural(), name, variant, member],
+                        &mut read,
+                    )?;
                 }
             }
         }
@@ -145,13 +157,13 @@ impl Batch {
     }
 
     pub fn add_file_edit(&mut self, kind: Kind, name: &str, digest: u64, edit: &FileEdit) {
-        let (word, member, value) = match edit {
+        let (variant, member, value) = match edit {
             FileEdit::Hidden => (HIDDEN, "", None),
             FileEdit::Fields(value) => (FIELDS, "", Some(value)),
             FileEdit::Member(member, value) => (MEMBER, &**member, value.as_ref()),
         };
         let json = json!([digest, value.map(without_members)]).to_string();
-        self.set(Table::FileEdits, &[kind.plural(), name, word, member], Some(json));
+        self.set(Table::FileEdits, &[kind.plural(), name, variant, member], Some(json));
     }
 
     pub fn remove_file_edits(&mut self, kind: Kind, name: &str) -> Result<(), StoreError> {
@@ -172,7 +184,9 @@ impl Batch {
     ) -> Result<(), StoreError> {
         let prefix: Vec<_> = [call].into_iter().chain(only).collect();
         self.scan(Table::ListeningStatus, &prefix, &mut |key, json| {
-            key.get(1).map(|member| visit(member, json))
+            let &[_, member, ..] = key else { return None };
+            visit(member, json);
+            Some(())
         })
     }
 

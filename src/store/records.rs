@@ -16,7 +16,8 @@ use std::sync::Arc;
 const RUNS: &str = "runs";
 const RESTART_COUNTER: &str = "restart_counter";
 
-/// The leases that are held through one `[mb2c]` table, in JSON.
+/// The stored MB2-C leases of one `[mb2c]` table, in JSON. A lease records a TMGI that the BM-SC
+/// has allocated, and the state of its bearer.
 #[derive(Default)]
 pub(crate) struct StoredLeases {
     /// The `[mb2c]` table itself, so that its leases can still be released after it is removed from
@@ -25,6 +26,7 @@ pub(crate) struct StoredLeases {
     pub by_bearer: Vec<(Name, String)>,
 }
 
+/// A handle to the storage backend. Clones share it.
 #[derive(Clone)]
 pub(crate) struct Store(pub Arc<dyn Backend>);
 
@@ -88,6 +90,7 @@ impl Store {
         Ok(counter as u32)
     }
 
+    /// Returns the leases of each `[mb2c]` table, by the name of the table.
     pub fn leases(&self) -> Result<BTreeMap<Name, StoredLeases>, StoreError> {
         let mut all = BTreeMap::<Name, StoredLeases>::new();
         self.0.scan(Table::Leases, &[], &mut |key, json| {
@@ -102,6 +105,8 @@ impl Store {
         Ok(all)
     }
 
+    /// Stores the `[mb2c]` table named `mb2c`, and the leases of the bearers in `by_bearer`. A
+    /// value of `None` removes that bearer's leases. Other bearers are unchanged.
     pub fn set_leases(
         &self,
         mb2c: &str,
@@ -110,8 +115,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         let mut changes = RowChanges::new();
         changes.insert(RowKey::new(Table::Leases, &[mb2c, ""]), Some(config.into()));
-        // Leases cannot be read without their `[mb2c]` table, so the table is committed before
-        // them.
+        // Leases cannot be read without their `[mb2c]` table, so `config` is committed first.
         if self.0.get(Table::Leases, &[mb2c, ""])?.as_deref() != Some(config) {
             self.commit(&changes)?;
         }

@@ -13,9 +13,20 @@ const END_OF_KEY: u8 = 0xfe;
 #[derive(Clone, Default)]
 pub(crate) struct RowSet(OrdSet<Arc<[u8]>>);
 
+/// Splits a packed row into its key and its value.
 fn split(row: &[u8]) -> (&[u8], &str) {
     let end = row.iter().position(|&octet| octet == END_OF_KEY).expect("a row has a key");
     (&row[..end], str::from_utf8(&row[end + 1..]).expect("a value is text"))
+}
+
+fn key_of(row: &[u8]) -> RowKey {
+    let (key, _) = split(row);
+    RowKey::from_octets(key)
+}
+
+fn value_of(row: &[u8]) -> &str {
+    let (_, value) = split(row);
+    value
 }
 
 impl RowSet {
@@ -27,12 +38,12 @@ impl RowSet {
     /// Returns a row's value. A prefix search is enough, because a complete key is never a prefix
     /// of another key.
     pub fn value<'a>(&'a self, key: &'a RowKey) -> Option<&'a str> {
-        self.starting_with(key.octets()).next().map(|row| split(row).1)
+        self.starting_with(key.octets()).next().map(|row| value_of(row))
     }
 
     pub fn set(&mut self, key: &RowKey, value: Option<&str>) {
         let old = self.starting_with(key.octets()).next().cloned();
-        if old.as_deref().map(|row| split(row).1) == value {
+        if old.as_deref().map(value_of) == value {
             return;
         }
         if let Some(old) = old {
@@ -44,14 +55,12 @@ impl RowSet {
     }
 
     pub fn keys(&self) -> impl Iterator<Item = RowKey> {
-        self.0.iter().map(|row| RowKey::from_octets(split(row).0))
+        self.0.iter().map(|row| key_of(row))
     }
 
     /// Returns the keys of the rows that differ in a later version. A key may be returned twice.
     pub fn changed_keys<'a>(&'a self, later: &'a Self) -> impl Iterator<Item = RowKey> {
-        self.0
-            .diff(&later.0)
-            .map(|(DiffItem::Add(row) | DiffItem::Remove(row))| RowKey::from_octets(split(row).0))
+        self.0.diff(&later.0).map(|(DiffItem::Add(row) | DiffItem::Remove(row))| key_of(row))
     }
 }
 

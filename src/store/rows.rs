@@ -15,8 +15,8 @@ pub(crate) enum Table {
     Objects,
     /// See [`super::FileEdit`].
     FileEdits,
-    /// The JSON of what the handset has reported since the member was last put, keyed by call and
-    /// member.
+    /// The JSON of a handset's listening status, keyed by call and member. It covers the reports
+    /// since the API last set the member.
     ListeningStatus,
     /// A JSON array of the ports that were chosen for `listen` and `floor_listen`, with 0 for none,
     /// keyed by call.
@@ -109,6 +109,7 @@ pub(crate) trait Rows: Send + Sync {
     /// Calls `visit` for each row whose key starts with `prefix`, in no particular order.
     fn scan(&self, table: Table, prefix: &[&str], visit: &mut Visitor) -> Result<(), StoreError>;
 
+    /// Returns the value of the row with this complete key.
     fn get(&self, table: Table, key: &[&str]) -> Result<Option<String>, StoreError> {
         let mut found = None;
         self.scan(table, key, &mut |_, value| {
@@ -118,6 +119,7 @@ pub(crate) trait Rows: Send + Sync {
         Ok(found)
     }
 
+    /// Returns a value from [`Table::Numbers`].
     fn number(&self, name: &str) -> Result<Option<u64>, StoreError> {
         Ok(self.get(Table::Numbers, &[name])?.and_then(|number| number.parse().ok()))
     }
@@ -127,6 +129,7 @@ pub(super) fn unreadable(table: Table) -> StoreError {
     super::directory::damaged(format!("a row of the table {table:?} cannot be read")).into()
 }
 
+/// Stages a value for [`Table::Numbers`], or its removal if `value` is `None`.
 pub(super) fn set_number(changes: &mut RowChanges, name: &str, value: Option<u64>) {
     let value = value.map(|value| value.to_string().into());
     changes.insert(RowKey::new(Table::Numbers, &[name]), value);

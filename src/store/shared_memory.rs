@@ -19,12 +19,9 @@ pub(super) struct SharedMemoryLog {
 }
 
 fn path_of(directory: &Directory, name: &str) -> io::Result<PathBuf> {
-    let directory = directory.locked.metadata()?;
-    Ok(Path::new(SHARED_MEMORY).join(format!(
-        "mb2u-{}-{}-{name}",
-        directory.dev(),
-        directory.ino()
-    )))
+    let metadata = directory.locked.metadata()?;
+    let file_name = format!("mb2u-{}-{}-{name}", metadata.dev(), metadata.ino());
+    Ok(Path::new(SHARED_MEMORY).join(file_name))
 }
 
 /// Replaces the log atomically. Any user can put a file or a symbolic link in shared memory, so
@@ -35,7 +32,11 @@ fn replace(path: &Path, token: u64, contents: &[u8]) -> io::Result<File> {
     let mut file = OpenOptions::new().append(true).create_new(true).mode(0o600).open(&draft)?;
     let written = file.write_all(&[&token.to_be_bytes(), contents].concat());
     let renamed = written.and_then(|()| fs::rename(&draft, path));
-    renamed.inspect_err(|_| _ = fs::remove_file(&draft)).map(|()| file)
+    if let Err(error) = renamed {
+        let _ = fs::remove_file(&draft);
+        return Err(error);
+    }
+    Ok(file)
 }
 
 impl SharedMemoryLog {
@@ -48,11 +49,12 @@ impl SharedMemoryLog {
                 tracing::warn!(%error, "cannot write to {SHARED_MEMORY}; if mb2u is killed, it will recover as from a crash of the host, and quarantine subchannels")
             })
         };
-        Ok(Self { file: replace(&path, token, &[]).inspect_err(warn).ok(), path, token })
+        let file = replace(&path, token, &[]).inspect_err(warn).ok();
+        Ok(Self { path, file, token })
     }
 
-    /// Reopens a log and reads its contents. Returns `None` unless the log exists and has this
-    /// token.
+    /// Reopens a log and reads its contents. Returns `None` unless the log is a regular file,
+    /// belongs to root or the state directory's owner, and has this token.
     pub fn reopen(
         directory: &Directory,
         name: &str,
@@ -84,7 +86,9 @@ impl WriteAheadLog for SharedMemoryLog {
     }
 
     fn append(&self, bytes: &[u8]) -> io::Result<()> {
-        self.file.as_ref().map_or(Ok(()), |mut file| file.write_all(bytes))
+        // With no file, the next run finds no log and assumes that changes were lost.
+        let Some(mut file) = self.file.as_ref() else { return Ok(()) };
+        file.write_all(bytes)
     }
 
     fn rewrite(&mut self, contents: &[u8]) -> io::Result<()> {
@@ -94,6 +98,7 @@ impl WriteAheadLog for SharedMemoryLog {
 
     fn invalidate(&self) -> io::Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
+        // Removing the file and emptying it each invalidate the log, so either success is enough.
         let removed = fs::remove_file(&self.path);
         file.set_len(0).or(removed)
     }

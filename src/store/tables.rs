@@ -1,4 +1,7 @@
 //! The redb tables of store format 2, and how changes to them are committed.
+//!
+//! A table's name in quotes is part of the stored format, so it may differ from the name of its
+//! constant.
 
 use crate::srtp::{Fingerprint, HighWaterMarks};
 use redb::{Database, TableDefinition, WriteTransaction};
@@ -22,15 +25,17 @@ pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
 /// The counter positions of each key baseline, by its number.
 pub(super) const ERAS: TableDefinition<u32, Vec<u64>> = TableDefinition::new("eras");
 /// The reserve size and the counters' high-water marks. The row `reserved` has the current values,
-/// and `unspent` has those that a run found at its start.
+/// and the row `unspent` has a copy from the start of a run.
 pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
     TableDefinition::new("counter_marks");
 
+/// The key of the row in [`MARKS`] that has the current high-water marks.
 pub(super) const RESERVED: &str = "reserved";
 /// The name of the conversations' write-ahead log. Its token is in the store from a start until a
 /// clean stop.
 pub(super) const CONVERSATIONS_LOG: &str = "conversations";
 
+/// Converts high-water marks to a row of [`MARKS`].
 pub(super) fn stored_marks(marks: &HighWaterMarks) -> (u32, Vec<u64>) {
     (marks.reserve, marks.positions.to_vec())
 }

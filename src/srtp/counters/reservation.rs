@@ -17,58 +17,67 @@ struct Claim {
     counter: usize,
     /// The start of the range, or `None` if it continues the counter's previous range.
     jump_to: Option<u64>,
+    /// The end of the range, which becomes the new high-water mark.
     limit: u64,
-    low_at: u64,
+    /// The position at which the next range must be reserved.
+    top_up_at: u64,
 }
 
 impl Counters {
-    pub fn is_below(&self, floor: &[u64]) -> bool {
-        floor.iter().enumerate().any(|(counter, &floor)| self.position(counter) < floor)
+    /// Whether any counter is below its position in `minimum`.
+    pub fn is_below(&self, minimum: &[u64]) -> bool {
+        minimum.iter().enumerate().any(|(counter, &minimum)| self.position(counter) < minimum)
     }
 
-    /// Reserves indexes for each counter that needs them, plus one for each occurrence of the
-    /// counter in `expected`. Counters that are below `floor` jump to at least that position.
+    /// Reserves indexes for each counter that needs them, and returns the reserve size that was
+    /// used and stored.
     ///
-    /// `reserve` receives the stored reserve size and returns the size to use, which is stored and
-    /// returned.
+    /// - `choose_size` receives the stored reserve size, and returns the size to use.
+    /// - A counter that is below its position in `minimum` jumps to at least that position.
+    /// - `expected` lists counters that are about to be used. Each occurrence reserves one extra
+    ///   index.
     pub fn reserve(
         &self,
         journal: &dyn Journal,
-        reserve: impl Fn(Option<u32>) -> u32,
-        floor: &[u64],
+        choose_size: impl Fn(Option<u32>) -> u32,
+        minimum: &[u64],
         expected: &[usize],
     ) -> Result<u32, StoreError> {
         self.running_low.store(false, Relaxed);
-        let mut more = vec![0; COUNTERS];
+        let mut extra = vec![0; COUNTERS];
         for &counter in expected {
-            more[counter] += 1;
+            extra[counter] += 1;
         }
-        let mut claims = Vec::new();
-        let mut chosen = 0;
-        let moved = raise_marks(journal, |stored| {
+        // The closure runs again after each lost race, so these keep the results of the last run.
+        let mut ranges = Vec::<Claim>::new();
+        let mut size = 0;
+        let result = raise_marks(journal, |stored| {
             let mut positions = stored.map_or(vec![0; COUNTERS], |marks| marks.positions.to_vec());
-            chosen = reserve(stored.map(|marks| marks.reserve));
-            let all = CounterKind::ALL
-                .into_iter()
-                .flat_map(|kind| kind.counters().map(move |counter| (kind, counter)));
-            claims = all
-                .filter_map(|(kind, at)| {
-                    self.claim(kind, at, chosen, [positions[at], floor[at], more[at]])
-                })
-                .collect();
+            size = choose_size(stored.map(|marks| marks.reserve));
+            ranges.clear();
+            for kind in CounterKind::ALL {
+                for at in kind.counters() {
+                    let range = self.claim(kind, at, size, positions[at], minimum[at], extra[at]);
+                    ranges.extend(range);
+                }
+            }
             // A high-water mark can be below a counter's limit only if the store was restored from
             // a backup.
             for (position, counter) in positions.iter_mut().zip(&self.counters) {
                 *position = counter.limit.load(SeqCst).max(*position);
             }
-            for claim in &claims {
-                positions[claim.counter] = claim.limit;
+            for range in &ranges {
+                positions[range.counter] = range.limit;
             }
-            HighWaterMarks { positions: positions.into(), reserve: chosen }
+            HighWaterMarks { positions: positions.into(), reserve: size }
         });
-        moved.inspect_err(|_| self.running_low.store(true, Relaxed))?;
+        if let Err(error) = result {
+            // Make the reserving thread try again.
+            self.running_low.store(true, Relaxed);
+            return Err(error);
+        }
         let _jumping = lock(&self.jumping);
-        for Claim { counter, jump_to, limit, low_at } in claims {
+        for Claim { counter, jump_to, limit, top_up_at } in ranges {
             let counter = &self.counters[counter];
             // Jump before raising the limit, or other sidecars' ranges would briefly be usable.
             if let Some(start) = jump_to {
@@ -77,39 +86,48 @@ impl Counters {
                 counter.at_start.fetch_add(skipped, Relaxed);
             }
             counter.limit.store(limit, SeqCst);
-            counter.low_at.store(low_at, Relaxed);
+            counter.low_at.store(top_up_at, Relaxed);
             self.wake_reserver_if_low(counter);
         }
-        Ok(chosen)
+        Ok(size)
     }
 
+    /// Returns the range that the counter `at` should reserve, given its stored high-water `mark`.
+    /// Returns `None` if the counter has enough reserved.
     fn claim(
         &self,
         kind: CounterKind,
         at: usize,
         reserve: u32,
-        [mark, floor, more]: [u64; 3],
+        mark: u64,
+        minimum: u64,
+        extra: u64,
     ) -> Option<Claim> {
         let counter = &self.counters[at];
-        let [next, limit, low_at] =
+        let [next, limit, top_up_at] =
             [&counter.next, &counter.limit, &counter.low_at].map(|value| value.load(SeqCst));
         let ahead = counter.wanted_ahead(kind, reserve);
-        if (floor..low_at).contains(&next) && next + ahead / 2 + more < limit {
+        let has_enough = next < top_up_at && next + ahead / 2 + extra < limit;
+        if has_enough && next >= minimum {
             return None;
         }
-        let jump_to = Some(mark.max(floor)).filter(|&start| start > limit || next < floor);
-        let jump_to = jump_to.map(|start| start.max(limit));
-        let limit = (jump_to.unwrap_or(next) + ahead + more).max(limit);
-        Some(Claim { counter: at, jump_to, limit, low_at: limit - ahead / 2 })
+        // A mark above this counter's limit means that an earlier run or another sidecar has
+        // reserved the positions in between.
+        let start = mark.max(minimum);
+        let must_jump = start > limit || next < minimum;
+        let jump_to = must_jump.then_some(start.max(limit));
+        let limit = (jump_to.unwrap_or(next) + ahead + extra).max(limit);
+        Some(Claim { counter: at, jump_to, limit, top_up_at: limit - ahead / 2 })
     }
 
     /// Cancels all reservations in memory, and returns each counter's unused range.
     pub(in crate::srtp) fn give_up_reserve(&self) -> Vec<UnusedRange> {
-        let give_up = |counter: &super::Counter| {
+        let cancel = |counter: &super::Counter| {
             let next = counter.next.load(SeqCst);
             counter.low_at.store(next, Relaxed);
-            UnusedRange { start: next, end: counter.limit.swap(next, SeqCst) }
+            let old_limit = counter.limit.swap(next, SeqCst);
+            UnusedRange { start: next, end: old_limit }
         };
-        self.counters.iter().map(give_up).collect()
+        self.counters.iter().map(cancel).collect()
     }
 }

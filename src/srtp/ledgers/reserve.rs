@@ -8,14 +8,16 @@ use crate::store_error::StoreError;
 use crate::threads::{self, IdleThread, Unparker};
 use std::time::Duration;
 
-/// The range of the reserve size: the number of indexes that an idle counter reserves in advance,
-/// and that a crash forfeits. Each start halves the size, and it grows back with uptime. A crash
+/// The range of the reserve size: the number of indexes that an idle counter reserves in advance. A
+/// crash forfeits these indexes. Each start halves the size, and it grows back with uptime. A crash
 /// loop therefore cannot use up indexes faster than the size grows.
 pub(super) const RESERVE: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
 const RESERVE_GROWTH_PER_SECOND: u64 = 1 << 10;
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
+/// The reserve size of this run.
 pub(super) struct Reserve {
+    /// The current size, in SRTCP indexes.
     pub ahead: u32,
     first: u32,
     /// The time of the first top-up check, on the reserving thread's clock.
@@ -23,17 +25,19 @@ pub(super) struct Reserve {
 }
 
 impl Reserve {
-    pub fn new(ahead: u32) -> Self {
-        Self { ahead, first: ahead, since: None }
+    pub fn new(size: u32) -> Self {
+        Self { ahead: size, first: size, since: None }
     }
 
-    fn grown(&mut self, now: Duration) -> u32 {
-        let seconds = now.saturating_sub(*self.since.get_or_insert(now)).as_secs();
-        let grown = u64::from(self.first) + seconds * RESERVE_GROWTH_PER_SECOND;
+    /// Returns the size to which the reserve may have grown, `elapsed` after the first top-up
+    /// check.
+    fn grown(&self, elapsed: Duration) -> u32 {
+        let grown = u64::from(self.first) + elapsed.as_secs() * RESERVE_GROWTH_PER_SECOND;
         grown.min((*RESERVE.end()).into()) as u32
     }
 }
 
+/// Returns the reserve size for a new run: half the stored size, or the maximum if none is stored.
 pub(super) fn reserve_at_start(stored: Option<u32>) -> u32 {
     stored.map_or(u32::MAX, |stored| stored / 2).clamp(*RESERVE.start(), *RESERVE.end())
 }
@@ -85,21 +89,23 @@ impl Ledgers {
         }
     }
 
-    /// Reserves indexes above all those that any sidecar has used.
+    /// Reserves new indexes, above all those that any sidecar has used, so that this sidecar can
+    /// send. Any earlier reservation is forfeited.
     pub(crate) fn acquire(&self) -> Result<(), StoreError> {
         let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
         let open = lock(&self.0.open);
         let mut reserve = lock(&self.0.reserve);
         self.0.counters.give_up_reserve();
-        let floor = &open.latest_baseline.positions;
-        let ahead = self.0.counters.reserve(journal, reserve_at_start, floor, &[])?;
-        *reserve = Some(Reserve::new(ahead));
+        let minimum = &open.latest_baseline.positions;
+        let size = self.0.counters.reserve(journal, reserve_at_start, minimum, &[])?;
+        *reserve = Some(Reserve::new(size));
         Ok(())
     }
 
     /// Forfeits the reserved indexes. No sender may be active.
     pub(crate) fn abandon(&self) {
-        if lock(&self.0.reserve).take().is_some() {
+        let old_reserve = lock(&self.0.reserve).take();
+        if old_reserve.is_some() {
             self.0.counters.give_up_reserve();
         }
     }
@@ -108,27 +114,30 @@ impl Ledgers {
     pub(crate) fn close(&self) -> Result<(), StoreError> {
         let mut open = lock(&self.0.open);
         let mut reserve = lock(&self.0.reserve);
+        let Some(old_reserve) = reserve.take() else { return Ok(()) };
         // A clean stop forfeits nothing, so double the size to cancel the halving at the next
         // start.
-        let Some(reserve) = reserve.take().map(|reserve| 2 * reserve.ahead) else { return Ok(()) };
+        let size_to_store = 2 * old_reserve.ahead;
         let unused = self.0.counters.give_up_reserve();
         let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
-        release_ranges(journal, &unused, reserve)?;
+        release_ranges(journal, &unused, size_to_store)?;
         if journal.is_shared() {
             return Ok(());
         }
+        // Make the next run start from the marks just written, even if this run used no index.
         journal.begin_spending();
         write_corrections(journal, open.by_key.drain())
     }
 }
 
 impl Shared {
-    /// Raises the high-water marks of the counters that need it. The caller holds the `reserve`
-    /// lock.
-    pub(super) fn move_marks(&self, ahead: u32, expected: &[usize]) -> Result<(), StoreError> {
+    /// Raises the high-water marks of the counters that need it, using the reserve size `size`.
+    /// Each occurrence of a counter in `expected` reserves one extra index. The caller holds the
+    /// `reserve` lock.
+    pub(super) fn move_marks(&self, size: u32, expected: &[usize]) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
-        let none = super::initial_baseline().positions;
-        self.counters.reserve(journal, |_| ahead, &none, expected).map(drop)
+        let no_minimum = super::initial_baseline().positions;
+        self.counters.reserve(journal, |_| size, &no_minimum, expected).map(drop)
     }
 
     /// Advances the counters to the latest baseline. A baseline that another sidecar recorded may
@@ -136,23 +145,26 @@ impl Shared {
     /// baseline.
     pub(super) fn advance_to_latest_baseline(&self) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
-        let floor = lock(&self.open).latest_baseline.positions.clone();
-        if !self.counters.is_below(&floor) {
+        let minimum = lock(&self.open).latest_baseline.positions.clone();
+        if !self.counters.is_below(&minimum) {
             return Ok(());
         }
         let reserve = lock(&self.reserve);
         if let Some(reserve) = &*reserve {
-            self.counters.reserve(journal, |_| reserve.ahead, &floor, &[])?;
+            self.counters.reserve(journal, |_| reserve.ahead, &minimum, &[])?;
         }
         Ok(())
     }
 
+    /// Reserves more indexes if a counter is running low, or if the reserve size has doubled or
+    /// reached its maximum.
     fn top_up(&self, uptime: Duration) -> Result<(), StoreError> {
         let mut reserve = lock(&self.reserve);
         let Some(reserve) = reserve.as_mut() else { return Ok(()) };
-        let grown = reserve.grown(uptime);
-        let ahead = reserve.ahead;
-        let is_worth_a_write = grown > ahead && grown >= (2 * ahead).min(*RESERVE.end());
+        let first_check = *reserve.since.get_or_insert(uptime);
+        let grown = reserve.grown(uptime.saturating_sub(first_check));
+        let size = reserve.ahead;
+        let is_worth_a_write = grown > size && grown >= (2 * size).min(*RESERVE.end());
         if is_worth_a_write || self.counters.is_running_low() {
             self.move_marks(grown, &[])?;
             reserve.ahead = grown;

@@ -33,9 +33,11 @@ struct Etcd {
 }
 
 impl Etcd {
+    /// Stores `marks` if `revision` is current. Returns whether they were stored.
     fn apply(&self, revision: Revision, marks: &HighWaterMarks) -> bool {
         let mut stored = lock(&self.marks);
-        let is_current = stored.1 == revision;
+        let (_, stored_revision) = *stored;
+        let is_current = stored_revision == revision;
         if is_current {
             *stored = (Some(marks.clone()), revision + 1);
         }
@@ -103,7 +105,10 @@ impl Journal for Etcd {
         keys: &[(Fingerprint, KeyRecord)],
         baseline: Option<&KeyBaseline>,
     ) -> Result<bool, StoreError> {
-        assert!(keys.iter().all(|(key, record)| lock(&self.keys).insert(*key, *record).is_none()));
+        for (key, record) in keys {
+            let overwritten = lock(&self.keys).insert(*key, *record);
+            assert!(overwritten.is_none());
+        }
         lock(&self.baselines).extend(baseline.cloned());
         Ok(true)
     }
@@ -113,6 +118,7 @@ fn open(ledgers: &Ledgers, key: u8) -> Arc<Ledger> {
     ledgers.open(&[&Key::new([key; 16], [2; 12])]).unwrap().remove(0)
 }
 
+/// Starts a sidecar with no reserved indexes. Returns its ledgers, and the ledger of key 1.
 fn join(etcd: &Arc<Etcd>) -> (Ledgers, Arc<Ledger>) {
     let ledgers = Ledgers::without_reserve(etcd.clone()).unwrap();
     let ledger = open(&ledgers, 1);
@@ -130,10 +136,10 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
         let mut random = fastrand::Rng::with_seed(seed);
         let mut sidecars = [(); 3].map(|()| join(&etcd));
         let mut taken = HashSet::new();
-        // `highest` is the next unused index of each SSRC. `above` is the lowest index that each
-        // sidecar may still take.
-        let mut highest = [0; 2];
-        let mut above = [[0; 2]; 3];
+        // For each SSRC, the index after the highest that any sidecar has taken.
+        let mut next_unused = [0; 2];
+        // For each sidecar and SSRC, the lowest index that the sidecar may still take.
+        let mut lowest_allowed = [[0; 2]; 3];
         for step in 0..150 {
             let at = random.usize(..3);
             let (ledgers, ledger) = &sidecars[at];
@@ -141,7 +147,8 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
             *lock(&etcd.fault) = faults.get(random.usize(..10)).copied().unwrap_or_default();
             match random.u8(..13) {
                 12 => etcd.deliver_late_write(),
-                0 | 1 if ledgers.acquire().is_ok() => above[at] = highest,
+                // If acquiring fails, the step falls through to the last arm and tries to send.
+                0 | 1 if ledgers.acquire().is_ok() => lowest_allowed[at] = next_unused,
                 2 => ledgers.abandon(),
                 3 => drop(ledgers.close()),
                 4 => sidecars[at] = join(&etcd),
@@ -150,12 +157,10 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
                 _ => {
                     let ssrc = random.usize(..2);
                     for index in std::iter::from_fn(|| take(ledger, ssrc as u32)).take(700) {
-                        assert!(
-                            taken.insert((ssrc, index)) && index >= above[at][ssrc],
-                            "seed {seed}"
-                        );
-                        above[at][ssrc] = index + 1;
-                        highest[ssrc] = highest[ssrc].max(index + 1);
+                        let is_new = taken.insert((ssrc, index));
+                        assert!(is_new && index >= lowest_allowed[at][ssrc], "seed {seed}");
+                        lowest_allowed[at][ssrc] = index + 1;
+                        next_unused[ssrc] = next_unused[ssrc].max(index + 1);
                     }
                 }
             }
@@ -168,10 +173,11 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
 fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar() {
     for fault in [Fault::Repeated, Fault::LostAnswer] {
         let etcd = Arc::<Etcd>::default();
-        let [(first, _), (second, of_second), (third, of_third)] = [(); 3].map(|()| join(&etcd));
+        let [(first, _), (second, second_ledger), (third, third_ledger)] =
+            [(); 3].map(|()| join(&etcd));
         first.acquire().unwrap();
         // The second sidecar's range ends exactly where the first one's did.
-        let sender = of_second.clone();
+        let sender = second_ledger.clone();
         *lock(&etcd.before_answer) = Some(Box::new(move || {
             second.acquire().unwrap();
             assert_eq!(take(&sender, 0), Some(0));
@@ -180,29 +186,29 @@ fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar()
         drop(first.close());
 
         third.acquire().unwrap();
-        let last_of_second = std::iter::from_fn(|| take(&of_second, 0)).last().unwrap();
-        assert!(take(&of_third, 0).unwrap() > last_of_second);
+        let last_of_second = std::iter::from_fn(|| take(&second_ledger, 0)).last().unwrap();
+        assert!(take(&third_ledger, 0).unwrap() > last_of_second);
     }
 }
 
 #[test]
 fn a_clean_step_down_forfeits_nothing_and_a_busy_counter_does_not_advance_an_idle_one() {
     let etcd = Arc::<Etcd>::default();
-    let [(first, of_first), (second, of_second)] = [(); 2].map(|()| join(&etcd));
+    let [(first, first_ledger), (second, second_ledger)] = [(); 2].map(|()| join(&etcd));
     first.acquire().unwrap();
-    assert_eq!((take(&of_first, 0), take(&of_second, 0)), (Some(0), None));
+    assert_eq!((take(&first_ledger, 0), take(&second_ledger, 0)), (Some(0), None));
     first.close().unwrap();
     second.acquire().unwrap();
-    assert_eq!((take(&of_first, 0), take(&of_second, 0)), (None, Some(1)));
+    assert_eq!((take(&first_ledger, 0), take(&second_ledger, 0)), (None, Some(1)));
 
     first.acquire().unwrap();
     let idle_mark = || etcd.last_seen_marks().unwrap().positions[CounterKind::Srtcp.counter_of(1)];
     let before = idle_mark();
-    for (ledgers, ledger) in [(&first, &of_first), (&second, &of_second)].repeat(2) {
+    for (ledgers, ledger) in [(&first, &first_ledger), (&second, &second_ledger)].repeat(2) {
         while take(ledger, 0).is_some() {}
         ledgers.top_up_job()(Duration::ZERO).unwrap().unwrap();
     }
-    assert!(take(&of_first, 0).is_some() && idle_mark() == before);
+    assert!(take(&first_ledger, 0).is_some() && idle_mark() == before);
 }
 
 #[test]

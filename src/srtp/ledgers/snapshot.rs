@@ -18,8 +18,8 @@ pub(crate) struct LedgersSnapshot {
     implied: Vec<(Fingerprint, ImpliedStreams)>,
 }
 
-/// A guard that keeps the high-water marks from changing. Everything that is sent while it exists
-/// therefore lies below the marks in its snapshot.
+/// A guard that keeps the high-water marks from changing. Every index that is used while the guard
+/// exists is therefore below the marks in its snapshot.
 pub(crate) struct FrozenMarks<'a> {
     ledgers: &'a Ledgers,
     reserve: MutexGuard<'a, Option<Reserve>>,
@@ -31,21 +31,24 @@ impl Ledgers {
     pub(crate) fn freeze_marks(&self) -> Result<Option<FrozenMarks<'_>>, StoreError> {
         let keys = lock(&self.0.open);
         let reserve = lock(&self.0.reserve);
-        let Some(ahead) = reserve.as_ref().map(|reserve| reserve.ahead) else { return Ok(None) };
-        // A later start must not conclude that nothing was sent.
-        if !self.0.counters.may_spend() {
+        let Some(size) = reserve.as_ref().map(|reserve| reserve.ahead) else { return Ok(None) };
+        // The new process will use the reserved indexes, so a later start must not conclude that
+        // they are unused.
+        let is_use_recorded = self.0.counters.may_spend();
+        if !is_use_recorded {
             return Err(StoreError::failed(
                 "cannot remove the record of unused SRTP indexes from shared memory",
             ));
         }
-        self.0.move_marks(ahead, &[])?;
+        self.0.move_marks(size, &[])?;
         Ok(Some(FrozenMarks { ledgers: self, reserve, keys }))
     }
 
     /// Restores the ledgers from a snapshot. A later snapshot of the same ledgers may be applied
     /// afterwards.
     pub(crate) fn inherit(&self, from: &LedgersSnapshot) -> Result<(), StoreError> {
-        if !self.0.counters.inherit(&from.counters) {
+        let is_complete = self.0.counters.inherit(&from.counters);
+        if !is_complete {
             return Err(StoreError::failed(
                 "the old process's snapshot of the SRTP index counters is incomplete",
             ));
@@ -55,11 +58,11 @@ impl Ledgers {
         let missing: Vec<_> = keys.filter(|key| !open.by_key.contains_key(key)).collect();
         self.0.load(&missing, &mut open)?;
         for (key, streams) in &from.implied {
-            let known = open
+            let entry = open
                 .by_key
                 .get(key)
                 .ok_or(StoreError::failed("a key of the old process has no record in the store"))?;
-            known.0.set_implied_streams(streams.clone());
+            entry.ledger.set_implied_streams(streams.clone());
         }
         lock(&self.0.reserve).get_or_insert(Reserve::new(from.reserve));
         Ok(())
@@ -69,11 +72,11 @@ impl Ledgers {
 impl FrozenMarks<'_> {
     pub fn snapshot(&self) -> LedgersSnapshot {
         let implied =
-            self.keys.by_key.iter().filter(|(_, (ledger, _))| ledger.has_implied_streams());
+            self.keys.by_key.iter().filter(|(_, entry)| entry.ledger.has_implied_streams());
         LedgersSnapshot {
             reserve: self.reserve.as_ref().map_or(0, |reserve| reserve.ahead),
             counters: self.ledgers.0.counters.snapshot(),
-            implied: implied.map(|(key, (ledger, _))| (*key, ledger.implied_streams())).collect(),
+            implied: implied.map(|(key, entry)| (*key, entry.ledger.implied_streams())).collect(),
         }
     }
 }

@@ -64,21 +64,24 @@ impl Journal for Disk {
     }
 }
 
+/// Opens the ledger of the test key with this number.
 fn open(ledgers: &Ledgers, number: u128) -> Arc<Ledger> {
     ledgers.open(&[&Key::new(number.to_be_bytes(), [2; 12])]).unwrap().remove(0)
 }
 
+/// Simulates a start of mb2u. Returns the ledgers, and the ledger of key 0. Dropping them without
+/// `close` simulates a crash.
 fn start(disk: &Arc<Disk>) -> (Ledgers, Arc<Ledger>) {
     let ledgers = Ledgers::journalled(disk.clone()).unwrap();
     let ledger = open(&ledgers, 0);
     (ledgers, ledger)
 }
 
-fn index(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
+fn take_index(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
     ledger.take(CounterKind::Srtcp, ssrc).map(|position| srtcp_index_of(position.0))
 }
 
-fn roc(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
+fn take_roc(ledger: &Ledger, ssrc: u32) -> Result<u32, Error> {
     ledger.take_block(ssrc).map(|block| first_roc_of(block.0))
 }
 
@@ -87,23 +90,23 @@ fn sending_stops_at_the_high_water_mark_until_a_higher_one_is_stored() {
     let disk = Arc::new(Disk::default());
     let (ledgers, ledger) = start(&disk);
     disk.full.store(true, SeqCst);
-    assert_eq!(std::iter::from_fn(|| index(&ledger, 7).ok()).count(), 1 << 16);
+    assert_eq!(std::iter::from_fn(|| take_index(&ledger, 7).ok()).count(), 1 << 16);
     assert!(ledgers.top_up_job()(Duration::ZERO).unwrap().is_err());
-    assert_eq!((index(&ledger, 7), index(&ledger, 8)), (Err(Error::KeyExhausted), Ok(0)));
+    assert_eq!((take_index(&ledger, 7), take_index(&ledger, 8)), (Err(Error::KeyExhausted), Ok(0)));
     disk.full.store(false, SeqCst);
     ledgers.top_up_job()(Duration::ZERO).unwrap().unwrap();
-    assert_eq!(index(&ledger, 7), Ok(1 << 16));
+    assert_eq!(take_index(&ledger, 7), Ok(1 << 16));
 }
 
 #[test]
 fn a_crash_forfeits_the_reserve_and_a_clean_stop_does_not() {
     let disk = Arc::new(Disk::default());
-    assert_eq!(index(&start(&disk).1, 7), Ok(0));
+    assert_eq!(take_index(&start(&disk).1, 7), Ok(0));
     let (ledgers, ledger) = start(&disk);
-    assert_eq!(index(&ledger, 7), Ok(1 << 16));
+    assert_eq!(take_index(&ledger, 7), Ok(1 << 16));
     ledgers.close().unwrap();
-    assert_eq!(index(&ledger, 7), Err(Error::KeyExhausted));
-    assert_eq!(index(&start(&disk).1, 7), Ok((1 << 16) + 1));
+    assert_eq!(take_index(&ledger, 7), Err(Error::KeyExhausted));
+    assert_eq!(take_index(&start(&disk).1, 7), Ok((1 << 16) + 1));
 }
 
 #[test]
@@ -115,19 +118,19 @@ fn a_crash_loop_cannot_use_up_a_key_in_under_three_days() {
             let (ledgers, ledger) = start(&disk);
             ledger.note_sender(CounterKind::Roc);
             ledger.note_sender(CounterKind::Srtcp);
-            let spent = ledgers.key_usage()(&ledger);
+            let usage = ledgers.key_usage()(&ledger);
             // The SRTCP traffic of a bearer with 25 conversations.
             for _ in 0..25 + period_ms / 20 {
-                _ = index(&ledger, 7);
+                _ = take_index(&ledger, 7);
             }
             for second in 0..=period.as_secs() {
                 _ = ledgers.top_up_job()(Duration::from_secs(second));
             }
-            spent
+            usage
         };
-        let spent = [(); 31].map(|()| run());
-        let days = (period * 10).as_secs_f64() / (spent[30] - spent[20]) / 86_400.0;
-        assert!(days > 3.0 && spent[30] < 0.002, "{period_ms} ms: {days} days");
+        let usage = [(); 31].map(|()| run());
+        let days = (period * 10).as_secs_f64() / (usage[30] - usage[20]) / 86_400.0;
+        assert!(days > 3.0 && usage[30] < 0.002, "{period_ms} ms: {days} days");
     }
 }
 
@@ -140,18 +143,21 @@ fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
     }
     let (ledgers, old) = start(&disk);
     let last_roc = u32::MAX - IMPLIED_ROCS - 3;
-    assert_eq!((index(&old, 7), roc(&old, 7)), (Ok((1 << 31) - 1), Ok(last_roc)));
-    assert_eq!([index(&old, 7), roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
+    assert_eq!((take_index(&old, 7), take_roc(&old, 7)), (Ok((1 << 31) - 1), Ok(last_roc)));
+    assert_eq!([take_index(&old, 7), take_roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
     let fresh = open(&ledgers, 1);
-    assert_eq!((index(&fresh, 7), roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
+    assert_eq!((take_index(&fresh, 7), take_roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
     old.note_sender(CounterKind::Srtcp);
     fresh.note_sender(CounterKind::Srtcp);
     assert!(ledgers.key_usage()(&old) == 1.0 && ledgers.key_usage()(&fresh) < 1e-6);
     // Neither a restart nor further wraps of the counter make the old key usable again.
     disk.move_to(CounterKind::Srtcp, 5 << 31);
     let (ledgers, old) = start(&disk);
-    assert_eq!([index(&old, 7), index(&open(&ledgers, 1), 7)], [Err(Error::KeyExhausted); 2]);
-    assert_eq!(index(&open(&ledgers, 2), 7), Ok(0));
+    assert_eq!(
+        [take_index(&old, 7), take_index(&open(&ledgers, 1), 7)],
+        [Err(Error::KeyExhausted); 2]
+    );
+    assert_eq!(take_index(&open(&ledgers, 2), 7), Ok(0));
 }
 
 #[test]
@@ -181,7 +187,7 @@ fn a_key_on_1000_conversations_lasts_months() {
 fn implied_and_carried_streams_of_one_key_never_share_a_roc() {
     let (_ledgers, ledger) = start(&Arc::default());
     assert_eq!(ledger.implied_index(7, 100), Ok(100));
-    assert_eq!(roc(&ledger, 7), Ok(4));
+    assert_eq!(take_roc(&ledger, 7), Ok(4));
     assert_eq!(ledger.implied_index(7, 101), Err(Error::KeyExhausted));
 }
 
@@ -189,7 +195,7 @@ fn implied_and_carried_streams_of_one_key_never_share_a_roc() {
 fn only_a_key_that_may_have_carried_a_roc_is_remembered_as_such() {
     let disk = Arc::new(Disk::default());
     let (ledgers, used) = start(&disk);
-    roc(&used, 7).unwrap();
+    take_roc(&used, 7).unwrap();
     open(&ledgers, 1);
     ledgers.close().unwrap();
     let (ledgers, used) = start(&disk);
@@ -203,7 +209,7 @@ fn only_a_key_that_may_have_carried_a_roc_is_remembered_as_such() {
 #[test]
 fn unused_ledgers_are_evicted_and_reopen_with_their_state() {
     let (ledgers, first) = start(&Arc::default());
-    assert_eq!(roc(&first, 7), Ok(0));
+    assert_eq!(take_roc(&first, 7), Ok(0));
     drop(first);
     let in_use = open(&ledgers, 1);
     for number in 2..1000 {
@@ -212,5 +218,5 @@ fn unused_ledgers_are_evicted_and_reopen_with_their_state() {
     assert!(lock(&ledgers.0.open).by_key.len() < 100);
     assert!(Arc::ptr_eq(&open(&ledgers, 1), &in_use));
     assert_eq!(open(&ledgers, 0).implied_index(7, 0), Err(Error::KeyExhausted));
-    assert_eq!(roc(&open(&ledgers, 0), 7), Ok(4));
+    assert_eq!(take_roc(&open(&ledgers, 0), 7), Ok(4));
 }
