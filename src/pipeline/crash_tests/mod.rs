@@ -1,30 +1,39 @@
 //! Tests of host crashes, which lose the record of the latest Maps. Afterwards, no handset may
 //! receive another group's speech, and clearing stale mappings must not delay any conversation.
+//!
+//! After a crash, the subchannels that may have been mapped are in *quarantine*. The sidecar
+//! *clears* such a subchannel by sending Unmaps for the groups that may be tuned to it.
 
 mod network;
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::subchannel::{Order, State};
-use network::{Network, Sent, TICK, config};
+use network::{Network, Sent, TICK, Transmission, config};
 
+/// The settings of a bearer with a GBR and plenty of subchannels.
 const USUAL: &str = "gbr_kbps = 256\nsubchannel_ports = '40002-40999'";
 /// A tenth of 256 kbit/s.
 const OCTETS_PER_SECOND: usize = 3200;
 /// How long sending must succeed before the sidecar considers a bearer reachable again.
 const REACHABLE_AFTER: Nanos = 3500 * MILLISECOND;
 
+fn is_unmap(packet: &Transmission) -> bool {
+    matches!(packet.sent, Sent::Unmap(_))
+}
+
 fn unmaps(network: &Network) -> usize {
-    network.transmitted.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_))).count()
+    network.transmitted.iter().filter(|packet| is_unmap(packet)).count()
 }
 
 /// Returns the largest number of Unmap bytes that were sent in any one second.
 fn busiest_second(network: &Network) -> usize {
-    let unmaps = network.transmitted.iter().filter(|(_, sent, _)| matches!(sent, Sent::Unmap(_)));
-    let from = |start| {
-        let within = unmaps.clone().filter(move |(at, ..)| (start..=start + SECOND).contains(at));
-        within.map(|(.., octets)| octets).sum()
+    let all_unmaps = network.transmitted.iter().filter(|packet| is_unmap(packet));
+    let octets_in_second_from = |start: Nanos| -> usize {
+        let second = start..=start + SECOND;
+        let within = all_unmaps.clone().filter(move |unmap| second.contains(&unmap.at));
+        within.map(|unmap| unmap.octets).sum()
     };
-    unmaps.clone().map(|(at, ..)| from(*at)).max().unwrap_or(0)
+    all_unmaps.clone().map(|unmap| octets_in_second_from(unmap.at)).max().unwrap_or(0)
 }
 
 /// Starts a conversation for each of `groups`, and crashes the host before their mappings are
@@ -50,7 +59,7 @@ fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_man
         for crash in 0..crashes {
             crash_with_unstored_maps(&mut network, 5 * crash..5 * crash + 5);
             network.talk(999);
-            let sent: Vec<_> = network.transmitted.iter().map(|(_, sent, _)| *sent).collect();
+            let sent: Vec<_> = network.transmitted.iter().map(|packet| packet.sent).collect();
             assert_eq!(sent, [Sent::Map(999), Sent::Media(999)], "{bearer}, crash {crash}");
             network.order(999, Order::Unmap);
             // Wait until a restart would no longer repeat that Unmap.
@@ -66,6 +75,7 @@ fn with_subchannels_to_spare_a_crash_causes_no_unmaps_and_its_quarantine_expires
     network.wait(60 * SECOND);
     assert_eq!(unmaps(&network), 0);
 
+    // On a small bearer, clearing sends Unmaps, but they stop when the quarantine expires after a day.
     let mut network =
         Network::new(config("gbr_kbps = 256\nsubchannel_ports = '40002-40007'", 1000));
     crash_with_unstored_maps(&mut network, 0..0);
@@ -135,8 +145,9 @@ fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
     network.is_link_down = false;
     network.report_link();
     network.talk(999);
-    let ahead = network.transmitted.iter().position(|(_, sent, _)| *sent == Sent::Map(999));
-    assert!(ahead.unwrap() <= 12);
+    let packets_before_map =
+        network.transmitted.iter().position(|packet| packet.sent == Sent::Map(999));
+    assert!(packets_before_map.unwrap() <= 12);
     network.order(999, Order::Unmap);
     network.wait(20 * SECOND);
     assert_eq!(unmaps(&network), 401);
@@ -184,12 +195,12 @@ fn while_the_store_is_down_conversations_start_and_end_as_usual() {
 
 #[test]
 fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subchannel() {
-    let as_released = |snapshot: &mut serde_json::Value| {
+    let to_previous_format = |snapshot: &mut serde_json::Value| {
         let bearer = snapshot["control"]["bearers"]["b"].as_object_mut().unwrap();
         bearer.remove("reservation").unwrap();
-        let numbers = bearer["numbers"].as_object_mut().unwrap();
-        numbers.remove("owed").unwrap();
-        numbers.remove("quarantined").unwrap();
+        let subchannel_numbers = bearer["numbers"].as_object_mut().unwrap();
+        subchannel_numbers.remove("owed").unwrap();
+        subchannel_numbers.remove("quarantined").unwrap();
     };
     for is_taken_over in [false, true] {
         let mut network = Network::new(config(USUAL, 50));
@@ -200,7 +211,7 @@ fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subcha
                 network.talk(group);
             }
             network.crash_host(0);
-            network.take_over(as_released);
+            network.take_over(to_previous_format);
         } else {
             network.forget_reservation();
             for group in 1..5 {
@@ -236,16 +247,17 @@ fn whatever_fails_no_handset_hears_another_group() {
         println!("seed {seed}: {groups} groups, {bearer:?}");
         let mut network = Network::new(config(&bearer, groups));
         let mut is_talking = vec![false; groups];
-        let mut reachable_at = None;
+        let mut reachable_at: Option<Nanos> = None;
         for _ in 0..2000 {
             let group = random.usize(..groups);
             match random.u32(..400) {
+                // On average, up to four groups talk at once.
                 0..80 => is_talking[group] = random.usize(..groups) < 4,
                 80..100 => network.order(group, Order::Unmap),
                 100..103 => network.crash_host(random.usize(..4)),
                 103..105 => network.restart(),
                 105..108 => network.take_over(|_| {}),
-                108..110 => network.is_store_down ^= true,
+                108..110 => network.is_store_down = !network.is_store_down,
                 110 => {
                     network.is_link_down = true;
                     reachable_at = None;
@@ -269,7 +281,8 @@ fn whatever_fails_no_handset_hears_another_group() {
                 }
                 _ => {}
             }
-            if reachable_at.take_if(|at| *at <= network.now).is_some() {
+            if reachable_at.is_some_and(|at| at <= network.now) {
+                reachable_at = None;
                 network.report_link();
             }
             for group in (0..groups).filter(|&group| is_talking[group]) {

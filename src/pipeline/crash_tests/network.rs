@@ -35,6 +35,7 @@ pub fn config(bearer: &str, groups: usize) -> Config {
     Config::from_toml(&text).unwrap()
 }
 
+/// The kind of a packet on the bearer, with the number of its group.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Sent {
     Map(usize),
@@ -42,9 +43,17 @@ pub enum Sent {
     Media(usize),
 }
 
+/// A packet that reached the handsets.
+pub struct Transmission {
+    pub at: Nanos,
+    pub sent: Sent,
+    pub octets: usize,
+}
+
 #[derive(Default)]
 struct Store {
     stored: BTreeMap<String, String>,
+    /// The pending changes. `None` deletes a key.
     unwritten: BTreeMap<String, Option<String>>,
     position: LogPosition,
     stored_position: LogPosition,
@@ -60,7 +69,8 @@ impl Store {
     /// Stores up to `limit` pending changes in key order, as happens when a large batch is written
     /// to etcd.
     fn write(&mut self, limit: usize) {
-        for (key, value) in std::iter::from_fn(|| self.unwritten.pop_first()).take(limit) {
+        for _ in 0..limit {
+            let Some((key, value)) = self.unwritten.pop_first() else { break };
             match value {
                 Some(value) => self.stored.insert(key, value),
                 None => self.stored.remove(&key),
@@ -86,8 +96,7 @@ pub struct Network {
     pub is_link_down: bool,
     /// The subchannel that each group's handset is tuned to.
     handsets: BTreeMap<usize, Subchannel>,
-    /// The packets that were sent on the bearer, each with its time and its size in bytes.
-    pub transmitted: Vec<(Nanos, Sent, usize)>,
+    pub transmitted: Vec<Transmission>,
     /// How many speech packets have reached their own group's handset.
     pub speech_received: usize,
 }
@@ -113,10 +122,12 @@ impl Network {
         network
     }
 
+    /// Replaces the planner and the shard, and returns the plan that applies the configuration.
     fn new_process(&mut self) -> Plan {
         self.planner = Planner::new(1, Ledgers::in_memory(), 0);
         self.shard = Shard::new(0, 1, 0);
-        self.shard.enable_recovery(self.quarantine_until, true);
+        let has_run_before = true;
+        self.shard.enable_recovery(self.quarantine_until, has_run_before);
         let changes = Catalog::default().changes_to(&self.config.catalog);
         let keys = self.planner.prepare(&changes).unwrap();
         self.planner.plan(Some(self.config.timers), &changes, keys)
@@ -135,8 +146,10 @@ impl Network {
         self.store.write(usize::MAX);
         let mut plan = self.new_process();
         let saved = self.store.stored.values().filter_map(|value| Saved::parse(value));
-        self.recovery = Recovery::new(saved.collect(), self.now < self.quarantine_until);
-        self.store.enter(self.recovery.extend(&self.planner, &mut plan));
+        let is_quarantined = self.now < self.quarantine_until;
+        self.recovery = Recovery::new(saved.collect(), is_quarantined);
+        let removals = self.recovery.extend(&self.planner, &mut plan);
+        self.store.enter(removals);
         self.execute(plan);
         if self.quarantine_until > 0 {
             self.store.write(usize::MAX);
@@ -144,18 +157,18 @@ impl Network {
         }
     }
 
-    /// Simulates a host crash, in which only the first `survivors` of the pending changes reach the
+    /// Simulates a host crash, in which only the first `changes_stored` pending changes reach the
     /// store.
-    pub fn crash_host(&mut self, survivors: usize) {
-        self.store.write(survivors);
+    pub fn crash_host(&mut self, changes_stored: usize) {
+        self.store.write(changes_stored);
         let amended = self.store.stored.values().filter_map(|value| Saved::after_crash(value));
         self.store.unwritten = amended.collect();
         self.quarantine_until = self.now + DAY;
         self.restart();
     }
 
-    /// Removes the subchannel reservations from the store, to imitate release 093dfd9, which does
-    /// not write them.
+    /// Removes the subchannel reservations from the store, to imitate version 0.1.0, which does not
+    /// write them.
     pub fn forget_reservation(&mut self) {
         self.store.write(usize::MAX);
         self.store.stored.retain(|key, _| !key.contains("reservation"));
@@ -167,7 +180,8 @@ impl Network {
         let mut json = serde_json::to_value(self.shard.snapshot()).unwrap();
         edit(&mut json);
         let snapshot: Snapshot = serde_json::from_value(json).unwrap();
-        for command in self.new_process().0.into_iter().flatten() {
+        let Plan(commands) = self.new_process();
+        for command in commands.into_iter().flatten() {
             self.shard.apply(self.now, command, &mut self.out);
         }
         self.shard.handle_timeout(self.now, 0, &mut self.out);
@@ -179,7 +193,8 @@ impl Network {
         let changes = self.config.catalog.changes_to(&config.catalog);
         let keys = self.planner.prepare(&changes).unwrap();
         let mut plan = self.planner.plan(None, &changes, keys);
-        self.store.enter(self.recovery.extend(&self.planner, &mut plan));
+        let removals = self.recovery.extend(&self.planner, &mut plan);
+        self.store.enter(removals);
         self.config = config;
         self.execute(plan);
     }
@@ -208,8 +223,11 @@ impl Network {
     pub fn talk(&mut self, group: usize) {
         let frame = (self.now / TICK) as u32;
         let mut packet = [0x80; 45];
-        packet[1] = 96;
-        crate::wire::rtp::renumber(&mut packet, frame as u16, frame * 320, group as u32);
+        let payload_type = 96;
+        packet[1] = payload_type;
+        let timestamp = frame * 320;
+        let ssrc = group as u32;
+        crate::wire::rtp::renumber(&mut packet, frame as u16, timestamp, ssrc);
         let local = SocketAddr::from(([127, 0, 0, 1], FIRST_PORT + group as u16));
         let port = self.planner.port(local).unwrap().slot;
         let arrival =
@@ -238,6 +256,7 @@ impl Network {
         }
     }
 
+    /// Passes the shard's log entries to the store, and its output to the handsets.
     fn flush(&mut self) {
         self.shard.write_log(|entries| self.store.enter(entries));
         self.shard.events().clear();
@@ -245,34 +264,43 @@ impl Network {
         for transmit in out.iter() {
             if !self.is_link_down {
                 let sent = self.deliver(Datagram::parse(transmit.payload).unwrap());
-                self.transmitted.extend(sent.map(|sent| (self.now, sent, transmit.payload.len())));
+                if let Some(sent) = sent {
+                    let octets = transmit.payload.len();
+                    self.transmitted.push(Transmission { at: self.now, sent, octets });
+                }
             }
         }
     }
 
+    /// Passes a datagram to the handsets, and panics if one of them receives another group's
+    /// speech. Returns what the datagram was, or `None` for Application Paging.
     fn deliver(&mut self, Datagram { destination, payload, .. }: Datagram) -> Option<Sent> {
         let port = destination.port();
         if let Some(rtp) = Rtp::parse(payload) {
-            let talking = rtp.ssrc() as usize;
+            let talking_group = rtp.ssrc() as usize;
             // On a shared media port, a handset identifies its subchannel by the floor control SSRC
             // (TS 24.380 clause 4.1.3.2).
-            let parts = self.planner.placed.parts_of(&talking.to_string(), 0).unwrap();
+            let parts = self.planner.placed.parts_of(&talking_group.to_string(), 0).unwrap();
             let floor_ssrc = self.shard.call_status(&parts).conversations[0].floor_ssrc;
             let is_shared =
                 self.config.catalog.bearer("b").unwrap().multiplex == crate::config::Multiplex::All;
             for (&group, tuned) in &self.handsets {
                 if tuned.media_port == port && (!is_shared || tuned.floor_ssrc == floor_ssrc) {
-                    assert_eq!(group, talking, "a handset hears another group on port {port}");
+                    assert_eq!(
+                        group, talking_group,
+                        "a handset hears another group on port {port}"
+                    );
                     self.speech_received += 1;
                 }
             }
-            return Some(Sent::Media(talking));
+            return Some(Sent::Media(talking_group));
         }
         let message = Message::parse(App::parse(payload).unwrap()).unwrap();
         let group = str::from_utf8(message.group).unwrap().parse().unwrap();
         match message.kind {
             MessageType::Map => {
-                self.handsets.insert(group, message.tmgi_and_subchannel.unwrap().1);
+                let (_, subchannel) = message.tmgi_and_subchannel.unwrap();
+                self.handsets.insert(group, subchannel);
                 Some(Sent::Map(group))
             }
             MessageType::Unmap => {

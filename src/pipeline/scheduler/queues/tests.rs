@@ -2,6 +2,7 @@ use super::*;
 
 const FRAME: Nanos = 20 * MILLISECOND;
 
+/// Describes a speech job of the call with serial number `serial`.
 fn speech(serial: u32, made_at: Nanos) -> JobInfo {
     let priority = PreemptionPriority::default();
     let interval = 4 * MILLISECOND;
@@ -34,14 +35,23 @@ fn emergencies_are_served_first_then_control_messages_then_higher_priorities() {
         queues.push(job_info, job, &mut |job| panic!("{job} was shed"));
     }
     let order: Vec<_> = std::iter::from_fn(|| queues.pop()).collect();
-    let ahead = ["emergency", "speech ahead of control", "control", "peril", "high"];
-    assert_eq!(order, [&ahead[..], &["low", "speech behind control"]].concat());
+    let expected = [
+        "emergency",
+        "speech ahead of control",
+        "control",
+        "peril",
+        "high",
+        "low",
+        "speech behind control",
+    ];
+    assert_eq!(order, expected);
 }
 
 #[test]
 fn a_top_priority_flood_stays_within_the_memory_limit_and_only_its_own_jobs_are_shed() {
     let mut queues = Queues::default();
     let mut shed = Vec::new();
+    // Each job is just the serial number of its call. Call 1 is ordinary, and call 2 floods.
     queues.push(speech(1, 0), 1, &mut |job| shed.push(job));
     for _ in 0..2000 {
         let flood = JobInfo { octets: 60_000, ..with_priority(2, Urgency::Emergency, 255) };
@@ -55,9 +65,15 @@ fn a_top_priority_flood_stays_within_the_memory_limit_and_only_its_own_jobs_are_
 fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
+        // The seed also sets the speed of the worker and the size of the jobs, to vary the load.
+        let max_served_per_round = seed;
+        let max_job_octets = seed as usize * 10_000;
+        // A job is its call's index, and its number among that call's jobs.
         let mut queues = Queues::<(usize, u32)>::default();
-        let (mut pushed, mut ended) = ([0; 20], [0; 20]);
-        let mut end = |(call, number): (usize, u32)| {
+        let mut pushed = [0; 20];
+        // How many jobs of each call have been either served or shed.
+        let mut ended = [0; 20];
+        let mut check_order = |(call, number): (usize, u32)| {
             assert_eq!(number, ended[call], "seed {seed}");
             ended[call] += 1;
         };
@@ -71,21 +87,22 @@ fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
                 let job_info = JobInfo {
                     made_at: now,
                     is_control: random.u8(..20) == 0,
-                    octets: random.usize(..seed as usize * 10_000 + 1),
+                    octets: random.usize(..max_job_octets + 1),
                     ..with_priority(call as u32, urgency, call as u8 % 3)
                 };
-                queues.push(job_info, (call, pushed[call]), &mut end);
+                queues.push(job_info, (call, pushed[call]), &mut check_order);
                 pushed[call] += 1;
             }
-            for _ in 0..random.u64(..seed + 1) {
+            for _ in 0..random.u64(..max_served_per_round + 1) {
                 if let Some(job) = queues.pop() {
-                    end(job);
+                    check_order(job);
                 }
             }
-            queues.sweep(now, &mut end);
+            queues.sweep(now, &mut check_order);
         }
-        queues.sweep(now + SECOND, &mut end);
-        queues.sweep(now + 3 * SECOND, &mut end);
+        // Shed whatever is still waiting, and then let the empty queues be removed.
+        queues.sweep(now + SECOND, &mut check_order);
+        queues.sweep(now + 3 * SECOND, &mut check_order);
         assert_eq!(ended, pushed, "seed {seed}");
         assert!(queues.is_empty() && queues.queues.is_empty() && !queues.order.is_behind);
         assert_eq!(queues.order.octets, 0);
