@@ -14,6 +14,7 @@ impl IdlePool {
         Self { never_used: numbers, returned: VecDeque::new() }
     }
 
+    /// Allocates a number, or returns `None` if all are in use.
     pub fn take(&mut self) -> Option<u32> {
         self.never_used.next().or_else(|| self.returned.pop_front())
     }
@@ -23,6 +24,7 @@ impl IdlePool {
     pub fn take_unused(&mut self, number: u32) -> bool {
         let is_unused = self.never_used.contains(&number);
         if is_unused {
+            // The skipped numbers stay available.
             self.returned.extend(self.never_used.start..number);
             self.never_used.start = number + 1;
         }
@@ -33,6 +35,7 @@ impl IdlePool {
         self.returned.push_back(number);
     }
 
+    /// Returns how many numbers are available.
     pub fn len(&self) -> usize {
         self.never_used.len() + self.returned.len()
     }

@@ -5,52 +5,55 @@ use std::ops::{Index, IndexMut};
 
 pub(crate) type Slot = u32;
 
-pub(crate) struct Slots<T>(Vec<Option<T>>);
+pub(crate) struct Slots<T> {
+    values: Vec<Option<T>>,
+}
 
 impl<T> Default for Slots<T> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self { values: Vec::new() }
     }
 }
 
 impl<T> Slots<T> {
+    /// Stores a value, and returns the slot's previous value.
     pub fn insert(&mut self, slot: Slot, value: T) -> Option<T> {
         let slot = slot as usize;
-        if self.0.len() <= slot {
-            self.0.resize_with(slot + 1, || None);
+        if self.values.len() <= slot {
+            self.values.resize_with(slot + 1, || None);
         }
-        self.0[slot].replace(value)
+        self.values[slot].replace(value)
     }
 
     pub fn remove(&mut self, slot: Slot) -> Option<T> {
-        self.0.get_mut(slot as usize)?.take()
+        self.values.get_mut(slot as usize)?.take()
     }
 
     #[inline]
     pub fn get(&self, slot: Slot) -> Option<&T> {
-        self.0.get(slot as usize)?.as_ref()
+        self.values.get(slot as usize)?.as_ref()
     }
 
     #[inline]
     pub fn get_mut(&mut self, slot: Slot) -> Option<&mut T> {
-        self.0.get_mut(slot as usize)?.as_mut()
+        self.values.get_mut(slot as usize)?.as_mut()
     }
 
     /// Prefetches the first `lines` cache lines of a slot. It does not check whether the slot is in
     /// use, because that would wait for the memory.
     #[inline]
     pub fn prefetch(&self, slot: Slot, lines: usize) {
-        if let Some(value) = self.0.get(slot as usize) {
+        if let Some(value) = self.values.get(slot as usize) {
             super::prefetch(value, lines);
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &T)> {
-        (0..).zip(&self.0).filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
+        (0..).zip(&self.values).filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (Slot, &mut T)> {
-        (0..).zip(&mut self.0).filter_map(|(slot, value)| Some((slot, value.as_mut()?)))
+        (0..).zip(&mut self.values).filter_map(|(slot, value)| Some((slot, value.as_mut()?)))
     }
 }
 
@@ -79,10 +82,12 @@ pub(crate) struct SlotAllocator {
 
 impl SlotAllocator {
     pub fn take(&mut self) -> Slot {
-        self.free.pop().unwrap_or_else(|| {
-            self.next += 1;
-            self.next - 1
-        })
+        if let Some(slot) = self.free.pop() {
+            return slot;
+        }
+        let slot = self.next;
+        self.next += 1;
+        slot
     }
 
     pub fn in_use(&self) -> usize {

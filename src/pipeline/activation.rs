@@ -23,8 +23,9 @@ pub(crate) struct Activation {
 }
 
 impl Activation {
-    /// Recomputes `state` from the bearer's current configuration and grant. The MB2-C client may
-    /// not have received the bearer's latest change yet, or may not have reported its own.
+    /// Recomputes `state` from the bearer's current configuration and grant. The stored state can
+    /// be out of date, because changes to the bearer and reports from the MB2-C client both take
+    /// time to arrive.
     pub fn in_step_with(self, bearer: &BearerConfig) -> Self {
         let is_refused = self.state == ActivationState::Refused;
         let state = ActivationState::of(bearer.grant.as_deref(), &bearer.request(), is_refused);

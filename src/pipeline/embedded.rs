@@ -53,12 +53,8 @@ impl Pipeline {
         config: &Config,
         out: &mut Output,
     ) -> io::Result<()> {
-        self.apply(
-            nanos(now),
-            Some(config.timers),
-            &self.catalog.changes_to(&config.catalog),
-            out,
-        )?;
+        let changes = self.catalog.changes_to(&config.catalog);
+        self.apply(nanos(now), Some(config.timers), &changes, out)?;
         self.catalog = config.catalog.clone();
         Ok(())
     }
@@ -105,6 +101,7 @@ impl Pipeline {
         for command in plan.0.into_iter().flatten() {
             self.shard.apply(now, command, out);
         }
+        // Admit waiting conversations, but handle no timers.
         self.shard.handle_timeout(now, 0, out);
     }
 
@@ -134,8 +131,9 @@ impl Pipeline {
         let now = nanos(now);
         for batch in datagrams.chunks(BATCH) {
             let mut arrivals = ArrayVec::<_, BATCH>::new();
-            arrivals
-                .extend(batch.iter().map(|&(local, from, bytes)| self.arrival(local, from, bytes)));
+            for &(local, from, bytes) in batch {
+                arrivals.push(self.arrival(local, from, bytes));
+            }
             let mut done = 0;
             while done < arrivals.len() {
                 done += self.shard.receive_some(now, &arrivals[done..], out);
@@ -145,29 +143,26 @@ impl Pipeline {
 
     #[inline]
     fn arrival<'a>(&mut self, local: SocketAddr, from: SocketAddr, bytes: &'a [u8]) -> Arrival<'a> {
-        Arrival {
-            port: self.port(local).unwrap_or(Slot::MAX),
-            from,
-            to: None,
-            bytes,
-            truncated: false,
-            at: 0,
-        }
+        // `Slot::MAX` has no routes, so a datagram for an unknown port counts as `unknown_sender`.
+        let port = self.port(local).unwrap_or(Slot::MAX);
+        Arrival { port, from, to: None, bytes, truncated: false, at: 0 }
     }
 
     /// Returns the slot of the port that receives datagrams sent to `local`. A port with a wildcard
     /// address receives both IP versions.
     #[inline]
     pub(crate) fn port(&mut self, local: SocketAddr) -> Option<Slot> {
-        if self.recent_port.is_none_or(|recent| recent.0 != local) {
-            let addresses =
-                [local.ip(), Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
-            let port = addresses
-                .into_iter()
-                .find_map(|address| self.planner.port(SocketAddr::new(address, local.port())));
-            self.recent_port = Some((local, port?.slot));
+        if let Some((address, slot)) = self.recent_port
+            && address == local
+        {
+            return Some(slot);
         }
-        self.recent_port.map(|recent| recent.1)
+        let addresses = [local.ip(), Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        let port = addresses
+            .into_iter()
+            .find_map(|address| self.planner.port(SocketAddr::new(address, local.port())))?;
+        self.recent_port = Some((local, port.slot));
+        Some(port.slot)
     }
 
     pub(crate) fn shard(&mut self) -> &mut Shard {
@@ -209,7 +204,9 @@ impl Pipeline {
     /// Returns the counters, and the current state of the bearers and conversations.
     pub fn status(&mut self, now: Duration) -> Status {
         let mut status = Status::default();
-        status.merge(self.shard.status(nanos(now), true));
+        let with_conversations = true;
+        // Merging sorts the conversations.
+        status.merge(self.shard.status(nanos(now), with_conversations));
         status
     }
 }

@@ -95,8 +95,8 @@ impl EventKind {
         }
     }
 
-    /// Whether every released client knows this kind. A generated client fails on a kind that it
-    /// does not know, so the API sends the other kinds only to clients that ask for them.
+    /// Whether the API sends events of this kind without `all=true`. A generated client fails on an
+    /// unknown kind, so a kind is sent by default only if every released client knows it.
     #[cfg(feature = "sidecar")]
     pub(crate) fn is_sent_by_default(self) -> bool {
         !matches!(self, Self::Overloaded | Self::OverloadEnded)
@@ -166,8 +166,8 @@ impl Event {
                     detail = self.detail.as_deref(),
                     tmgi = self.tmgi.as_deref(),
                     mb2c = self.mb2c.as_deref(),
-                    size = self.size_and_mtu.map(|sizes| sizes.0),
-                    mtu = self.size_and_mtu.map(|sizes| sizes.1),
+                    size = self.size_and_mtu.map(|(size, _)| size),
+                    mtu = self.size_and_mtu.map(|(_, mtu)| mtu),
                     worker = self.worker,
                     $message
                 )
@@ -255,16 +255,18 @@ impl Event {
 /// A bounded queue of events for the caller to take. When the queue is full, a single `Gap` event
 /// replaces all further events.
 #[derive(Default)]
-pub(crate) struct Events(pub std::collections::VecDeque<Event>);
+pub(crate) struct Events {
+    pub queue: std::collections::VecDeque<Event>,
+}
 
 impl Events {
     const MAX_EVENTS: usize = 1 << 16;
 
     pub fn push(&mut self, event: Event) {
-        if self.0.len() < Self::MAX_EVENTS {
-            self.0.push_back(event);
-        } else if self.0.back().is_some_and(|last| last.event != EventKind::Gap) {
-            self.0.push_back(Event::new(EventKind::Gap));
+        if self.queue.len() < Self::MAX_EVENTS {
+            self.queue.push_back(event);
+        } else if self.queue.back().is_some_and(|last| last.event != EventKind::Gap) {
+            self.queue.push_back(Event::new(EventKind::Gap));
         }
     }
 }

@@ -7,6 +7,11 @@
 //! A `Shard` is one worker's part of both stages, and its `Scheduler` orders the work that has to
 //! wait. The `Planner` turns configuration changes into commands for the shards. [`Pipeline`] is a
 //! planner with a single shard.
+//!
+//! Calls, conversations, bearers and ports are stored in tables, and a *slot* is an index into such
+//! a table. Slots are reused, so calls, conversations and ports also have a *serial number*, which
+//! distinguishes successive users of one slot. To *shed* a packet is to drop it because the worker
+//! is overloaded.
 
 mod activation;
 mod area;

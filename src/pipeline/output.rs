@@ -14,8 +14,8 @@ pub struct Output {
     /// The arrival time of the datagram that is being handled. It is zero for packets that a timer
     /// or a command causes.
     pub(crate) arrived: Nanos,
-    /// The source address of each packet that is sent from a port with a wildcard address. Each
-    /// entry starts with the packet's index in `packets`, and the entries are sorted by that index.
+    /// The source address for each reply from a port with a wildcard address, as pairs of index
+    /// into `packets` and address. The pairs are sorted by index.
     pub(crate) sources: Vec<(u32, IpAddr)>,
     pub(crate) origins: Vec<UnicastOrigin>,
 }
@@ -71,6 +71,7 @@ pub(crate) struct MediaHeader {
 pub(crate) struct Packet {
     pub destination: SocketAddr,
     pub via: Via,
+    /// The offset of the payload in [`Output::bytes`].
     pub start: u32,
     pub len: u16,
     /// The packet's ROHC CID. The packet must stay in order with packets that have the same CID or
@@ -94,7 +95,10 @@ impl Output {
         self.packets.iter().map(|packet| Transmit {
             destination: packet.destination,
             payload: self.payload(packet),
-            unicast_from: self.origin_of(packet).and_then(|origin| Some(origin.source?.0)),
+            unicast_from: self
+                .origin_of(packet)
+                .and_then(|origin| origin.source)
+                .map(|(address, _)| address),
             unicast_dscp: self.origin_of(packet).map(|origin| origin.dscp),
         })
     }
@@ -121,6 +125,7 @@ impl Output {
         Some(self.origins[at as usize])
     }
 
+    /// Records `origin` in this buffer, and returns the [`Via`] that refers to it.
     pub(crate) fn via(&mut self, origin: UnicastOrigin) -> Via {
         if self.origins.last() != Some(&origin) {
             self.origins.push(origin);
@@ -128,9 +133,11 @@ impl Output {
         Via::Unicast(self.origins.len() as u32 - 1)
     }
 
+    /// Returns the source address for the reply at `position` in `packets`, if it needs one.
     pub(crate) fn source_of(&self, position: u32) -> Option<IpAddr> {
-        let at = self.sources.binary_search_by_key(&position, |source| source.0).ok()?;
-        Some(self.sources[at].1)
+        let at = self.sources.binary_search_by_key(&position, |&(packet, _)| packet).ok()?;
+        let (_, address) = self.sources[at];
+        Some(address)
     }
 
     /// Adds one datagram per destination. The datagrams share a single copy of the payload.

@@ -225,10 +225,11 @@ impl CallStatus {
 
     /// Combines two workers' status of the same call. Only one worker counts the call's packets.
     pub fn merge(self, other: Self) -> Self {
-        let (mut sum, rest) = if self.packets_in > 0 { (self, other) } else { (other, self) };
-        sum.conversations.extend(rest.conversations);
-        sum.conversations.sort_by(|a, b| a.area.cmp(&b.area));
-        sum
+        let (mut with_counts, rest) =
+            if self.packets_in > 0 { (self, other) } else { (other, self) };
+        with_counts.conversations.extend(rest.conversations);
+        with_counts.conversations.sort_by(|a, b| a.area.cmp(&b.area));
+        with_counts
     }
 }
 

@@ -8,10 +8,11 @@ use crate::wire::rtp::Rtp;
 /// `Ok` if a packet was forwarded to at least one destination, or else why it was dropped.
 pub(super) type Verdict = Result<(), DropReason>;
 
-/// Combines the results for a datagram's messages or destinations. The datagram counts as forwarded
-/// if any of them succeeded, and otherwise counts under the first drop reason.
-pub(super) fn combine(first: Option<Verdict>, next: Verdict) -> Option<Verdict> {
-    match first {
+/// Adds the result for one more of a datagram's messages or destinations to the result so far. The
+/// datagram counts as forwarded if any of them succeeded, and otherwise counts under the first drop
+/// reason.
+pub(super) fn combine(so_far: Option<Verdict>, next: Verdict) -> Option<Verdict> {
+    match so_far {
         Some(earlier) if next.is_err() => Some(earlier),
         _ => Some(next),
     }

@@ -6,6 +6,7 @@ use crate::pipeline::{Event, EventKind};
 use crate::subchannel::{SubchannelControl, TalkerCids, keeps_conversations};
 
 impl Broadcaster<'_> {
+    /// Creates a bearer, or applies a new configuration to an existing one.
     pub fn put_bearer(
         &mut self,
         control: &mut SubchannelControl,
@@ -20,14 +21,17 @@ impl Broadcaster<'_> {
         let old = self.stage.tunnels.get(slot).map(|old| &old.setup.config);
         let was_active = old.is_none_or(|old| old.is_active());
         let is_active = config.is_active();
-        let is_reset = old.is_some_and(|old| !keeps_conversations(old, &config));
-        // The bearer is or was inactive, so its handsets may have missed Unmaps and may still be
-        // tuned to their old subchannels when it becomes active again.
-        if old.is_some() && !(was_active && is_active) {
-            control.set_reachable(self.now, slot, false, self);
+        let must_rebuild = old.is_some_and(|old| !keeps_conversations(old, &config));
+        let stays_active = was_active && is_active;
+        if old.is_some() && !stays_active {
+            // An inactive bearer delivers no Unmaps, so handsets may still be tuned to their old
+            // subchannels when it becomes active again. Treat it as unreachable, so that the
+            // Unmaps are remembered.
+            let is_reachable = false;
+            control.set_reachable(self.now, slot, is_reachable, self);
             control.empty_bearer(slot, self);
         }
-        let earlier = if is_reset { control.withdraw_bearer(slot, self) } else { None };
+        let withdrawn = if must_rebuild { control.withdraw_bearer(slot, self) } else { None };
 
         if let Some(tunnel) = self.stage.tunnels.get_mut(slot) {
             let has_new_channel = tunnel.update(setup);
@@ -42,13 +46,14 @@ impl Broadcaster<'_> {
         }
 
         control.put_bearer(self.now, slot, area, (name, config), overhead, self);
-        if let Some(earlier) = earlier {
-            control.recover_bearer(self.now, slot, earlier, self);
+        if let Some(withdrawn) = withdrawn {
+            control.recover_bearer(self.now, slot, withdrawn, self);
         }
-        if !is_active || (was_active && was_reachable == Some(false)) {
-            control.set_reachable(self.now, slot, false, self);
-        } else if !was_active {
-            control.set_reachable(self.now, slot, true, self);
+        let stays_unreachable = was_active && was_reachable == Some(false);
+        let is_reachable = is_active && !stays_unreachable;
+        // A bearer that was already active and reachable, or is new and active, needs no update.
+        if !is_reachable || !was_active {
+            control.set_reachable(self.now, slot, is_reachable, self);
         }
     }
 
@@ -68,7 +73,8 @@ impl Broadcaster<'_> {
         let is_reachable = fault.is_none();
         let is_active =
             self.stage.tunnels.get(slot).is_some_and(|tunnel| tunnel.setup.config.is_active());
-        if is_active && control.is_reachable(slot).is_some_and(|was| was != is_reachable) {
+        let has_changed = control.is_reachable(slot).is_some_and(|before| before != is_reachable);
+        if is_active && has_changed {
             let kind =
                 if is_reachable { EventKind::BmscReachable } else { EventKind::BmscUnreachable };
             let bearer = Some(self.stage.tunnels[slot].setup.name.clone());

@@ -41,16 +41,19 @@ impl BroadcastDrops {
         // A missing subchannel has already been reported as an event, and the members get unicast
         // instead.
         if reason != DropReason::NoSubchannel {
-            let first = || BroadcastDrop {
+            let new_entry = || BroadcastDrop {
                 call: conversation.setup.call.clone(),
                 area: conversation.setup.area.clone(),
                 reason,
                 packets: 0,
             };
-            self.recent.entry((slot, reason)).or_insert_with(first).packets += 1;
+            let recent = self.recent.entry((slot, reason)).or_insert_with(new_entry);
+            recent.packets += 1;
         }
     }
 
+    /// Returns how many of a conversation's packets were not broadcast, by reason. This includes
+    /// the packets that were lost or shed before they reached the area stage.
     pub fn of(&self, conversation: &Conversation) -> BTreeMap<&'static str, u64> {
         let counts = self.counts.get(conversation.slot());
         let mut counts = counts.map_or_else(DropCounts::default, |counts| **counts);

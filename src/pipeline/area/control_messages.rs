@@ -13,6 +13,7 @@ use std::net::SocketAddr;
 /// so an Unmap for it has no effect.
 const PROBE_GROUP: &str = "sip:probe@mb2u.invalid";
 
+/// The subchannel on which a control message is sent.
 enum Port {
     Floor,
     GeneralPurpose,
@@ -105,21 +106,25 @@ impl Broadcaster<'_> {
         let written = tunnel.write_control(rtcp, |out| {
             for conversation in due.iter().map(|&slot| &conversations[slot]) {
                 let Some(mapping) = conversation.mapping() else { return };
-                let end = out.len();
+                let len_before = out.len();
                 tunnel
                     .message(MessageType::Map, conversation.group(), mapping.subchannel)
                     .write(out);
                 let protected_len = out.len() + tunnel.setup.control_overhead;
                 if count > 0 && tunnel.check_size(protected_len).is_err() {
-                    out.truncate(end);
+                    out.truncate(len_before);
                     return;
                 }
                 count += 1;
             }
         });
-        let bundled @ &[first, ..] = &due[..count] else { return 1 };
+        let bundled = &due[..count];
+        let Some(&first) = bundled.first() else {
+            // No Map was written. Skip one conversation, so that the caller makes progress.
+            return 1;
+        };
         let to = tunnel.setup.config.general_purpose.0;
-        let fits = tunnel.check_size(rtcp.len());
+        let size_check = tunnel.check_size(rtcp.len());
         if let Some(channel) = &mut tunnel.channel {
             // A Map is meant for handsets that have just tuned in and have no ROHC context, so it
             // is sent as an IR.
@@ -134,10 +139,11 @@ impl Broadcaster<'_> {
             for &slot in bundled {
                 self.key_exhausted(&mut conversations[slot], bearer, "control_key");
             }
-        } else if let Err(sizes) = fits {
-            self.oversize(&mut conversations[first], bearer, sizes);
+        } else if let Err(size_and_mtu) = size_check {
+            self.oversize(&mut conversations[first], bearer, size_and_mtu);
         } else {
-            self.send_rtcp(bearer, if count == 1 { first } else { EVERY_CONVERSATION }, to);
+            let keep_in_order_with = if count == 1 { first } else { EVERY_CONVERSATION };
+            self.send_rtcp(bearer, keep_in_order_with, to);
         }
         count
     }
@@ -151,10 +157,11 @@ impl Broadcaster<'_> {
             Port::GeneralPurpose => tunnel.setup.config.general_purpose.0,
         };
         let message = tunnel.message(kind, conversation.group(), mapping.subchannel);
-        if tunnel.write_control(rtcp, |out| message.write(out)).is_err() {
+        let written = tunnel.write_control(rtcp, |out| message.write(out));
+        if written.is_err() {
             self.key_exhausted(conversation, mapping.bearer, "control_key");
-        } else if let Err(sizes) = tunnel.check_size(rtcp.len()) {
-            self.oversize(conversation, mapping.bearer, sizes);
+        } else if let Err(size_and_mtu) = tunnel.check_size(rtcp.len()) {
+            self.oversize(conversation, mapping.bearer, size_and_mtu);
         } else {
             self.send_rtcp(mapping.bearer, conversation.slot(), to);
         }
@@ -172,7 +179,10 @@ impl Broadcaster<'_> {
             return Some(0);
         }
         tunnel.write_control(rtcp, |out| unmap.write(out)).ok()?;
-        let fits = tunnel.check_size(rtcp.len()).is_ok();
-        Some(if fits { self.send_rtcp(bearer, EVERY_CONVERSATION, to) } else { 0 })
+        if tunnel.check_size(rtcp.len()).is_err() {
+            return Some(0);
+        }
+        let octets_sent = self.send_rtcp(bearer, EVERY_CONVERSATION, to);
+        Some(octets_sent)
     }
 }

@@ -25,10 +25,11 @@ pub(super) struct BearerCounters {
     media_packets: u64,
     header_before: u64,
     header_after: u64,
-    /// The current second. The next two fields are the value of `octets` at its start, and the
-    /// bytes counted in the previous second.
+    /// The current time in whole seconds.
     second: u64,
+    /// The value of `octets` at the start of the current second.
     octets_at_second: u64,
+    /// The bytes counted in the previous second.
     octets_last_second: u64,
     pub media_without_cid: u64,
     pub lost: [u64; Loss::NAMES.len()],
@@ -55,8 +56,9 @@ impl BearerCounters {
     fn advance_second(&mut self, now: Nanos) {
         let second = now / SECOND;
         if second != self.second {
-            let follows = second == self.second + 1;
-            self.octets_last_second = if follows { self.octets - self.octets_at_second } else { 0 };
+            let is_next_second = second == self.second + 1;
+            self.octets_last_second =
+                if is_next_second { self.octets - self.octets_at_second } else { 0 };
             self.second = second;
             self.octets_at_second = self.octets;
         }

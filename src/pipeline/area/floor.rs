@@ -21,13 +21,14 @@ impl Broadcaster<'_> {
         let rtcp = &mut self.stage.rtcp;
         rtcp.clear();
         let write = |out: &mut Vec<u8>| floor::write_forwarded(message, mapping.floor_ssrc, out);
-        if write_rtcp(key, None, rtcp, write).is_err() {
+        let written = write_rtcp(key, None, rtcp, write);
+        if written.is_err() {
             return Err(self.key_exhausted(conversation, mapping.bearer, "floor_key_out"));
         }
         let share = self.police(conversation, self.stage.rtcp.len(), FLOOR_BURST)?;
-        let sent = self.send_rtcp(mapping.bearer, conversation.slot(), mapping.floor());
+        let octets_sent = self.send_rtcp(mapping.bearer, conversation.slot(), mapping.floor());
         if share == Share::Own {
-            self.charge(conversation, sent);
+            self.charge(conversation, octets_sent);
         }
         Ok(())
     }

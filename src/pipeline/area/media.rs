@@ -6,29 +6,37 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::DropReason;
 use crate::pipeline::verdict::Verdict;
-use crate::rohc::StaticFields;
+use crate::rohc::{Channel, StaticFields};
 use crate::subchannel::{Conversation, SubchannelControl};
 use crate::wire::rtp::Rtp;
 
 impl AreaStage {
+    /// Returns the ROHC channel of a conversation's bearer, and the CID of its first talker.
+    #[inline]
+    fn first_talker(&self, conversation: &Conversation) -> Option<(&Channel, u16)> {
+        let mapping = conversation.mapping()?;
+        let tunnel = self.tunnels.get(mapping.bearer)?;
+        let channel = tunnel.channel.as_ref()?;
+        let cid = conversation.talkers.cids().next()?;
+        Some((channel, cid))
+    }
+
     /// Prefetches the ROHC context of a conversation's first talker.
     #[inline]
-    pub fn prefetch_context(&self, conversation: &Conversation) -> Option<()> {
-        let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
-        let cid = conversation.talkers.cids().next()?;
-        channel.prefetch(cid);
-        Some(())
+    pub fn prefetch_context(&self, conversation: &Conversation) {
+        if let Some((channel, cid)) = self.first_talker(conversation) {
+            channel.prefetch(cid);
+        }
     }
 
     /// Prefetches the memory that an IR or a Map needs, if one is due. Call this once the memory
     /// from [`Self::prefetch_context`] has had time to load.
     #[inline]
-    pub fn prefetch_refreshes(&self, now: Nanos, conversation: &Conversation) -> Option<()> {
+    pub fn prefetch_refreshes(&self, now: Nanos, conversation: &Conversation) {
         conversation.prefetch_for_map(now);
-        let channel = self.tunnels.get(conversation.mapping()?.bearer)?.channel.as_ref()?;
-        let cid = conversation.talkers.cids().next()?;
-        channel.prefetch_for_change(now, cid);
-        Some(())
+        if let Some((channel, cid)) = self.first_talker(conversation) {
+            channel.prefetch_for_change(now, cid);
+        }
     }
 }
 
@@ -44,19 +52,23 @@ impl Broadcaster<'_> {
         let list_len = if rtp.csrc_count() == 0 { 0 } else { 1 + rtp.csrc_count() };
         let conversation = &mut control.conversations[slot];
         let share = self.police(conversation, rtp.bytes().len() + list_len, MEDIA_BURST)?;
-        let known = conversation.talkers.cid_of(rtp.ssrc());
-        let cid = known.or_else(|| self.add_talker(control, slot, rtp.ssrc()));
+        let mut cid = conversation.talkers.cid_of(rtp.ssrc());
+        if cid.is_none() {
+            cid = self.add_talker(control, slot, rtp.ssrc());
+        }
 
         let conversation = &mut control.conversations[slot];
         let mapping = conversation.mapping().ok_or(DropReason::NoSubchannel)?;
         let tunnel = &mut self.stage.tunnels[mapping.bearer];
-        let sent = tunnel.send_media(self.now, slot, mapping.media(), cid, rtp, self.out);
+        let octets_sent = tunnel.send_media(self.now, slot, mapping.media(), cid, rtp, self.out);
         if share == Share::Own {
-            self.charge(conversation, sent);
+            self.charge(conversation, octets_sent);
         }
         Ok(())
     }
 
+    /// Allocates a CID for a new talker. Returns `None` if no CID is available, or if the bearer
+    /// does not use ROHC.
     #[cold]
     fn add_talker(
         &mut self,
@@ -67,6 +79,7 @@ impl Broadcaster<'_> {
         let mapping = control.conversations[slot].mapping()?;
         let tunnel = &mut self.stage.tunnels[mapping.bearer];
         let flow = StaticFields::new(tunnel.inner_source(mapping.media()), mapping.media(), ssrc);
-        control.add_talker(self.now, slot, ssrc, flow, tunnel.channel.as_mut()?)
+        let channel = tunnel.channel.as_mut()?;
+        control.add_talker(self.now, slot, ssrc, flow, channel)
     }
 }

@@ -75,14 +75,16 @@ impl Broadcaster<'_> {
         let now = self.now;
         match input {
             Input::Media(rtp) => {
-                verdict_in(control.media(now, slot, rtp.ssrc(), self), input)?;
+                let state = control.media(now, slot, rtp.ssrc(), self);
+                verdict_in(state, input)?;
                 self.send_media(control, slot, rtp)
             }
             Input::Floor(floor) => {
-                let verdict =
-                    verdict_in(control.floor(now, slot, floor, self), input).and_then(|()| {
-                        self.send_floor(&mut control.conversations[slot], floor.app.bytes())
-                    });
+                let state = control.floor(now, slot, floor, self);
+                let mut verdict = verdict_in(state, input);
+                if verdict.is_ok() {
+                    verdict = self.send_floor(&mut control.conversations[slot], floor.app.bytes());
+                }
                 control.admit_waiting(now, self);
                 verdict
             }

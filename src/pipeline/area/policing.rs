@@ -21,8 +21,9 @@ pub(super) enum Share {
 }
 
 impl Broadcaster<'_> {
-    /// Checks a packet of `len` bytes against the MTU and the rate limit. Call this before changing
-    /// any ROHC context for the packet.
+    /// Checks a packet of `len` bytes against the MTU and the rate limit. `burst` is how far the
+    /// conversation may run ahead of its admitted rate. Call this before changing any ROHC context
+    /// for the packet.
     #[inline]
     pub(super) fn police(
         &mut self,
@@ -32,9 +33,10 @@ impl Broadcaster<'_> {
     ) -> Result<Share, DropReason> {
         let bearer = conversation.mapping().ok_or(DropReason::NoSubchannel)?.bearer;
         let tunnel = &mut self.stage.tunnels[bearer];
-        if let Err(sizes) = tunnel.check_size(len) {
-            Err(self.oversize(conversation, bearer, sizes))
+        if let Err(size_and_mtu) = tunnel.check_size(len) {
+            Err(self.oversize(conversation, bearer, size_and_mtu))
         } else if !tunnel.has_gbr() {
+            // A bearer without a GBR has no rate limit.
             Ok(Share::Spare)
         } else if conversation.busy_until <= self.now + burst {
             Ok(Share::Own)

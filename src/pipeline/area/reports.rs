@@ -54,8 +54,8 @@ impl Broadcaster<'_> {
         self.events.push(Event { reason, ..self.stage.event(conversation, kind) });
     }
 
-    /// Counts a packet that exceeds the MTU. Only the conversation's first such packet causes an
-    /// event.
+    /// Counts a packet that exceeds the MTU, and returns its drop reason. Only the conversation's
+    /// first such packet causes an event.
     #[cold]
     pub(super) fn oversize(
         &mut self,
@@ -63,16 +63,17 @@ impl Broadcaster<'_> {
         bearer: Slot,
         size_and_mtu: (u32, u16),
     ) -> DropReason {
-        if !std::mem::replace(&mut conversation.oversize_reported, true) {
+        if !conversation.oversize_reported {
+            conversation.oversize_reported = true;
             let event = self.stage.event(conversation, EventKind::Oversize);
             self.events.push(Event { size_and_mtu: Some(size_and_mtu), ..event });
         }
         self.stage.tunnels[bearer].refuse(DropReason::Oversize)
     }
 
-    /// Counts a packet that could not be encrypted because the key is exhausted. Only the
-    /// conversation's first such packet causes an event. `field` is the configuration field that
-    /// names the key.
+    /// Counts a packet that could not be encrypted because the key is exhausted, and returns its
+    /// drop reason. Only the conversation's first such packet causes an event. `field` is the
+    /// configuration field that names the key.
     #[cold]
     pub(super) fn key_exhausted(
         &mut self,
@@ -80,7 +81,8 @@ impl Broadcaster<'_> {
         bearer: Slot,
         field: &'static str,
     ) -> DropReason {
-        if !std::mem::replace(&mut conversation.exhaustion_reported, true) {
+        if !conversation.exhaustion_reported {
+            conversation.exhaustion_reported = true;
             let event = self.stage.event(conversation, EventKind::KeyExhausted);
             self.events.push(Event { reason: Some(field), ..event });
         }

@@ -52,7 +52,8 @@ impl AreaStage {
                 last_sent: channel.last_sent(cid),
             });
             let entry = channels.entry(tunnel.setup.name.clone());
-            entry.or_insert_with(|| without_talkers(tunnel)).talkers.extend(talkers);
+            let snapshot = entry.or_insert_with(|| without_talkers(tunnel));
+            snapshot.talkers.extend(talkers);
         }
         for channel in channels.values_mut() {
             channel.talkers.sort_unstable_by_key(|talker| talker.cid);
@@ -65,24 +66,30 @@ impl AreaStage {
     pub(crate) fn restore_channels(
         &mut self,
         control: &mut SubchannelControl,
-        from: &BTreeMap<Name, ChannelSnapshot>,
+        snapshots: &BTreeMap<Name, ChannelSnapshot>,
     ) {
-        let mapped = control.conversations.iter().filter_map(|(slot, conversation)| {
-            Some(((conversation.mapping()?.bearer, conversation.setup.call.clone()), slot))
-        });
-        let mapped: BTreeMap<_, _> = mapped.collect();
+        let mut slot_by_bearer_and_call = BTreeMap::new();
+        for (slot, conversation) in control.conversations.iter() {
+            if let Some(mapping) = conversation.mapping() {
+                slot_by_bearer_and_call
+                    .insert((mapping.bearer, conversation.setup.call.clone()), slot);
+            }
+        }
         for (bearer, tunnel) in self.tunnels.iter_mut() {
-            let own = without_talkers(tunnel);
-            let is_same =
-                |saved: &&ChannelSnapshot| (saved.bmsc, saved.max_cid) == (own.bmsc, own.max_cid);
-            let talkers = from.get(&tunnel.setup.name).filter(is_same).map(|saved| &saved.talkers);
-            for Talker { cid, call, ssrc, from, to, last_sent } in talkers.into_iter().flatten() {
-                let Some(&slot) = mapped.get(&(bearer, call.clone())) else { continue };
+            let Some(saved) = snapshots.get(&tunnel.setup.name) else { continue };
+            let current = without_talkers(tunnel);
+            if saved.bmsc != current.bmsc || saved.max_cid != current.max_cid {
+                continue;
+            }
+            for Talker { cid, call, ssrc, from, to, last_sent } in &saved.talkers {
+                let Some(&slot) = slot_by_bearer_and_call.get(&(bearer, call.clone())) else {
+                    continue;
+                };
                 let conversation = &mut control.conversations[slot];
                 let is_same_flow =
                     conversation.mapping().is_some_and(|mapping| mapping.media() == *to)
                         && tunnel.inner_source(*to) == *from;
-                if let Some(channel) = tunnel.channel.as_mut().filter(|_| is_same_flow) {
+                if is_same_flow && let Some(channel) = &mut tunnel.channel {
                     let flow = StaticFields::new(*from, *to, *ssrc);
                     conversation.talkers.adopt((*ssrc, *cid), flow, *last_sent, channel);
                 }

@@ -27,6 +27,7 @@ pub(crate) struct TunnelSetup {
     pub name: Name,
     pub config: Arc<BearerConfig>,
     pub control_key: Option<RtcpSender>,
+    /// The bytes that SRTCP with `control_key` adds to a control message.
     pub control_overhead: usize,
 }
 
@@ -45,7 +46,7 @@ struct Encapsulation {
 
 impl Encapsulation {
     fn new(config: &BearerConfig) -> Self {
-        let rohc = rohc_settings(config).map_or(0, |_| MAX_ROHC_GROWTH);
+        let rohc_growth = if rohc_settings(config).is_some() { MAX_ROHC_GROWTH } else { 0 };
         // An inactive bearer has no BM-SC address. It sends nothing, so the placeholder is never
         // used.
         let bmsc = config.tunnel().unwrap_or(([0; 4], 0).into());
@@ -53,7 +54,8 @@ impl Encapsulation {
             bmsc,
             source: config.source,
             with_checksum: config.udp_checksum || config.source.is_ipv6(),
-            overhead: (ip::header_len(bmsc.ip()) + ip::header_len(config.source) + rohc) as u16,
+            overhead: (ip::header_len(bmsc.ip()) + ip::header_len(config.source) + rohc_growth)
+                as u16,
             mtu: config.mtu,
             gbr_kbps: config.gbr_kbps,
         }
@@ -63,7 +65,8 @@ impl Encapsulation {
 pub(crate) struct Tunnel {
     slot: Slot,
     encapsulation: Encapsulation,
-    /// When the bearer will have transmitted everything sent so far, at its GBR.
+    /// When the bearer will have transmitted everything sent so far, at its GBR. The estimate is
+    /// limited to one second ahead.
     busy_until: Nanos,
     counters: BearerCounters,
     pub channel: Option<Channel>,
@@ -72,13 +75,14 @@ pub(crate) struct Tunnel {
 
 impl Tunnel {
     pub fn new(slot: Slot, setup: Box<TunnelSetup>, has_run_before: bool) -> Self {
-        let channel = if has_run_before { Channel::with_unknown_contexts } else { Channel::new };
+        let new_channel =
+            if has_run_before { Channel::with_unknown_contexts } else { Channel::new };
         Self {
             slot,
             encapsulation: Encapsulation::new(&setup.config),
             busy_until: 0,
             counters: BearerCounters::default(),
-            channel: rohc_settings(&setup.config).map(channel),
+            channel: rohc_settings(&setup.config).map(new_channel),
             setup,
         }
     }
@@ -143,12 +147,8 @@ impl Tunnel {
                 } else {
                     0
                 };
-                Some(channel.compress(
-                    now,
-                    cid,
-                    &Header::of_rtp(rtp, to.is_ipv6(), checksum),
-                    &mut out.bytes,
-                ))
+                let header = Header::of_rtp(rtp, to.is_ipv6(), checksum);
+                Some(channel.compress(now, cid, &header, &mut out.bytes))
             }
             (channel, _) => {
                 self.counters.media_without_cid += u64::from(channel.is_some());
@@ -157,7 +157,8 @@ impl Tunnel {
         };
         let rtp_header = rtp::FIXED_LEN + 4 * rtp.csrc_count();
         let header_before = ip::header_len(to.ip()) + rtp_header;
-        let header_after = out.bytes.len() - start - (rtp.bytes().len() - rtp_header);
+        let payload_len = rtp.bytes().len() - rtp_header;
+        let header_after = out.bytes.len() - start - payload_len;
         self.counters.count_media_header(header_before, header_after);
         let media = MediaHeader {
             format: compressed.map(|packet| packet.format),
@@ -169,14 +170,19 @@ impl Tunnel {
 
     /// Builds a subchannel control message for MBMS (TS 24.380 clause 8.4) or 5G MBS
     /// (TS 24.380 clause 8.6), with the SSRC of the general purpose subchannel.
-    pub fn message<'a>(&'a self, kind: MessageType, group: &'a str, at: Subchannel) -> Message<'a> {
+    pub fn message<'a>(
+        &'a self,
+        kind: MessageType,
+        group: &'a str,
+        subchannel: Subchannel,
+    ) -> Message<'a> {
         let config = &self.setup.config;
         Message {
             name: if config.system == System::Mbms { NAME_MBMS } else { NAME_MBS },
             kind,
             ssrc: config.general_purpose_ssrc,
             group: group.as_bytes(),
-            tmgi_and_subchannel: Some((config.tmgi(), at)),
+            tmgi_and_subchannel: Some((config.tmgi(), subchannel)),
         }
     }
 
@@ -208,6 +214,8 @@ impl Tunnel {
         self.finish(now, start, conversation, compressed, None, out)
     }
 
+    /// Appends an inner datagram with full headers. If the bearer uses ROHC, the datagram is sent
+    /// with profile 0x0000, and the result describes that ROHC packet.
     fn write_uncompressed(
         &mut self,
         now: Nanos,
@@ -227,6 +235,8 @@ impl Tunnel {
         }
     }
 
+    /// Adds `out.bytes[start..]` as a datagram for the BM-SC, counts it, and returns its length in
+    /// bytes.
     #[inline]
     fn finish(
         &mut self,
@@ -244,16 +254,19 @@ impl Tunnel {
         let len = usize::from(packet.len);
         self.counters.count_packet(now, len);
         if let Some(kbps) = self.encapsulation.gbr_kbps {
-            self.busy_until = (self.busy_until.max(now) + air_time(len, u64::from(kbps) * 1000))
-                .min(now + SECOND);
+            let done_at = self.busy_until.max(now) + air_time(len, u64::from(kbps) * 1000);
+            self.busy_until = done_at.min(now + SECOND);
         }
         len
     }
 
+    /// Returns the source address and port of inner datagrams that are sent to `to`.
     pub fn inner_source(&self, to: SocketAddr) -> SocketAddr {
         self.encapsulation.inner(to, &[]).source
     }
 
+    /// Counts a packet that the bearer has rejected, and returns `reason` for the caller to pass
+    /// on.
     pub fn refuse(&mut self, reason: DropReason) -> DropReason {
         self.counters.refused[reason as usize] += 1;
         reason

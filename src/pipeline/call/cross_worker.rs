@@ -1,5 +1,6 @@
-//! The batches that one worker sends to another through the cross-worker queue. A batch holds
-//! datagrams for the other worker's calls, packets for its areas, and its share of the fan-out of
+//! The batches that one worker sends to another through the cross-worker queue. A batch holds three
+//! kinds of work. *Datagrams* are as received, and are for the other worker's calls. *Packets* have
+//! been through the call stage, and are for its areas. *Fan-outs* are its share of the unicast of
 //! large calls.
 
 use super::{CallAddress, FanOut};
@@ -33,6 +34,7 @@ struct CrossWorkerDatagram {
 
 #[derive(Default)]
 pub(crate) struct CrossWorkerBatch {
+    /// The [`CrossWorkerPacket`]s, serialized one after another.
     packets: BytesMut,
     datagrams: Vec<CrossWorkerDatagram>,
     datagram_bytes: Vec<u8>,
@@ -66,9 +68,11 @@ impl CrossWorkerBatch {
         self.packets.len() + datagrams + self.fan_out_octets
     }
 
+    /// Returns whether the batch has capacity for another item. If so, records when that item
+    /// arrived.
     fn admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
-        let has_capacity =
-            self.octets() < if is_urgent { MAX_OCTETS } else { MAX_OCTETS_FOR_MEDIA };
+        let limit = if is_urgent { MAX_OCTETS } else { MAX_OCTETS_FOR_MEDIA };
+        let has_capacity = self.octets() < limit;
         if has_capacity {
             self.first_arrival =
                 Some(self.first_arrival.map_or(arrived, |first| first.min(arrived)));
@@ -91,7 +95,8 @@ impl CrossWorkerBatch {
 
     /// Adds a datagram for a call. Returns false if the batch is full.
     pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
-        let has_capacity = self.admit(arrival.at, crate::wire::rtp::is_rtcp(arrival.bytes));
+        let is_urgent = crate::wire::rtp::is_rtcp(arrival.bytes);
+        let has_capacity = self.admit(arrival.at, is_urgent);
         if has_capacity {
             let start = self.datagram_bytes.len();
             self.datagram_bytes.extend_from_slice(arrival.bytes);
@@ -109,7 +114,8 @@ impl CrossWorkerBatch {
         let job_info = fan_out.job_info();
         let is_urgent =
             job_info.is_control || job_info.preemption_priority.urgency == Urgency::Emergency;
-        if !self.admit(fan_out.arrived(), is_urgent) {
+        let has_capacity = self.admit(fan_out.arrived(), is_urgent);
+        if !has_capacity {
             return Err(fan_out);
         }
         self.fan_out_octets += job_info.octets;
@@ -142,7 +148,8 @@ impl CrossWorkerBatch {
             let serial = rest.get_u32_ne();
             let arrived = rest.get_u64_ne();
             let len = usize::from(rest.get_u16_ne());
-            Some(CrossWorkerPacket { conversation, serial, arrived, bytes: rest.split_off(..len)? })
+            let bytes = rest.split_off(..len)?;
+            Some(CrossWorkerPacket { conversation, serial, arrived, bytes })
         })
     }
 }
@@ -155,16 +162,16 @@ mod tests {
     fn a_full_batch_refuses_media_and_still_takes_floor_control() {
         let mut batch = CrossWorkerBatch::default();
         let packet = CrossWorkerPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
-        let media = std::iter::repeat_with(|| batch.push(&packet, false))
-            .take_while(|&taken| taken)
-            .count();
-        assert!(batch.push(&packet, true));
-        assert_eq!(
-            batch
-                .packets()
-                .filter(|read| (read.conversation, read.bytes) == (1, packet.bytes))
-                .count(),
-            media + 1
-        );
+        // Fill the batch with packets that are not urgent.
+        let mut media_packets = 0;
+        while batch.push(&packet, false) {
+            media_packets += 1;
+        }
+        let is_urgent = true;
+        let is_accepted = batch.push(&packet, is_urgent);
+        assert!(is_accepted);
+        let intact =
+            batch.packets().filter(|read| read.conversation == 1 && read.bytes == packet.bytes);
+        assert_eq!(intact.count(), media_packets + 1);
     }
 }

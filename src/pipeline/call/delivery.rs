@@ -38,7 +38,8 @@ pub(crate) struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
-    /// Whether the datagram that is being handled has waited longer than media may.
+    /// Whether the current datagram has waited too long to be forwarded as media. An arrival time
+    /// of zero means unknown, and is not stale.
     #[inline]
     pub fn is_stale(&self) -> bool {
         (1..self.stale_before).contains(&self.broadcaster.out.arrived)
@@ -60,7 +61,8 @@ impl Delivery<'_> {
                 scheduler.push_fan_out(fan_out, self.counters)
             }
             _ => {
-                if let Err(refused) = self.outbox[worker as usize].push_fan_out(fan_out) {
+                let pushed = self.outbox[worker as usize].push_fan_out(fan_out);
+                if let Err(refused) = pushed {
                     refused.count_as_shed(self.counters);
                 }
             }
@@ -76,7 +78,8 @@ impl Delivery<'_> {
         let out = &mut *self.broadcaster.out;
         let start = out.bytes.len();
         self.counters.unicast_packets += 1;
-        if write(&mut out.bytes).is_err() {
+        let written = write(&mut out.bytes);
+        if written.is_err() {
             self.counters.unicast_lost += 1;
             return Err(DropReason::KeyExhausted);
         }
@@ -102,7 +105,8 @@ impl Delivery<'_> {
             bytes,
         };
         let is_urgent = !is_media || conversation.shared.urgency() == Urgency::Emergency;
-        if !self.outbox[conversation.worker as usize].push(&packet, is_urgent) {
+        let is_queued = self.outbox[conversation.worker as usize].push(&packet, is_urgent);
+        if !is_queued {
             self.counters.handoff_lost += 1;
             conversation.shared.count_lost_in_queue();
             return Err(DropReason::QueueFull);

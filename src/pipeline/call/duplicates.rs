@@ -1,4 +1,5 @@
-//! Duplicate detection. A packet is a duplicate if the same bytes arrived within the last second.
+//! Duplicate detection. A packet is a duplicate if the same bytes arrived within the last second,
+//! and among the call's last [`HISTORY_LEN`] packets.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::floor::Floor;
@@ -9,6 +10,7 @@ use std::hash::BuildHasher;
 
 /// How many packets the filter remembers. This is 640 ms of speech.
 const HISTORY_LEN: usize = 32;
+/// The unit of the timestamps in the filter.
 const TICK: Nanos = 16 * MILLISECOND;
 const DUPLICATE_WINDOW: Nanos = SECOND;
 
@@ -17,9 +19,11 @@ const DUPLICATE_WINDOW: Nanos = SECOND;
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[repr(C)]
 pub(super) struct DuplicateFilter {
+    /// When the last packet was recorded, or zero if none has been.
     last_heard: Nanos,
     last_ssrc: u32,
     last_sequence: u16,
+    /// The entry of `recent` to overwrite next, modulo [`HISTORY_LEN`].
     next: u8,
     /// How many consecutive packets had the same SSRC and ascending sequence numbers. Once this run
     /// covers all of `recent`, a packet that continues it cannot be a duplicate, so `recent` need
@@ -38,6 +42,7 @@ impl DuplicateFilter {
         crate::collections::prefetch(&self.recent[usize::from(self.next) % HISTORY_LEN], 1);
     }
 
+    /// Returns whether an RTP packet is a duplicate, and remembers the packet if it is not.
     #[inline]
     pub fn is_duplicate_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
         // Only small steps count, so that a run of sequence numbers cannot wrap around to its own
@@ -54,9 +59,10 @@ impl DuplicateFilter {
         is_duplicate
     }
 
-    /// Checks a floor message that has no Message Sequence Number. The SSRC and the ack request bit
-    /// are ignored, because they may differ for each recipient. The same content counts as new
-    /// again once `last_number` has changed.
+    /// Like [`Self::detect_duplicate_rtp`], for a floor message that has no Message Sequence
+    /// Number. The SSRC and the ack request bit are ignored, because they may differ for each
+    /// recipient. `last_number` is the call's latest Message Sequence Number. Once that changes,
+    /// the same content counts as new again.
     pub fn is_duplicate_floor(
         &mut self,
         now: Nanos,
@@ -65,9 +71,13 @@ impl DuplicateFilter {
         hasher: &FixedState,
     ) -> bool {
         let name_and_fields = &floor.app.bytes()[8..];
-        self.check(now, hasher.hash_one((floor.kind as u8, last_number, name_and_fields)), false)
+        let hash = hasher.hash_one((floor.kind as u8, last_number, name_and_fields));
+        let ascends = false;
+        self.check(now, hash, ascends)
     }
 
+    /// Returns whether `hash` was seen recently, and remembers it if not. `ascends` says whether
+    /// the packet continues the run that [`Self::ascending`] counts.
     #[inline]
     fn check(&mut self, now: Nanos, hash: u64, ascends: bool) -> bool {
         let tick = (now / TICK) as u16;
@@ -77,8 +87,9 @@ impl DuplicateFilter {
             self.recent.fill(0);
         } else if !ascends || usize::from(self.ascending) < HISTORY_LEN {
             let matches = |old: &u64| {
-                (old ^ entry) >> 16 == 0
-                    && Nanos::from(tick.wrapping_sub(*old as u16)) <= DUPLICATE_WINDOW / TICK
+                let has_same_hash = (old ^ entry) >> 16 == 0;
+                let age_in_ticks = Nanos::from(tick.wrapping_sub(*old as u16));
+                has_same_hash && age_in_ticks <= DUPLICATE_WINDOW / TICK
             };
             if self.recent.iter().any(matches) {
                 return true;

@@ -65,8 +65,8 @@ pub(super) struct Recipients {
 /// The SSRCs for the RTCP header of a floor message that is forwarded to members.
 pub(super) struct FloorSsrcs {
     pub as_received: u32,
-    /// The SSRC that replaces `as_received` for a member whose key the server also sends with.
-    /// Using the server's SSRC with that key would repeat the server's nonces.
+    /// The sidecar's own SSRC. It replaces `as_received` if the member and the server use the same
+    /// key, because sending with the server's SSRC and key would repeat the server's nonces.
     pub own: u32,
     /// The [`RtcpSender::key_identity`] of each key that the server sends with.
     pub servers_keys: SmallVec<[usize; 2]>,
@@ -76,21 +76,23 @@ impl FloorSsrcs {
     fn for_member(&self, member: &Destination) -> u32 {
         let ssrc = member.floor_ssrc.unwrap_or(self.as_received);
         let key = member.floor_key.as_ref();
-        let has_servers_key =
+        let shares_key_with_server =
             key.is_some_and(|key| self.servers_keys.contains(&key.key_identity()));
-        if has_servers_key && ssrc == self.as_received { self.own } else { ssrc }
+        if shares_key_with_server && ssrc == self.as_received { self.own } else { ssrc }
     }
 }
 
 impl Recipients {
-    /// Splits `positions` into one range per worker.
+    /// Splits `positions` into one range per worker, and returns each worker with its range.
     pub fn by_worker(&self) -> impl Iterator<Item = (u32, Range<usize>)> {
         let worker_at = |position: &u32| self.destinations.members[*position as usize].worker;
         let mut start = 0;
         std::iter::from_fn(move || {
             let rest = &self.positions[start..];
-            let worker = worker_at(rest.first()?);
-            let share = start..start + rest.partition_point(|at| worker_at(at) == worker);
+            let first = rest.first()?;
+            let worker = worker_at(first);
+            let count = rest.partition_point(|position| worker_at(position) == worker);
+            let share = start..start + count;
             start = share.end;
             Some((worker, share))
         })
@@ -101,7 +103,8 @@ impl Recipients {
     pub fn write(
         &self,
         range: Range<usize>,
-        (bytes, floor): (&[u8], Option<&FloorSsrcs>),
+        bytes: &[u8],
+        floor: Option<&FloorSsrcs>,
         out: &mut Output,
         counters: &mut Counters,
         events: &mut Events,
@@ -115,26 +118,30 @@ impl Recipients {
             return wanted;
         };
         let via = out.via(*floor_origin);
-        let mut shared = SharedIndex::default();
-        let mut made = 0;
+        let mut shared_index = SharedIndex::default();
+        let mut generated = 0;
         for member in members {
             let start = out.bytes.len();
-            let shared = member.shares_index.then_some(&mut shared);
+            let index = member.shares_index.then_some(&mut shared_index);
             let write = |out: &mut _| floor::write_forwarded(bytes, ssrcs.for_member(member), out);
-            if write_rtcp(member.floor_key.as_deref(), shared, &mut out.bytes, write).is_ok() {
+            let written = write_rtcp(member.floor_key.as_deref(), index, &mut out.bytes, write);
+            if written.is_ok() {
                 out.finish_datagram(start, via, member.floor);
-                made += 1;
+                generated += 1;
             }
         }
-        counters.unicast_lost += (wanted - made) as u64;
-        if made < wanted && !self.destinations.exhaustion_reported.swap(true, Relaxed) {
-            events.push(Event {
-                call: Some(self.destinations.call.clone()),
-                reason: Some("floor_key"),
-                ..Event::new(EventKind::KeyExhausted)
-            });
+        counters.unicast_lost += (wanted - generated) as u64;
+        if generated < wanted {
+            let was_reported = self.destinations.exhaustion_reported.swap(true, Relaxed);
+            if !was_reported {
+                events.push(Event {
+                    call: Some(self.destinations.call.clone()),
+                    reason: Some("floor_key"),
+                    ..Event::new(EventKind::KeyExhausted)
+                });
+            }
         }
-        made
+        generated
     }
 }
 
@@ -143,6 +150,7 @@ pub(super) struct StoredPacket {
     pub job_info: JobInfo,
     pub recipients: Arc<Recipients>,
     pub bytes: SmallVec<[u8; 112]>,
+    /// `None` for speech.
     pub floor: Option<FloorSsrcs>,
     pub arrived: Nanos,
     /// The call's counter of unicast datagrams that were shed.
@@ -178,6 +186,8 @@ impl FanOut {
         self.rest.len()
     }
 
+    /// Whether the packet is speech that arrived before `stale_before`. An arrival time of zero
+    /// means unknown, and is not stale.
     pub fn is_stale(&self, stale_before: Nanos) -> bool {
         self.packet.floor.is_none() && (1..stale_before).contains(&self.packet.arrived)
     }
@@ -203,7 +213,7 @@ impl FanOut {
         let step = self.rest.start..self.rest.end.min(self.rest.start + limit);
         self.rest.start = step.end;
         out.arrived = *arrived;
-        recipients.write(step, (bytes, floor.as_ref()), out, counters, events);
+        recipients.write(step, bytes, floor.as_ref(), out, counters, events);
     }
 
     pub(in crate::pipeline) fn count_as_shed(&self, counters: &mut Counters) {

@@ -25,8 +25,8 @@ impl Call {
         let keys = &mut self.details.floor_keys_in;
         let bytes = arrival.bytes;
         scratch.clear();
-        let opened = keys.open(delivery.broadcaster.now, bytes, scratch);
-        let packets = match opened {
+        let authentic = keys.open(delivery.broadcaster.now, bytes, scratch);
+        let packets = match authentic {
             Some(_) => app::split_compound(scratch).ok_or(DropReason::Malformed),
             None if keys.are_required() => Err(DropReason::Authentication),
             None => app::split_compound(bytes).ok_or(DropReason::Malformed),
@@ -36,9 +36,12 @@ impl Call {
         if packets.is_err() && self.media_key.is_none() && rtp::is_protected_report(bytes) {
             return Err(DropReason::NoProcedure);
         }
+        let packets = packets?;
         let mut verdict = None;
         let mut floor_messages = 0;
-        for packet in packets? {
+        for packet in packets {
+            // The outer `Option` says whether this is a valid APP packet, and the inner one whether
+            // it is a floor message.
             let next = match App::parse(packet).map(Floor::parse) {
                 Some(Some(_)) if floor_messages == MAX_FLOOR_MESSAGES => {
                     self.details.floor_messages_over_limit += 1;
@@ -47,8 +50,9 @@ impl Call {
                 }
                 Some(Some(floor)) => {
                     floor_messages += 1;
-                    self.receive_floor(arrival, floor, opened, delivery)
+                    self.receive_floor(arrival, floor, authentic, delivery)
                 }
+                // The packet type says APP, but the packet cannot be parsed as one.
                 None if packet[1] == app::PACKET_TYPE => Err(DropReason::Malformed),
                 _ => Err(DropReason::NoProcedure),
             };
@@ -64,28 +68,32 @@ impl Call {
         &mut self,
         arrival: &Arrival,
         floor: Floor,
-        opened: Option<Authentic>,
+        authentic: Option<Authentic>,
         delivery: &mut Delivery,
     ) -> Verdict {
-        let arrived_as = self.check_for_loop(Input::Floor(floor), arrival.from, delivery)?;
+        let loop_sample = self.check_for_loop(Input::Floor(floor), arrival.from, delivery)?;
         if floor.wants_ack() {
-            let key = opened.map(|opened| self.details.floor_keys_in.for_ack(opened));
+            let key = authentic.map(|authentic| self.details.floor_keys_in.for_ack(authentic));
             let write = |out: &mut Vec<u8>| floor.write_ack(self.own_ssrc(floor), out);
-            if delivery.reply(arrival, |out| write_rtcp(key, None, out, write)).is_err() {
+            let replied = delivery.reply(arrival, |out| write_rtcp(key, None, out, write));
+            if replied.is_err() {
                 self.key_exhausted("floor_key_in", delivery);
             }
         }
         self.expire_floor(delivery);
         let now = delivery.broadcaster.now;
         let numbered = NumberedMessage::of(floor, delivery.hasher);
-        let is_duplicate = match (floor.kind, numbered) {
-            _ if opened.is_some_and(|opened| opened.is_replay) => true,
-            (FloorKind::Request, _) => false,
-            (_, Some(message)) => !self.floor_numbers.get_or_insert_default().is_new(now, message),
-            (_, None) => {
-                let last = self.floor_numbers.as_ref().and_then(|numbers| numbers.last());
-                self.duplicates.is_duplicate_floor(now, floor, last, delivery.hasher)
-            }
+        let is_duplicate = if authentic.is_some_and(|authentic| authentic.is_replay) {
+            true
+        } else if floor.kind == FloorKind::Request {
+            false
+        } else if let Some(message) = numbered {
+            let numbers = self.floor_numbers.get_or_insert_default();
+            let is_new = numbers.is_new(now, message);
+            !is_new
+        } else {
+            let last_number = self.floor_numbers.as_ref().and_then(|numbers| numbers.last());
+            self.duplicates.is_duplicate_floor(now, floor, last_number, delivery.hasher)
         };
         if is_duplicate {
             return Err(DropReason::Duplicate);
@@ -93,9 +101,11 @@ impl Call {
         if floor.kind == FloorKind::Taken {
             self.details.talker_ssrcs.record_floor_taken(floor);
         }
-        let verdict = self.distribute(Input::Floor(floor), arrived_as, delivery);
+        let verdict = self.distribute(Input::Floor(floor), loop_sample, delivery);
         if floor.kind != FloorKind::Request && verdict != Err(DropReason::NoProcedure) {
-            if let Some((numbers, message)) = self.floor_numbers.as_mut().zip(numbered) {
+            if let Some(message) = numbered
+                && let Some(numbers) = &mut self.floor_numbers
+            {
                 numbers.record_forwarded(now, message);
             }
             self.last_active = now;

@@ -13,12 +13,16 @@ struct FloorKey {
     key: Key,
     receiver: RtcpReceiver,
     sender: RtcpSender,
+    /// When a replaced key stops being accepted. It is `Nanos::MAX` for the current key.
     until: Nanos,
 }
 
-/// The current key, if there is one, followed by the keys that it replaced, newest first.
+/// A call's keys for incoming floor control.
 #[derive(Default)]
-pub(crate) struct FloorKeys(Vec<FloorKey>);
+pub(crate) struct FloorKeys {
+    /// The current key, if there is one, followed by the keys that it replaced, newest first.
+    keys: Vec<FloorKey>,
+}
 
 /// Which key authenticated a packet, and whether the packet is a replay.
 #[derive(Clone, Copy)]
@@ -35,32 +39,35 @@ impl FloorKeys {
             sender: RtcpSender::new(key, ledger.clone()),
             until: Nanos::MAX,
         };
-        Self(key.map_or_else(Vec::new, |key| vec![floor_key(key)]))
+        Self { keys: key.map_or_else(Vec::new, |key| vec![floor_key(key)]) }
     }
 
-    pub(super) fn carry_over_from(&mut self, now: Nanos, old: Self) {
-        for old in old.0.into_iter().filter(|old| now < old.until).take(MAX_REPLACED_KEYS) {
-            match self.0.first_mut().filter(|first| first.key == old.key) {
+    /// Carries over the keys of the call's previous version. An unchanged key keeps its replay
+    /// windows, and a replaced key stays valid for [`GRACE_PERIOD`].
+    pub(super) fn carry_over_from(&mut self, now: Nanos, previous: Self) {
+        let unexpired = previous.keys.into_iter().filter(|old| now < old.until);
+        for old in unexpired.take(MAX_REPLACED_KEYS) {
+            match self.keys.first_mut().filter(|first| first.key == old.key) {
                 Some(same) => same.receiver.windows = old.receiver.windows,
-                None => self.0.push(FloorKey { until: old.until.min(now + GRACE), ..old }),
+                None => self.keys.push(FloorKey { until: old.until.min(now + GRACE), ..old }),
             }
         }
     }
 
     /// Returns the digest and the replay windows of the newest key.
     pub(super) fn windows(&self) -> Option<(u64, ReplayWindows)> {
-        self.0.first().map(|first| (first.key.digest(), first.receiver.windows.clone()))
+        self.keys.first().map(|first| (first.key.digest(), first.receiver.windows.clone()))
     }
 
     pub(super) fn restore_windows(&mut self, (digest, windows): &(u64, ReplayWindows)) {
-        if let Some(same) = self.0.first_mut().filter(|first| first.key.digest() == *digest) {
+        if let Some(same) = self.keys.first_mut().filter(|first| first.key.digest() == *digest) {
             same.receiver.windows = windows.clone();
         }
     }
 
-    /// Whether unencrypted floor control is rejected.
+    /// Whether the call has a current key, in which case unencrypted floor control is rejected.
     pub(super) fn are_required(&self) -> bool {
-        self.0.first().is_some_and(|first| first.until == Nanos::MAX)
+        self.keys.first().is_some_and(|first| first.until == Nanos::MAX)
     }
 
     /// Decrypts `packet` and appends it to `out`. Returns `None` if no key authenticates it.
@@ -70,8 +77,8 @@ impl FloorKeys {
         packet: &[u8],
         out: &mut Vec<u8>,
     ) -> Option<Authentic> {
-        self.0.retain(|key| now < key.until);
-        self.0.iter_mut().enumerate().find_map(|(index, key)| {
+        self.keys.retain(|key| now < key.until);
+        self.keys.iter_mut().enumerate().find_map(|(index, key)| {
             let is_new = key.receiver.open(packet, out).ok()?;
             Some(Authentic { key: index, is_replay: !is_new })
         })
@@ -79,12 +86,12 @@ impl FloorKeys {
 
     /// Returns the cipher for a Floor Ack. The ack uses the key that authenticated the message,
     /// because the message's sender may not have the new key yet.
-    pub(super) fn for_ack(&self, opened: Authentic) -> &RtcpSender {
-        &self.0[opened.key].sender
+    pub(super) fn for_ack(&self, authentic: Authentic) -> &RtcpSender {
+        &self.keys[authentic.key].sender
     }
 
     /// Returns the [`RtcpSender::key_identity`] of each key.
     pub(super) fn identities(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().map(|key| key.sender.key_identity())
+        self.keys.iter().map(|key| key.sender.key_identity())
     }
 }

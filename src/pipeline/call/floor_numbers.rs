@@ -10,18 +10,20 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct FloorNumbers {
+    /// The sequence number of the last forwarded message.
     last: Option<u16>,
     /// The most recently forwarded sequence numbers, each with the time until which a duplicate is
     /// expected.
     forwarded: [(u16, Nanos); HISTORY_LEN],
+    /// The entry of `forwarded` to overwrite next.
     next: usize,
     /// The SSRCs that have been seen with the current numbering, sorted.
     ssrcs: Vec<u32>,
-    /// The values of `ssrcs` and, in the next field, of `last` before the controlling function
-    /// restarted.
+    /// The value of `ssrcs` before the controlling function restarted.
     former_ssrcs: Vec<u32>,
+    /// The value of `last` before the controlling function restarted.
     former_last: u16,
-    /// Detects duplicates instead, once it is clear that each recipient has its own numbering.
+    /// Takes over the detection once it is clear that each recipient has its own numbering.
     #[serde(default)]
     recipients: RecipientNumbering,
 }
@@ -39,24 +41,30 @@ impl FloorNumbers {
         self.last
     }
 
+    /// Records that a message has arrived. Returns true if it is new, and false if it is a
+    /// duplicate.
     pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> bool {
         let NumberedMessage { ssrc, number, .. } = message;
-        let known = self.ssrcs.binary_search(&ssrc);
+        let ssrc_position = self.ssrcs.binary_search(&ssrc);
         // A delayed duplicate from before the restart would appear to be far ahead.
-        let is_from_before_restart = known.is_err()
+        let is_from_before_restart = ssrc_position.is_err()
             && usize::from(self.former_last.wrapping_sub(number)) < HISTORY_LEN
             && self.former_ssrcs.binary_search(&ssrc).is_ok();
         if is_from_before_restart {
             return false;
         }
-        if let Some(is_new) = self.recipients.is_new(now, message) {
+        let per_recipient_result = self.recipients.is_new(now, message);
+        if let Some(is_new) = per_recipient_result {
             return is_new;
         }
-        let behind = self.last.filter(|&last| !is_ahead(number, last));
-        let Err(at) = known else { return behind.is_none() };
-        if let Some(last) = behind
-            && !self.forwarded.iter().any(|&(forwarded, until)| forwarded == number && now < until)
-        {
+        let is_ahead_of_last = self.last.is_none_or(|last| is_ahead(number, last));
+        let Err(insert_at) = ssrc_position else { return is_ahead_of_last };
+        // The SSRC is new. If the sequence number is old too, this is either a duplicate for another
+        // recipient, or the controlling function has restarted.
+        let is_same_and_recent =
+            |&(forwarded, until): &(u16, Nanos)| forwarded == number && now < until;
+        let has_restarted = !is_ahead_of_last && !self.forwarded.iter().any(is_same_and_recent);
+        if has_restarted && let Some(last) = self.last {
             std::mem::swap(&mut self.ssrcs, &mut self.former_ssrcs);
             self.ssrcs.clear();
             self.ssrcs.push(ssrc);
@@ -66,9 +74,9 @@ impl FloorNumbers {
             return true;
         }
         if self.ssrcs.len() < MAX_SSRCS {
-            self.ssrcs.insert(at, ssrc);
+            self.ssrcs.insert(insert_at, ssrc);
         }
-        behind.is_none()
+        is_ahead_of_last
     }
 
     pub fn record_forwarded(&mut self, now: Nanos, message: NumberedMessage) {

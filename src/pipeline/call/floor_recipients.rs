@@ -34,6 +34,7 @@ pub(super) struct NumberedMessage {
 }
 
 impl NumberedMessage {
+    /// Returns `None` if the message has no Message Sequence Number.
     pub fn of(floor: Floor, hasher: &FixedState) -> Option<Self> {
         let number = floor.sequence()?;
         let kind = floor.kind as u8;
@@ -66,6 +67,7 @@ struct Recipient {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct RecipientNumbering {
+    /// Whether the server has been found to keep a separate numbering for each recipient.
     are_numbered_apart: bool,
     /// The most recently forwarded messages, oldest first.
     forwarded: VecDeque<Forwarded>,
@@ -73,32 +75,40 @@ pub(super) struct RecipientNumbering {
 }
 
 impl RecipientNumbering {
-    /// Records a message, and returns whether it is new. Returns `None` as long as all messages are
-    /// consistent with a single shared numbering.
+    /// Records that a message has arrived. Returns `Some(true)` if it is new, and `Some(false)` if
+    /// it is a duplicate. Returns `None` as long as all messages are consistent with a single
+    /// shared numbering.
     pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
         let recipient = self.by_ssrc.get(&message.ssrc).copied();
+        // Within one SSRC, sequence numbers can be compared under either numbering.
         if recipient.is_some_and(|recipient| !is_ahead(message.number, recipient.last_number)) {
             return self.are_numbered_apart.then_some(false);
         }
-        let delivered = recipient.map_or(0, |recipient| recipient.position);
-        let undelivered = || self.forwarded.iter().filter(|earlier| earlier.position > delivered);
+        let last_position = recipient.map_or(0, |recipient| recipient.position);
+        // The message can only be a duplicate of one that has not yet arrived for this recipient.
+        let mut candidates =
+            self.forwarded.iter().filter(|earlier| earlier.position > last_position);
         let has_same_content = |earlier: &&Forwarded| {
             earlier.content == message.content && now < earlier.at + DUPLICATE_WINDOW
         };
-        let mut original = undelivered().find(has_same_content).copied();
+        let mut original = candidates.find(has_same_content).copied();
         if !self.are_numbered_apart {
             match self.forwarded.iter().rfind(|earlier| earlier.number == message.number) {
+                // The same number and kind: a duplicate under a shared numbering.
                 Some(same_number) if same_number.kind == message.kind => {
                     original = Some(*same_number)
                 }
+                // One number is in use for two kinds of message.
                 Some(_) if recipient.is_some() => self.are_numbered_apart = true,
+                // The same content has just arrived with a different number.
                 _ if original.is_some_and(|original| now < original.at + EVIDENCE_WINDOW) => {
                     self.are_numbered_apart = true
                 }
                 _ => {}
             }
         }
-        self.record_delivered(message, original.map_or(delivered, |original| original.position));
+        let position = original.map_or(last_position, |original| original.position);
+        self.record_delivered(message, position);
         self.are_numbered_apart.then_some(original.is_none())
     }
 

@@ -24,12 +24,13 @@ const BLOCKED_FOR: Nanos = 250 * MILLISECOND;
 const MAX_BLOCKED_SENDERS: usize = 16;
 /// The minimum number of bytes that encryption adds to a packet.
 const TAG_LEN: usize = 16;
-/// An unchanged packet that returns within this many packets is left to the duplicate filter.
+/// The duplicate filter catches an unchanged packet if it returns within this many packets.
 const LEFT_TO_DUPLICATE_FILTER: u16 = 32;
 
 /// A hash of the parts of a packet that do not change along a loop, and the packet's length.
 #[derive(Clone, Copy)]
 pub(super) struct Signature {
+    /// The packet's index in [`LoopDetector::samples`].
     slot: usize,
     hash: u32,
     len: u16,
@@ -38,7 +39,7 @@ pub(super) struct Signature {
 impl Signature {
     #[inline]
     pub fn of(input: Input, hasher: &FixedState) -> Self {
-        let (slot, hash, len) = match input {
+        let (index, hash, len) = match input {
             Input::Media(rtp) => {
                 let hash = hasher.hash_one((rtp.ssrc(), rtp.sequence(), rtp.timestamp()));
                 (usize::from(rtp.sequence()), hash, rtp.bytes().len())
@@ -49,7 +50,7 @@ impl Signature {
                 ((hash >> 32) as usize, hash, name_and_fields.len())
             }
         };
-        Self { slot: slot % SAMPLES, hash: hash as u32, len: len as u16 }
+        Self { slot: index % SAMPLES, hash: hash as u32, len: len as u16 }
     }
 }
 
@@ -101,7 +102,9 @@ impl LoopDetector {
         }
     }
 
-    /// Whether a packet has looped, or comes from a sender that is blocked because of a loop.
+    /// Returns true if a packet must be dropped, either because it has looped or because its sender
+    /// is blocked. Blocks the sender of a looped packet, unless the original packet came from there
+    /// too.
     pub fn has_looped(
         &mut self,
         now: Nanos,
@@ -120,10 +123,13 @@ impl LoopDetector {
             // not block the sender.
             return is_encrypted_again;
         }
+        let is_sample_recent = now + SECOND < sample.kept_until;
+        let packets_since_sample = self.sent.wrapping_sub(sample.position);
         let is_late_duplicate = packet.len == sample.len
-            && now + SECOND < sample.kept_until
-            && self.sent.wrapping_sub(sample.position) >= LEFT_TO_DUPLICATE_FILTER;
-        if !is_encrypted_again && !is_late_duplicate {
+            && is_sample_recent
+            && packets_since_sample >= LEFT_TO_DUPLICATE_FILTER;
+        let has_looped = is_encrypted_again || is_late_duplicate;
+        if !has_looped {
             return self.is_blocked(from);
         }
         self.blocked_senders.retain(|(sender, _)| *sender != from);

@@ -16,27 +16,29 @@ impl Call {
         delivery: &mut Delivery,
     ) -> Verdict {
         let bytes = arrival.bytes;
-        let not_rtp =
+        let reason_if_not_rtp =
             || if rtp::is_keepalive(bytes) { DropReason::Keepalive } else { DropReason::Malformed };
         let now = delivery.broadcaster.now;
-        let mut rtp = Rtp::parse(bytes).ok_or_else(not_rtp)?;
+        let mut rtp = Rtp::parse(bytes).ok_or_else(reason_if_not_rtp)?;
         if delivery.is_stale() {
             return Err(DropReason::Stale);
         }
-        let arrived_as = self.check_for_loop(Input::Media(rtp), arrival.from, delivery)?;
-        if self.duplicates.is_duplicate_rtp(now, rtp, delivery.hasher) {
+        let loop_sample = self.check_for_loop(Input::Media(rtp), arrival.from, delivery)?;
+        let is_duplicate = self.duplicates.is_duplicate_rtp(now, rtp, delivery.hasher);
+        if is_duplicate {
             return Err(DropReason::Duplicate);
         }
         self.expire_floor(delivery);
         self.last_active = now;
         if let Some(key) = &mut self.media_key {
             scratch.clear();
-            match key.protect(now, rtp, scratch) {
+            let protected = key.protect(now, rtp, scratch);
+            match protected {
                 Ok(()) => rtp = rtp.with_bytes(scratch),
                 Err(srtp::Error::TooManyStreams) => return Err(DropReason::TooManyTalkers),
                 Err(_) => return Err(self.key_exhausted("media_key", delivery)),
             }
         }
-        self.distribute(Input::Media(rtp), arrived_as, delivery)
+        self.distribute(Input::Media(rtp), loop_sample, delivery)
     }
 }

@@ -14,7 +14,8 @@ const MAX_TALKERS: usize = 16;
 pub(crate) enum Coverage {
     /// The member is in this area.
     Area(usize),
-    /// Each of the member's TMGIs belongs to one area, and the member receives them all.
+    /// None of the member's TMGIs is used in several areas, so a broadcast on any of them is
+    /// enough.
     AnyArea,
     /// The member's area is unknown, so the call must be broadcast in every area.
     EveryArea,
@@ -22,15 +23,17 @@ pub(crate) enum Coverage {
     Areas(Box<[usize]>),
 }
 
-/// The TMGI on which a call is being broadcast in one area, or `None` if it is not being broadcast
-/// there.
+/// Whether and where a call is being broadcast in one area.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct AreaState(Option<TmgiTag>);
+pub(super) struct AreaState {
+    /// The bearer's TMGI, or `None` if the call is not being broadcast in the area.
+    tmgi: Option<TmgiTag>,
+}
 
 impl AreaState {
     #[inline]
     pub fn of(conversation: &SharedState) -> Self {
-        Self(conversation.is_on_air().then(|| conversation.tmgi()))
+        Self { tmgi: conversation.is_on_air().then(|| conversation.tmgi()) }
     }
 }
 
@@ -57,7 +60,7 @@ impl Member {
     #[inline]
     pub(super) fn receives_broadcast(&self, input: Input, conversations: &[AreaState]) -> bool {
         let is_received = |area: &AreaState| {
-            area.0.is_some_and(|tmgi| self.tmgis.is_empty() || self.tmgis.contains(&tmgi))
+            area.tmgi.is_some_and(|tmgi| self.tmgis.is_empty() || self.tmgis.contains(&tmgi))
         };
         if !self.listening || (self.floor_unicast && matches!(input, Input::Floor(_))) {
             return false;
@@ -72,6 +75,8 @@ impl Member {
         }
     }
 
+    /// Whether `input` is the member's own speech, or a Floor Taken that announces only this member
+    /// as the talker. The member is not sent such packets.
     #[inline]
     pub(super) fn is_source_of(&self, input: Input) -> bool {
         match input {
@@ -80,16 +85,18 @@ impl Member {
             Input::Floor(_) if self.user.is_none() && self.ssrc.is_none() => false,
             Input::Floor(floor) => {
                 let own = Party { user: self.user.as_deref().map(str::as_bytes), ssrc: self.ssrc };
-                // If a message only lists the talkers, each of them still needs it to learn about
-                // the others.
-                let mut named = floor.parties().take(if floor.party().is_some() { 1 } else { 2 });
-                named.next().is_some_and(|party| party.is(&own)) && named.next().is_none()
+                let mut talkers = floor.parties();
+                let is_first = talkers.next().is_some_and(|party| party.is(&own));
+                // A message without a granted party only lists the talkers. If there are several,
+                // each needs the message to learn about the others.
+                is_first && (floor.party().is_some() || talkers.next().is_none())
             }
         }
     }
 }
 
-/// Each user's SSRC according to the latest Floor Taken. It is kept when the call is reconfigured.
+/// Each user's SSRC according to the latest Floor Taken. The table is kept when the call is
+/// reconfigured.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct TalkerSsrcs {
     /// Pairs of user ID and SSRC, oldest first.
@@ -120,9 +127,14 @@ impl TalkerSsrcs {
                 }
             }
             let Some(user) = user else { continue };
-            let known = latest.iter().position(|(known, _)| known == user);
-            let reused = known.or((latest.len() == MAX_TALKERS).then_some(0));
-            let mut name = reused.map(|at| latest.remove(at).0).unwrap_or_default();
+            // Replace the user's earlier entry, or else the oldest entry if the table is full.
+            let earlier = latest.iter().position(|(known_user, _)| known_user == user);
+            let oldest_if_full = (latest.len() == MAX_TALKERS).then_some(0);
+            // Reuse the removed entry's buffer, to avoid an allocation.
+            let (mut name, _) = match earlier.or(oldest_if_full) {
+                Some(index) => latest.remove(index),
+                None => (Vec::new(), None),
+            };
             user.clone_into(&mut name);
             latest.push((name, ssrc));
         }
@@ -132,9 +144,10 @@ impl TalkerSsrcs {
     /// may have changed.
     #[inline]
     pub(super) fn update_members(&mut self, members: &mut [Member]) -> bool {
-        if std::mem::replace(&mut self.are_members_updated, true) {
+        if self.are_members_updated {
             return false;
         }
+        self.are_members_updated = true;
         for member in members.iter_mut().filter(|member| member.learns_ssrc) {
             let user = member.user.as_deref().map(str::as_bytes);
             let entry = self.latest.iter().find(|(name, _)| Some(&name[..]) == user);

@@ -100,8 +100,8 @@ pub(crate) struct Call {
     floor_numbers: Option<Box<FloorNumbers>>,
     exhaustion_reported: bool,
     priority: u8,
-    /// The urgency from the last floor message. It determines the pre-emption priority only if the
-    /// call has no areas. Otherwise the urgency of its conversations does.
+    /// The urgency from the last floor message. The pre-emption priority uses it only if the call
+    /// has no areas, and otherwise uses the urgency of the call's conversations.
     urgency: Urgency,
     /// See [`CallAddress`].
     pub serial: u32,
@@ -109,7 +109,17 @@ pub(crate) struct Call {
     duplicates: DuplicateFilter,
 }
 
+/// What the loop detector needs in order to recognise a packet if it comes back.
+#[derive(Clone, Copy)]
+struct LoopSample {
+    /// The signature of the packet as it arrived, before any encryption.
+    signature: Signature,
+    from: SocketAddr,
+}
+
 impl Call {
+    /// How many cache lines at the start of a call each media packet reads. They include the 16
+    /// bytes of `duplicates` that precede its history.
     pub(crate) const HOT_LINES: usize = (std::mem::offset_of!(Self, duplicates) + 16).div_ceil(64);
 
     pub fn new(
@@ -141,8 +151,10 @@ impl Call {
         self.duplicates = old.duplicates;
         self.last_active = old.last_active;
         self.floor_numbers = old.floor_numbers;
-        if let (Some(new), Some(old)) = (&mut self.media_key, old.media_key) {
-            new.continue_from(old);
+        if let Some(new_key) = &mut self.media_key
+            && let Some(old_key) = old.media_key
+        {
+            new_key.continue_from(old_key);
         }
         self.forwarded = old.forwarded;
         self.details.dropped = old.details.dropped;
@@ -216,6 +228,7 @@ impl Call {
         }
     }
 
+    /// Returns the slot of the call's first conversation, if that conversation is on `worker`.
     #[inline]
     pub(crate) fn first_conversation_on(&self, worker: u32) -> Option<Slot> {
         self.conversations
@@ -244,36 +257,40 @@ impl Call {
     /// Returns the sidecar's own SSRC, changed if it equals the SSRC of `floor`. Using the peer's
     /// SSRC with a shared key would repeat the peer's nonces.
     fn own_ssrc(&self, floor: Floor) -> u32 {
-        self.details.own_ssrc ^ u32::from(self.details.own_ssrc == floor.app.ssrc())
+        let own = self.details.own_ssrc;
+        if own == floor.app.ssrc() { own ^ 1 } else { own }
     }
 
-    /// Drops a packet that this call has itself sent to a member. Otherwise returns what
-    /// [`Self::distribute`] must record so that the packet can be recognised later, or `None` if
-    /// the call has no members and so cannot be in a loop.
+    /// Fails if the packet is part of a routing loop. Otherwise returns the sample to pass to
+    /// [`Self::distribute`], or `None` if the call has no members and so cannot be in a loop.
     #[inline]
     fn check_for_loop(
         &mut self,
         input: Input,
         from: SocketAddr,
         delivery: &Delivery,
-    ) -> Result<Option<(Signature, SocketAddr)>, DropReason> {
+    ) -> Result<Option<LoopSample>, DropReason> {
         if self.unicast.is_none() {
             return Ok(None);
         }
         let signature = Signature::of(input, delivery.hasher);
-        if let Some(loops) = &mut self.details.loops
-            && loops.has_looped(delivery.broadcaster.now, signature, from, delivery.hasher)
-        {
-            return Err(DropReason::Loop);
+        if let Some(loops) = &mut self.details.loops {
+            let has_looped =
+                loops.has_looped(delivery.broadcaster.now, signature, from, delivery.hasher);
+            if has_looped {
+                return Err(DropReason::Loop);
+            }
         }
-        Ok(Some((signature, from)))
+        Ok(Some(LoopSample { signature, from }))
     }
 
+    /// Passes a packet to each of the call's areas, and then to the members who need it by unicast.
+    /// `loop_sample` is `None` if the call has no members.
     #[inline]
     fn distribute(
         &mut self,
         input: Input,
-        arrived_as: Option<(Signature, SocketAddr)>,
+        loop_sample: Option<LoopSample>,
         delivery: &mut Delivery,
     ) -> Verdict {
         let mut verdict = None;
@@ -284,21 +301,29 @@ impl Call {
             self.urgency = self.urgency.after(floor);
         }
         for conversation in &self.conversations {
-            verdict = combine(verdict, delivery.deliver(conversation, input));
+            let in_area = delivery.deliver(conversation, input);
+            verdict = combine(verdict, in_area);
         }
-        if let Some((signature, from)) = arrived_as
-            && let Some(by_unicast) = self.serve_members(input, priority_before, delivery)
-        {
-            let loops = self.details.loops.get_or_insert_default();
-            loops.record_sent(delivery.broadcaster.now, signature, from, delivery.hasher);
-            verdict = combine(verdict, by_unicast);
+        if let Some(LoopSample { signature, from }) = loop_sample {
+            let served = self.serve_members(input, priority_before, delivery);
+            if let Some(by_unicast) = served {
+                let loops = self.details.loops.get_or_insert_default();
+                loops.record_sent(delivery.broadcaster.now, signature, from, delivery.hasher);
+                verdict = combine(verdict, by_unicast);
+            }
         }
+        // A packet without any destination gets the same drop reason as in a conversation that is
+        // waiting for a subchannel.
         verdict.unwrap_or_else(|| verdict_in(State::Waiting, input))
     }
 
+    /// Generates a `key_exhausted` event, unless this version of the call has already done so.
+    /// `field` is the configuration field that names the key. Returns the drop reason for the
+    /// packet.
     #[cold]
     fn key_exhausted(&mut self, field: &'static str, delivery: &mut Delivery) -> DropReason {
-        if !std::mem::replace(&mut self.exhaustion_reported, true) {
+        if !self.exhaustion_reported {
+            self.exhaustion_reported = true;
             let call = Some(self.details.name.clone());
             delivery.broadcaster.events.push(Event {
                 call,

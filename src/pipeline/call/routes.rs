@@ -24,8 +24,11 @@ pub(crate) struct CallAddress {
 }
 
 /// The two halves of the sender's IPv6 address, and then the local port's slot combined with the
-/// sender's port. A sender's port of zero matches any port.
+/// sender's port.
 type Key = (u64, u64, u64);
+
+/// The sender's port in the key of a route that matches every port.
+const ANY_PORT: u16 = 0;
 
 #[inline]
 fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
@@ -37,27 +40,36 @@ fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
 #[repr(align(64))]
 struct Port {
     for_any_sender: Option<CallAddress>,
+    /// How many of the port's routes are for a specific sender.
     named_senders: u32,
-    /// If the port has only one named sender, this and `only_call` cache its route. That avoids the
-    /// cache misses of a hash table lookup.
+    /// If the port has only one named sender, `only_key` and `only_call` cache its route. That
+    /// avoids the cache misses of a hash table lookup. `only_key` is meaningless while `only_call`
+    /// is `None`.
     only_key: Key,
     only_call: Option<CallAddress>,
 }
 
 const _: () = assert!(size_of::<Option<Port>>() == 64);
 
+/// Where the datagrams of a named sender go.
+struct SenderRoute {
+    call: CallAddress,
+    /// See [`Route::or_next_port`].
+    or_next_port: bool,
+}
+
 /// The routing table. Every worker has a complete one, because any worker may read any port.
 #[derive(Default)]
 pub(crate) struct Routes {
     ports: Slots<Port>,
-    by_sender: HashMap<Key, (CallAddress, bool)>,
+    by_sender: HashMap<Key, SenderRoute>,
 }
 
 impl Route {
     fn key(&self) -> Option<Key> {
         match self.from {
             Sender::Any => None,
-            Sender::Address(address) => Some(key(self.port, address, 0)),
+            Sender::Address(address) => Some(key(self.port, address, ANY_PORT)),
             Sender::Port(from) => Some(key(self.port, from.ip(), from.port())),
         }
     }
@@ -71,8 +83,11 @@ impl Routes {
         let port = &mut self.ports[route.port];
         match route.key() {
             Some(key) => {
-                let is_new = self.by_sender.insert(key, (call, route.or_next_port)).is_none();
-                port.named_senders += u32::from(is_new);
+                let new = SenderRoute { call, or_next_port: route.or_next_port };
+                let replaced = self.by_sender.insert(key, new);
+                if replaced.is_none() {
+                    port.named_senders += 1;
+                }
                 port.only_key = key;
                 port.only_call = (port.named_senders == 1).then_some(call);
             }
@@ -84,7 +99,7 @@ impl Routes {
     pub fn remove(&mut self, route: &Route, call: CallAddress) {
         let port = &mut self.ports[route.port];
         match route.key() {
-            Some(key) if self.by_sender.get(&key).is_some_and(|found| found.0 == call) => {
+            Some(key) if self.by_sender.get(&key).is_some_and(|found| found.call == call) => {
                 self.by_sender.remove(&key);
                 port.named_senders -= 1;
                 port.only_call = None;
@@ -111,16 +126,18 @@ impl Routes {
             return entry.only_call;
         }
         match self.by_sender.get(&exact) {
-            Some(exact) => Some(exact.0),
+            Some(found) => Some(found.call),
             None => self.find_inexact(port, from).or(entry.for_any_sender),
         }
     }
 
+    /// Looks for a route for the sender's port minus one that also matches the next port, and then
+    /// for a route for any port of the sender.
     fn find_inexact(&self, port: Slot, from: SocketAddr) -> Option<CallAddress> {
-        let at = |sender_port| self.by_sender.get(&key(port, from.ip(), sender_port));
-        at(from.port().wrapping_sub(1))
-            .filter(|found| found.1)
-            .or_else(|| at(0))
-            .map(|found| found.0)
+        let route_for = |sender_port| self.by_sender.get(&key(port, from.ip(), sender_port));
+        let previous_port = route_for(from.port().wrapping_sub(1));
+        let found =
+            previous_port.filter(|found| found.or_next_port).or_else(|| route_for(ANY_PORT))?;
+        Some(found.call)
     }
 }

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct CallSnapshot {
     last_active: Nanos,
     own_ssrc: u32,
+    /// [`Call::duplicates`]. The field's name is fixed by the take-over protocol.
     copies: DuplicateFilter,
     streams: StreamsSnapshot,
     floor_numbers: Option<Box<FloorNumbers>>,
@@ -27,8 +28,8 @@ impl Call {
     /// Returns `None` if the call has no state to transfer.
     pub(crate) fn snapshot(&self) -> Option<CallSnapshot> {
         let floor_windows = self.details.floor_keys_in.windows();
-        let has_heard = !self.duplicates.is_empty() || self.floor_numbers.is_some();
-        (has_heard || floor_windows.is_some()).then(|| CallSnapshot {
+        let has_received = !self.duplicates.is_empty() || self.floor_numbers.is_some();
+        (has_received || floor_windows.is_some()).then(|| CallSnapshot {
             last_active: self.last_active,
             own_ssrc: self.details.own_ssrc,
             copies: self.duplicates.clone(),

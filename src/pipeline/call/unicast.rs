@@ -13,6 +13,7 @@ use crate::wire::floor::{Floor, FloorKind};
 use foldhash::HashSet;
 use smallvec::SmallVec;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 /// A call with at least this many members is served by all workers. For a smaller call, passing
 /// packets between workers would cost more than it saves.
@@ -22,28 +23,33 @@ const LARGE_CALL: usize = 32;
 pub(crate) struct Unicast {
     /// The members, in the same order as [`Destinations::members`].
     members: Vec<Member>,
-    /// The cache key of `for_speech`, together with `talker`. The recipients of speech are
-    /// recomputed only when one of these two fields changes, not per packet.
+    /// The call's broadcast state in each area, when recipients were last computed.
     areas: SmallVec<[AreaState; 2]>,
+    /// The SSRC for which `for_speech` was computed, or `None` if that list is out of date. The
+    /// recipients of speech are thus recomputed only after a change, not per packet.
     talker: Option<u32>,
     for_speech: Arc<Recipients>,
     for_floor: Arc<Recipients>,
 }
 
 impl Unicast {
-    /// Returns `None` if there are no members.
+    /// Returns `None` if there are no members. `origins` are for media and for floor control.
     pub fn new(
         call: Name,
         mut members: Vec<(Member, Destination)>,
         origins: [UnicastOrigin; 2],
     ) -> Option<Box<Self>> {
-        members.sort_by(|(one, one_to), (other, other_to)| {
-            (one_to.worker, &one.name).cmp(&(other_to.worker, &other.name))
+        members.sort_by(|(a, a_destination), (b, b_destination)| {
+            (a_destination.worker, &a.name).cmp(&(b_destination.worker, &b.name))
         });
+        // Only the first member with each key may use the shared SRTCP index.
         let mut keys_so_far = HashSet::default();
         for (_, destination) in &mut members {
-            destination.shares_index =
-                destination.key_identity().is_some_and(|key| keys_so_far.insert(key));
+            destination.shares_index = false;
+            if let Some(key) = destination.key_identity() {
+                let is_first_with_key = keys_so_far.insert(key);
+                destination.shares_index = is_first_with_key;
+            }
         }
         let (members, destinations) = members.into_iter().unzip();
         Self::of_sorted(call, members, destinations, origins)
@@ -64,7 +70,7 @@ impl Unicast {
             members: destinations,
             media_origin,
             floor_origin,
-            exhaustion_reported: false.into(),
+            exhaustion_reported: AtomicBool::new(false),
         });
         let nobody = Recipients { destinations, positions: Vec::new() };
         Some(Box::new(Self {
@@ -80,11 +86,16 @@ impl Unicast {
     /// packet still refers to them.
     fn into_lists(self) -> (Vec<Member>, Vec<Destination>) {
         let destinations = self.for_speech.destinations.clone();
-        drop((self.for_speech, self.for_floor));
-        let destinations = Arc::try_unwrap(destinations);
-        (self.members, destinations.map_or_else(|shared| shared.members.clone(), |own| own.members))
+        drop(self.for_speech);
+        drop(self.for_floor);
+        let destinations = match Arc::try_unwrap(destinations) {
+            Ok(unshared) => unshared.members,
+            Err(shared) => shared.members.clone(),
+        };
+        (self.members, destinations)
     }
 
+    /// Returns the members who need `input` by unicast, and updates the cached list if necessary.
     fn recipients(
         &mut self,
         input: Input,
@@ -107,8 +118,7 @@ impl Unicast {
             !member.receives_broadcast(input, &self.areas) && !member.is_source_of(input)
         };
         let positions = (0..).zip(&self.members).filter(needs_it).map(|(position, _)| position);
-        // Waiting packets share the list, so changing it clones it. Avoid that if nothing has
-        // changed.
+        // `make_mut` clones the list if waiting packets share it, so first check for a difference.
         if !positions.clone().eq(recipients.positions.iter().copied()) {
             let list = &mut Arc::make_mut(recipients).positions;
             list.clear();
@@ -123,6 +133,7 @@ pub(crate) struct MemberChange {
     pub name: Name,
     /// See [`Destination::worker`].
     pub worker: u32,
+    /// `None` if the member is removed.
     pub new: Option<(Member, Destination)>,
 }
 
@@ -147,8 +158,9 @@ impl MemberChange {
         };
         if let Some(key) = destination.key_identity() {
             let mut others = destinations.iter().enumerate().filter(|(at, _)| Ok(*at) != position);
-            destination.shares_index =
-                !others.any(|(_, other)| other.shares_index && other.key_identity() == Some(key));
+            let is_index_taken =
+                others.any(|(_, other)| other.shares_index && other.key_identity() == Some(key));
+            destination.shares_index = !is_index_taken;
         }
         match position {
             Ok(at) => {
@@ -156,6 +168,7 @@ impl MemberChange {
                 destinations[at] = destination;
             }
             Err(at) => {
+                // Grow by a sixteenth instead of doubling, to save memory.
                 let spare = 1 + members.len() / 16;
                 if members.len() == members.capacity() {
                     members.reserve_exact(spare);
@@ -171,14 +184,15 @@ impl MemberChange {
 impl Call {
     pub(crate) fn change_member(&mut self, change: MemberChange, origins: [UnicastOrigin; 2]) {
         self.details.talker_ssrcs.on_members_changed();
+        // Fast path: an existing member is replaced, and keeps the same destination.
         if let Some(unicast) = &mut self.unicast
             && let destinations = &unicast.for_speech.destinations.members
             && let Ok(at) = change.position(&unicast.members, destinations)
             && change.new.as_ref().is_some_and(|(_, new)| new.is_same_as(&destinations[at]))
             && let Some((member, _)) = change.new
         {
-            // The destination is unchanged, as after a listening report, so the waiting packets can
-            // keep sharing the list of destinations.
+            // This is the case after a listening report. The waiting packets can keep sharing the
+            // list of destinations.
             unicast.members[at] = member;
             unicast.talker = None;
             return;
@@ -206,13 +220,14 @@ impl Call {
         };
         let unicast = self.unicast.as_deref_mut()?;
         let CallDetails { talker_ssrcs, is_spread, unicast_shed, .. } = &mut *self.details;
-        if talker_ssrcs.update_members(&mut unicast.members) {
+        let ssrcs_may_have_changed = talker_ssrcs.update_members(&mut unicast.members);
+        if ssrcs_may_have_changed {
             unicast.talker = None;
         }
         let is_large = unicast.members.len() >= LARGE_CALL;
         let areas =
             self.conversations.iter().map(|conversation| AreaState::of(&conversation.shared));
-        let last_list =
+        let previous_list =
             Arc::as_ptr(if floor.is_some() { &unicast.for_floor } else { &unicast.for_speech });
         let recipients = unicast.recipients(input, areas);
         let everyone = 0..recipients.positions.len();
@@ -221,12 +236,18 @@ impl Call {
         }
         let Delivery { broadcaster, counters, .. } = delivery;
         let Some(scheduler) = &mut delivery.scheduler else {
-            let content = (bytes, floor.as_ref());
-            let made =
-                recipients.write(everyone, content, broadcaster.out, counters, broadcaster.events);
-            return Some(if made > 0 { Ok(()) } else { Err(DropReason::KeyExhausted) });
+            let generated = recipients.write(
+                everyone,
+                bytes,
+                floor.as_ref(),
+                broadcaster.out,
+                counters,
+                broadcaster.events,
+            );
+            return Some(if generated > 0 { Ok(()) } else { Err(DropReason::KeyExhausted) });
         };
-        let list_octets = if Arc::as_ptr(recipients) == last_list {
+        // A shared list's memory is counted only for the packet that caused it to be cloned.
+        let list_octets = if Arc::as_ptr(recipients) == previous_list {
             0
         } else {
             size_of_val(&*recipients.positions)
@@ -249,7 +270,9 @@ impl Call {
         });
         // Members move to other workers only when no packet for them is waiting on this worker, so
         // that their packets stay in order.
-        *is_spread = *is_spread || (is_large && !scheduler.has_fan_out_for(self.serial));
+        if !*is_spread && is_large && !scheduler.has_fan_out_for(self.serial) {
+            *is_spread = true;
+        }
         if *is_spread {
             for (worker, share) in recipients.by_worker() {
                 delivery.fan_out(worker, FanOut::new(packet.clone(), share));

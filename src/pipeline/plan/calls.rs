@@ -26,9 +26,8 @@ impl Planner {
     /// group ID is `group`.
     pub(super) fn conversation(&self, call: &str, area: &str, group: &str) -> Option<WorkerSlot> {
         let call = self.placed.calls.get(call).filter(|call| &*call.config.group == group)?;
-        Some(worker_slot(
-            &call.conversations[call.config.areas.iter().position(|own| &**own == area)?],
-        ))
+        let index = call.config.areas.iter().position(|name| &**name == area)?;
+        Some(worker_slot(&call.conversations[index]))
     }
 
     /// Returns a plan that applies a command to all of a call's conversations, or `None` if there
@@ -49,26 +48,26 @@ impl Planner {
     /// possible, unless the group ID has changed.
     pub(super) fn put_call(&mut self, name: &Name, config: &Arc<CallConfig>, plan: &mut Plan) {
         let mut old = self.placed.calls.remove(name).map(Arc::unwrap_or_clone);
-        let mut carried = old.as_mut().filter(|old| old.config.group == config.group);
-        let conversations = self.put_conversations(name, config, carried.as_deref_mut(), plan);
-        let stage = carried.map_or_else(|| self.new_stage(&conversations), |old| old.stage);
+        let mut reusable = old.as_mut().filter(|old| old.config.group == config.group);
+        let conversations = self.put_conversations(name, config, reusable.as_deref_mut(), plan);
+        let stage = match reusable {
+            Some(old) => old.stage,
+            None => self.new_stage(&conversations),
+        };
         if let Some(old) = &old {
             self.ports.remove_routes(&old.config, old.stage);
         }
-        let sources = self.ports.add_call(config, stage);
-        let addresses = config.unicast_sources();
-        let origin = |at: usize| UnicastOrigin {
-            source: addresses[at].zip(sources[at]),
+        let source_slots = self.ports.add_call(config, stage);
+        let source_addresses = config.unicast_sources();
+        // In each of these arrays, index 0 is for media and index 1 for floor control.
+        let origins = [0, 1].map(|index: usize| UnicastOrigin {
+            source: source_addresses[index].zip(source_slots[index]),
             dscp: config.unicast_dscp,
-        };
-        let details = CallDetails::new(
-            name.clone(),
-            FloorKeys::new(
-                self.placed.key(&config.floor_key_in).map(|placed| (&placed.key, &placed.ledger)),
-            ),
-            self.ssrcs.u32(..),
-        );
-        let origins = [0, 1].map(origin);
+        });
+        let floor_key_in = self.placed.key(&config.floor_key_in);
+        let floor_keys = FloorKeys::new(floor_key_in.map(|placed| (&placed.key, &placed.ledger)));
+        let own_ssrc = self.ssrcs.u32(..);
+        let details = CallDetails::new(name.clone(), floor_keys, own_ssrc);
         let unicast = Unicast::new(name.clone(), self.members_of(config), origins);
         let media_key = self.placed.key(&config.media_key);
         let media_key = media_key
@@ -107,6 +106,8 @@ impl Planner {
         self.retire(call, plan);
     }
 
+    /// Creates or updates a call's conversation in each of its areas. Reused conversations are
+    /// removed from `old`, which is left with those that must be deleted.
     fn put_conversations(
         &mut self,
         name: &Name,
@@ -122,21 +123,10 @@ impl Planner {
         for area_name in &config.areas {
             let area = self.areas.acquire(area_name);
             let kept = old.as_ref().and_then(|old| {
-                Some(
-                    old.conversations[old.config.areas.iter().position(|had| had == area_name)?]
-                        .clone(),
-                )
+                let index = old.config.areas.iter().position(|old_area| old_area == area_name)?;
+                Some(old.conversations[index].clone())
             });
-            let conversation = kept.unwrap_or_else(|| {
-                self.serials = self.serials.wrapping_add(1);
-                let slot = self.conversation_slots.take(area.worker).slot;
-                ConversationAddress {
-                    worker: area.worker as u32,
-                    slot,
-                    serial: self.serials,
-                    shared: Arc::default(),
-                }
-            });
+            let conversation = kept.unwrap_or_else(|| self.new_conversation(area.worker));
             let setup = Box::new(ConversationSetup {
                 call: name.clone(),
                 area: area_name.clone(),
@@ -157,11 +147,23 @@ impl Planner {
             conversations.push(conversation);
         }
         if let Some(old) = &mut old {
-            old.conversations.retain(|had| {
-                conversations.iter().all(|conversation| conversation.serial != had.serial)
+            old.conversations.retain(|old_conversation| {
+                conversations.iter().all(|current| current.serial != old_conversation.serial)
             });
         }
         conversations
+    }
+
+    /// Allocates a slot and a serial number for a conversation.
+    fn new_conversation(&mut self, worker: usize) -> ConversationAddress {
+        self.serials = self.serials.wrapping_add(1);
+        let slot = self.conversation_slots.take(worker).slot;
+        ConversationAddress {
+            worker: worker as u32,
+            slot,
+            serial: self.serials,
+            shared: Arc::default(),
+        }
     }
 
     /// Removes the conversations that `old` still has, and releases its references to ports and

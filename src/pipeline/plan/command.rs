@@ -32,6 +32,7 @@ pub(crate) enum Command {
     /// unicast floor control.
     ChangeMember(Slot, Box<MemberChange>, [UnicastOrigin; 2]),
     RemoveCall(Slot),
+    /// Applies a command from the server, such as map or unmap, to a conversation.
     Order(Slot, Order),
     /// Resumes a conversation from the previous run, either in forced unicast or waiting for a
     /// subchannel.

@@ -16,6 +16,7 @@ const MAX_SINGLE_CHANGES: usize = 32;
 fn worker_for_member(name: &str, workers: usize) -> u32 {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
     let hash = crate::wire::fnv1a(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
+    // Scale the hash to `0..workers`.
     ((u64::from(hash) * workers as u64) >> 32) as u32
 }
 
@@ -82,13 +83,18 @@ impl Planner {
         } else if areas.len() == 1 {
             return Coverage::Area(0);
         }
-        let mut possible = Vec::new();
+        // A TMGI that several areas use does not reveal which of them the member is in.
+        let mut possible_areas = Vec::new();
         for tmgi in member.tmgis.iter() {
-            let using_it: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();
-            if using_it.len() > 1 {
-                possible.extend(using_it);
+            let areas_of_tmgi: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();
+            if areas_of_tmgi.len() > 1 {
+                possible_areas.extend(areas_of_tmgi);
             }
         }
-        if possible.is_empty() { Coverage::AnyArea } else { Coverage::Areas(possible.into()) }
+        if possible_areas.is_empty() {
+            Coverage::AnyArea
+        } else {
+            Coverage::Areas(possible_areas.into())
+        }
     }
 }

@@ -14,6 +14,7 @@ use std::sync::{Arc, Mutex, Weak};
 pub(super) struct PlacedKey {
     pub key: Key,
     pub ledger: Arc<Ledger>,
+    /// The cached result of [`Self::sender_for_members`].
     for_members: Mutex<Weak<RtcpSender>>,
 }
 
@@ -30,11 +31,12 @@ impl PlacedKey {
     /// holds it yet.
     pub fn sender_for_members(&self) -> Arc<RtcpSender> {
         let mut shared = lock(&self.for_members);
-        shared.upgrade().unwrap_or_else(|| {
-            let sender = Arc::new(self.rtcp_sender());
-            *shared = Arc::downgrade(&sender);
-            sender
-        })
+        if let Some(sender) = shared.upgrade() {
+            return sender;
+        }
+        let sender = Arc::new(self.rtcp_sender());
+        *shared = Arc::downgrade(&sender);
+        sender
     }
 }
 
@@ -85,10 +87,10 @@ impl Placement {
     /// Returns the parts of a call that are on one worker, or `None` if there are none.
     pub fn parts_of(&self, call: &str, worker: usize) -> Option<CallParts> {
         let PlacedCall { stage, conversations, .. } = &**self.calls.get(call)?;
-        let own = conversations.iter().filter(|address| address.worker as usize == worker);
+        let on_worker = conversations.iter().filter(|address| address.worker as usize == worker);
         let parts = CallParts {
             stage: (stage.worker as usize == worker).then_some((stage.slot, stage.serial)),
-            conversations: own.map(|address| (address.slot, address.serial)).collect(),
+            conversations: on_worker.map(|address| (address.slot, address.serial)).collect(),
         };
         (parts.stage.is_some() || !parts.conversations.is_empty()).then_some(parts)
     }

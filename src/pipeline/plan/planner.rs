@@ -57,6 +57,7 @@ pub(crate) struct Planner {
     bearer_slots: WorkerSlots,
     pub(super) call_slots: WorkerSlots,
     pub(super) conversation_slots: WorkerSlots,
+    /// The last serial number that was given to a call or a conversation.
     pub(super) serials: u32,
     pub(super) ssrcs: fastrand::Rng,
 }
@@ -116,17 +117,25 @@ impl Planner {
     /// `keys` must come from [`Self::prepare`] for the same changes.
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
         let mut plan = self.for_all(|| timers.map(Command::SetTimers));
-        let mut keys = keys.0.into_iter();
+        // The keys are in the same order as the changes that put them.
+        let ReadyKeys(keys) = keys;
+        let mut keys = keys.into_iter();
         self.new_bearers.clear();
         for change in changes {
             match change {
-                Change::Put(_, Object::Key(_)) => self.placed.keys.extend(keys.next()),
+                Change::Put(_, Object::Key(_)) => {
+                    if let Some((name, key)) = keys.next() {
+                        self.placed.keys.insert(name, key);
+                    }
+                }
                 Change::Put(name, Object::Bearer(bearer)) => {
                     self.put_bearer(name, bearer, &mut plan)
                 }
                 Change::Put(name, Object::Call(call)) => self.put_call(name, call, &mut plan),
                 Change::Members(name, call) => self.change_members(name, call, &mut plan),
-                Change::Remove(Kind::Key, name) => drop(self.placed.keys.remove(name)),
+                Change::Remove(Kind::Key, name) => {
+                    self.placed.keys.remove(name);
+                }
                 Change::Remove(Kind::Bearer, name) => self.remove_bearer(name, &mut plan),
                 Change::Remove(Kind::Call, name) => {
                     if let Some(old) = self.placed.calls.remove(name) {
@@ -148,11 +157,16 @@ impl Planner {
 
     fn add_route_changes(&mut self, plan: &mut Plan) {
         let routes: Arc<[_]> = self.ports.take_changes().into();
-        for commands in plan.0.iter_mut().filter(|_| !routes.is_empty()) {
+        if routes.is_empty() {
+            return;
+        }
+        for commands in &mut plan.0 {
             commands.push(Command::Route(routes.clone()));
         }
     }
 
+    /// Returns a plan that gives each worker the result of `command`. If that is `None`, the plan
+    /// is empty.
     pub fn for_all(&self, command: impl Fn() -> Option<Command>) -> Plan {
         Plan((0..self.workers).map(|_| command().into_iter().collect()).collect())
     }
@@ -160,7 +174,7 @@ impl Planner {
     /// Returns the areas that have a bearer with this TMGI.
     pub(super) fn areas_using(&self, tmgi: &Hex) -> impl Iterator<Item = &Name> {
         let from_first = self.tmgi_bearers.range((tmgi.clone(), Name::default())..);
-        let with_tmgi = from_first.take_while(move |(own, _)| own == tmgi);
+        let with_tmgi = from_first.take_while(move |(other, _)| other == tmgi);
         with_tmgi.map(|(_, bearer)| &self.placed.bearers[bearer].area)
     }
 
@@ -171,6 +185,7 @@ impl Planner {
         let area = self.areas.acquire(&config.area);
         let at = match self.bearer(name) {
             Some(at) => {
+                // An existing bearer already holds a reference to its area.
                 self.areas.release(&config.area);
                 at
             }
@@ -181,7 +196,8 @@ impl Planner {
         };
         let tmgi = Hex(config.tmgi().into());
         let placed = PlacedBearer { at, area: config.area.clone(), tmgi: tmgi.clone() };
-        if let Some(old) = self.placed.bearers.insert(name.clone(), placed) {
+        let replaced = self.placed.bearers.insert(name.clone(), placed);
+        if let Some(old) = replaced {
             self.tmgi_bearers.remove(&(old.tmgi, name.clone()));
         }
         self.tmgi_bearers.insert((tmgi, name.clone()));

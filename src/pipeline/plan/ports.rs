@@ -25,6 +25,7 @@ pub(crate) struct PortUse {
     pub slot: Slot,
     /// A serial number that changes if a single plan closes the port and reopens it.
     pub serial: u32,
+    /// The worker that reads the port, unless all workers do.
     pub reader: usize,
     pub sharing: Sharing,
     /// Whether all workers should read the port. This requires at least as many routes as workers,
@@ -41,7 +42,15 @@ struct Port {
     users: u32,
     /// The number of routes from the port, indexed by [`Sharing`].
     routes: [u32; 3],
+    /// How many of the routes lead to a call on a worker other than `reader`.
     routes_to_other_workers: u32,
+}
+
+/// A port that calls send unicast from.
+struct SourcePort {
+    slot: Slot,
+    /// A reference count.
+    users: u32,
 }
 
 pub(super) struct Ports {
@@ -49,8 +58,7 @@ pub(super) struct Ports {
     ports: HashMap<SocketAddr, Port>,
     slots: SlotAllocator,
     serials: u32,
-    /// The source ports for unicast, each with its slot and reference count.
-    sources: HashMap<SocketAddr, (Slot, u32)>,
+    sources: HashMap<SocketAddr, SourcePort>,
     source_slots: SlotAllocator,
     /// Whether the ports are open. While they are not, the workers' devices are not notified of
     /// port changes.
@@ -66,6 +74,7 @@ fn sharing_of(route: &Route) -> Sharing {
     }
 }
 
+/// Builds the route for the address in a call's configuration field `field`.
 fn route(config: &CallConfig, field: &str, port: Slot, from: Sender) -> Route {
     Route { port, from, or_next_port: field == "floor_listen" && config.floor_from.is_none() }
 }
@@ -111,9 +120,12 @@ impl Ports {
         if self.are_open == are_open {
             return;
         }
+        // `notify_devices` passes changes on only while this is true, so set it even when closing.
         self.are_open = true;
-        let mut ports: Vec<_> = self.ports.iter().map(|(at, port)| (port.slot, *at)).collect();
-        let mut sources: Vec<_> = self.sources.iter().map(|(at, (slot, _))| (*slot, *at)).collect();
+        let mut ports: Vec<_> =
+            self.ports.iter().map(|(address, port)| (port.slot, *address)).collect();
+        let mut sources: Vec<_> =
+            self.sources.iter().map(|(address, source)| (source.slot, *address)).collect();
         ports.sort_unstable();
         sources.sort_unstable();
         if are_open {
@@ -149,15 +161,17 @@ impl Ports {
     /// media and for floor control.
     pub fn add_call(&mut self, config: &CallConfig, call: CallAddress) -> [Option<Slot>; 2] {
         for (field, address, from) in config.ports() {
-            let port = self.acquire(address, call, field == "floor_listen");
+            let for_floor = field == "floor_listen";
+            let port = self.acquire(address, call, for_floor);
             let route = route(config, field, port.slot, from);
             port.routes[sharing_of(&route) as usize] += 1;
             port.routes_to_other_workers += u32::from(port.reader != call.worker);
             self.changes.push(RouteChange::Put(route, call));
         }
-        config
-            .unicast_sources()
-            .map(|source| Some(self.acquire_source(config.socket_for(source?), call)))
+        config.unicast_sources().map(|source| {
+            let address = config.socket_for(source?);
+            Some(self.acquire_source(address, call))
+        })
     }
 
     /// Removes a call's routes. Its ports stay open until [`Self::release`], so that the call's
@@ -172,14 +186,14 @@ impl Ports {
         }
     }
 
+    /// Releases a call's references to its ports, and closes the ports that have no other user.
     pub fn release(&mut self, config: &CallConfig) {
-        for address in
-            config.unicast_sources().iter().flatten().map(|&source| config.socket_for(source))
-        {
-            let Some((slot, users)) = self.sources.get_mut(&address) else { continue };
-            *users -= 1;
-            if *users == 0 {
-                let slot = *slot;
+        for source_address in config.unicast_sources().into_iter().flatten() {
+            let address = config.socket_for(source_address);
+            let Some(source) = self.sources.get_mut(&address) else { continue };
+            source.users -= 1;
+            if source.users == 0 {
+                let slot = source.slot;
                 self.notify_devices(PortChange::CloseSource(slot));
                 self.source_slots.release(slot);
                 self.sources.remove(&address);
@@ -222,13 +236,14 @@ impl Ports {
     /// Adds a reference to a source port for unicast. The port is read like any other, even if it
     /// has no routes.
     fn acquire_source(&mut self, address: SocketAddr, call: CallAddress) -> Slot {
-        self.acquire(address, call, false);
-        if let Some((slot, users)) = self.sources.get_mut(&address) {
-            *users += 1;
-            return *slot;
+        let for_floor = false;
+        self.acquire(address, call, for_floor);
+        if let Some(source) = self.sources.get_mut(&address) {
+            source.users += 1;
+            return source.slot;
         }
         let slot = self.source_slots.take();
-        self.sources.insert(address, (slot, 1));
+        self.sources.insert(address, SourcePort { slot, users: 1 });
         self.notify_devices(PortChange::OpenSource(slot, address));
         slot
     }

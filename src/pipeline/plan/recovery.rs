@@ -1,5 +1,8 @@
-//! Turns the conversation log of the previous run into commands, as the calls and bearers that it
-//! refers to are applied.
+//! Turns the conversation log of the previous run into commands. Each log entry is passed to a
+//! worker once its call or bearer has been applied.
+//!
+//! After a host crash, handsets may still be tuned to subchannels whose Maps the log has lost.
+//! Those subchannels are in *quarantine*, which keeps them from being reused for other groups.
 
 use crate::config::{Kind, Name};
 use crate::pipeline::{Command, Plan, Planner};
@@ -19,11 +22,22 @@ pub(crate) struct Recovery {
 fn quarantines_in(entries: &[Saved]) -> BTreeMap<Name, SavedReservation> {
     let quarantine = |saved: &Saved| match saved {
         Saved::Reservation { bearer, subchannels } => {
-            Some((bearer.clone(), subchannels.after_removal()?))
+            let quarantine = subchannels.after_removal()?;
+            Some((bearer.clone(), quarantine))
         }
         _ => None,
     };
     entries.iter().filter_map(quarantine).collect()
+}
+
+/// Whether the planner has the call or bearer that a saved entry belongs to.
+fn owner_exists(saved: &Saved, planner: &Planner) -> bool {
+    match saved {
+        Saved::OnUnicast { conversation, .. } => planner.has_call(&conversation.call),
+        Saved::Subchannel { bearer, .. }
+        | Saved::LastNumber { bearer, .. }
+        | Saved::Reservation { bearer, .. } => planner.bearer(bearer).is_some(),
+    }
 }
 
 impl Recovery {
@@ -43,6 +57,7 @@ impl Recovery {
             _ => None,
         });
         entries.extend(waiting.collect::<Vec<_>>());
+        // Conversations in forced unicast go first, and the others follow in their order of arrival.
         entries.sort_by_key(|saved| match saved {
             Saved::OnUnicast { is_held: true, .. } => 0,
             Saved::OnUnicast { conversation, .. }
@@ -75,17 +90,20 @@ impl Recovery {
         })
     }
 
-    /// Adds commands to `plan` for the saved entries whose call or bearer now exists. Returns the
-    /// log entries that delete those that have become obsolete.
+    /// Adds commands to `plan` for the saved entries whose call or bearer now exists. Returns log
+    /// entries that delete the saved conversations whose call no longer has that group ID or area.
     pub fn extend(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<LogEntry> {
         let mut bearers = BTreeMap::<Name, RecoveredBearer>::new();
-        let mut ended = Vec::new();
-        if std::mem::take(&mut self.is_starting) {
-            bearers.extend(planner.bearer_names().map(|name| (name.clone(), <_>::default())));
+        let mut removals = Vec::new();
+        if self.is_starting {
+            self.is_starting = false;
+            for name in planner.bearer_names() {
+                bearers.insert(name.clone(), RecoveredBearer::default());
+            }
         }
         for name in &planner.new_bearers {
-            // If the bearer has a saved reservation that has not been used yet, it replaces this
-            // one below.
+            // If `entries` still has a reservation for the bearer, the loop below overwrites this
+            // quarantine with it.
             if let Some(quarantine) = self.quarantines.get(name) {
                 bearers.entry(name.clone()).or_default().reservation = Some(quarantine.clone());
             }
@@ -93,32 +111,25 @@ impl Recovery {
         let find = |conversation: &SavedConversation, group: &Name| {
             planner.conversation(&conversation.call, &conversation.area, group)
         };
-        self.entries.retain(|saved| {
-            match saved {
-                Saved::OnUnicast { conversation, .. } if !planner.has_call(&conversation.call) => {
-                    return true;
-                }
-                Saved::Subchannel { bearer, .. }
-                | Saved::LastNumber { bearer, .. }
-                | Saved::Reservation { bearer, .. }
-                    if planner.bearer(bearer).is_none() =>
-                {
-                    return true;
-                }
+        for saved in self.entries.extract_if(.., |saved| owner_exists(saved, planner)) {
+            match &saved {
                 Saved::OnUnicast { conversation, group, is_held } => {
                     match find(conversation, group) {
                         Some(at) => plan.push(
                             at,
                             Command::RecoverConversation(at.slot, conversation.recovered(*is_held)),
                         ),
-                        None => ended.push(saved.to_removal()),
+                        None => removals.push(saved.to_removal()),
                     }
                 }
                 Saved::Subchannel { bearer, group, conversation, .. } => {
-                    let worker = planner.bearer(bearer).map(|at| at.worker);
-                    let at =
+                    // The conversation can resume on its subchannel only if it still exists, and is
+                    // on the bearer's worker.
+                    let bearer_worker = planner.bearer(bearer).map(|at| at.worker);
+                    let found =
                         conversation.as_ref().and_then(|conversation| find(conversation, group));
-                    let slot = at.filter(|at| Some(at.worker) == worker).map(|at| at.slot);
+                    let slot =
+                        found.filter(|at| Some(at.worker) == bearer_worker).map(|at| at.slot);
                     let recovered = bearers.entry(bearer.clone()).or_default();
                     recovered
                         .subchannels
@@ -132,15 +143,14 @@ impl Recovery {
                     recovered.reservation = Some(subchannels.clone());
                 }
             }
-            false
-        });
+        }
         for (bearer, recovered) in bearers {
             let recovered = RecoveredBearer { is_from_store: true, ..recovered };
             if let Some(at) = planner.bearer(&bearer) {
                 plan.push(at, Command::RecoverBearer(at.slot, Box::new(recovered)));
             }
         }
-        ended
+        removals
     }
 
     /// Discards the saved entries of objects that are no longer expected, and returns the log

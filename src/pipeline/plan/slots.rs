@@ -11,29 +11,34 @@ pub(crate) struct WorkerSlot {
 }
 
 /// The slot allocators for one kind of table, one per worker.
-pub(super) struct WorkerSlots(Vec<SlotAllocator>);
+pub(super) struct WorkerSlots {
+    allocators: Vec<SlotAllocator>,
+}
 
 impl WorkerSlots {
     pub fn new(workers: usize) -> Self {
-        Self((0..workers).map(|_| SlotAllocator::default()).collect())
+        Self { allocators: (0..workers).map(|_| SlotAllocator::default()).collect() }
     }
 
     pub fn take(&mut self, worker: usize) -> WorkerSlot {
-        WorkerSlot { worker, slot: self.0[worker].take() }
+        WorkerSlot { worker, slot: self.allocators[worker].take() }
     }
 
     pub fn release(&mut self, at: WorkerSlot) {
-        self.0[at.worker].release(at.slot);
+        self.allocators[at.worker].release(at.slot);
     }
 
     pub fn least_used_worker(&self) -> usize {
-        (0..self.0.len()).min_by_key(|&worker| self.0[worker].in_use()).unwrap_or(0)
+        (0..self.allocators.len())
+            .min_by_key(|&worker| self.allocators[worker].in_use())
+            .unwrap_or(0)
     }
 }
 
 /// Reference-counted slots. A key keeps its slot for as long as it has a user.
 pub(super) struct CountedSlots<K> {
     slots: WorkerSlots,
+    /// Each key's slot and reference count.
     users: HashMap<K, (WorkerSlot, usize)>,
 }
 
@@ -45,8 +50,8 @@ impl<K: Hash + Eq + Clone> CountedSlots<K> {
     /// Adds a reference to `key`. The first reference allocates a slot on the worker with the
     /// fewest slots in use.
     pub fn acquire(&mut self, key: &K) -> WorkerSlot {
-        let at = || (self.slots.take(self.slots.least_used_worker()), 0);
-        let (at, users) = self.users.entry(key.clone()).or_insert_with(at);
+        let allocate = || (self.slots.take(self.slots.least_used_worker()), 0);
+        let (at, users) = self.users.entry(key.clone()).or_insert_with(allocate);
         *users += 1;
         *at
     }

@@ -2,7 +2,8 @@
 //!
 //! A worker that keeps up handles each datagram as it reads it, and only the fan-out to members
 //! waits here. A worker that is behind reads ahead into [`UnhandledPackets`], so that it finds an
-//! emergency call's packets wherever they are in a socket's buffer.
+//! emergency call's packets wherever they are in a socket's buffer. Work that waits too long is
+//! *shed*, which means dropped.
 
 mod overload;
 mod queues;
@@ -52,6 +53,7 @@ impl QueuedPacket {
     fn job_info(&self, priority: PreemptionPriority, made_at: Nanos) -> JobInfo {
         let is_control = rtp::is_rtcp(&self.bytes);
         let interval = if is_control { RTCP_INTERVAL } else { SPEECH_INTERVAL };
+        // A short packet is stored inline, so it holds no memory outside the queue.
         let octets = if self.bytes.spilled() { self.bytes.len() } else { 0 };
         JobInfo {
             serial: self.stage.serial(),
@@ -83,7 +85,9 @@ impl Stage {
 
 #[derive(Default)]
 pub(crate) struct Scheduler {
+    /// The packets that are waiting for the call stage or the area stage.
     broadcast: UnhandledPackets,
+    /// The handled packets that are waiting to be sent to members.
     unicast: Queues<FanOut>,
     overload: Overload,
     /// The ports that have received an emergency call's packets since the worker last drained this
@@ -109,8 +113,8 @@ impl Scheduler {
         }
     }
 
-    /// Whether ordinary unicast has to wait for broadcast. It does not wait for a call that is
-    /// flooding its bearer.
+    /// Whether ordinary unicast has to wait for broadcast. Unicast does not wait for the packets of
+    /// a flooding call.
     pub fn holds_back_unicast(&self) -> bool {
         self.broadcast.next_is_within_rate()
     }
@@ -134,7 +138,8 @@ impl Scheduler {
         }
     }
 
-    /// Whether a speech packet must be shed instead of being queued.
+    /// Returns true if a speech packet must be shed instead of being queued, because its call is
+    /// suspended after losing speech. This may extend the suspension.
     #[inline]
     pub(super) fn refuses_speech(
         &mut self,
@@ -165,8 +170,8 @@ impl Scheduler {
         self.broadcast.pop()
     }
 
-    /// Returns a function that maps a distance from the front of the unhandled packets to the call
-    /// of the packet there, if that is known.
+    /// Returns a look-up function for prefetching. Given `n`, it returns the call of the packet
+    /// that is `n` places from being handled, if that is known.
     #[inline]
     pub(super) fn upcoming_calls(&self) -> impl Fn(usize) -> Option<Slot> {
         self.broadcast.upcoming_calls()
@@ -183,7 +188,7 @@ impl Scheduler {
     }
 
     pub(super) fn push_fan_out(&mut self, fan_out: FanOut, counters: &mut Counters) {
-        let mut shed = |shed| shed_fan_out(&shed, &mut self.overload, counters);
+        let mut shed = |dropped| shed_fan_out(&dropped, &mut self.overload, counters);
         self.unicast.push(fan_out.job_info(), fan_out, &mut shed);
     }
 
@@ -198,26 +203,27 @@ impl Scheduler {
         events: &mut Events,
     ) {
         let Some((jobs, is_losing)) = self.unicast.first_jobs() else { return };
-        let interleaved = if is_losing { MAX_INTERLEAVED } else { 1 };
-        let Some((fan_out, limit)) = next_step(jobs.take(interleaved), limit, stale_before) else {
+        let candidates = if is_losing { MAX_INTERLEAVED } else { 1 };
+        let Some((fan_out, members)) = next_step(jobs.take(candidates), limit, stale_before) else {
             if let Some(stale) = self.unicast.pop() {
                 shed_fan_out(&stale, &mut self.overload, counters);
             }
             return;
         };
-        fan_out.send_some(limit, out, counters, events);
+        fan_out.send_some(members, out, counters, events);
         // A packet never overtakes an older one, so only the oldest can have finished.
         if fan_out.remaining() == 0 {
             self.unicast.pop();
         }
     }
 
-    /// Sheds the work that has waited too long. Call [`Self::pop_shed`] and [`Self::report`]
-    /// afterwards.
+    /// Sheds the work that has waited too long. Call [`Self::pop_shed`] and
+    /// [`Self::report_overload`] afterwards.
     #[inline]
     pub(super) fn sweep(&mut self, now: Nanos, counters: &mut Counters) {
         self.broadcast.sweep(now);
-        self.unicast.sweep(now, &mut |shed| shed_fan_out(&shed, &mut self.overload, counters));
+        self.unicast
+            .sweep(now, &mut |dropped| shed_fan_out(&dropped, &mut self.overload, counters));
     }
 
     #[inline]
@@ -246,17 +252,22 @@ fn next_step<'a>(
     limit: usize,
     stale_before: Nanos,
 ) -> Option<(&'a mut FanOut, usize)> {
-    let mut chosen = oldest_first.next().filter(|oldest| !oldest.is_stale(stale_before))?;
-    let mut step = limit;
+    let mut chosen = oldest_first.next()?;
+    if chosen.is_stale(stale_before) {
+        return None;
+    }
+    let mut members = limit;
     for later in oldest_first {
         if !later.may_interleave_with(chosen) {
             break;
-        } else if later.remaining() > chosen.remaining() {
-            step = limit.min(later.remaining() - chosen.remaining());
+        }
+        // Let a later packet catch up with the members that the older packet has reached.
+        if later.remaining() > chosen.remaining() {
+            members = limit.min(later.remaining() - chosen.remaining());
             chosen = later;
         }
     }
-    Some((chosen, step))
+    Some((chosen, members))
 }
 
 fn shed_fan_out(fan_out: &FanOut, overload: &mut Overload, counters: &mut Counters) {

@@ -13,6 +13,7 @@ pub(super) struct Overload {
     /// The first call whose packets were shed since the last report, and whether they were
     /// `broadcast` or `unicast`.
     first_shed: Option<(Name, &'static str)>,
+    /// When the overload ends unless more is shed. `None` if the worker is not overloaded.
     ends_at: Option<Nanos>,
 }
 
@@ -42,7 +43,8 @@ impl Overload {
                     ..event(EventKind::Overloaded)
                 });
             }
-        } else if self.ends_at.take_if(|end| now >= *end).is_some() {
+        } else if self.ends_at.is_some_and(|end| now >= end) {
+            self.ends_at = None;
             events.push(event(EventKind::OverloadEnded));
         }
     }

@@ -2,7 +2,8 @@
 //! jobs to shed (drop) when not all can be served.
 //!
 //! The queues are served in strict priority order, so whatever the worker's capacity is, the calls
-//! at the front lose nothing. A job that has waited too long is shed.
+//! at the front lose nothing. A job that has waited too long is shed. A *job* is either a packet to
+//! handle or a packet's fan-out to members.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::subchannel::{PreemptionPriority, Urgency};
@@ -64,12 +65,14 @@ pub(super) struct Precedence {
     /// Whether the current talk burst has lost nothing. Without this criterion, every talk burst
     /// would lose its start, and would be the oldest only near its end.
     is_intact: bool,
+    /// When the oldest job was created, or when the talk burst began. See [`BEHIND_AFTER`].
     since: Reverse<Nanos>,
+    /// Identifies the queue, and breaks ties.
     serial: Reverse<u32>,
 }
 
 impl Precedence {
-    /// Whether the queue is served before all ordinary speech with the pre-emption priority `rank`.
+    /// Whether the queue is served before all ordinary speech with the given pre-emption priority.
     pub fn precedes(&self, priority: PreemptionPriority) -> bool {
         self.is_emergency || self.has_control || self.preemption_priority > priority
     }
@@ -107,11 +110,12 @@ struct Queue<J> {
     is_intact: bool,
     /// Whether the oldest job had waited for [`TOO_SLOW_AFTER`] at the last sweep.
     is_too_slow: bool,
-    /// The queue's entry in [`Queues::order`], while the queue has jobs.
+    /// The queue's entry in [`ServiceOrder::precedences`], while the queue has jobs.
     listed: Option<Precedence>,
 }
 
 impl Totals {
+    /// Adds a job to the totals if `sign` is 1, or subtracts it if `sign` is -1.
     fn add<J>(&mut self, waiting: &Waiting<J>, sign: i32) {
         self.emergencies += sign * i32::from(waiting.is_emergency);
         self.controls += sign * i32::from(waiting.is_control && !waiting.is_flood);
@@ -143,6 +147,7 @@ impl<J> Queue<J> {
         }
         self.last_job = now;
         self.preemption_priority = job_info.preemption_priority;
+        // The upper limit ensures that a call stops counting as flooding soon after it slows down.
         self.paced_until =
             (self.paced_until.max(now) + job_info.interval).min(now + 2 * FLOOD_TOLERANCE);
         let waiting = Waiting {
@@ -170,9 +175,8 @@ impl<J> Queue<J> {
         condition: impl Fn(&Self, &Waiting<J>) -> bool,
         shed: &mut impl FnMut(J),
     ) {
-        while self.jobs.front().is_some_and(|first| condition(self, first))
-            && let Some(job) = self.pop()
-        {
+        while self.jobs.front().is_some_and(|first| condition(self, first)) {
+            let Some(job) = self.pop() else { break };
             self.is_intact = false;
             shed(job);
         }
@@ -184,6 +188,7 @@ impl<J> Queue<J> {
         self.totals.emergencies > 0 || self.preemption_priority.urgency == Urgency::Emergency
     }
 
+    /// Returns how long the queue's jobs may wait before they are shed.
     fn timeout(&self) -> Nanos {
         if self.is_emergency() || self.totals.controls > 0 {
             URGENT_TIMEOUT
@@ -194,6 +199,7 @@ impl<J> Queue<J> {
         }
     }
 
+    /// Returns `None` if the queue is empty.
     fn precedence(&self, serial: u32, is_behind: bool) -> Option<Precedence> {
         let first = self.jobs.front()?;
         Some(Precedence {
@@ -214,6 +220,7 @@ struct ServiceOrder {
     listed: BTreeSet<Precedence>,
     /// Whether a job has waited for [`BEHIND_AFTER`] since all queues were last empty.
     is_behind: bool,
+    /// The memory that the jobs of all queues hold, in bytes.
     octets: isize,
 }
 
@@ -230,11 +237,16 @@ impl ServiceOrder {
         self.octets += queue.totals.octets;
         let precedence = queue.precedence(serial, self.is_behind);
         if precedence != queue.listed {
-            if let Some(old) = std::mem::replace(&mut queue.listed, precedence) {
+            if let Some(old) = queue.listed {
                 self.listed.remove(&old);
             }
-            self.listed.extend(precedence);
-            self.is_behind &= !self.listed.is_empty();
+            queue.listed = precedence;
+            if let Some(new) = precedence {
+                self.listed.insert(new);
+            }
+            if self.listed.is_empty() {
+                self.is_behind = false;
+            }
         }
         result
     }
@@ -274,7 +286,9 @@ impl<J> Queues<J> {
     /// ordinary speech.
     pub fn may_bypass(&self, serial: u32, now: Nanos) -> bool {
         self.queues.get(&serial).is_none_or(|queue| {
-            (queue.is_intact || now >= queue.last_job + BURST_ENDS_AFTER)
+            let starts_burst = now >= queue.last_job + BURST_ENDS_AFTER;
+            // A control message at the back gives its precedence to every job ahead of it.
+            (queue.is_intact || starts_burst)
                 && queue.jobs.back().is_none_or(|last| last.is_control && !last.is_flood)
         })
     }
@@ -305,15 +319,17 @@ impl<J> Queues<J> {
     /// Returns the jobs of the queue that is served next, oldest first, and whether some of them
     /// are likely to be shed.
     pub fn first_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
-        let queue = self.queues.get_mut(&self.first()?.serial.0)?;
+        let Reverse(serial) = self.first()?.serial;
+        let queue = self.queues.get_mut(&serial)?;
         let is_losing = queue.is_too_slow || !queue.is_intact;
         Some((queue.jobs.iter_mut().map(|waiting| &mut waiting.job), is_losing))
     }
 
     /// Takes the oldest job of the queue that is served next.
     pub fn pop(&mut self) -> Option<J> {
-        let serial = self.first()?.serial.0;
-        self.order.update(serial, self.queues.get_mut(&serial)?, Queue::pop)
+        let Reverse(serial) = self.first()?.serial;
+        let queue = self.queues.get_mut(&serial)?;
+        self.order.update(serial, queue, Queue::pop)
     }
 
     /// Applies a call's new pre-emption priority to the jobs that are already waiting.
@@ -327,6 +343,8 @@ impl<J> Queues<J> {
     #[inline]
     pub fn sweep(&mut self, now: Nanos, shed: &mut impl FnMut(J)) {
         let interval = if self.is_empty() { SECOND } else { SWEEP_INTERVAL };
+        // The last sweep was at `next_sweep - SWEEP_INTERVAL`. Check whether `interval` has passed
+        // since then.
         if now + SWEEP_INTERVAL >= self.next_sweep + interval {
             self.next_sweep = now + SWEEP_INTERVAL;
             self.sweep_now(now, shed);
@@ -356,13 +374,17 @@ impl<J> Queues<J> {
     #[cold]
     fn free_memory(&mut self, shed: &mut impl FnMut(J)) {
         let mut victims: Vec<_> = self.order.listed.iter().copied().collect();
+        // The sort is stable, and `false` (flooding) comes first.
         victims.sort_by_key(|precedence| precedence.is_within_rate);
         for Precedence { serial: Reverse(serial), .. } in victims {
             let excess = self.order.octets - MAX_OCTETS as isize * 3 / 4;
-            let Some(queue) = self.queues.get_mut(&serial).filter(|_| excess > 0) else { break };
-            let kept = queue.totals.octets - excess;
+            if excess <= 0 {
+                break;
+            }
+            let Some(queue) = self.queues.get_mut(&serial) else { break };
+            let octets_to_keep = queue.totals.octets - excess;
             self.order.update(serial, queue, |queue| {
-                queue.shed_while(|queue, _| queue.totals.octets > kept, shed);
+                queue.shed_while(|queue, _| queue.totals.octets > octets_to_keep, shed);
                 queue.jobs.shrink_to_fit();
             });
         }

@@ -1,9 +1,12 @@
 //! The packets that a worker has read but not yet handled.
 //!
 //! A queue per call costs several cache misses per packet. If every packet had that cost, a busy
-//! worker that fell behind once would never catch up. So ordinary speech waits in one shared FIFO,
-//! called a lane, per pre-emption priority. A call moves to its own queue in [`Queues`] only when
-//! it has to overtake the other calls or fall behind them.
+//! worker that fell behind once would never catch up. So ordinary speech waits in one shared FIFO
+//! per pre-emption priority. A call moves to its own queue in [`Queues`] only when it has to
+//! overtake the other calls or fall behind them.
+//!
+//! A *source* is what packets are queued for: either a call, or a conversation whose packets come
+//! from another worker. To *shed* a packet is to drop it because of overload.
 
 use super::queues::{BEHIND_AFTER, BURST_ENDS_AFTER, JobInfo, Queues};
 use super::{QueuedPacket, SPEECH_INTERVAL, Stage};
@@ -13,28 +16,31 @@ use crate::subchannel::{PreemptionPriority, Urgency};
 use arrayvec::ArrayVec;
 use std::collections::VecDeque;
 
-/// The maximum number of one call's packets in a lane. A call with more is flooding.
+/// A source with more packets than this in a shared FIFO is flooding, and moves to its own queue.
 const MAX_IN_LANE: usize = (BEHIND_AFTER / SPEECH_INTERVAL) as usize;
-/// The maximum number of packets in all lanes. Together with the packet length limit below, it
+/// The maximum number of packets in all shared FIFOs. Together with [`MAX_FIFO_PACKET_LEN`], it
 /// bounds their memory to about 24 MiB.
 const MAX_IN_ALL_LANES: usize = 32_768;
+/// A packet of more bytes than this goes to its source's own queue.
 const LONGEST_IN_LANE: usize = 512;
 /// After a call's speech has been shed, the call is suspended for this long: its further speech is
 /// shed on arrival.
 const SUSPENDED_FOR: Nanos = 300 * MILLISECOND;
-/// A call's suspension is extended if at least this many calls are waiting in the per-call queues
-/// when it ends.
+/// A call's suspension is extended if, when it expires, at least this many calls have packets in
+/// their own queues.
 const MAX_RESUMING: usize = 64;
 
+/// One position in a shared FIFO.
 struct Entry {
-    /// `None` if the packet has moved to its call's queue. The first entry of a lane always has a
-    /// packet.
+    /// `None` if the packet has moved to its source's own queue. The first entry of a FIFO always
+    /// has a packet.
     packet: Option<QueuedPacket>,
     made_at: Nanos,
     /// The entry number of the previous packet from the same source.
     previous: u32,
 }
 
+/// The waiting ordinary speech of all sources with one pre-emption priority.
 struct Lane {
     preemption_priority: PreemptionPriority,
     entries: VecDeque<Entry>,
@@ -57,17 +63,18 @@ struct Source {
     /// The source's speech is shed on arrival until this time. Zero means that it is not suspended.
     suspended_until: Nanos,
     serial: u32,
-    /// The entry number of the source's newest packet in its lane.
+    /// The entry number of the source's newest packet in the shared FIFO.
     newest: u32,
     preemption_priority: PreemptionPriority,
     in_lane: u8,
-    /// Whether a packet has gone to the source's own queue since the last one that went to a lane.
+    /// Whether the source's newest packet was put in its own queue instead of a shared FIFO.
     has_queued: bool,
     /// Whether speech from the source's current talk burst has been shed.
     has_lost_speech: bool,
 }
 
-/// Returns the index of a packet's source in [`UnhandledPackets::sources`].
+/// Returns the index of a packet's source in [`UnhandledPackets::sources`]. Calls have the even
+/// indexes, and conversations the odd ones.
 fn source_of(stage: &Stage) -> usize {
     match *stage {
         Stage::Call(call, _) => 2 * call.slot as usize,
@@ -77,12 +84,13 @@ fn source_of(stage: &Stage) -> usize {
 
 #[derive(Default)]
 pub(super) struct UnhandledPackets {
-    /// One lane per pre-emption priority, highest first.
+    /// One shared FIFO per pre-emption priority, highest first.
     lanes: Vec<Lane>,
-    /// The number of packets in all lanes.
     in_lanes: usize,
     sources: Vec<Source>,
+    /// The sources' own queues.
     queues: Queues<QueuedPacket>,
+    /// When the empty shared FIFOs are next removed.
     next_cleanup: Nanos,
     /// The packets that have been shed, kept until the shard has counted them.
     pub shed: Vec<QueuedPacket>,
@@ -96,16 +104,17 @@ impl UnhandledPackets {
 
     #[inline]
     pub fn has_emergency(&self) -> bool {
-        self.queues.first().is_some_and(|first| first.is_emergency)
+        self.queues.first().is_some_and(|next| next.is_emergency)
     }
 
     /// Whether there is a next packet, and it belongs to a call that is not flooding.
     pub fn next_is_within_rate(&self) -> bool {
-        self.next_lane().is_some() || self.queues.first().is_some_and(|first| first.is_within_rate)
+        self.next_lane().is_some() || self.queues.first().is_some_and(|next| next.is_within_rate)
     }
 
-    /// Whether a speech packet must be shed instead of being queued. Call this before
-    /// [`Self::push`].
+    /// Returns true if a speech packet must be shed instead of being queued, because its source is
+    /// suspended. Extends an expired suspension if too many calls are still waiting. Call this
+    /// before [`Self::push`].
     #[inline]
     pub fn refuses_speech(
         &mut self,
@@ -113,16 +122,17 @@ impl UnhandledPackets {
         stage: &Stage,
         priority: PreemptionPriority,
     ) -> bool {
-        let is_suspended = |source: &&mut Source| {
-            source.suspended_until != 0
-                && source.serial == stage.serial()
-                && source.preemption_priority == priority
-                && priority.urgency != Urgency::Emergency
-                && now < source.last_packet + BURST_ENDS_AFTER
-        };
-        let Some(source) = self.sources.get_mut(source_of(stage)).filter(is_suspended) else {
+        let Some(source) = self.sources.get_mut(source_of(stage)) else { return false };
+        if source.suspended_until == 0 || priority.urgency == Urgency::Emergency {
             return false;
-        };
+        }
+        // A suspension ends early with a new call in the slot, a new priority or a new talk burst.
+        let still_applies = source.serial == stage.serial()
+            && source.preemption_priority == priority
+            && now < source.last_packet + BURST_ENDS_AFTER;
+        if !still_applies {
+            return false;
+        }
         if now >= source.suspended_until {
             if self.queues.waiting_calls() < MAX_RESUMING {
                 return false;
@@ -136,131 +146,141 @@ impl UnhandledPackets {
     /// Queues a packet. During an overload, a talk burst that is new or has already lost speech is
     /// served after the intact bursts in progress.
     pub fn push(&mut self, job_info: JobInfo, packet: QueuedPacket, is_overloaded: bool) {
-        let position = source_of(&packet.stage);
+        let index = source_of(&packet.stage);
         let now = job_info.made_at;
-        if position >= self.sources.len() {
-            self.sources.resize(position + 1, Source::default());
+        if index >= self.sources.len() {
+            self.sources.resize(index + 1, Source::default());
         }
-        if self.sources[position].serial != job_info.serial {
-            self.move_to_queues(position);
-            self.sources[position] = Source { serial: job_info.serial, ..Source::default() };
+        if self.sources[index].serial != job_info.serial {
+            // The slot has been reused, and its previous user may still have packets waiting.
+            self.move_to_queues(index);
+            self.sources[index] = Source { serial: job_info.serial, ..Source::default() };
         }
-        self.change_priority(position, job_info.preemption_priority);
-        let source = &mut self.sources[position];
-        let was_suspended = std::mem::take(&mut source.suspended_until) != 0;
+        self.change_priority(index, job_info.preemption_priority);
+        let source = &mut self.sources[index];
+        let was_suspended = source.suspended_until != 0;
+        source.suspended_until = 0;
         let starts_burst = now >= source.last_packet + BURST_ENDS_AFTER;
         source.has_lost_speech = !starts_burst && (source.has_lost_speech || was_suspended);
         source.last_packet = now;
         let is_ordinary =
             !job_info.is_control && job_info.preemption_priority.urgency != Urgency::Emergency;
-        let fits_lane = usize::from(source.in_lane) < MAX_IN_LANE
+        let fits_fifo = usize::from(source.in_lane) < MAX_IN_LANE
             && packet.bytes.len() <= LONGEST_IN_LANE
             && self.in_lanes < MAX_IN_ALL_LANES;
-        let may_use_lane = is_ordinary
-            && fits_lane
-            && !(is_overloaded && (starts_burst || source.has_lost_speech))
-            && (!source.has_queued || self.queues.may_bypass(job_info.serial, now));
-        if may_use_lane {
+        let must_yield = is_overloaded && (starts_burst || source.has_lost_speech);
+        let suits_fifo = is_ordinary && fits_fifo && !must_yield;
+        // The packet must not overtake the packets that are already in the source's own queue.
+        if suits_fifo && (!source.has_queued || self.queues.may_bypass(job_info.serial, now)) {
             source.has_queued = false;
-            self.push_to_lane(position, now, packet);
+            self.push_to_lane(index, now, packet);
         } else {
-            self.move_to_queues(position);
-            self.push_to_queues(position, job_info, packet);
+            self.move_to_queues(index);
+            self.push_to_queues(index, job_info, packet);
         }
     }
 
-    fn push_to_lane(&mut self, position: usize, made_at: Nanos, packet: QueuedPacket) {
-        let source = &mut self.sources[position];
-        let lane = lane_of(&mut self.lanes, source.preemption_priority);
-        let number = lane.first_number.wrapping_add(lane.entries.len() as u32);
-        lane.entries.push_back(Entry { packet: Some(packet), made_at, previous: source.newest });
+    fn push_to_lane(&mut self, index: usize, made_at: Nanos, packet: QueuedPacket) {
+        let source = &mut self.sources[index];
+        let fifo = lane_of(&mut self.lanes, source.preemption_priority);
+        let number = fifo.first_number.wrapping_add(fifo.entries.len() as u32);
+        fifo.entries.push_back(Entry { packet: Some(packet), made_at, previous: source.newest });
         source.newest = number;
         source.in_lane += 1;
         self.in_lanes += 1;
     }
 
-    fn push_to_queues(&mut self, position: usize, job_info: JobInfo, packet: QueuedPacket) {
-        self.sources[position].has_queued = true;
+    fn push_to_queues(&mut self, index: usize, job_info: JobInfo, packet: QueuedPacket) {
+        self.sources[index].has_queued = true;
         self.queues.push(job_info, packet, &mut |shed| self.shed.push(shed));
     }
 
-    /// Moves all of a source's packets from its lane to its own queue.
-    fn move_to_queues(&mut self, position: usize) {
-        let Source { preemption_priority: priority, in_lane, newest, .. } = self.sources[position];
-        if in_lane == 0 {
+    /// Moves all of a source's packets from the shared FIFO to its own queue.
+    fn move_to_queues(&mut self, index: usize) {
+        let Source { preemption_priority: priority, in_lane: count, newest, .. } =
+            self.sources[index];
+        if count == 0 {
             return;
         }
-        let lane = lane_of(&mut self.lanes, priority);
+        let fifo = lane_of(&mut self.lanes, priority);
         let mut newest_first = ArrayVec::<_, MAX_IN_LANE>::new();
         let mut number = newest;
-        for _ in 0..in_lane {
-            let entry = &mut lane.entries[number.wrapping_sub(lane.first_number) as usize];
-            newest_first.extend(entry.packet.take().map(|packet| (entry.made_at, packet)));
+        for _ in 0..count {
+            let entry = &mut fifo.entries[number.wrapping_sub(fifo.first_number) as usize];
+            if let Some(packet) = entry.packet.take() {
+                newest_first.push((entry.made_at, packet));
+            }
             number = entry.previous;
         }
-        lane.drop_moved_entries();
-        self.sources[position].in_lane = 0;
-        self.in_lanes -= usize::from(in_lane);
+        fifo.drop_moved_entries();
+        self.sources[index].in_lane = 0;
+        self.in_lanes -= usize::from(count);
         for (made_at, packet) in newest_first.into_iter().rev() {
-            self.push_to_queues(position, packet.job_info(priority, made_at), packet);
+            self.push_to_queues(index, packet.job_info(priority, made_at), packet);
         }
     }
 
-    /// Applies the pre-emption priority that a floor message has set to the packets that are
-    /// waiting behind that message.
+    /// Applies a new pre-emption priority to a source's waiting packets. Call this after handling a
+    /// floor message, which may have changed the priority.
     pub fn set_priority(&mut self, stage: &Stage, priority: PreemptionPriority) {
-        let position = source_of(stage);
+        let index = source_of(stage);
         let serial = stage.serial();
-        if self.sources[position].serial == serial {
-            self.change_priority(position, priority);
+        if self.sources[index].serial == serial {
+            self.change_priority(index, priority);
         }
         self.queues.set_priority(serial, priority);
     }
 
     #[inline]
-    fn change_priority(&mut self, position: usize, priority: PreemptionPriority) {
-        if self.sources[position].preemption_priority != priority {
-            self.move_to_queues(position);
-            let source = &mut self.sources[position];
+    fn change_priority(&mut self, index: usize, priority: PreemptionPriority) {
+        if self.sources[index].preemption_priority != priority {
+            self.move_to_queues(index);
+            let source = &mut self.sources[index];
             source.preemption_priority = priority;
             source.suspended_until = 0;
             self.queues.set_priority(source.serial, priority);
         }
     }
 
-    /// Returns the lane that has the next packet, or `None` if no lane does. A lane is served
-    /// before the per-call queues of ordinary speech with the same pre-emption priority.
+    /// Returns the index of the shared FIFO that is served next, or `None` if the next packet, if
+    /// any, is in a source's own queue. Among ordinary speech of equal priority, the FIFO goes
+    /// first.
     #[inline]
     fn next_lane(&self) -> Option<usize> {
-        let position = self.lanes.iter().position(|lane| !lane.entries.is_empty())?;
-        let priority = self.lanes[position].preemption_priority;
-        let is_passed = self.queues.first().is_some_and(|first| first.precedes(priority));
-        (!is_passed).then_some(position)
+        let index = self.lanes.iter().position(|fifo| !fifo.entries.is_empty())?;
+        let priority = self.lanes[index].preemption_priority;
+        let is_overtaken = self.queues.first().is_some_and(|next| next.precedes(priority));
+        if is_overtaken { None } else { Some(index) }
     }
 
     pub fn pop(&mut self) -> Option<QueuedPacket> {
-        let Some(position) = self.next_lane() else { return self.queues.pop() };
-        let lane = &mut self.lanes[position];
-        let packet = lane.entries.front_mut()?.packet.take()?;
-        lane.drop_moved_entries();
+        let Some(index) = self.next_lane() else { return self.queues.pop() };
+        let fifo = &mut self.lanes[index];
+        let packet = fifo.entries.front_mut()?.packet.take()?;
+        fifo.drop_moved_entries();
         self.sources[source_of(&packet.stage)].in_lane -= 1;
         self.in_lanes -= 1;
         Some(packet)
     }
 
-    /// Returns a function that maps a distance from the front of the next lane to the call of the
-    /// packet there, for prefetching.
+    /// Returns a look-up function for prefetching. Given `n`, it returns the call of the packet
+    /// that is `n` places from the front of the next shared FIFO.
     #[inline]
     pub fn upcoming_calls(&self) -> impl Fn(usize) -> Option<Slot> {
-        let entries = self.next_lane().map(|position| &self.lanes[position].entries);
-        move |places| match entries?.get(places)?.packet.as_ref()?.stage {
-            Stage::Call(call, _) => Some(call.slot),
-            Stage::Area { .. } => None,
+        let entries = self.next_lane().map(|index| &self.lanes[index].entries);
+        move |places| {
+            let entry = entries?.get(places)?;
+            let packet = entry.packet.as_ref()?;
+            match packet.stage {
+                Stage::Call(call, _) => Some(call.slot),
+                Stage::Area { .. } => None,
+            }
         }
     }
 
     #[inline]
     pub fn prefetch_for_call(&self, call: Slot) {
+        // This is the index that `source_index` gives a call.
         if let Some(source) = self.sources.get(2 * call as usize) {
             prefetch(source, 1);
         }
@@ -270,11 +290,11 @@ impl UnhandledPackets {
     /// [`Self::shed`].
     #[inline]
     pub fn sweep(&mut self, now: Nanos) {
-        // Move calls with overdue packets to their own queues, until the lane keeps up with the
+        // Move calls with overdue packets to their own queues, until the FIFO keeps up with the
         // remaining calls.
-        for lane in 0..self.lanes.len() {
+        for index in 0..self.lanes.len() {
             while let Some(Entry { packet: Some(first), made_at, .. }) =
-                self.lanes[lane].entries.front()
+                self.lanes[index].entries.front()
                 && now >= made_at + BEHIND_AFTER
             {
                 self.move_to_queues(source_of(&first.stage));
@@ -289,23 +309,25 @@ impl UnhandledPackets {
         });
         if now >= self.next_cleanup {
             self.next_cleanup = now + SECOND;
-            self.lanes.retain(|lane| !lane.entries.is_empty());
+            self.lanes.retain(|fifo| !fifo.entries.is_empty());
         }
     }
 }
 
+/// Returns the shared FIFO for a priority, and creates it if there is none.
 #[inline]
-fn lane_of(lanes: &mut Vec<Lane>, priority: PreemptionPriority) -> &mut Lane {
-    let position = lanes
-        .binary_search_by(|lane| priority.cmp(&lane.preemption_priority))
-        .unwrap_or_else(|position| {
-            lanes.insert(
-                position,
-                Lane { preemption_priority: priority, entries: VecDeque::new(), first_number: 0 },
-            );
-            position
-        });
-    &mut lanes[position]
+fn lane_of(fifos: &mut Vec<Lane>, priority: PreemptionPriority) -> &mut Lane {
+    // The comparison is reversed because the highest priority comes first.
+    let index = match fifos.binary_search_by(|fifo| priority.cmp(&fifo.preemption_priority)) {
+        Ok(index) => index,
+        Err(index) => {
+            let empty =
+                Lane { preemption_priority: priority, entries: VecDeque::new(), first_number: 0 };
+            fifos.insert(index, empty);
+            index
+        }
+    };
+    &mut fifos[index]
 }
 
 #[cfg(test)]

@@ -33,16 +33,20 @@ impl Shard {
             Command::ChangeMember(slot, change, origins) => {
                 self.calls[slot].change_member(*change, origins)
             }
-            Command::RemoveCall(slot) => drop(self.calls.remove(slot)),
+            Command::RemoveCall(slot) => {
+                self.calls.remove(slot);
+            }
             Command::Order(slot, order) => {
                 let has_procedure = control.order(now, slot, order, broadcaster);
-                self.counters.orders_discarded += u64::from(!has_procedure);
+                if !has_procedure {
+                    self.counters.orders_discarded += 1;
+                }
             }
-            Command::RecoverConversation(slot, from) => {
-                control.recover_conversation(now, slot, from)
+            Command::RecoverConversation(slot, recovered) => {
+                control.recover_conversation(now, slot, recovered)
             }
-            Command::RecoverBearer(slot, from) => {
-                control.recover_bearer(now, slot, *from, broadcaster)
+            Command::RecoverBearer(slot, recovered) => {
+                control.recover_bearer(now, slot, *recovered, broadcaster)
             }
             Command::ResetFloorNumbers(slot) => self.calls[slot].reset_floor_numbers(),
             Command::ShutDown => control.shut_down(broadcaster),

@@ -29,6 +29,7 @@ use std::net::SocketAddr;
 /// whether the slot has since been reused.
 #[derive(Default)]
 pub(crate) struct CallParts {
+    /// The call stage, if it is on this shard.
     pub stage: Option<(Slot, u32)>,
     pub conversations: Vec<(Slot, u32)>,
 }
@@ -42,7 +43,7 @@ pub(crate) struct Shard {
     events: Events,
     /// The outgoing cross-worker batches, indexed by destination worker.
     pub outbox: Vec<CrossWorkerBatch>,
-    /// Media that arrived before this time is dropped. It uses the clock of [`Arrival::at`].
+    /// Media that arrived before this time is dropped. The time is on the clock of [`Arrival::at`].
     pub stale_before: Nanos,
     /// Once the output holds this many datagrams, further packets are queued instead of being
     /// handled immediately.
@@ -78,7 +79,8 @@ impl Shard {
         }
     }
 
-    /// Borrows the area stage in order to send packets that no received datagram has caused.
+    /// Borrows the area stage for work that a timer, a command or feedback causes. The resulting
+    /// packets have no arrival time.
     fn area_stage<'a>(
         &'a mut self,
         now: Nanos,
@@ -104,24 +106,29 @@ impl Shard {
         self.shed_overdue(now);
     }
 
-    /// Starts generating entries for the conversation log. From then on, call [`Self::age`] once
-    /// per second. `quarantine_until` is when the quarantine that follows a host crash expires.
+    /// Starts generating entries for the conversation log. From then on, call
+    /// [`Self::expire_recovery_records`] once per second. `quarantine_until` is when the quarantine
+    /// after a host crash expires. `has_run_before` says whether handsets may still have ROHC
+    /// contexts from an earlier run.
     pub fn enable_recovery(&mut self, quarantine_until: Nanos, has_run_before: bool) {
         self.areas.has_run_before |= has_run_before;
         self.control.enable_recovery(quarantine_until);
     }
 
-    /// Ages the record of recently vacated subchannels. Call [`Self::handle_timeout`] afterwards.
+    /// Expires the records of recent Unmaps, and the quarantine. Call this once per second, and
+    /// call [`Self::handle_timeout`] afterwards.
     pub fn age(&mut self, now: Nanos) {
         self.control.age(now);
     }
 
-    /// Passes `log` the entries that must be in the conversation log before the output is sent.
-    /// `log` returns their position in the log, or `None` if it has discarded them.
+    /// Calls `log` with the new entries for the conversation log, if there are any. Call this
+    /// before sending the output. `log` returns their position in the log, or `None` if it has
+    /// discarded them.
     #[inline]
     pub fn write_log(&mut self, log: impl FnOnce(Vec<LogEntry>) -> Option<LogPosition>) {
         if let Some(entries) = self.control.take_log_entries() {
-            self.control.note_logged(log(entries));
+            let position = log(entries);
+            self.control.note_logged(position);
         }
     }
 
@@ -139,7 +146,7 @@ impl Shard {
     }
 
     pub fn events(&mut self) -> &mut VecDeque<Event> {
-        &mut self.events.0
+        &mut self.events.queue
     }
 
     /// Returns a conversation's pre-emption priority if the conversation is an emergency or is
@@ -176,7 +183,8 @@ impl Shard {
         });
         let status_of = |&(slot, serial): &(Slot, u32)| {
             let conversation = self.control.conversations.get(slot)?;
-            (conversation.setup.serial == serial).then(|| self.areas.status_of(conversation))
+            let is_current = conversation.setup.serial == serial;
+            is_current.then(|| self.areas.status_of(conversation))
         };
         let conversations = parts.conversations.iter().filter_map(status_of).collect();
         CallStatus { conversations, ..stage.unwrap_or_default() }
@@ -185,17 +193,17 @@ impl Shard {
     pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
         let mut status = self.counters.to_status();
         status.conversations_waiting = self.control.waiting();
-        status.workers_overloaded =
-            self.scheduler.as_ref().is_some_and(Scheduler::is_overloaded).into();
+        let is_overloaded = self.scheduler.as_ref().is_some_and(Scheduler::is_overloaded);
+        status.workers_overloaded = usize::from(is_overloaded);
         for (_, tunnel) in self.areas.tunnels.iter_mut() {
             status.bearers.insert(tunnel.setup.name.clone(), tunnel.status(now, &self.control));
         }
         if with_conversations {
-            let all = self.control.conversations.iter().map(|(_, conversation)| conversation);
-            let busy = all.filter(|conversation| conversation.state() != State::Idle);
-            status
-                .conversations
-                .extend(busy.map(|conversation| self.areas.status_of(conversation)));
+            for (_, conversation) in self.control.conversations.iter() {
+                if conversation.state() != State::Idle {
+                    status.conversations.push(self.areas.status_of(conversation));
+                }
+            }
         }
         status
     }

@@ -22,6 +22,9 @@ const LONGEST_DATAGRAM: usize = 60_000;
 pub(crate) const BATCH: usize = 64;
 /// The distance in packets between one prefetch and the next one that depends on it.
 pub(super) const PREFETCH_DISTANCE: usize = 2;
+/// How many dependent prefetches precede the handling of a packet.
+pub(super) const PREFETCH_STEPS: usize = 4;
+/// A slot that no call uses. A datagram with this slot is dropped as `unknown_sender`.
 pub(super) const NO_CALL: Slot = Slot::MAX;
 
 /// A datagram that was received on one of the shard's ports.
@@ -71,8 +74,9 @@ impl Shard {
         let mut arrivals = ArrayVec::<_, BATCH>::new();
         for (call, arrival) in batch.datagrams_from(first).take(BATCH) {
             // The call may have been removed in the meantime, and its slot reused.
-            let in_slot = self.calls.get(call.slot);
-            calls.push(in_slot.filter(|current| current.serial == call.serial).map(|_| call));
+            let still_exists =
+                self.calls.get(call.slot).is_some_and(|found| found.serial == call.serial);
+            calls.push(still_exists.then_some(call));
             arrivals.push(arrival);
         }
         self.receive_batch(now, &calls, &arrivals, out)
@@ -80,8 +84,9 @@ impl Shard {
 
     /// Prefetches the state of upcoming packets. A call's state has left the cache by the time its
     /// next packet arrives, and each load depends on the previous one. So each load is started a
-    /// few packets ahead, and completes while other packets are encrypted. `call_at` returns the
-    /// call for each of four prefetch stages, of which stage 0 is the furthest ahead.
+    /// few packets ahead, and completes while other packets are encrypted. `call_at(step)` returns
+    /// the call of the packet that is at that prefetch step. Step 0 is the furthest from being
+    /// handled.
     #[inline(always)]
     pub(super) fn prefetch_for_handling(
         &self,
@@ -97,8 +102,10 @@ impl Shard {
             }
             call.prefetch();
         }
-        let conversation_at = |stage| {
-            let slot = self.calls.get(call_at(stage)?)?.first_conversation_on(self.worker)?;
+        let conversation_at = |step| {
+            let call_slot = call_at(step)?;
+            let call = self.calls.get(call_slot)?;
+            let slot = call.first_conversation_on(self.worker)?;
             self.control.conversations.get(slot)
         };
         if let Some(conversation) = conversation_at(2) {
@@ -113,7 +120,9 @@ impl Shard {
     /// little more than the call's pre-emption priority.
     #[inline(always)]
     fn prefetch_for_queueing(&self, call_at: impl Fn(usize) -> Option<Slot>) {
-        if let (Some(call), Some(scheduler)) = (call_at(0), &self.scheduler) {
+        if let Some(call) = call_at(0)
+            && let Some(scheduler) = &self.scheduler
+        {
             self.calls.prefetch(call, Call::HOT_LINES);
             scheduler.prefetch_for_call(call);
         }
@@ -122,6 +131,9 @@ impl Shard {
         }
     }
 
+    /// Handles, queues or forwards each datagram. `calls` has the call of each of the first
+    /// `arrivals`. Returns how many datagrams it consumed, which is fewer than `calls` if `out`
+    /// fills up.
     fn receive_batch(
         &mut self,
         now: Nanos,
@@ -133,31 +145,34 @@ impl Shard {
         let slots = calls.iter().map(|call| call.filter(is_here).map_or(NO_CALL, |call| call.slot));
         let slots: ArrayVec<_, BATCH> = slots.collect();
         let is_queueing = arrivals.first().is_some_and(|first| self.must_queue(first.at, out));
-        for step in 0..calls.len() + 4 * PREFETCH_DISTANCE {
-            let at = |steps_behind: usize| {
-                slots.get(step.wrapping_sub(steps_behind * PREFETCH_DISTANCE)).copied()
-            };
+        // Each iteration starts prefetching for the datagram at `newest`, and handles the datagram
+        // that is `lead` places before it.
+        let lead = PREFETCH_STEPS * PREFETCH_DISTANCE;
+        for newest in 0..calls.len() + lead {
+            // Before the start of the batch, the index wraps around, so the result is `None`.
+            let call_at =
+                |step: usize| slots.get(newest.wrapping_sub(step * PREFETCH_DISTANCE)).copied();
             if is_queueing {
-                self.prefetch_for_queueing(at);
+                self.prefetch_for_queueing(call_at);
             } else {
-                self.prefetch_for_handling(now, at);
+                self.prefetch_for_handling(now, call_at);
             }
-            if let Some(slot) = at(4) {
-                let position = step - 4 * PREFETCH_DISTANCE;
-                match calls[position].filter(|call| call.worker != self.worker) {
-                    Some(call) => self.forward_to_worker(call, &arrivals[position]),
-                    None if slot != NO_CALL && self.must_queue(arrivals[position].at, out) => {
-                        self.queue_datagram(now, slot, &arrivals[position])
-                    }
-                    None => {
-                        // `receive_for` has already counted the result.
-                        let _ = self.receive_for(slot, now, &arrivals[position], out);
-                        self.record_if_emergency(slot, arrivals[position].port);
-                    }
-                }
-                if out.is_full() {
-                    return position + 1;
-                }
+            let Some(slot) = call_at(PREFETCH_STEPS) else { continue };
+            let position = newest - lead;
+            let arrival = &arrivals[position];
+            if let Some(call) = calls[position]
+                && call.worker != self.worker
+            {
+                self.forward_to_worker(call, arrival);
+            } else if slot != NO_CALL && self.must_queue(arrival.at, out) {
+                self.queue_datagram(now, slot, arrival);
+            } else {
+                // `receive_for_call` counts the result itself.
+                let _ = self.receive_for(slot, now, arrival, out);
+                self.record_if_emergency(slot, arrival.port);
+            }
+            if out.is_full() {
+                return position + 1;
             }
         }
         calls.len()
@@ -166,12 +181,14 @@ impl Shard {
     /// Queues a datagram for the worker that owns its call. That worker counts the datagram, unless
     /// the batch is full and it is dropped here.
     fn forward_to_worker(&mut self, call: CallAddress, arrival: &Arrival) {
-        if !self.outbox[call.worker as usize].push_datagram(call, arrival) {
+        let is_queued = self.outbox[call.worker as usize].push_datagram(call, arrival);
+        if !is_queued {
             self.counters.handoff_lost += 1;
             self.counters.dropped[DropReason::QueueFull as usize] += 1;
         }
     }
 
+    /// Runs the call stage for a datagram, and counts the result. `call` may be [`NO_CALL`].
     #[inline]
     pub(super) fn receive_for(
         &mut self,
@@ -183,16 +200,21 @@ impl Shard {
         let Arrival { bytes, truncated, at, .. } = *arrival;
         out.arrived = at;
         let (calls, scratch, mut delivery) = self.split(now, out);
-        let verdict = calls.get_mut(call).map_or(Err(DropReason::UnknownSender), |call| {
-            let verdict = match bytes {
-                _ if truncated => Err(DropReason::Truncated),
-                _ if bytes.len() > LONGEST_DATAGRAM => Err(DropReason::Oversize),
-                _ if rtp::is_rtcp(bytes) => call.receive_rtcp(arrival, scratch, &mut delivery),
-                _ => call.receive_rtp(arrival, scratch, &mut delivery),
+        let verdict = if let Some(call) = calls.get_mut(call) {
+            let verdict = if truncated {
+                Err(DropReason::Truncated)
+            } else if bytes.len() > LONGEST_DATAGRAM {
+                Err(DropReason::Oversize)
+            } else if rtp::is_rtcp(bytes) {
+                call.receive_rtcp(arrival, scratch, &mut delivery)
+            } else {
+                call.receive_rtp(arrival, scratch, &mut delivery)
             };
             call.count(verdict);
             verdict
-        });
+        } else {
+            Err(DropReason::UnknownSender)
+        };
         match verdict {
             Ok(()) => self.counters.forwarded += 1,
             Err(reason) => self.counters.dropped[reason as usize] += 1,
@@ -200,8 +222,8 @@ impl Shard {
         verdict
     }
 
-    /// Processes the rest of a batch from another worker: queues its fan-outs, and either runs the
-    /// area stage for its packets or queues them.
+    /// Processes everything in a batch from another worker except its datagrams. It queues the
+    /// fan-outs, and either runs the area stage for the packets or queues them.
     pub fn receive_cross_worker_packets(
         &mut self,
         now: Nanos,
@@ -222,6 +244,7 @@ impl Shard {
         }
     }
 
+    /// Runs the area stage for a packet that has been through the call stage on another worker.
     pub(super) fn receive_cross_worker_packet(
         &mut self,
         now: Nanos,
@@ -230,31 +253,36 @@ impl Shard {
     ) {
         out.arrived = packet.arrived;
         let (_, _, mut delivery) = self.split(now, out);
+        // The conversation may have been removed in the meantime, and its slot reused.
         let in_slot = delivery.control.conversations.get(packet.conversation);
-        let current = in_slot.filter(|conversation| conversation.setup.serial == packet.serial);
-        let state = current.map(|conversation| conversation.state());
-        let floor = || App::parse(packet.bytes).and_then(Floor::parse).map(Input::Floor);
-        let input = state.and_then(|_| Rtp::parse(packet.bytes).map(Input::Media).or_else(floor));
-        let is_stale = matches!(input, Some(Input::Media(_))) && delivery.is_stale();
-        if is_stale {
-            let conversation = &delivery.control.conversations[packet.conversation];
-            delivery.broadcaster.stage.drops.count(conversation, DropReason::Stale);
-        }
-        let input = input.filter(|_| !is_stale);
-        // Count only the losses that are counted nowhere else. The bearer counts the packets that
-        // it rejects, and the call stage counts the drops that it could predict.
-        let enter =
-            |input| delivery.broadcaster.process(delivery.control, packet.conversation, input);
-        let lost = match input.map(enter) {
-            None | Some(Err(DropReason::NoProcedure)) => true,
-            Some(Err(DropReason::NoSubchannel)) => {
-                !matches!(state, Some(State::Waiting | State::Held))
-            }
-            Some(_) => false,
+        let Some(conversation) = in_slot.filter(|found| found.setup.serial == packet.serial) else {
+            delivery.counters.handoff_lost += 1;
+            return;
         };
-        delivery.counters.handoff_lost += u64::from(lost);
+        let state_before = conversation.state();
+        let parse_floor = || App::parse(packet.bytes).and_then(Floor::parse).map(Input::Floor);
+        let Some(input) = Rtp::parse(packet.bytes).map(Input::Media).or_else(parse_floor) else {
+            delivery.counters.handoff_lost += 1;
+            return;
+        };
+        if matches!(input, Input::Media(_)) && delivery.is_stale() {
+            delivery.broadcaster.stage.drops.count(conversation, DropReason::Stale);
+            delivery.counters.handoff_lost += 1;
+            return;
+        }
+        let verdict = delivery.broadcaster.process(delivery.control, packet.conversation, input);
+        // Count only the losses that are counted nowhere else. The bearer counts the packets that
+        // it rejects, and the call stage counts the drops that it could predict from the state.
+        let is_uncounted_loss = match verdict {
+            Err(DropReason::NoProcedure) => true,
+            Err(DropReason::NoSubchannel) => !matches!(state_before, State::Waiting | State::Held),
+            _ => false,
+        };
+        delivery.counters.handoff_lost += u64::from(is_uncounted_loss);
     }
 
+    /// Borrows the shard as three separate parts: its calls, a scratch buffer, and everything that
+    /// a call delivers packets to.
     #[inline]
     fn split<'a>(
         &'a mut self,

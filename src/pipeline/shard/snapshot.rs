@@ -35,19 +35,20 @@ impl Snapshot {
 
 impl Shard {
     pub fn snapshot(&self) -> Snapshot {
-        let calls = self.calls.iter().map(|(_, call)| call);
+        let calls = self.calls.iter().filter_map(|(_, call)| {
+            let snapshot = call.snapshot()?;
+            Some((call.details.name.clone(), snapshot))
+        });
         Snapshot {
-            calls: calls
-                .filter_map(|call| Some((call.details.name.clone(), call.snapshot()?)))
-                .collect(),
+            calls: calls.collect(),
             control: self.control.snapshot(),
             channels: self.areas.channels(&self.control),
         }
     }
 
     /// Restores this shard's part of a snapshot. The shard must not have received any packet yet.
-    /// It sends only the messages that a changed configuration requires. Returns the active bearers
-    /// whose BM-SC was unreachable.
+    /// Messages are sent only where a changed configuration requires them. Returns the active
+    /// bearers whose BM-SC was unreachable.
     pub fn restore(&mut self, now: Nanos, from: &Snapshot, out: &mut Output) -> Vec<Slot> {
         for (_, call) in self.calls.iter_mut() {
             if let Some(snapshot) = from.calls.get(&call.details.name) {

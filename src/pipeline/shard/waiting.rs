@@ -1,7 +1,8 @@
-//! Puts packets into the scheduler's queues, and later handles or sheds them.
+//! Puts packets into the scheduler's queues, and later either handles them or, under overload,
+//! sheds (drops) them.
 
 use super::Shard;
-use super::receive::{NO_CALL, PREFETCH_DISTANCE};
+use super::receive::{NO_CALL, PREFETCH_DISTANCE, PREFETCH_STEPS};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::call::{Call, CallAddress, CrossWorkerPacket};
@@ -46,7 +47,8 @@ impl Shard {
         let mut done = 0;
         while done < limit
             && !out.is_full()
-            && let Some(scheduler) = self.scheduler.as_mut().filter(|waiting| waiting.has(class))
+            && let Some(scheduler) = self.scheduler.as_mut()
+            && scheduler.has(class)
         {
             let before = out.packets.len();
             if matches!(class, Class::EmergencyUnicast | Class::Unicast) {
@@ -64,13 +66,17 @@ impl Shard {
     #[inline]
     fn prefetch_for_queued_packets(&self, now: Nanos) {
         if let Some(scheduler) = &self.scheduler {
-            let upcoming = scheduler.upcoming_calls();
-            self.prefetch_for_handling(now, |stage| upcoming((4 - stage) * PREFETCH_DISTANCE - 1));
+            let upcoming_call = scheduler.upcoming_calls();
+            // Subtract one, because the packet that is about to be handled has left the queue.
+            let call_at =
+                |step: usize| upcoming_call((PREFETCH_STEPS - step) * PREFETCH_DISTANCE - 1);
+            self.prefetch_for_handling(now, call_at);
         }
     }
 
-    /// Whether a packet must be queued instead of being handled immediately. Once one packet is
-    /// queued, all later ones are too, so that a call's packets stay in order.
+    /// Whether a packet must be queued instead of being handled immediately. While any packet is
+    /// queued, later ones are queued too, so that a call's packets stay in order. An `arrived` of
+    /// zero means unknown, and does not count as late.
     #[inline]
     pub(super) fn must_queue(&self, arrived: Nanos, out: &Output) -> bool {
         self.scheduler.as_ref().is_some_and(|scheduler| {
@@ -113,9 +119,13 @@ impl Shard {
     #[inline]
     fn queue(&mut self, now: Nanos, priority: PreemptionPriority, stage: Stage, bytes: &[u8]) {
         let Some(scheduler) = &mut self.scheduler else { return };
-        if !rtp::is_rtcp(bytes) && scheduler.refuses_speech(now, &stage, priority) {
-            self.count_as_shed(&stage, true);
-            return;
+        let is_speech = !rtp::is_rtcp(bytes);
+        if is_speech {
+            let is_suspended = scheduler.refuses_speech(now, &stage, priority);
+            if is_suspended {
+                self.count_as_shed(&stage, is_speech);
+                return;
+            }
         }
         let packet = QueuedPacket { stage, bytes: SmallVec::from_slice(bytes) };
         scheduler.push_unhandled(now, priority, packet);
@@ -127,22 +137,31 @@ impl Shard {
     fn handle(&mut self, now: Nanos, packet: &QueuedPacket, out: &mut Output) {
         let bytes = &packet.bytes[..];
         let is_control = rtp::is_rtcp(bytes);
+        // A floor message may change the priority of the packets that are waiting behind it.
         let new_priority = match packet.stage {
             Stage::Call(CallAddress { slot, serial, .. }, arrival) => {
-                let is_there = self.calls.get(slot).is_some_and(|call| call.serial == serial);
-                let slot = if is_there { slot } else { NO_CALL };
-                // `receive_for` has already counted the result.
+                let still_exists = self.calls.get(slot).is_some_and(|call| call.serial == serial);
+                let slot = if still_exists { slot } else { NO_CALL };
+                // `receive_for_call` counts the result itself.
                 let _ = self.receive_for(slot, now, &Arrival { bytes, ..arrival }, out);
-                (is_there && is_control).then(|| self.calls[slot].preemption_priority())
+                (still_exists && is_control).then(|| self.calls[slot].preemption_priority())
             }
             Stage::Area { conversation, serial, arrived } => {
                 let packet = CrossWorkerPacket { conversation, serial, arrived, bytes };
                 self.receive_cross_worker_packet(now, &packet, out);
-                let found = self.control.conversations.get(conversation).filter(|_| is_control);
-                found.map(|conversation| conversation.preemption_priority())
+                if is_control {
+                    self.control
+                        .conversations
+                        .get(conversation)
+                        .map(|found| found.preemption_priority())
+                } else {
+                    None
+                }
             }
         };
-        if let Some((scheduler, priority)) = self.scheduler.as_mut().zip(new_priority) {
+        if let Some(priority) = new_priority
+            && let Some(scheduler) = &mut self.scheduler
+        {
             scheduler.set_priority(&packet.stage, priority);
         }
     }
@@ -157,10 +176,12 @@ impl Shard {
         }
     }
 
+    /// Takes the packets that the scheduler has shed, and counts them.
     #[inline]
     fn count_shed_packets(&mut self) {
         while let Some(packet) = self.scheduler.as_mut().and_then(Scheduler::pop_shed) {
-            self.count_as_shed(&packet.stage, !rtp::is_rtcp(&packet.bytes));
+            let is_speech = !rtp::is_rtcp(&packet.bytes);
+            self.count_as_shed(&packet.stage, is_speech);
         }
     }
 
