@@ -2,7 +2,7 @@
 //! worst, the handset then receives the speech twice.
 
 use super::Report;
-use super::report::Listening;
+use super::report::ReportedListening;
 use crate::config::{BearerConfig, Hex, MemberConfig, Tmgis, limits};
 use serde::{Deserialize, Serialize};
 
@@ -150,7 +150,7 @@ impl Report {
     }
 }
 
-impl Listening {
+impl ReportedListening {
     /// Whether the status is about the bearers as a whole, and not only about one call on them.
     fn is_about_bearers(&self) -> bool {
         !self.has_session || self.general_purpose == Some(false)

@@ -13,7 +13,7 @@ const MAX_ATTRIBUTES: usize = 1000;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Report {
-    pub(super) listening: Option<Listening>,
+    pub(super) listening: Option<ReportedListening>,
     /// An MBMS suspension, or the de-announcement of a 5G MBS session.
     pub(super) suspension: Option<Suspension>,
     /// The multicast MBS sessions that the handset has left.
@@ -22,7 +22,7 @@ pub(crate) struct Report {
 
 /// The listening status element of a report.
 #[derive(Debug, PartialEq)]
-pub(super) struct Listening {
+pub(super) struct ReportedListening {
     pub is_listening: bool,
     /// Whether the status has a session ID, and so is about one call and not only about the bearers.
     pub has_session: bool,
@@ -76,7 +76,7 @@ impl<'a> Element<'a> {
 
     /// Reads a status, which the schemas nest in an element of the same name: `<x><x>word</x></x>`. Returns true if the
     /// inner element's text is `word`, and false if it is `not-word`.
-    fn says(self, word: &str) -> Result<bool, Problem> {
+    fn read_status(self, word: &str) -> Result<bool, Problem> {
         let name = self.0.tag_name().name();
         match self.child(name)?.map(Self::text).unwrap_or_default() {
             text if text == word => Ok(true),
@@ -145,14 +145,14 @@ impl Report {
         let suspension = suspension.map(Suspension::read);
         let de_announcement = de_announcement.map(Suspension::read_de_announcement);
         let listening =
-            listening.map(|status| Listening::read(status, vocabulary.tmgi)).transpose()?;
+            listening.map(|status| ReportedListening::read(status, vocabulary.tmgi)).transpose()?;
         let suspension = suspension.or(de_announcement).transpose()?;
         let left_sessions = joining.map(sessions_left).transpose()?.unwrap_or_default();
         Ok(Self { listening, suspension, left_sessions })
     }
 }
 
-impl Listening {
+impl ReportedListening {
     fn read(status: Element, tmgi_element: &str) -> Result<Self, Problem> {
         let boolean = |element: Element| match &*element.text() {
             "true" | "1" => Ok(true),
@@ -162,7 +162,7 @@ impl Listening {
             }
         };
         Ok(Self {
-            is_listening: status.says("listening")?,
+            is_listening: status.read_status("listening")?,
             has_session: status.child("session-id")?.is_some_and(|id| !id.text().is_empty()),
             general_purpose: status.child("general-purpose")?.map(boolean).transpose()?,
             tmgis: status.tmgis(tmgi_element)?,
@@ -174,7 +174,7 @@ impl Suspension {
     /// Reads a suspension status. `other-TMGI` is ignored, because it only names other bearers on the same channel.
     fn read(status: Element) -> Result<Self, Problem> {
         Ok(Self {
-            is_suspending: status.says("suspending")?,
+            is_suspending: status.read_status("suspending")?,
             tmgis: status.tmgis("suspended-TMGI")?,
         })
     }
@@ -183,7 +183,7 @@ impl Suspension {
     /// reverses that.
     fn read_de_announcement(status: Element) -> Result<Self, Problem> {
         Ok(Self {
-            is_suspending: status.says("deleting")?,
+            is_suspending: status.read_status("deleting")?,
             tmgis: status.tmgis("deleted-mbs-session-id")?,
         })
     }

@@ -16,7 +16,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 
 /// A token with fewer characters than this is accepted with a warning.
-const SHORT_TOKEN: usize = 16;
+const MIN_SAFE_TOKEN_LEN: usize = 16;
 
 /// The token and the TLS configuration, read from the files that the `[api]` table names.
 #[derive(Clone)]
@@ -51,7 +51,7 @@ fn read_token(file: &Path) -> Result<(hmac::Key, hmac::Tag), Problem> {
     if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
         let remedy = "must hold one word of ASCII; generate a token with `openssl rand -hex 32`";
         return Err(refuse(format!("{} {remedy}", file.display())));
-    } else if token.len() < SHORT_TOKEN {
+    } else if token.len() < MIN_SAFE_TOKEN_LEN {
         tracing::warn!("the API's token is short, and could be guessed");
     }
     let key = hmac::Key::new(hmac::HMAC_SHA256, &crate::srtp::random::octets::<32>());

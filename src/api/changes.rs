@@ -160,7 +160,9 @@ async fn transact(
         handle.resolver.look_up(host);
     }
     let deadline = Instant::now() + Resolver::FIRST_LOOKUP_TIMEOUT;
-    while hosts.iter().any(|host| handle.resolver.is_awaited(host)) && Instant::now() < deadline {
+    while hosts.iter().any(|host| handle.resolver.is_first_lookup_pending(host))
+        && Instant::now() < deadline
+    {
         tokio::time::sleep(Resolver::POLL_EVERY).await;
     }
     Ok(job(|reply| handle.transact(edits, reply)).await?)

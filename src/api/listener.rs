@@ -21,7 +21,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 pub(super) const BACKLOG: i32 = 1024;
-const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
+const BIND_RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// Which of the server's addresses a listener serves.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -149,9 +149,10 @@ impl Listener {
                     self.parked = serve(&listener, parked, &routes, &options, &pause).await;
                     return self;
                 }
-                let has_paused = tokio::time::timeout(TRY_AGAIN_AFTER, until_paused(pause.clone()))
-                    .await
-                    .is_ok();
+                let has_paused =
+                    tokio::time::timeout(BIND_RETRY_DELAY, until_paused(pause.clone()))
+                        .await
+                        .is_ok();
                 if has_paused {
                     return self;
                 }

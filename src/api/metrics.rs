@@ -98,7 +98,7 @@ const BEARER_METRICS: [BearerMetric; 18] = [
 ];
 
 /// Encodes one metric, with all of its series.
-fn family<'a>(
+fn encode_metric<'a>(
     encoder: &mut DescriptorEncoder,
     name: &str,
     kind: MetricType,
@@ -226,11 +226,11 @@ impl Collector for Snapshot {
                 live.log_lines_dropped,
             ),
         ] {
-            family(encoder, name, kind, help, [(vec![], value as f64)])?;
+            encode_metric(encoder, name, kind, help, [(vec![], value as f64)])?;
         }
         let io_modes = [("sockets", Io::Sockets), ("xdp", Io::Xdp)]
             .map(|(name, io)| (vec![("io", name)], u8::from(live.io == io).into()));
-        family(
+        encode_metric(
             encoder,
             "io",
             Gauge,
@@ -240,7 +240,7 @@ impl Collector for Snapshot {
         let links = live.mb2c.iter();
         let links =
             links.map(|(name, link)| (vec![("mb2c", &**name)], u8::from(link.connected).into()));
-        family(
+        encode_metric(
             encoder,
             "mb2c_connected",
             Gauge,
@@ -248,8 +248,8 @@ impl Collector for Snapshot {
             links,
         )?;
         let help = "The highest fraction of its SRTP or SRTCP index space that any key has used, from 0 to 1.";
-        family(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
-        family(
+        encode_metric(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
+        encode_metric(
             encoder,
             "packets_dropped",
             Counter,
@@ -258,7 +258,7 @@ impl Collector for Snapshot {
         )?;
         let bearers = || status.bearers.iter().map(|(name, bearer)| (&**name, bearer));
         for (name, kind, help, value) in BEARER_METRICS {
-            family(
+            encode_metric(
                 encoder,
                 name,
                 kind,
@@ -276,12 +276,12 @@ impl Collector for Snapshot {
             ActivationState::NAMES.into_iter().enumerate().map(sample)
         });
         let help = "1 for the bearer's current MB2-C activation state, and 0 for the other states.";
-        family(encoder, "bearer_mb2c_state", Gauge, help, states)?;
+        encode_metric(encoder, "bearer_mb2c_state", Gauge, help, states)?;
         let refusals = [DropReason::Oversize, DropReason::OverRate, DropReason::KeyExhausted]
             .map(DropReason::name);
         let refused =
             bearers().flat_map(|(name, bearer)| by_reason(Some(name), &refusals, &bearer.refused));
-        family(
+        encode_metric(
             encoder,
             "bearer_refused",
             Counter,
@@ -290,7 +290,7 @@ impl Collector for Snapshot {
         )?;
         let lost =
             bearers().flat_map(|(name, bearer)| by_reason(Some(name), &Loss::NAMES, &bearer.lost));
-        family(
+        encode_metric(
             encoder,
             "bearer_lost",
             Counter,
@@ -323,7 +323,13 @@ impl Snapshot {
             ),
         ];
         for (name, help, value) in gauges {
-            family(encoder, name, Gauge, help, [(vec![("name", &*cluster.name)], value as f64)])?;
+            encode_metric(
+                encoder,
+                name,
+                Gauge,
+                help,
+                [(vec![("name", &*cluster.name)], value as f64)],
+            )?;
         }
         Ok(())
     }

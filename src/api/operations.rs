@@ -27,7 +27,7 @@ use std::sync::Arc;
 type RequestBody = Result<Bytes, BytesRejection>;
 
 /// Turns the result of a read into a JSON response.
-fn found(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
+fn json_response(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
     value.map(|value| Json(value).into_response())
 }
 
@@ -85,11 +85,11 @@ impl RouteTable {
         let summary = format!("List all {plural}, by name");
         self.query(
             get(plural, &name, &summary, json::<BTreeMap<String, T>>()),
-            move |handle, _| found(Ok(handle.view().desired.catalog.all(kind))),
+            move |handle, _| json_response(Ok(handle.view().desired.catalog.all(kind))),
         );
         self.query(
             describe(Method::GET, "get", "Read").with_response(json::<T>()),
-            move |handle, target| found(handle.view().desired.get(kind, &target.name)),
+            move |handle, target| json_response(handle.view().desired.get(kind, &target.name)),
         );
         self.edit(
             describe(Method::PUT, "put", "Create or replace")
@@ -116,7 +116,7 @@ impl RouteTable {
         let path = "calls/{name}/members/{member}";
         let member = json::<MemberConfig>();
         self.query(get(path, "get_member", "Read a member", member), |handle, target| {
-            found(handle.view().desired.member(&target.name, &target.member))
+            json_response(handle.view().desired.member(&target.name, &target.member))
         });
         let put = Description::new(Method::PUT, path, "put_member", "Create or replace a member");
         self.edit(put.with_request(member).with_response(member), |target, body| {
@@ -136,7 +136,7 @@ impl RouteTable {
     fn calls(&mut self) {
         let summary = "Read the call's counters and conversations";
         let status = get("calls/{name}/status", "get_call_status", summary, json::<CallStatus>());
-        self.query(status, |handle, target| found(handle.call_status(&target.name)));
+        self.query(status, |handle, target| json_response(handle.call_status(&target.name)));
         let hold = "Keep the call on unicast even if packets keep arriving, until `map` or until the silence \
             timer expires";
         for (verb, summary, query) in [
@@ -170,7 +170,7 @@ impl RouteTable {
                 "Read what the bearer's SIP announcement must contain",
                 json::<Announcement>(),
             ),
-            |handle, target| found(handle.view().announcement(&target.name)),
+            |handle, target| json_response(handle.view().announcement(&target.name)),
         );
         let cancel = ("cancel", "boolean", "Return the body that cancels the announcement");
         let xml = announcement(

@@ -24,7 +24,7 @@ pub(super) const PCAP: &str = "application/vnd.tcpdump.pcap";
 /// How many batches of datagrams, one per worker round, may be queued for a tap's reader.
 const TAP_BACKLOG: usize = 1024;
 const MAX_EVENTS_PER_POLL: usize = 1000;
-const LONGEST_POLL_MS: u64 = 60_000;
+const MAX_POLL_WAIT_MS: u64 = 60_000;
 const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 const SINCE_REMEDY: &str = "write the id of the last event seen";
 
@@ -68,9 +68,9 @@ pub(super) async fn events(
 
 pub(super) async fn poll(State(mut handle): State<Handle>, target: Target) -> ApiResult {
     let since = target.parameter("since", SINCE_REMEDY)?;
-    let seen = since.unwrap_or_else(|| handle.events.borrow().before_first());
+    let seen = since.unwrap_or_else(|| handle.events.borrow().id_before_oldest());
     let wait_ms = target.parameter("wait_ms", "write a whole number of milliseconds")?;
-    let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(LONGEST_POLL_MS));
+    let wait = Duration::from_millis(wait_ms.unwrap_or(0).min(MAX_POLL_WAIT_MS));
     let all = target.flag("all")?;
     set_streaming();
     let has_event = |log: &EventLog| log.next_for_client(seen, all).is_some();

@@ -4,9 +4,9 @@ use crate::clock::{Nanos, SECOND};
 
 /// A larger backward jump between timestamps is assumed to mean that the capturing host's clock was
 /// set. The monotonic clock ignores such a jump.
-const LARGEST_STEP_BACK: Nanos = SECOND;
+const MAX_JUMP_BACK: Nanos = SECOND;
 /// Like [`MAX_JUMP_BACK`], for a forward jump.
-const LARGEST_STEP_FORWARD: Nanos = 24 * 3600 * SECOND;
+const MAX_JUMP_FORWARD: Nanos = 24 * 3600 * SECOND;
 
 /// A timestamp in the file, and the monotonic time that it was converted to.
 #[derive(Clone, Copy)]
@@ -19,9 +19,9 @@ struct Reading {
 pub(super) struct Clock {
     latest: Option<Reading>,
     /// The latest timestamp in the file before the last backward jump.
-    stepped_back_from: Option<Nanos>,
+    jumped_back_from: Option<Nanos>,
     /// The number of jumps that have been ignored.
-    pub steps: u64,
+    pub ignored_jumps: u64,
 }
 
 impl Clock {
@@ -30,17 +30,17 @@ impl Clock {
     pub fn advance(&mut self, stamp: Option<Nanos>) -> Nanos {
         let stamp = stamp.or(self.latest.map(|latest| latest.stamp)).unwrap_or(0);
         let latest = self.latest.get_or_insert(Reading { stamp, time: stamp });
-        let jumps_back = stamp + LARGEST_STEP_BACK < latest.stamp;
-        let has_caught_up = self.stepped_back_from.is_some_and(|from| stamp >= from);
+        let jumps_back = stamp + MAX_JUMP_BACK < latest.stamp;
+        let has_caught_up = self.jumped_back_from.is_some_and(|from| stamp >= from);
         if has_caught_up {
-            self.stepped_back_from = None;
+            self.jumped_back_from = None;
         }
         // If the timestamps leap back to where they were before a backward jump, that leap is not
         // elapsed time either.
-        let undoes_jump_back = has_caught_up && stamp > latest.stamp + LARGEST_STEP_BACK;
-        if jumps_back || undoes_jump_back || stamp > latest.stamp + LARGEST_STEP_FORWARD {
-            self.stepped_back_from = jumps_back.then_some(latest.stamp);
-            self.steps += 1;
+        let undoes_jump_back = has_caught_up && stamp > latest.stamp + MAX_JUMP_BACK;
+        if jumps_back || undoes_jump_back || stamp > latest.stamp + MAX_JUMP_FORWARD {
+            self.jumped_back_from = jumps_back.then_some(latest.stamp);
+            self.ignored_jumps += 1;
             latest.stamp = stamp;
         } else if stamp > latest.stamp {
             // The cap keeps later additions to the time from overflowing.

@@ -8,15 +8,15 @@ use crate::clock::{Nanos, SECOND};
 use crate::wire::rtp::Rtp;
 
 /// RFC 3550 A.1 treats a larger step in sequence numbers as a restart of the sender.
-const LARGEST_STEP: u16 = 3000;
+const MAX_SEQUENCE_STEP: u16 = 3000;
 /// The lowest RTP clock rate in use, in Hz.
-const SLOWEST_CLOCK: u64 = 8000;
+const MIN_CLOCK_RATE: u64 = 8000;
 /// The highest RTP clock rate in use, in Hz.
-const FASTEST_CLOCK: u64 = 192_000;
+const MAX_CLOCK_RATE: u64 = 192_000;
 /// The duration of the shortest packet in use, in timestamp units: 2.5 ms at 8 kHz.
-const SHORTEST_PACKET: u64 = 20;
+const MIN_PACKET_DURATION: u64 = 20;
 /// How far timestamps may run ahead of the arrival times, as they do after a network delay.
-const LARGEST_LEAD: Nanos = 2 * SECOND;
+const MAX_TIMESTAMP_LEAD: Nanos = 2 * SECOND;
 /// The lowest dynamic RTP payload type.
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
@@ -76,17 +76,19 @@ impl Header {
         let timestamp_step = self.timestamp.wrapping_sub(earlier.timestamp) as i32;
         let timestamp_units = u64::from(timestamp_step.unsigned_abs());
         let elapsed = self.time.abs_diff(earlier.time);
-        let is_too_fast = timestamp_units * SECOND / FASTEST_CLOCK > elapsed + LARGEST_LEAD;
-        if self.ssrc != earlier.ssrc || !(1..=LARGEST_STEP).contains(&sequence_step) || is_too_fast
+        let is_too_fast = timestamp_units * SECOND / MAX_CLOCK_RATE > elapsed + MAX_TIMESTAMP_LEAD;
+        if self.ssrc != earlier.ssrc
+            || !(1..=MAX_SEQUENCE_STEP).contains(&sequence_step)
+            || is_too_fast
         {
             return Evidence::Contrary;
         }
         let has_same_type = self.payload_type == earlier.payload_type;
         let is_consecutive = sequence_step == 1;
         let carries_media =
-            timestamp_step > 0 && timestamp_units >= SHORTEST_PACKET * u64::from(sequence_step);
+            timestamp_step > 0 && timestamp_units >= MIN_PACKET_DURATION * u64::from(sequence_step);
         // The timestamp need only cover half of the elapsed time, to allow for jitter.
-        let keeps_pace = timestamp_units * SECOND / SLOWEST_CLOCK >= elapsed / 2;
+        let keeps_pace = timestamp_units * SECOND / MIN_CLOCK_RATE >= elapsed / 2;
         // The packets of a telephone event (RFC 4733) or of a video frame share one timestamp.
         let shares_timestamp = timestamp_step == 0 && self.payload_type >= FIRST_DYNAMIC_TYPE;
         match (is_consecutive, has_same_type) {

@@ -71,7 +71,7 @@ impl Reader {
                         layers.found.push_back(Captured { time, ..datagram })
                     }
                     Content::Frame(link_type, frame) => {
-                        if let Err(skipped) = layers.open(time, link_type, frame) {
+                        if let Err(skipped) = layers.decode_frame(time, link_type, frame) {
                             *counts.other.entry(skipped).or_default() += 1;
                         }
                     }
@@ -91,10 +91,10 @@ impl Reader {
     }
 
     /// Returns the counts of what has been read so far.
-    pub fn contents(&self) -> CaptureCounts {
+    pub fn counts(&self) -> CaptureCounts {
         CaptureCounts {
             incomplete_fragmented: self.layers.incomplete(),
-            clock_steps: self.clock.steps,
+            clock_steps: self.clock.ignored_jumps,
             ..self.counts.clone()
         }
     }

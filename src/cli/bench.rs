@@ -152,7 +152,7 @@ impl Bench {
             port_per_call: self.port_per_call,
             duration: self.duration,
             profile: self.config.clone(),
-            overrides: self.tuning.with(&self.workers),
+            overrides: self.tuning.overrides_with(&self.workers),
         };
         let peers = self.peer.into_iter().map(|(name, command)| Relay::Peer { name, command });
         let baseline = if self.members.is_some() { Relay::SendmmsgLoop } else { Relay::Batching };
@@ -173,7 +173,7 @@ impl Bench {
             outputs.write(path, |file| write_json(file, &results))?;
         }
         if let Some(path) = &self.html {
-            let result = &result(&results);
+            let result = &headline(&results);
             let Results { trace, relays, .. } = &results;
             let page = Page { title: "mb2u bench", result, summary: &summary, trace, relays };
             outputs.write(path, |file| page.write(file))?;
@@ -197,7 +197,7 @@ impl Bench {
 }
 
 /// Returns the main result in one sentence, for the top of the HTML report.
-fn result(results: &Results) -> String {
+fn headline(results: &Results) -> String {
     let sidecar = &results.relays[0];
     let ratio_and_baseline = sidecar.cpu_against_baseline.zip(results.baseline.as_ref());
     let comparison = ratio_and_baseline.map(|(ratio, name)| {

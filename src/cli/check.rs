@@ -38,7 +38,7 @@ impl Check {
         let purpose = if self.file_only { Purpose::Running } else { Purpose::Live };
         let file = self.file.or(self.config).unwrap_or(DEFAULT_CONFIG_FILE.into());
         let Config { catalog, timers, runtime, api, cluster, .. } =
-            Config::load_for(purpose, Some(&file), &self.tuning.with(&self.runtime))?;
+            Config::load_for(purpose, Some(&file), &self.tuning.overrides_with(&self.runtime))?;
         if let Some(warning) = runtime.warning() {
             tracing::warn!("{warning}");
         }
@@ -75,7 +75,7 @@ impl Check {
                 break;
             }
         }
-        if let Some(warning) = catalog.warning() {
+        if let Some(warning) = catalog.first_warning() {
             tracing::warn!("{warning}");
         }
         if self.json {

@@ -3,7 +3,7 @@
 use super::flags::{TuningFlags, is_standard_stream, write_json};
 use super::flows::FlowFlags;
 use super::outputs::{Outputs, is_standard_output};
-use super::text::{count, counts, ratio, table};
+use super::text::{count, named_counts, ratio, table};
 use crate::capture::{Classifier, Flows, Input};
 use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
 use crate::subchannel::Announcement;
@@ -43,7 +43,7 @@ pub(super) struct Convert {
 impl Convert {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
         // This command has no flags for [runtime].
-        let overrides = self.tuning.with(&());
+        let overrides = self.tuning.overrides_with(&());
         let mut config = Config::load_for(Purpose::Offline, self.config.as_deref(), &overrides)?;
         let has_calls = config.catalog.calls().next().is_some();
         let has_flow_flag = !self.flows.choices.is_empty();
@@ -86,7 +86,7 @@ impl Convert {
         if let Some(path) = &self.html {
             let title =
                 format!("mb2u convert {}", self.input.file_name().unwrap_or_default().display());
-            let result = &result(&config, &conversion);
+            let result = &headline(&config, &conversion);
             let trace = &conversion.trace;
             let page = Page { title: &title, result, summary: &summary, trace, relays: &[] };
             outputs.write(path, |file| page.write(file))?;
@@ -139,12 +139,12 @@ fn totals(Conversion { status, left_out, .. }: &Conversion) -> String {
         "{} packets in, {} forwarded, dropped: {}\n",
         count(status.packets_in),
         count(status.packets_forwarded),
-        counts(status.dropped.iter().map(|(reason, count)| (*reason, *count)))
+        named_counts(status.dropped.iter().map(|(reason, count)| (*reason, *count)))
     );
     if !left_out.is_empty() {
         text += &format!(
             "Left out: {}\n",
-            counts(left_out.iter().map(|(kind, count)| (&**kind, *count)))
+            named_counts(left_out.iter().map(|(kind, count)| (&**kind, *count)))
         );
     }
     text
@@ -189,7 +189,7 @@ fn savings(conversion: &Conversion) -> String {
 }
 
 /// Returns the main result for the first bearer in one sentence, for the top of the HTML report.
-fn result(config: &Config, conversion: &Conversion) -> String {
+fn headline(config: &Config, conversion: &Conversion) -> String {
     let all = all_calls(conversion);
     let bearer = match config.catalog.bearers().next() {
         Some((_, bearer)) if all.media_packets > 0 => bearer,

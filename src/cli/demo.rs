@@ -53,7 +53,7 @@ fn show(out: &mut dyn Write) -> Result<()> {
     let (early, late) = (&outcome.early, &outcome.late);
     timeline("A handset that listens from the start hears:", early, out)?;
     timeline(&format!("A handset that tunes in at {:.3} s hears:", seconds(LATE_JOIN)), late, out)?;
-    let wait_ms = late.waits.in_ms().into_values().max().unwrap_or(0);
+    let wait_ms = late.late_entry_delays.in_ms().into_values().max().unwrap_or(0);
     writeln!(
         out,
         "\nMedia      {} packets sent, {} arrived identical, {} differ, {} missing",
@@ -100,6 +100,6 @@ fn seconds(time: Nanos) -> f64 {
 fn timeline(heading: &str, handset: &Handset, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "\n{heading}")?;
     handset.timeline.iter().try_for_each(|(at, heard)| {
-        writeln!(out, "{:7.3}  {:<23} {}", seconds(*at), heard.group, heard.what)
+        writeln!(out, "{:7.3}  {:<23} {}", seconds(*at), heard.group, heard.kind)
     })
 }

@@ -135,7 +135,7 @@ pub(super) struct TuningFlags {
 
 impl TuningFlags {
     /// Combines these flags with the command's flags for `[runtime]`, into overrides of the configuration file.
-    pub fn with(&self, runtime: &impl Serialize) -> Overrides {
+    pub fn overrides_with(&self, runtime: &impl Serialize) -> Overrides {
         Overrides {
             runtime: given(runtime),
             timers: given(&self.timers),
@@ -196,7 +196,7 @@ pub(super) fn write_json(mut out: impl Write, value: &impl Serialize) -> Result<
 
 /// Installs signal handlers, and returns a function that tells whether SIGINT or SIGTERM has arrived. A second signal
 /// ends the process at once.
-pub(super) fn interrupted() -> io::Result<impl Fn() -> bool + Clone> {
+pub(super) fn watch_for_interrupt() -> io::Result<impl Fn() -> bool + Clone> {
     let flag = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // The handlers run in this order, so only a second signal finds the flag set and ends the process.

@@ -1,6 +1,6 @@
 //! `mb2u listen`: receives a bearer's datagrams as a handset would, from a capture or a socket.
 
-use super::flags::{interrupted, look_up, seconds, write_json};
+use super::flags::{look_up, seconds, watch_for_interrupt, write_json};
 use super::outputs::{Outputs, is_standard_output};
 use super::{Usage, listen_summary};
 use crate::capture::Input;
@@ -166,10 +166,10 @@ impl Listen {
         let is_time_up = || self.duration.is_some_and(|duration| started.elapsed() >= duration);
         // Installs the signal handlers, and returns a function that tells whether it is time to stop.
         let watch_for_end =
-            || interrupted().map(|interrupted| move || interrupted() || is_time_up());
+            || watch_for_interrupt().map(|interrupted| move || interrupted() || is_time_up());
         match (capture, self.mb2c, self.bind) {
             (Some(input), ..) if input.is_pipe() => {
-                read_capture(&input.until(interrupted()?), &mut session)?
+                read_capture(&input.until(watch_for_interrupt()?), &mut session)?
             }
             (Some(input), ..) => read_capture(&input, &mut session)?,
             (_, Some(mb2c), first_tunnel) => bmsc::serve(
@@ -242,7 +242,7 @@ fn read_capture(input: &Input, session: &mut BearerListeners) -> Result<()> {
             session.flush()?;
         }
     }
-    let contents = reader.contents();
+    let contents = reader.counts();
     for warning in contents.warnings() {
         tracing::warn!("{warning}");
     }

@@ -48,10 +48,11 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
     for (group, ms) in &report.wait_for_speech_ms {
         writeln!(out, "Wait for speech of {}: {} ms", group.escape_debug(), count(*ms))?;
     }
-    for (group, recording) in &report.hearing.audio {
+    for (group, recording) in &report.audio_output.audio {
         writeln!(out, "{}", describe(group, recording))?;
     }
-    let mut files = report.hearing.audio.values().filter_map(|recording| recording.file.as_ref());
+    let mut files =
+        report.audio_output.audio.values().filter_map(|recording| recording.file.as_ref());
     if let Some(file) = files.find(|file| !file.ends_with(".wav")) {
         let decoder = if file.ends_with(".awb") { "amrwb" } else { "amrnb" };
         writeln!(
@@ -59,7 +60,7 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
             "ffmpeg's own AMR decoder may skip pauses. To keep the pauses: ffplay -codec:a libopencore_{decoder} {file}"
         )?;
     }
-    if let Some(packets) = report.hearing.forwarded {
+    if let Some(packets) = report.audio_output.forwarded {
         writeln!(out, "{} packets went to the player", count(packets))?;
     }
     if let Some(hint) = report.hint {
@@ -111,9 +112,13 @@ pub(super) fn check_outcome(report: &ListenReport, wants_files: bool) -> Result<
         );
     }
     ensure!(
-        !wants_files || report.hearing.audio.values().any(|recording| recording.file.is_some()),
+        !wants_files
+            || report.audio_output.audio.values().any(|recording| recording.file.is_some()),
         "no audio file was written: none of the chosen groups had speech that can be saved"
     );
-    ensure!(report.hearing.forwarded != Some(0), "no speech was received to forward to the player");
+    ensure!(
+        report.audio_output.forwarded != Some(0),
+        "no speech was received to forward to the player"
+    );
     Ok(())
 }

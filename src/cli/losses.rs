@@ -30,7 +30,7 @@ impl LossLog {
         let with_conversations = false;
         let Ok(live) = handle.status(with_conversations) else { return };
         // Taking the drops resets their counts, so they are taken only once the status is at hand.
-        let Ok(broadcast_drops) = handle.take_misses() else { return };
+        let Ok(broadcast_drops) = handle.take_broadcast_drops() else { return };
         let seconds = self.checked_at.elapsed().as_secs();
         self.checked_at = Instant::now();
         let status = live.pipeline;

@@ -10,7 +10,7 @@ use std::panic::PanicHookInfo;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// The exit status after a panic, which is that of any failure at run time.
-const FAILED_WHILE_WORKING: i32 = 1;
+const PANIC_EXIT_STATUS: i32 = 1;
 
 static HAS_PANICKED: AtomicBool = AtomicBool::new(false);
 
@@ -21,7 +21,7 @@ pub(super) fn exit_on_panic() {
         HAS_PANICKED.store(true, SeqCst);
         log(panic);
         LogQueue::drain();
-        std::process::exit(FAILED_WHILE_WORKING);
+        std::process::exit(PANIC_EXIT_STATUS);
     }));
 }
 

@@ -1,7 +1,7 @@
 //! `mb2u replay`: sends the RTP and RTCP of a capture to an address.
 
 use super::Usage;
-use super::flags::{interrupted, look_up, positive};
+use super::flags::{look_up, positive, watch_for_interrupt};
 use super::flows::FlowFlags;
 use super::text::count;
 use crate::capture::{Flow, Flows, Input};
@@ -81,14 +81,14 @@ impl Replay {
         crate::sys::raise_open_file_limit()?;
         let options = Options {
             to,
-            choices: self.flows.choices.clone(),
+            flow_selectors: self.flows.choices.clone(),
             from: self.from,
             pace,
             passes: self.passes,
             groups: self.groups,
             port_step: self.port_step,
         };
-        let stop = interrupted()?;
+        let stop = watch_for_interrupt()?;
         let replayed = replay(&input.until(stop.clone()), flows, &options, &stop)?;
         if !is_scanned_first {
             self.show(&replayed.flows)?;

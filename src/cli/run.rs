@@ -47,7 +47,11 @@ enum ExitReason {
 
 impl Run {
     fn load(&self) -> Result<Config, ConfigError> {
-        Config::load_for(Purpose::Running, self.config.as_deref(), &self.tuning.with(&self.runtime))
+        Config::load_for(
+            Purpose::Running,
+            self.config.as_deref(),
+            &self.tuning.overrides_with(&self.runtime),
+        )
     }
 
     pub fn run(self) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use super::screen::{Screen, Status};
 use super::table::Table;
-use super::text::{count, counts, ratio};
+use super::text::{count, named_counts, ratio};
 use crate::api::{Client, path};
 use anyhow::Result;
 use hyper::Method;
@@ -68,8 +68,9 @@ fn describe(status: &Value) -> Status {
     let [arrived, forwarded, kernel, calls] =
         ["packets_in", "packets_forwarded", "kernel_dropped", "calls"]
             .map(|name| count(number(&status[name])));
-    let dropped =
-        counts(entries(&status["dropped"]).map(|(reason, packets)| (&**reason, number(packets))));
+    let dropped = named_counts(
+        entries(&status["dropped"]).map(|(reason, packets)| (&**reason, number(packets))),
+    );
     let mut totals =
         format!("{calls} calls; {arrived} packets in, {forwarded} forwarded, dropped: {dropped}\n");
     if let cluster @ Value::Object(_) = &status["cluster"] {

@@ -4,15 +4,15 @@ use console::{Alignment, measure_text_width, pad_str, truncate_str};
 
 const GAP: &str = "  ";
 /// A name is not shortened below this width while an optional column can be left out instead.
-const READABLE: usize = 24;
+const PREFERRED_NAME_WIDTH: usize = 24;
 /// A name is never shortened below this width.
-const SHORTEST: usize = 6;
+const MIN_NAME_WIDTH: usize = 6;
 
 pub(super) struct Table {
     /// The rows, starting with the header.
     rows: Vec<Vec<String>>,
     /// How many of the leading columns are aligned left.
-    left: usize,
+    left_aligned: usize,
     /// How many of the leading columns hold names, which may be shortened.
     names: usize,
     /// The columns that may be left out, in the order in which they are dropped.
@@ -30,7 +30,7 @@ impl Table {
         let rows = [header.iter().map(|&title| title.into()).collect()].into_iter().chain(rows);
         let escaped =
             |row: Vec<String>| row.iter().map(|cell| cell.escape_debug().to_string()).collect();
-        Self { rows: rows.map(escaped).collect(), left: left_aligned, names: 0, optional: &[] }
+        Self { rows: rows.map(escaped).collect(), left_aligned, names: 0, optional: &[] }
     }
 
     /// Allows the first `names` columns to be shortened when the table is too wide.
@@ -59,7 +59,8 @@ impl Table {
         let rows = &self.rows[..shown_rows];
         let widths = self.widths(rows, width);
         let cell = |(column, (cell, &width)): (usize, (&String, &usize))| {
-            let alignment = if column < self.left { Alignment::Left } else { Alignment::Right };
+            let alignment =
+                if column < self.left_aligned { Alignment::Left } else { Alignment::Right };
             (width > 0)
                 .then(|| pad_str(&shortened(cell, width), width, alignment, None).into_owned())
         };
@@ -91,11 +92,11 @@ impl Table {
         while is_too_wide(&widths) {
             let widest_name = (0..self.names).max_by_key(|&column| widths[column]);
             let longer_than = |len| widest_name.filter(|&column| widths[column] > len);
-            if let Some(column) = longer_than(READABLE) {
+            if let Some(column) = longer_than(PREFERRED_NAME_WIDTH) {
                 widths[column] -= 1;
                 continue;
             }
-            let can_be_shortened = longer_than(SHORTEST);
+            let can_be_shortened = longer_than(MIN_NAME_WIDTH);
             if let Some(&column) = optional.next() {
                 widths[column] = 0;
             } else if let Some(column) = can_be_shortened {

@@ -13,7 +13,7 @@ pub(super) fn ratio(part: u64, whole: u64) -> f64 {
 }
 
 /// Formats named counts as in `969 duplicate, 3 malformed`, or as `none` if there are none.
-pub(super) fn counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
+pub(super) fn named_counts<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
     let counts: Vec<_> =
         counts.into_iter().map(|(name, number)| format!("{} {name}", count(number))).collect();
     if counts.is_empty() { "none".into() } else { counts.join(", ") }

@@ -54,7 +54,7 @@ impl WriteFence {
 }
 
 impl ElectionView {
-    pub fn serial(&self) -> WriteFence {
+    pub fn write_fence(&self) -> WriteFence {
         WriteFence::of(self.serial.as_ref())
     }
 
@@ -113,7 +113,7 @@ impl Shared {
 
     /// The timeout of a single attempt. It is short enough that one hung etcd member cannot make the lease expire.
     pub(super) fn short_timeout(&self) -> Duration {
-        (self.lease / 4).min(Duration::from_secs(1))
+        (self.lease_ttl / 4).min(Duration::from_secs(1))
     }
 
     pub(super) fn transact_once(
@@ -169,7 +169,7 @@ impl Shared {
         if lease == 0 || !view.is_vacant_for(lease) {
             return Ok(None);
         }
-        let serial = view.serial().next_epoch();
+        let serial = view.write_fence().next_epoch();
         let outcome = self.transact_once(
             vec![
                 Comparison::HasRevision(self.key("active"), revision_of(&view.active)),
@@ -262,7 +262,7 @@ impl Cluster {
         self.0.set_epoch(&mut election, None);
         let lease = election.session.lease;
         drop(election);
-        if self.0.etcd.check().is_ok() {
+        if self.0.etcd.check_reachable().is_ok() {
             // If revoking fails, the lease expires on its own.
             let _ = self.0.etcd.transport.revoke(lease, self.0.short_timeout());
         }

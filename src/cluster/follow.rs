@@ -16,7 +16,7 @@ const WATCH_FOR: Duration = Duration::from_secs(3);
 impl Shared {
     /// Reads all rows from etcd into the mirror, unless the mirror is already as recent or this instance is its writer.
     /// Unchanged rows keep their existing allocations.
-    pub(super) fn list(&self) -> Result<(), StoreError> {
+    pub(super) fn list_rows(&self) -> Result<(), StoreError> {
         let mut rows = lock(&self.mirror).rows.clone();
         // Each listed row is removed from `deleted`, which leaves the rows that etcd no longer has.
         let mut deleted = rows.clone();
@@ -65,7 +65,7 @@ impl Shared {
                     "the rows in etcd have gone back to an earlier revision".into(),
                 ));
             } else {
-                self.list()?;
+                self.list_rows()?;
                 has_listed = true;
             }
         }
@@ -85,7 +85,7 @@ impl Shared {
                 continue;
             }
             let result = if revision == 0 {
-                self.list().inspect(|()| self.notify())
+                self.list_rows().inspect(|()| self.notify())
             } else {
                 self.watch_from(revision)
             };
@@ -105,7 +105,7 @@ impl Shared {
         // Returns whether to keep watching.
         let mut on_changes = |changes: Changes| {
             let applied =
-                if changes.canceled { None } else { self.apply(revision, changes.events) };
+                if changes.canceled { None } else { self.apply_changes(revision, changes.events) };
             if let Some(applied) = applied {
                 revision = applied;
                 return true;
@@ -123,7 +123,7 @@ impl Shared {
 
     /// Applies watched changes to the mirror, and returns its new revision. Returns `None` if the mirror is not at
     /// revision `after`, if this instance is the leader, or if a value cannot be decoded.
-    fn apply(&self, after: i64, changes: Vec<Change>) -> Option<i64> {
+    fn apply_changes(&self, after: i64, changes: Vec<Change>) -> Option<i64> {
         let active_key = self.key("active");
         let revision = changes.last().map_or(after, |last| last.kv.mod_revision);
         let is_vacant =

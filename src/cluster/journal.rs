@@ -33,7 +33,7 @@ struct Seen {
     marks: Option<HighWaterMarks>,
     revision: i64,
     /// The high-water marks seen before etcd was last rolled back. They are the lower bound of all marks read later.
-    floor: Option<HighWaterMarks>,
+    marks_before_rollback: Option<HighWaterMarks>,
 }
 
 fn marks_key() -> String {
@@ -57,15 +57,15 @@ fn parse<T: DeserializeOwned>(entry: &Entry) -> Result<T, StoreError> {
     serde_json::from_slice(&entry.value).map_err(|_| damaged(entry))
 }
 
-fn positions(entry: &Entry, positions: Vec<u64>) -> Result<Arc<[u64]>, StoreError> {
+fn validate_positions(entry: &Entry, positions: Vec<u64>) -> Result<Arc<[u64]>, StoreError> {
     let is_valid =
         positions.len() == COUNTERS && positions.iter().all(|position| *position < 1 << 62);
     if is_valid { Ok(positions.into()) } else { Err(damaged(entry)) }
 }
 
-fn marks_in(entry: &Entry) -> Result<HighWaterMarks, StoreError> {
+fn parse_marks(entry: &Entry) -> Result<HighWaterMarks, StoreError> {
     let (reserve, stored) = parse(entry)?;
-    Ok(HighWaterMarks { reserve, positions: positions(entry, stored)? })
+    Ok(HighWaterMarks { reserve, positions: validate_positions(entry, stored)? })
 }
 
 impl SharedJournal {
@@ -79,28 +79,28 @@ impl SharedJournal {
             let mut page = self.etcd.transport.range(&Range::key(&marks_key()), timeout)?;
             Ok(page.kvs.pop())
         };
-        let _ = self.read_marks_by(get);
+        let _ = self.read_marks_with(get);
     }
 
     /// Reads the high-water marks through `get`, and returns them with their revision. If etcd has been rolled back,
     /// the returned marks are at least as high as those seen before the rollback.
-    fn read_marks_by(
+    fn read_marks_with(
         &self,
         get: impl FnOnce() -> Result<Option<Entry>, EtcdError>,
     ) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
         let known_revision = lock(&self.seen).revision;
         let entry = get()?;
-        let stored = entry.as_ref().map(marks_in).transpose()?;
+        let stored = entry.as_ref().map(parse_marks).transpose()?;
         let revision = entry.map_or(0, |entry| entry.mod_revision);
         let mut seen = lock(&self.seen);
         if revision < known_revision {
-            seen.floor = seen.marks.clone();
+            seen.marks_before_rollback = seen.marks.clone();
         }
         let higher = |one: HighWaterMarks, other: HighWaterMarks| HighWaterMarks {
             positions: furthest(&one.positions, &other.positions),
             ..one
         };
-        let marks = stored.into_iter().chain(seen.floor.clone()).reduce(higher);
+        let marks = stored.into_iter().chain(seen.marks_before_rollback.clone()).reduce(higher);
         seen.marks = marks.clone();
         seen.revision = revision;
         Ok((marks, revision))
@@ -137,7 +137,7 @@ impl Journal for SharedJournal {
     }
 
     fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError> {
-        self.read_marks_by(|| self.etcd.get(&marks_key()))
+        self.read_marks_with(|| self.etcd.get(&marks_key()))
     }
 
     /// Replaces the high-water marks if they are still at `revision`, and returns whether etcd confirmed the
@@ -178,7 +178,7 @@ impl Journal for SharedJournal {
             let number = entry.key.rsplit('/').next().and_then(|digits| digits.parse().ok());
             let number = number.ok_or_else(|| damaged(entry))?;
             let stored = parse(entry)?;
-            Ok(KeyBaseline { number, positions: positions(entry, stored)? })
+            Ok(KeyBaseline { number, positions: validate_positions(entry, stored)? })
         };
         self.etcd.range(&range)?.kvs.first().map(parse_baseline).transpose()
     }

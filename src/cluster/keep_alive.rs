@@ -7,14 +7,14 @@ use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
 
 /// The lease is renewed at least this many times per lifetime.
-const RENEWALS: u32 = 8;
-const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
+const RENEWALS_PER_LIFETIME: u32 = 8;
+const MAX_RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
 /// etcd counts as unreachable once it has not answered for this long.
 const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
 /// How often the high-water marks are read. They are needed to report key usage, and in case etcd loses them.
 const MARKS_REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// How long an elected instance may take to start sending while a standby is waiting.
-const ON_AIR_WITHIN: Duration = Duration::from_secs(10);
+const START_SENDING_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Shared {
     /// Renews the lease, or gets a new one if there is none or it has expired. Returns the lease's ID.
@@ -26,7 +26,7 @@ impl Shared {
                 return Ok(lease);
             }
         }
-        let granted = self.etcd.transport.grant(self.lease, self.short_timeout())?;
+        let granted = self.etcd.transport.grant(self.lease_ttl, self.short_timeout())?;
         lock(&self.election).session.lease = granted;
         Ok(granted)
     }
@@ -47,7 +47,7 @@ impl Shared {
         }
         let leads_in_same_epoch = epoch.is_some() && election.session.epoch == epoch;
         if leads_in_same_epoch {
-            let serial = view.serial();
+            let serial = view.write_fence();
             let is_superseded = epoch != Some(serial.epoch) || !view.is_vacant_for(lease);
             let has_lost_writes = serial.attempts < written;
             if is_superseded || has_lost_writes {
@@ -93,7 +93,7 @@ impl Shared {
         tracing::error!(
             "this instance was elected {} s ago and is still not on the air, so it gives up its lease to let a \
              standby become active; check whether it is blocked on file I/O",
-            ON_AIR_WITHIN.as_secs()
+            START_SENDING_TIMEOUT.as_secs()
         );
         let mut election = lock(&self.election);
         self.set_epoch(&mut election, None);
@@ -115,7 +115,7 @@ impl Shared {
                 let since = *failing_since.get_or_insert(threads::now());
                 failures += 1;
                 // Each failure switches to the next etcd member, so retry at once until all have been tried.
-                if failures < self.etcd.transport.members() {
+                if failures < self.etcd.transport.member_count() {
                     continue;
                 } else if threads::elapsed_since(since) >= UNREACHABLE_AFTER {
                     self.etcd.set_problem(Some(error.to_string()));
@@ -128,7 +128,9 @@ impl Shared {
             let now = threads::now();
             blocking_since =
                 if self.blocks_failover() { blocking_since.or(Some(now)) } else { None };
-            if blocking_since.is_some_and(|since| threads::elapsed_since(since) >= ON_AIR_WITHIN) {
+            if blocking_since
+                .is_some_and(|since| threads::elapsed_since(since) >= START_SENDING_TIMEOUT)
+            {
                 self.give_up_lease();
             }
             self.notify();
@@ -136,9 +138,9 @@ impl Shared {
                 && threads::elapsed_since(marks_read_at) >= MARKS_REFRESH_INTERVAL
             {
                 marks_read_at = threads::now();
-                self.journal.refresh_marks(self.lease / 4);
+                self.journal.refresh_marks(self.lease_ttl / 4);
             }
-            threads::sleep((self.lease / RENEWALS).min(LONGEST_INTERVAL));
+            threads::sleep((self.lease_ttl / RENEWALS_PER_LIFETIME).min(MAX_RENEWAL_INTERVAL));
         }
     }
 }

@@ -112,7 +112,7 @@ impl Cluster {
         let name = &shared.name;
         let must_move = has_objects(disk)?;
         // The lease of an earlier, interrupted attempt may have to expire first.
-        let deadline = threads::now() + shared.lease + Duration::from_secs(1);
+        let deadline = threads::now() + shared.lease_ttl + Duration::from_secs(1);
         loop {
             shared.renew()?;
             let token = shared.campaign()?;

@@ -15,7 +15,7 @@ pub(super) struct Mirror {
     /// Wakes the thread that watches etcd. `None` until that thread has started.
     pub watcher: Option<Unparker>,
     /// The keys of rows whose write failed, but may still have been applied by etcd.
-    pub unknown: BTreeSet<RowKey>,
+    pub unknown_outcomes: BTreeSet<RowKey>,
     /// The version of the rows that the control thread has applied. `None` while that thread writes the rows itself.
     pub applied: Option<RowSet>,
 }
@@ -24,7 +24,7 @@ impl Mirror {
     /// Records a successful write by this instance.
     pub fn record_write(&mut self, changes: &RowChanges, revision: i64) {
         for (key, value) in changes {
-            self.unknown.remove(key);
+            self.unknown_outcomes.remove(key);
             if self.is_writer {
                 self.rows.set(key, value.as_deref());
             }
@@ -40,11 +40,11 @@ impl Mirror {
     /// Ends this instance's role as the writer. The watch resumes from this instance's last write. If a write had an
     /// unknown outcome, all rows are listed again instead.
     pub fn start_following(&mut self) {
-        if !self.unknown.is_empty() {
+        if !self.unknown_outcomes.is_empty() {
             self.revision = 0;
         }
         self.is_writer = false;
-        self.unknown.clear();
+        self.unknown_outcomes.clear();
         self.applied.get_or_insert_with(|| self.rows.clone());
         if let Some(watcher) = &self.watcher {
             watcher.unpark();

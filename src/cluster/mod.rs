@@ -72,7 +72,7 @@ struct Shared {
     name: Name,
     instance: Name,
     /// The lifetime (TTL) of this instance's etcd lease.
-    lease: Duration,
+    lease_ttl: Duration,
     secret: Secret,
     journal: Arc<SharedJournal>,
     /// Held during each write of rows, and while this instance campaigns or resigns. Lock it before `election` or
@@ -132,12 +132,15 @@ impl Cluster {
                 .migrate(directory)
                 .context("cannot move the state directory into the cluster")?;
         }
-        directory.give_to_cluster()?;
+        directory.mark_moved_to_cluster()?;
         Ok(cluster.with_rows_to_load())
     }
 
     #[cfg(test)]
-    pub fn join_by(config: &ClusterConfig, transport: Box<dyn Transport>) -> Result<Self> {
+    pub fn join_with_transport(
+        config: &ClusterConfig,
+        transport: Box<dyn Transport>,
+    ) -> Result<Self> {
         Ok(Self::connect(config, Secret::for_tests(), transport)?.with_rows_to_load())
     }
 
@@ -162,7 +165,7 @@ impl Cluster {
             etcd,
             name: config.name.clone(),
             instance: config.instance.clone().map_or_else(host_name, Ok)?,
-            lease: Duration::from_secs(config.lease_s.into()),
+            lease_ttl: Duration::from_secs(config.lease_s.into()),
             secret,
             writing: Mutex::default(),
             election: Mutex::default(),
@@ -185,7 +188,7 @@ impl Cluster {
             String::from_utf8_lossy(&format)
         );
         cluster.0.check_secret()?;
-        cluster.0.list()?;
+        cluster.0.list_rows()?;
         cluster.0.journal.read_marks()?;
         Ok(cluster)
     }

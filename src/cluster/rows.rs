@@ -35,21 +35,21 @@ fn is_sealed(key: &RowKey) -> bool {
     key.table() == Table::Objects && key.parts().first() == Some(&Kind::Key.plural())
 }
 
-fn size_of(value: &Option<Arc<str>>) -> usize {
+fn estimated_size(value: &Option<Arc<str>>) -> usize {
     OCTETS_PER_KEY + value.as_deref().map_or(0, str::len)
 }
 
 /// Splits changes into parts that each fit in one etcd request, keeping their order.
-fn parts(changes: &RowChanges) -> Vec<RowChanges> {
+fn split_into_parts(changes: &RowChanges) -> Vec<RowChanges> {
     let mut parts = Vec::new();
     let mut part = RowChanges::new();
     let mut size = 0;
     for (key, value) in changes {
-        if size > 0 && size + size_of(value) > OCTETS_PER_PART {
+        if size > 0 && size + estimated_size(value) > OCTETS_PER_PART {
             parts.push(std::mem::take(&mut part));
             size = 0;
         }
-        size += size_of(value);
+        size += estimated_size(value);
         part.insert(key.clone(), value.clone());
     }
     if size > 0 {
@@ -114,7 +114,7 @@ impl Shared {
     fn write_fenced(&self, changes: &RowChanges) -> Result<i64, WriteError> {
         let serial_key = self.key("serial");
         let mut attempts = Vec::new();
-        let size = changes.values().map(size_of).sum();
+        let size = changes.values().map(estimated_size).sum();
         let result = self.etcd.retry(size, |timeout| {
             let Some(serial) = self.next_write_fence() else { return Ok(None) };
             attempts.push(serial);
@@ -160,7 +160,7 @@ impl Shared {
         match result {
             Ok(revision) => mirror.record_write(changes, revision),
             Err(WriteError::OutcomeUnknown(_)) if mirror.is_writer => {
-                mirror.unknown.extend(changes.keys().cloned());
+                mirror.unknown_outcomes.extend(changes.keys().cloned());
             }
             Err(_) => {}
         }
@@ -171,9 +171,11 @@ impl Shared {
     fn restore_unknown_rows(&self) -> Result<(), StoreError> {
         let mirror = lock(&self.mirror);
         let as_before = |key: &RowKey| (key.clone(), mirror.rows.value(key).map(Arc::<str>::from));
-        let changes: RowChanges = mirror.unknown.iter().map(as_before).collect();
+        let changes: RowChanges = mirror.unknown_outcomes.iter().map(as_before).collect();
         drop(mirror);
-        parts(&changes).iter().try_for_each(|part| self.write(part).map_err(WriteError::into_cause))
+        split_into_parts(&changes)
+            .iter()
+            .try_for_each(|part| self.write(part).map_err(WriteError::into_cause))
     }
 }
 
@@ -200,11 +202,11 @@ impl Backend for Shared {
     }
 
     fn commit_in_parts(&self, changes: &RowChanges) -> Result<(), WriteError> {
-        parts(changes).iter().try_for_each(|part| self.commit(part))
+        split_into_parts(changes).iter().try_for_each(|part| self.commit(part))
     }
 
     fn undo_unknown_writes(&self) -> Result<(), StoreError> {
-        if lock(&self.mirror).unknown.is_empty() {
+        if lock(&self.mirror).unknown_outcomes.is_empty() {
             return Ok(());
         }
         let _writing = lock(&self.writing);

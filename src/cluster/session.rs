@@ -41,7 +41,7 @@ pub(crate) struct Membership {
 impl Cluster {
     pub fn membership(&self) -> Membership {
         let instance = self.0.instance.clone();
-        let lease_s = self.0.lease.as_secs();
+        let lease_s = self.0.lease_ttl.as_secs();
         Membership { instance, lease: self.session().lease, lease_s }
     }
 
@@ -49,7 +49,7 @@ impl Cluster {
     /// `running` one.
     pub fn require_same(&self, running: &Membership) -> Result<()> {
         ensure!(
-            running.instance == self.0.instance && running.lease_s == self.0.lease.as_secs(),
+            running.instance == self.0.instance && running.lease_s == self.0.lease_ttl.as_secs(),
             "`instance` and `lease_s` change only with a restart"
         );
         let view = self.0.read_election()?;

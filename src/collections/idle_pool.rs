@@ -6,17 +6,17 @@ use std::ops::Range;
 
 pub(crate) struct IdlePool {
     never_used: Range<u32>,
-    returned: VecDeque<u32>,
+    released: VecDeque<u32>,
 }
 
 impl IdlePool {
     pub fn new(numbers: Range<u32>) -> Self {
-        Self { never_used: numbers, returned: VecDeque::new() }
+        Self { never_used: numbers, released: VecDeque::new() }
     }
 
     /// Allocates a number, or returns `None` if all are in use.
     pub fn take(&mut self) -> Option<u32> {
-        self.never_used.next().or_else(|| self.returned.pop_front())
+        self.never_used.next().or_else(|| self.released.pop_front())
     }
 
     /// Allocates a specific number, and returns whether that succeeded. It fails if this number or
@@ -25,18 +25,18 @@ impl IdlePool {
         let is_unused = self.never_used.contains(&number);
         if is_unused {
             // The skipped numbers stay available.
-            self.returned.extend(self.never_used.start..number);
+            self.released.extend(self.never_used.start..number);
             self.never_used.start = number + 1;
         }
         is_unused
     }
 
     pub fn release(&mut self, number: u32) {
-        self.returned.push_back(number);
+        self.released.push_back(number);
     }
 
     /// Returns how many numbers are available.
     pub fn len(&self) -> usize {
-        self.never_used.len() + self.returned.len()
+        self.never_used.len() + self.released.len()
     }
 }

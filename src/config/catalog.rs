@@ -28,7 +28,7 @@ impl Catalog {
     }
 
     /// Returns a catalog with the same `[mb2c]` tables and no objects.
-    pub fn emptied(&self) -> Self {
+    pub fn without_objects(&self) -> Self {
         Self { mb2c: self.mb2c.clone(), ..Self::new(self.live) }
     }
 
@@ -133,7 +133,7 @@ impl Catalog {
     }
 
     /// Returns the warning of [`Self::warning_for`] for the first call that has one.
-    pub fn warning(&self) -> Option<String> {
+    pub fn first_warning(&self) -> Option<String> {
         self.calls().find_map(|(name, call)| self.warning_for(name, call))
     }
 
@@ -268,7 +268,7 @@ impl Catalog {
     /// Panics unless the indexes match the objects, and every object is valid.
     #[cfg(all(test, feature = "sidecar"))]
     pub fn check_invariants(&self) {
-        let mut rebuilt = self.emptied();
+        let mut rebuilt = self.without_objects();
         for (name, object) in self.objects.iter().flatten() {
             if let Err(problem) = rebuilt.put(name.clone(), object.clone()) {
                 panic!("the catalog holds {name:?}, which is invalid: {problem}");

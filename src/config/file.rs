@@ -98,7 +98,7 @@ pub(super) fn parse(
     let mut unread = BTreeMap::new();
     for (name, key) in tables["keys"].as_object_mut().into_iter().flatten() {
         let locate = |problem: Problem| source.locate(problem.within(&["keys", name]));
-        let key_file = KeyFile::of(key, file).map_err(locate)?;
+        let key_file = KeyFile::take_from(key, file).map_err(locate)?;
         let Some(key_file) = key_file else { continue };
         if purpose == Purpose::Running {
             unread.insert(name.clone(), key_file);

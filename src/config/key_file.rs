@@ -31,7 +31,10 @@ pub(super) fn find_secret(file: &Path, config: Option<&Path>) -> PathBuf {
 
 impl KeyFile {
     /// Removes `file` from a key's table, and returns the key file that it names, if any.
-    pub(super) fn of(key: &mut Value, config: Option<&Path>) -> Result<Option<Self>, Problem> {
+    pub(super) fn take_from(
+        key: &mut Value,
+        config: Option<&Path>,
+    ) -> Result<Option<Self>, Problem> {
         let Some(fields) = key.as_object_mut() else { return Ok(None) };
         let file = fields.remove("file");
         let Some(file) = file else { return Ok(None) };

@@ -10,7 +10,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 /// The fewest new values between two sweeps for unused values.
-const FEWEST_TO_SWEEP: usize = 64;
+const MIN_NEW_VALUES_PER_SWEEP: usize = 64;
 
 struct Interner<T> {
     values: HashSet<Arc<T>>,
@@ -28,7 +28,7 @@ impl<T: Hash + Eq> Interner<T> {
         if let Some(known) = self.values.get(&value) {
             return known.clone();
         }
-        if self.values.len() >= 2 * self.swept_to + FEWEST_TO_SWEEP {
+        if self.values.len() >= 2 * self.swept_to + MIN_NEW_VALUES_PER_SWEEP {
             self.values.retain(|known| Arc::strong_count(known) > 1);
             self.swept_to = self.values.len();
         }

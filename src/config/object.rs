@@ -55,7 +55,7 @@ pub(super) enum Claim {
 
 impl Claim {
     /// Returns the error message for a claim that `owner` already holds.
-    pub fn clash(&self, owner: &str) -> String {
+    pub fn conflict_message(&self, owner: &str) -> String {
         match self {
             Self::Route { .. } => format!(
                 "call {owner:?} has this port and sender; change the port, or give the two calls different \

@@ -54,7 +54,7 @@ impl Catalog {
             if let Some(owner) = self.indexes.claims.get(&claim)
                 && owner != name
             {
-                return Err(Problem::conflict(field, claim.clash(owner)));
+                return Err(Problem::conflict(field, claim.conflict_message(owner)));
             }
         }
         Ok(())

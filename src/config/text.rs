@@ -60,7 +60,7 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
 fn blank_comments(bytes: &mut [u8]) {
     let mut lexer = Lexer::default();
     for octet in bytes {
-        lexer.is_syntax(*octet);
+        lexer.advance(*octet);
         let is_in_comment = lexer.closer == Some(b'\n');
         if is_in_comment && !octet.is_ascii() {
             *octet = b' ';
@@ -121,7 +121,7 @@ struct Lexer {
 
 impl Lexer {
     /// Consumes the next octet, and returns whether it was outside any string or comment.
-    fn is_syntax(&mut self, octet: u8) -> bool {
+    fn advance(&mut self, octet: u8) -> bool {
         let was_outside = self.closer.is_none();
         self.closer = match (self.closer, octet) {
             (_, b'\n' | b'\r') => None,
@@ -142,7 +142,7 @@ pub(super) fn check_size(text: &str) -> Result<(), Problem> {
     let mut lexer = Lexer::default();
     let (mut tables, mut values) = (0, 0);
     for octet in text.bytes() {
-        let is_syntax = lexer.is_syntax(octet);
+        let is_syntax = lexer.advance(octet);
         if !is_syntax {
             continue;
         }

@@ -17,7 +17,7 @@ fn require(holds: bool, field: &str, remedy: &str) -> Result<(), Problem> {
     if holds { Ok(()) } else { Err(Problem::new(field, remedy)) }
 }
 
-fn within<T: PartialOrd + Display>(
+fn check_range<T: PartialOrd + Display>(
     field: &str,
     value: T,
     range: RangeInclusive<T>,
@@ -49,7 +49,7 @@ fn all_differ<T: PartialEq>(items: &[T]) -> bool {
 
 impl Runtime {
     pub(super) fn validated(self) -> Result<Self, Problem> {
-        within("workers", self.workers.unwrap_or(1), 1..=256)?;
+        check_range("workers", self.workers.unwrap_or(1), 1..=256)?;
         if let Some(cores) = &self.cores {
             let valid = (1..=256).contains(&cores.len()) && all_differ(cores);
             require(valid, "cores", "list 1 to 256 cores, each once")?;
@@ -60,7 +60,7 @@ impl Runtime {
                 "there are more workers than `cores`; list a core for each",
             )?;
         }
-        within("batch_us", self.batch_us, 0..=100_000)?;
+        check_range("batch_us", self.batch_us, 0..=100_000)?;
         let outlasts_a_batch = self.stale_ms == 0 || self.stale_ms > self.batch_us / 1000;
         require(
             outlasts_a_batch,
@@ -126,7 +126,7 @@ impl ClusterConfig {
         if let Some(instance) = &self.instance {
             name("instance", instance)?;
         }
-        within("lease_s", self.lease_s, 1..=60)?;
+        check_range("lease_s", self.lease_s, 1..=60)?;
         let https_urls = self.etcd.iter().filter(|url| url.starts_with("https")).count();
         require(
             [0, self.etcd.len()].contains(&https_urls),
@@ -168,19 +168,19 @@ impl Mb2cConfig {
             require(identity.is_none_or(|name| is_domain(name)), field, remedy)?;
         }
         // RFC 3539 3.4.1 allows no watchdog interval below 6 seconds.
-        within("watchdog_s", self.watchdog_s, 6..=3600)?;
-        within("heartbeat_s", self.heartbeat_s, 1..=3600)?;
-        within("timeout_s", self.timeout_s, 1..=60)?;
+        check_range("watchdog_s", self.watchdog_s, 6..=3600)?;
+        check_range("heartbeat_s", self.heartbeat_s, 1..=3600)?;
+        check_range("timeout_s", self.timeout_s, 1..=60)?;
         Ok(self)
     }
 }
 
 impl Timers {
     pub(super) fn validated(self) -> Result<Self, Problem> {
-        within("map_repeat_ms", self.map_repeat_ms, 10..=DAY_MS)?;
-        within("silence_ms", self.silence_ms, 1..=DAY_MS)?;
-        within("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY_MS)?;
-        within("floor_repeat_ms", self.floor_repeat_ms, 1..=DAY_MS)?;
+        check_range("map_repeat_ms", self.map_repeat_ms, 10..=DAY_MS)?;
+        check_range("silence_ms", self.silence_ms, 1..=DAY_MS)?;
+        check_range("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY_MS)?;
+        check_range("floor_repeat_ms", self.floor_repeat_ms, 1..=DAY_MS)?;
         Ok(self)
     }
 }
@@ -246,31 +246,31 @@ impl KeyConfig {
 impl BearerConfig {
     pub(super) fn validate(&self) -> Result<(), Problem> {
         if self.mb2c.is_some() {
-            self.validate_request()?;
+            self.validate_with_mb2c()?;
         } else {
-            self.validate_activated()?;
+            self.validate_without_mb2c()?;
         }
         self.validate_announcement()?;
         name("area", &self.area)?;
-        within("audio_m_line", self.audio_m_line, 1..=15)?;
+        check_range("audio_m_line", self.audio_m_line, 1..=15)?;
         if !self.rtcp_mux {
             let remedy = "write 1 to 15; for floor control on the media port, set rtcp_mux = true";
             require((1..=15).contains(&self.floor_m_line), "floor_m_line", remedy)?;
             let remedy = "the value equals audio_m_line; give floor control an m-line of its own";
             require(self.floor_m_line != self.audio_m_line, "floor_m_line", remedy)?;
         }
-        within("max_cid", self.max_cid, 0..=16383)?;
-        within("late_entry_ms", self.late_entry_ms.unwrap_or(10), 10..=DAY_MS)?;
-        within("loss_burst", self.loss_burst, 0..=100)?;
-        within("mtu", self.mtu, 128..=9216)?;
-        within("dscp", self.dscp, 0..=63)?;
-        within("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=100_000_000)?;
+        check_range("max_cid", self.max_cid, 0..=16383)?;
+        check_range("late_entry_ms", self.late_entry_ms.unwrap_or(10), 10..=DAY_MS)?;
+        check_range("loss_burst", self.loss_burst, 0..=100)?;
+        check_range("mtu", self.mtu, 128..=9216)?;
+        check_range("dscp", self.dscp, 0..=63)?;
+        check_range("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=100_000_000)?;
         self.validate_addresses()?;
         self.validate_subchannels()
     }
 
     /// Validates a bearer that is activated by someone else, and so has no `mb2c`.
-    fn validate_activated(&self) -> Result<(), Problem> {
+    fn validate_without_mb2c(&self) -> Result<(), Problem> {
         let required = "this key is required; add it, or set `mb2c` so that a BM-SC supplies it";
         require(self.tmgi.is_some(), "tmgi", required)?;
         require(self.bmsc.is_some(), "bmsc", required)?;
@@ -281,7 +281,7 @@ impl BearerConfig {
     }
 
     /// Validates a bearer that mb2u activates by MB2-C.
-    fn validate_request(&self) -> Result<(), Problem> {
+    fn validate_with_mb2c(&self) -> Result<(), Problem> {
         let given = "with `mb2c` the BM-SC supplies this value; remove either this key or `mb2c`";
         require(self.tmgi.is_none(), "tmgi", given)?;
         require(self.bmsc.is_none(), "bmsc", given)?;
@@ -297,15 +297,15 @@ impl BearerConfig {
         require(!self.service_areas.is_empty(), "service_areas", required)?;
         require(self.gbr_kbps.is_some(), "gbr_kbps", required)?;
         // MB2-C carries the rate in bit/s, as a 32-bit number.
-        within("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=u32::MAX / 1000)
+        check_range("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=u32::MAX / 1000)
     }
 
     fn validate_announcement(&self) -> Result<(), Problem> {
         let areas = &self.service_areas;
         let remedy = "list at most 256 service areas, each once";
         require(areas.len() <= 256 && all_differ(areas), "service_areas", remedy)?;
-        within("arp", self.arp, 1..=15)?;
-        within("payload_type", self.payload_type, 0..=127)?;
+        check_range("arp", self.arp, 1..=15)?;
+        check_range("payload_type", self.payload_type, 0..=127)?;
         // `codec` and `fmtp` each become part of one line of SDP.
         let is_line = |text: &str| {
             (1..=255).contains(&text.len())
@@ -382,9 +382,9 @@ impl CallConfig {
         require(all_differ(&self.areas), "areas", "list each area once")?;
         self.areas.iter().try_for_each(|area| name("areas", area))?;
         at_most_entries("qci", self.qci.len(), 256)?;
-        within("payload_kbps", self.payload_kbps, 1..=u16::MAX)?;
-        within("packet_ms", self.packet_ms, 1..=1000)?;
-        within("unicast_dscp", self.unicast_dscp, 0..=63)?;
+        check_range("payload_kbps", self.payload_kbps, 1..=u16::MAX)?;
+        check_range("packet_ms", self.packet_ms, 1..=1000)?;
+        check_range("unicast_dscp", self.unicast_dscp, 0..=63)?;
         require(
             self.floor_from.is_none() || self.floor_listen.is_some(),
             "floor_from",

@@ -70,20 +70,20 @@ impl fmt::Display for GroupEventKind {
 #[derive(Debug, Clone)]
 pub(crate) struct GroupEvent {
     pub group: Name,
-    pub what: GroupEventKind,
+    pub kind: GroupEventKind,
 }
 
 struct Group {
     id: Name,
     subchannel: Subchannel,
     /// The latest floor messages since the last Floor Idle, newest first, for detecting repeats.
-    floors: Vec<Vec<u8>>,
+    recent_floor_messages: Vec<Vec<u8>>,
     is_paged: bool,
     /// The SSRCs that Floor Taken messages have named. They identify the group's media on a shared
     /// port.
-    granted: SmallVec<[u32; 2]>,
+    granted_ssrcs: SmallVec<[u32; 2]>,
     /// The SSRCs that have sent media since the floor last changed.
-    talking: SmallVec<[u32; 2]>,
+    talking_ssrcs: SmallVec<[u32; 2]>,
 }
 
 impl Group {
@@ -96,24 +96,27 @@ impl Group {
         // Without a sequence number, a repeat of an older message looks the same as a new message
         // with that content. So such a message is compared only with the latest one.
         let compared = if floor.sequence().is_some() { MAX_TALKERS } else { 1 };
-        let is_repeat =
-            self.floors.iter().take(compared).any(|message| message == floor.app.bytes());
+        let is_repeat = self
+            .recent_floor_messages
+            .iter()
+            .take(compared)
+            .any(|message| message == floor.app.bytes());
         if is_repeat {
             return None;
         }
         let kept = if floor.kind == FloorKind::Idle { 0 } else { MAX_TALKERS - 1 };
-        self.floors.truncate(kept);
-        self.floors.insert(0, floor.app.bytes().into());
-        self.talking.clear();
+        self.recent_floor_messages.truncate(kept);
+        self.recent_floor_messages.insert(0, floor.app.bytes().into());
+        self.talking_ssrcs.clear();
         let user = floor
-            .parties()
+            .all_parties()
             .find_map(|party| party.user)
             .map(|user| String::from_utf8_lossy(user).into_owned());
         match floor.kind {
             FloorKind::Request => None,
             FloorKind::Taken => {
-                for ssrc in floor.parties().filter_map(|party| party.ssrc) {
-                    remember(&mut self.granted, ssrc);
+                for ssrc in floor.all_parties().filter_map(|party| party.ssrc) {
+                    remember_ssrc(&mut self.granted_ssrcs, ssrc);
                 }
                 Some(GroupEventKind::FloorTaken { by: user })
             }
@@ -124,7 +127,7 @@ impl Group {
 }
 
 /// Puts `ssrc` at the front of the list, and drops the oldest entry if the list is full.
-fn remember(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
+fn remember_ssrc(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
     ssrcs.retain(|known| *known != ssrc);
     ssrcs.truncate(MAX_TALKERS - 1);
     ssrcs.insert(0, ssrc);
@@ -153,14 +156,14 @@ impl Groups {
         let on_port = |group: &Group| group.is_at(to, group.subchannel.media_port);
         let port_has_one_group = self.mapped.iter().filter(|group| on_port(group)).count() == 1;
         let is_owner = |group: &Group| {
-            group.granted.contains(&ssrc) || (port_has_one_group && !self.shared_ports)
+            group.granted_ssrcs.contains(&ssrc) || (port_has_one_group && !self.shared_ports)
         };
         let group = self.mapped.iter_mut().find(|group| on_port(group) && is_owner(group))?;
-        if !group.talking.contains(&ssrc) {
-            remember(&mut group.talking, ssrc);
+        if !group.talking_ssrcs.contains(&ssrc) {
+            remember_ssrc(&mut group.talking_ssrcs, ssrc);
             events.push(GroupEvent {
                 group: group.id.clone(),
-                what: GroupEventKind::Talking { ssrc },
+                kind: GroupEventKind::Talking { ssrc },
             });
         }
         Some(group.id.clone())
@@ -188,12 +191,14 @@ impl Groups {
         // from the other groups.
         if floor.kind == FloorKind::Taken {
             for group in self.mapped.iter_mut().filter(|group| !is_owner(group)) {
-                group.granted.retain(|ssrc| floor.parties().all(|party| party.ssrc != Some(*ssrc)));
+                group
+                    .granted_ssrcs
+                    .retain(|ssrc| floor.all_parties().all(|party| party.ssrc != Some(*ssrc)));
             }
         }
         let group = &mut self.mapped[index];
         let kind = group.receive_floor(floor)?;
-        Some(GroupEvent { what: kind, group: group.id.clone() })
+        Some(GroupEvent { kind, group: group.id.clone() })
     }
 
     fn receive_subchannel_message(
@@ -216,10 +221,10 @@ impl Groups {
                 self.mapped.push(Group {
                     id: id.clone(),
                     subchannel,
-                    floors: Vec::new(),
+                    recent_floor_messages: Vec::new(),
                     is_paged: false,
-                    granted: SmallVec::new(),
-                    talking: SmallVec::new(),
+                    granted_ssrcs: SmallVec::new(),
+                    talking_ssrcs: SmallVec::new(),
                 });
                 GroupEventKind::Mapped(subchannel)
             }
@@ -242,6 +247,6 @@ impl Groups {
             }
             _ => return None,
         };
-        Some(GroupEvent { group: id, what: kind })
+        Some(GroupEvent { group: id, kind })
     }
 }

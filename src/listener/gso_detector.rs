@@ -20,11 +20,11 @@ pub(crate) struct GsoDetector {
     decompressor: Decompressor,
     /// The lengths of the most recent segments, to try as the segment size. They are needed because
     /// the last segment may be shorter than the others.
-    lengths: VecDeque<usize>,
+    recent_segment_lengths: VecDeque<usize>,
     /// The number of datagrams that appear to consist of several segments.
     joined: u64,
     /// The number of CRC failures that splitting the datagram does not fix.
-    unexplained: u64,
+    unexplained_crc_failures: u64,
     /// A buffer for the decompressed segment.
     ip: Vec<u8>,
 }
@@ -34,9 +34,9 @@ impl GsoDetector {
         let decompressor = Decompressor::new(max_cid)?;
         Ok(Self {
             decompressor,
-            lengths: VecDeque::new(),
+            recent_segment_lengths: VecDeque::new(),
             joined: 0,
-            unexplained: 0,
+            unexplained_crc_failures: 0,
             ip: Vec::new(),
         })
     }
@@ -45,7 +45,7 @@ impl GsoDetector {
     /// in segments by chance while many more fail, so this returns zero unless the joined ones
     /// outnumber the unexplained failures.
     pub fn count(&self) -> u64 {
-        if self.joined > self.unexplained { self.joined } else { 0 }
+        if self.joined > self.unexplained_crc_failures { self.joined } else { 0 }
     }
 
     /// Examines one captured MB2-U payload, and counts it if it is several datagrams joined.
@@ -71,13 +71,14 @@ impl GsoDetector {
         };
         // Try the lengths that divide the payload evenly, shortest first, and then recent lengths.
         let counts = (2..=MAX_SEGMENTS).rev().filter(|&count| payload.len().is_multiple_of(count));
-        let mut candidates =
-            counts.map(|count| payload.len() / count).chain(self.lengths.iter().copied());
+        let mut candidates = counts
+            .map(|count| payload.len() / count)
+            .chain(self.recent_segment_lengths.iter().copied());
         let segment_len = if may_be_joined { candidates.find(splits_validly) } else { None };
         if segment_len.is_some() {
             self.joined += 1;
         } else if as_one_packet == Err(rohc::Error::Crc) {
-            self.unexplained += 1;
+            self.unexplained_crc_failures += 1;
         }
         for segment in payload.chunks(segment_len.unwrap_or(payload.len()).max(1)) {
             self.decompress_segment(segment);
@@ -91,9 +92,9 @@ impl GsoDetector {
             // ROHC's uncompressed profile carries a whole IP packet, whose length field reveals any
             // segments that follow.
             self.joined += u64::from(has_more_than_ip(&self.ip));
-            self.lengths.retain(|&len| len != segment.len());
-            self.lengths.truncate(LENGTHS_KEPT - 1);
-            self.lengths.push_front(segment.len());
+            self.recent_segment_lengths.retain(|&len| len != segment.len());
+            self.recent_segment_lengths.truncate(LENGTHS_KEPT - 1);
+            self.recent_segment_lengths.push_front(segment.len());
         }
     }
 }

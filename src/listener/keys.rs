@@ -36,7 +36,7 @@ impl Keys {
     }
 
     /// Tries the keys on a datagram's payload. If one decrypts it, the plaintext is in `out`.
-    pub fn open(&mut self, datagram: &Datagram, out: &mut Vec<u8>) -> Protection {
+    pub fn decrypt(&mut self, datagram: &Datagram, out: &mut Vec<u8>) -> Protection {
         let packet = datagram.payload;
         let is_rtcp = rtp::is_rtcp(packet);
         // SRTCP has a trailer, so RTCP whose packet lengths fill the datagram is not encrypted.

@@ -73,7 +73,7 @@ pub(crate) struct Listener {
     /// The latest packet after decompression.
     ip: Vec<u8>,
     /// The latest packet's UDP payload after decryption.
-    clear: Vec<u8>,
+    plaintext: Vec<u8>,
     events: Vec<GroupEvent>,
 }
 
@@ -88,13 +88,13 @@ impl Listener {
             keys: Keys::new(keys),
             groups: Groups::new(announced.general_purpose, announced.multiplexed),
             ip: Vec::new(),
-            clear: Vec::new(),
+            plaintext: Vec::new(),
             events: Vec::new(),
         })
     }
 
     /// Processes one MB2-U payload, and returns only the group that its media belongs to.
-    pub fn group_of(&mut self, payload: &[u8]) -> Option<Name> {
+    pub fn receive_and_identify_group(&mut self, payload: &[u8]) -> Option<Name> {
         self.receive(payload).ok()?.group
     }
 
@@ -110,14 +110,14 @@ impl Listener {
     pub fn receive(&mut self, payload: &[u8]) -> Result<Reception<'_>, rohc::Error> {
         let rohc = self.decapsulate(payload)?;
         self.events.clear();
-        self.clear.clear();
+        self.plaintext.clear();
         let mut datagram = Datagram::parse(&self.ip);
         let mut protection = Protection::NotDecrypted;
         let mut group = None;
         if let Some(datagram) = &mut datagram {
-            protection = self.keys.open(datagram, &mut self.clear);
+            protection = self.keys.decrypt(datagram, &mut self.plaintext);
             if protection == Protection::Decrypted {
-                datagram.payload = &self.clear;
+                datagram.payload = &self.plaintext;
             }
             if let Some(rtp) = Rtp::parse(datagram.payload) {
                 group =

@@ -134,7 +134,7 @@ impl Action {
 fn read_bearer(response: &Avps, request: &BearerRequest) -> Result<Success, Failure> {
     let lacks = |what| Failure::unusable(format!("the BM-SC's answer lacks {what}"));
     let id = BearerId::read(response).ok_or_else(|| lacks("a TMGI or a flow identifier"))?;
-    let addresses = response.addresses(BMSC_ADDRESS).map(|address| address.to_canonical());
+    let addresses = response.all_addresses(BMSC_ADDRESS).map(|address| address.to_canonical());
     let usable = Vec::from_iter(
         addresses.filter(|address| !address.is_unspecified() && !address.is_multicast()),
     );

@@ -130,7 +130,7 @@ impl Client {
             // A storage error is ignored here: broadcasting on a bearer whose lease is not stored
             // is better than not broadcasting.
             let _ = self.store(sidecar);
-            self.apply_grants(now, sidecar);
+            self.update_sidecar(now, sidecar);
         }
         self.bearers.retain(|_, tracked| !tracked.bearer.is_finished());
     }
@@ -147,7 +147,8 @@ impl Client {
             for only_renewal in [true, false] {
                 for (name, TrackedBearer { bearer, .. }) in &mut self.bearers {
                     while actions.len() < free_slots {
-                        let Some((action, host)) = bearer.next_action(now, only_renewal) else {
+                        let Some((action, host)) = bearer.start_next_action(now, only_renewal)
+                        else {
                             break;
                         };
                         actions.push((name.clone(), action, host));
@@ -298,7 +299,7 @@ impl Client {
 
     /// Applies changed grants to the sidecar, and publishes the bearers' statuses. Ended grants are
     /// withdrawn first, because a new bearer may have been given the same tunnel address.
-    fn apply_grants(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
+    fn update_sidecar(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         for (name, TrackedBearer { bearer, applied_grant, .. }) in &mut self.bearers {
             if bearer.is_changed && bearer.grant() != applied_grant.as_ref() {
                 // The result is ignored, because this only withdraws a grant or changes its areas

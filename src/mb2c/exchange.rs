@@ -88,7 +88,7 @@ impl Exchange {
 
     /// Handles a new TCP connection from the address `local`, by starting the capabilities
     /// exchange.
-    pub fn connected(&mut self, now: Nanos, local: IpAddr) {
+    pub fn handle_connected(&mut self, now: Nanos, local: IpAddr) {
         self.node.host = self.config.origin_host.clone();
         self.node.realm = self.config.origin_realm.clone();
         let watchdog = Nanos::from(self.config.watchdog_s) * SECOND;
@@ -105,7 +105,7 @@ impl Exchange {
     /// connection, where the BM-SC can detect duplicates by their identifier (RFC 6733 5.5.4). All
     /// other pending requests fail, and are made again once it is known whether the BM-SC has
     /// restarted.
-    pub fn closed(&mut self) {
+    pub fn handle_closed(&mut self) {
         self.connection = None;
         self.restart_counters.clear();
         self.fail_pending(

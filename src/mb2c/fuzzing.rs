@@ -72,7 +72,7 @@ pub fn converse(script: &[u8]) {
             client.want(["a", "b"][usize::from(value >> 7)].into(), wanted);
         }
         let connection = bmsc_connection.get_or_insert_with(|| {
-            client.exchange.connected(now, address);
+            client.exchange.handle_connected(now, address);
             Connection::accepted(now, address, 30 * SECOND)
         });
         client.process_and_send(now, &mut Stub);
@@ -86,7 +86,7 @@ pub fn converse(script: &[u8]) {
         let received = client.exchange.receive(now, &reply);
         let timers = client.exchange.handle_timeout(now);
         if served.and(received).and(timers).is_err() {
-            client.exchange.closed();
+            client.exchange.handle_closed();
             bmsc_connection = None;
         }
     }

@@ -76,7 +76,7 @@ impl Term {
     }
 
     /// Whether at least `quarters` quarters of the lifetime have passed.
-    fn has_elapsed(&self, quarters: u64, now: Nanos) -> bool {
+    fn have_quarters_elapsed(&self, quarters: u64, now: Nanos) -> bool {
         now >= self.from + (self.until - self.from) / 4 * quarters
     }
 }
@@ -178,8 +178,8 @@ impl Lease {
     /// to last.
     pub fn can_serve(&self, wanted: &BearerRequest, now: Nanos) -> bool {
         // Renewals are failing, and three quarters of the lifetime have passed.
-        let is_running_out =
-            self.failed_renewal.is_some() && self.term.is_some_and(|term| term.has_elapsed(3, now));
+        let is_running_out = self.failed_renewal.is_some()
+            && self.term.is_some_and(|term| term.have_quarters_elapsed(3, now));
         let has_been_unreachable_too_long =
             self.cut_off_since.is_some_and(|since| now >= since + FAIL_OVER_AFTER);
         let granted = self.activated().map(|bearer| &bearer.grant.request);
@@ -204,14 +204,14 @@ impl Lease {
     /// Returns a renewal if one is due. Renewal starts once half of the TMGI's lifetime has passed.
     pub fn renewal(&self, now: Nanos) -> Option<Action> {
         let term = self.term?;
-        let is_due = term.has_elapsed(2, now)
+        let is_due = term.have_quarters_elapsed(2, now)
             && self.failed_renewal.is_none_or(|backoff| backoff.has_elapsed(now));
         (is_due && !self.is_leaving()).then(|| Action::Renew(self.tmgi.clone()))
     }
 
     /// If the lease is in the phase `Allocated`, moves it to `Activating` and returns the
     /// activation to send.
-    pub fn activation(&mut self, wanted: &BearerRequest) -> Option<Action> {
+    pub fn start_activation(&mut self, wanted: &BearerRequest) -> Option<Action> {
         if !matches!(self.phase, Phase::Allocated) {
             return None;
         }
@@ -223,7 +223,7 @@ impl Lease {
     /// Returns a modification if the service areas or the ARP differ from `wanted`, and marks a
     /// change of areas as unconfirmed. The QCI and the bit rate of an active bearer cannot be
     /// modified.
-    pub fn modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
+    pub fn start_modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
         let Phase::Active(Activated { flow, grant, are_areas_in_doubt }) = &mut self.phase else {
             return None;
         };

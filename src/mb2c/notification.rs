@@ -41,8 +41,10 @@ impl Notification {
     }
 
     pub fn read_all(request: &Avps) -> impl Iterator<Item = Self> {
-        let expired = request.groups(TMGI_EXPIRY).flat_map(fields::tmgis).map(Self::TmgiExpired);
-        expired.chain(request.groups(MBMS_BEARER_EVENT_NOTIFICATION).filter_map(Self::of_bearer))
+        let expired =
+            request.all_groups(TMGI_EXPIRY).flat_map(fields::tmgis).map(Self::TmgiExpired);
+        expired
+            .chain(request.all_groups(MBMS_BEARER_EVENT_NOTIFICATION).filter_map(Self::of_bearer))
     }
 
     fn of_bearer(avps: &Avps) -> Option<Self> {

@@ -144,7 +144,7 @@ impl SimpleBmsc {
         if let Some(allocation) = avps.group(TMGI_ALLOCATION_REQUEST) {
             responses.push(self.allocate(now, &owner, counter, allocation, tunnels));
         }
-        for tmgi in avps.groups(TMGI_DEALLOCATION_REQUEST).flat_map(fields::tmgis) {
+        for tmgi in avps.all_groups(TMGI_DEALLOCATION_REQUEST).flat_map(fields::tmgis) {
             let is_requested =
                 |held: &Hex, allocated: &Allocated| *held == tmgi && allocated.owner == owner;
             let released = self.remove_tmgis(is_requested, "is released", tunnels);
@@ -153,7 +153,7 @@ impl SimpleBmsc {
             let members = [TMGI.octets(&tmgi.0)].into_iter().chain(is_unknown.then_some(result));
             responses.push(TMGI_DEALLOCATION_RESPONSE.group(members));
         }
-        for bearer in avps.groups(MBMS_BEARER_REQUEST) {
+        for bearer in avps.all_groups(MBMS_BEARER_REQUEST) {
             let members =
                 self.change_bearer(now, &owner, bearer, tunnels).unwrap_or_else(|reason| {
                     tunnels.log(format!("a bearer request is refused: {reason}"));
@@ -191,7 +191,7 @@ impl SimpleBmsc {
             failures |= ALLOCATION.bit("too_many_tmgis");
         }
         for _ in 0..count {
-            let tmgi = self.free_tmgi();
+            let tmgi = self.next_unused_tmgi();
             let owner = owner.clone();
             tunnels.log(format!(
                 "TMGI {tmgi} is allocated to {} for {} s",
@@ -211,7 +211,7 @@ impl SimpleBmsc {
         TMGI_ALLOCATION_RESPONSE.group(granted.into_iter().chain((failures != 0).then_some(result)))
     }
 
-    fn free_tmgi(&mut self) -> Hex {
+    fn next_unused_tmgi(&mut self) -> Hex {
         loop {
             self.last_service_id = self.last_service_id % 0xff_ffff + 1;
             let tmgi = Hex([&self.last_service_id.to_be_bytes()[1..], &PLMN].concat().into());

@@ -26,7 +26,7 @@ impl Activation {
     /// Recomputes `state` from the bearer's current configuration and grant. The stored state can
     /// be out of date, because changes to the bearer and reports from the MB2-C client both take
     /// time to arrive.
-    pub fn in_step_with(self, bearer: &BearerConfig) -> Self {
+    pub fn updated_for(self, bearer: &BearerConfig) -> Self {
         let is_refused = self.state == ActivationState::Refused;
         let state = ActivationState::of(bearer.grant.as_deref(), &bearer.request(), is_refused);
         Self { state, ..self }

@@ -144,14 +144,14 @@ impl Pipeline {
     #[inline]
     fn arrival<'a>(&mut self, local: SocketAddr, from: SocketAddr, bytes: &'a [u8]) -> Arrival<'a> {
         // `Slot::MAX` has no routes, so a datagram for an unknown port counts as `unknown_sender`.
-        let port = self.port(local).unwrap_or(Slot::MAX);
+        let port = self.look_up_port(local).unwrap_or(Slot::MAX);
         Arrival { port, from, to: None, bytes, truncated: false, at: 0 }
     }
 
     /// Returns the slot of the port that receives datagrams sent to `local`. A port with a wildcard
     /// address receives both IP versions.
     #[inline]
-    pub(crate) fn port(&mut self, local: SocketAddr) -> Option<Slot> {
+    pub(crate) fn look_up_port(&mut self, local: SocketAddr) -> Option<Slot> {
         if let Some((address, slot)) = self.recent_port
             && address == local
         {
@@ -175,7 +175,7 @@ impl Pipeline {
 
     /// Applies a command to all of a call's conversations. Returns false if there is no such call.
     pub fn order(&mut self, now: Duration, call: &str, order: Order, out: &mut Output) -> bool {
-        let Some(plan) = self.planner.order(call, order) else { return false };
+        let Some(plan) = self.planner.plan_order(call, order) else { return false };
         self.execute(nanos(now), plan, out);
         true
     }
@@ -183,7 +183,11 @@ impl Pipeline {
     /// Ends every conversation, sending one Unmap Group To Bearer message (TS 24.380 clause 8.4.5)
     /// for each that has a subchannel.
     pub fn shut_down(&mut self, now: Duration, out: &mut Output) {
-        self.execute(nanos(now), self.planner.for_all(|| Some(Command::ShutDown)), out);
+        self.execute(
+            nanos(now),
+            self.planner.plan_for_all_workers(|| Some(Command::ShutDown)),
+            out,
+        );
     }
 
     /// Returns the time at which [`Self::handle_timeout`] must next be called, if any.

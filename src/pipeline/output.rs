@@ -16,7 +16,7 @@ pub struct Output {
     pub(crate) arrived: Nanos,
     /// The source address for each reply from a port with a wildcard address, as pairs of index
     /// into `packets` and address. The pairs are sorted by index.
-    pub(crate) sources: Vec<(u32, IpAddr)>,
+    pub(crate) reply_sources: Vec<(u32, IpAddr)>,
     pub(crate) origins: Vec<UnicastOrigin>,
 }
 
@@ -107,7 +107,7 @@ impl Output {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.packets.clear();
-        self.sources.clear();
+        self.reply_sources.clear();
         self.origins.clear();
     }
 
@@ -126,7 +126,7 @@ impl Output {
     }
 
     /// Records `origin` in this buffer, and returns the [`Via`] that refers to it.
-    pub(crate) fn via(&mut self, origin: UnicastOrigin) -> Via {
+    pub(crate) fn register_origin(&mut self, origin: UnicastOrigin) -> Via {
         if self.origins.last() != Some(&origin) {
             self.origins.push(origin);
         }
@@ -134,9 +134,9 @@ impl Output {
     }
 
     /// Returns the source address for the reply at `position` in `packets`, if it needs one.
-    pub(crate) fn source_of(&self, position: u32) -> Option<IpAddr> {
-        let at = self.sources.binary_search_by_key(&position, |&(packet, _)| packet).ok()?;
-        let (_, address) = self.sources[at];
+    pub(crate) fn reply_source(&self, position: u32) -> Option<IpAddr> {
+        let at = self.reply_sources.binary_search_by_key(&position, |&(packet, _)| packet).ok()?;
+        let (_, address) = self.reply_sources[at];
         Some(address)
     }
 
@@ -147,7 +147,7 @@ impl Output {
         payload: &[u8],
         destinations: impl Iterator<Item = SocketAddr>,
     ) {
-        let via = self.via(origin);
+        let via = self.register_origin(origin);
         let start = self.bytes.len() as u32;
         let arrived = self.arrived;
         self.bytes.extend_from_slice(payload);

@@ -1,7 +1,7 @@
 //! Writing and reading the static, dynamic and irregular chains (RFC 5225 6.5), and CSRC lists
 //! (RFC 5225 6.6.13).
 
-use super::context::{Context, Control, IpIdBehavior, TS_STRIDE_DEFAULT};
+use super::context::{Context, ControlFields, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::encoding::{Reader, Sdvl, pack, unpack};
 use super::header::{DynamicFields, Header, StaticFields};
 use super::{Error, ReorderRatio};
@@ -36,11 +36,11 @@ pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
     let first = *reader.remaining.first().ok_or(Error::Truncated)?;
     let ipv6 = first & VERSION_FLAG_IPV6 != 0;
     let flow_label = if ipv6 && first & FLOW_LABEL_PRESENT != 0 {
-        let high = reader.flags(0x20)? & 15;
+        let high = reader.u8_with_reserved(0x20)? & 15;
         let low = reader.u16()?;
         u32::from(high) << 16 | u32::from(low)
     } else {
-        reader.flags(0x3f)?;
+        reader.u8_with_reserved(0x3f)?;
         0
     };
     let unsupported = Error::Unsupported("tunnel and extension headers");
@@ -63,7 +63,7 @@ pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
 
 /// Writes the dynamic chain: `ipv4_regular_innermost_dynamic` or `ipv6_regular_dynamic`, then
 /// `udp_regular_dynamic` and `rtp_dynamic`.
-pub(super) fn write_dynamic(control: &Control, header: &Header, out: &mut Vec<u8>) {
+pub(super) fn write_dynamic(control: &ControlFields, header: &Header, out: &mut Vec<u8>) {
     let DynamicFields { rare, timestamp, msn, ip_id, checksum, marker } = header.fields;
     if !control.ipv6 {
         out.push(u8::from(rare.df) << 2 | control.ip_id_behavior as u8);
@@ -92,7 +92,7 @@ pub(super) fn write_dynamic(control: &Control, header: &Header, out: &mut Vec<u8
 pub(super) fn read_dynamic(reader: &mut Reader, context: &mut Context) -> Result<(), Error> {
     let Context { control, fields, .. } = context;
     if !control.ipv6 {
-        let flags = reader.flags(0xf8)?;
+        let flags = reader.u8_with_reserved(0xf8)?;
         fields.rare.df = flags & 4 != 0;
         control.ip_id_behavior = IpIdBehavior::from_bits(flags);
     }
@@ -102,7 +102,7 @@ pub(super) fn read_dynamic(reader: &mut Reader, context: &mut Context) -> Result
     fields.ip_id = if has_ip_id { reader.u16()? } else { 0 };
     fields.checksum = reader.u16()?;
     control.checksum_used = fields.checksum != 0;
-    let flags = reader.flags(0x80)?;
+    let flags = reader.u8_with_reserved(0x80)?;
     control.reorder_ratio = ReorderRatio::from_bits(flags >> 5);
     let [list_present, has_ts_stride, has_time_stride, pad_bit, extension] = unpack(flags);
     fields.rare.pad_bit = pad_bit;
@@ -136,7 +136,7 @@ pub(super) fn read_time_stride(reader: &mut Reader) -> Result<(), Error> {
 
 /// Writes the irregular chain: `ipv4_innermost_irregular` and `udp_with_checksum_irregular`.
 #[inline]
-pub(super) fn write_irregular(control: &Control, fields: &DynamicFields, out: &mut Vec<u8>) {
+pub(super) fn write_irregular(control: &ControlFields, fields: &DynamicFields, out: &mut Vec<u8>) {
     if !control.ipv6 && control.ip_id_behavior == IpIdBehavior::Random {
         out.extend(fields.ip_id.to_be_bytes());
     }
@@ -174,7 +174,7 @@ pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
 
 /// Reads a CSRC list. Returns whether every item was present in the packet.
 pub(super) fn read_csrc_list(reader: &mut Reader, context: &mut Context) -> Result<bool, Error> {
-    let first = reader.flags(0xe0)?;
+    let first = reader.u8_with_reserved(0xe0)?;
     let wide = first & WIDE_ITEMS != 0;
     let count = usize::from(first & 15);
     let entries = reader.take(if wide { count } else { count.div_ceil(2) })?;

@@ -23,7 +23,7 @@ pub(crate) struct Channel {
     /// for media: as a small CID, it takes no octet at all.
     uncompressed_cid: Cid,
     /// How many of the `loss_burst + 1` initial IRs of profile 0x0000 are still to be sent.
-    uncompressed_irs_owed: u8,
+    uncompressed_opening_irs: u8,
     /// When the next periodic IR of profile 0x0000 is due.
     uncompressed_ir_due: Nanos,
     /// What handsets may still hold for a CID before this channel first uses it.
@@ -43,7 +43,7 @@ impl Channel {
             ),
             schedule: RefreshSchedule::new(nanos(settings.join)),
             uncompressed_cid: Cid::new(uncompressed_cid, settings.max_cid),
-            uncompressed_irs_owed: settings.loss_burst + 1,
+            uncompressed_opening_irs: settings.loss_burst + 1,
             uncompressed_ir_due: 0,
             former: FormerContext::Nothing,
         }
@@ -117,7 +117,7 @@ impl Channel {
     }
 
     pub fn close(&mut self, cid: u16) {
-        self.schedule.cancel(&mut self.flows[usize::from(cid)].booking);
+        self.schedule.cancel(&mut self.flows[usize::from(cid)].refresh_phase);
         self.pool_of(cid).release(cid.into());
     }
 
@@ -176,7 +176,7 @@ impl Channel {
         write_ip: impl FnOnce(&mut Vec<u8>),
     ) -> Packet {
         let cid = self.uncompressed_cid;
-        if self.uncompressed_irs_owed == 0 && now < self.uncompressed_ir_due {
+        if self.uncompressed_opening_irs == 0 && now < self.uncompressed_ir_due {
             cid.frame(out, write_ip);
             return Packet {
                 cid: cid.number,
@@ -184,7 +184,7 @@ impl Channel {
                 header_len: cid.len(),
             };
         }
-        self.uncompressed_irs_owed = self.uncompressed_irs_owed.saturating_sub(1);
+        self.uncompressed_opening_irs = self.uncompressed_opening_irs.saturating_sub(1);
         self.uncompressed_ir_due = now + nanos(self.settings.join);
         let start = out.len();
         cid.write_with(framing::IR_UNCOMPRESSED, out);
@@ -213,7 +213,7 @@ impl HeaderCosts {
         let cid_len = Cid::new(settings.max_cid, settings.max_cid).len();
         // Whether this many bits of the MSN can still be decoded after `loss_burst` lost packets.
         let survives_burst =
-            |bits| Lsb::msn(bits, settings.reorder_ratio).reach() > settings.loss_burst.into();
+            |bits| Lsb::msn(bits, settings.reorder_ratio).max_delta() > settings.loss_burst.into();
         let base_header_len = match settings.loss_burst {
             // pt_0_crc3
             _ if survives_burst(4) => 1,

@@ -9,22 +9,22 @@
 //! - `tis`: the time stride follows. Only timer-based compression uses it.
 //! - `flags1`, `flags2`: a further octet of flags follows.
 
-use super::context::{Context, Control, IpIdBehavior};
+use super::context::{Context, ControlFields, IpIdBehavior};
 use super::crc::HeaderCrc;
 use super::encoding::{Lsb, Reader, Sdvl, pack, unpack};
 use super::formats::ReceivedCrc;
 use super::header::Header;
-use super::window::{Change, Distances, Unconfirmed};
+use super::window::{Change, Deltas, PendingChanges};
 use super::{Error, ReorderRatio, chains};
 
 pub(super) const DISCRIMINATOR: u8 = 0b1111_1010;
 
 pub(super) fn write(
-    control: &Control,
+    control: &ControlFields,
     header: &Header,
     crc: HeaderCrc,
-    pending: &Unconfirmed,
-    deltas: &Distances,
+    pending: &PendingChanges,
+    deltas: &Deltas,
     out: &mut Vec<u8>,
 ) {
     let fields = &header.fields;
@@ -100,7 +100,7 @@ pub(super) fn read(
         new.fields.rare.ttl_hopl = reader.u8()?;
     }
     if pt {
-        new.fields.rare.payload_type = reader.flags(0x80)?;
+        new.fields.rare.payload_type = reader.u8_with_reserved(0x80)?;
     }
     let (size, msn) = reader.sdvl(2)?;
     let ratio = new.control.reorder_ratio;
@@ -152,7 +152,7 @@ fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Erro
 /// Reads `profile_1_flags2_enc`. Returns the indicators for the CSRC list, payload type and time
 /// stride.
 fn read_flags2(reader: &mut Reader, new: &mut Context) -> Result<[bool; 3], Error> {
-    let flags = reader.flags(0x07)?;
+    let flags = reader.u8_with_reserved(0x07)?;
     let [list, pt, tis, pad_bit, extension] = unpack(flags >> 3);
     new.fields.rare.pad_bit = pad_bit;
     new.fields.rare.extension = extension;

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use std::time::Duration;
 
 /// When no CID is free, a flow loses its CID after being silent for this long.
-const IDLE: Nanos = SECOND;
+const IDLE_TIMEOUT: Nanos = SECOND;
 
 /// The sending end of one ROHC channel.
 ///
@@ -75,8 +75,8 @@ impl Compressor {
         if now < self.next_sweep {
             return;
         }
-        self.next_sweep = now + IDLE / 4;
-        let is_idle = |cid| now.saturating_sub(self.channel.last_sent(cid)) >= IDLE;
+        self.next_sweep = now + IDLE_TIMEOUT / 4;
+        let is_idle = |cid| now.saturating_sub(self.channel.last_sent(cid)) >= IDLE_TIMEOUT;
         let mut idle: Vec<u16> =
             self.cids.extract_if(|_, cid| is_idle(*cid)).map(|(_, cid)| cid).collect();
         // CIDs are reused in the order in which they are closed, so close the longest idle first.

@@ -41,7 +41,7 @@ impl ReorderRatio {
 
 /// The control fields: values that govern the encoding, but are not themselves in the IP packet.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Control {
+pub(super) struct ControlFields {
     pub ts_stride: u32,
     pub ip_id_behavior: IpIdBehavior,
     pub reorder_ratio: ReorderRatio,
@@ -49,7 +49,7 @@ pub(super) struct Control {
     pub ipv6: bool,
 }
 
-impl Control {
+impl ControlFields {
     /// Returns the CRC-3 of the control fields (RFC 5225 6.6.11). Following erratum 2703, only IPv4
     /// has an octet for the IP-ID behaviour. `time_stride` is always zero.
     pub fn crc3(&self) -> u8 {
@@ -72,7 +72,7 @@ impl Control {
 /// replaces the original if the CRC matches.
 #[derive(Clone, Default)]
 pub(super) struct Context {
-    pub control: Control,
+    pub control: ControlFields,
     pub fields: DynamicFields,
     pub csrc_list: ArrayVec<u8, MAX_CSRC_OCTETS>,
     /// The CSRC item table (RFC 5225 6.6.13.2).

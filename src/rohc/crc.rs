@@ -38,17 +38,17 @@ pub(super) fn crc8<'a>(bytes: impl IntoIterator<Item = &'a u8>) -> u8 {
 pub(super) struct HeaderCrc(u16);
 
 /// The number of octets at the end of a header that [`HeaderCrc::flip`] can update.
-const REACH: usize = 14;
+const MAX_FLIP_DISTANCE: usize = 14;
 
 /// An octet's contribution to both CRCs, indexed by its distance from the end of the header and by
 /// its value.
-static CONTRIBUTION: [[u16; 256]; REACH] = {
-    let mut rows = [[0; 256]; REACH];
+static CONTRIBUTION: [[u16; 256]; MAX_FLIP_DISTANCE] = {
+    let mut rows = [[0; 256]; MAX_FLIP_DISTANCE];
     let mut octet = 0;
     while octet < 256 {
         let (mut crc3, mut crc7) = (octet as u8, octet as u8);
         let mut distance = 0;
-        while distance < REACH {
+        while distance < MAX_FLIP_DISTANCE {
             (crc3, crc7) = (TABLE_3[crc3 as usize], TABLE_7[crc7 as usize]);
             rows[distance][octet] = u16::from_be_bytes([crc7, crc3]);
             distance += 1;

@@ -49,7 +49,9 @@ impl Decompressor {
     pub fn decompress(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<Packet, Error> {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         let format = match (framed.first, self.contexts.get_mut(&framed.cid)) {
-            (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => self.initialize(&mut framed, out)?,
+            (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => {
+                self.decompress_ir(&mut framed, out)?
+            }
             (_, None) => return Err(Error::NoContext),
             (first, Some(Profile::Uncompressed)) if matches!(first >> 4, 4 | 6) => {
                 out.push(first);
@@ -88,15 +90,15 @@ impl Decompressor {
         match (framed.first, self.contexts.get(&framed.cid)) {
             (framing::IR_RTP | framing::IR_UNCOMPRESSED, _) => {
                 let mut scratch = Self::new(self.max_cid)?;
-                scratch.initialize(&mut framed, &mut Vec::new())
+                scratch.decompress_ir(&mut framed, &mut Vec::new())
             }
-            (_, Some(Profile::Rtp(flow))) => trial(&flow.statics, &flow.context, framed),
+            (_, Some(Profile::Rtp(flow))) => check_compressed(&flow.statics, &flow.context, framed),
             _ => Err(Error::NoContext),
         }
     }
 
     /// Decompresses an IR, and replaces the context of its CID.
-    fn initialize(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
+    fn decompress_ir(&mut self, framed: &mut Framed, out: &mut Vec<u8>) -> Result<Format, Error> {
         let profile = framed.rest.u8()?;
         let before_crc = framed.read_so_far();
         let received_crc = framed.rest.u8()?;
@@ -149,12 +151,16 @@ impl RtpFlow {
 /// Whether a packet other than an IR would be decompressed with a matching CRC under the context
 /// `old`.
 pub(super) fn would_pass(statics: &StaticFields, old: &Context, framed: Framed) -> bool {
-    trial(statics, old, framed).is_ok()
+    check_compressed(statics, old, framed).is_ok()
 }
 
 /// Checks a packet other than an IR against the context `old`, and returns its format if its CRC
 /// matches.
-fn trial(statics: &StaticFields, old: &Context, mut framed: Framed) -> Result<Format, Error> {
+fn check_compressed(
+    statics: &StaticFields,
+    old: &Context,
+    mut framed: Framed,
+) -> Result<Format, Error> {
     let mut new = old.clone();
     let (format, crc) = read_compressed(&mut framed, old, &mut new)?;
     verified_header(statics, &new, framed.rest.remaining, Some(crc)).map(|_| format)
@@ -170,8 +176,8 @@ fn read_compressed(
     let reader = &mut framed.rest;
     let (format, received) = match framed.first {
         framing::CO_REPAIR => {
-            let header_crc = reader.flags(0x80)?;
-            let control_crc = reader.flags(0xf8)?;
+            let header_crc = reader.u8_with_reserved(0x80)?;
+            let control_crc = reader.u8_with_reserved(0xf8)?;
             chains::read_dynamic(reader, new)?;
             if new.control.crc3() != control_crc {
                 return Err(Error::Crc);

@@ -28,13 +28,13 @@ impl Lsb {
     }
 
     /// Returns the largest increase over the reference value that can be encoded.
-    pub fn reach(self) -> u32 {
+    pub fn max_delta(self) -> u32 {
         low_bits(self.bits) - self.offset
     }
 
     /// Whether every difference in `range` lies within the interpretation interval.
-    pub fn covers(self, range: Steps) -> bool {
-        range.least >= -(self.offset as i32) && range.most <= self.reach() as i32
+    pub fn covers(self, range: DeltaRange) -> bool {
+        range.smallest >= -(self.offset as i32) && range.largest <= self.max_delta() as i32
     }
 
     /// Decodes received bits against a reference value. For a 16-bit field, use the low 16 bits of
@@ -53,20 +53,20 @@ pub(super) fn low_bits(count: u32) -> u32 {
 /// The smallest and largest difference between a value and the reference values that a receiver may
 /// hold (RFC 5225 B.2).
 #[derive(Clone, Copy)]
-pub(super) struct Steps {
-    least: i32,
-    most: i32,
+pub(super) struct DeltaRange {
+    smallest: i32,
+    largest: i32,
 }
 
-impl Steps {
-    pub const NONE: Self = Self { least: i32::MAX, most: i32::MIN };
+impl DeltaRange {
+    pub const EMPTY: Self = Self { smallest: i32::MAX, largest: i32::MIN };
 
     pub fn include(&mut self, delta: i32) {
-        *self = Self { least: self.least.min(delta), most: self.most.max(delta) };
+        *self = Self { smallest: self.smallest.min(delta), largest: self.largest.max(delta) };
     }
 
     pub fn all_zero(self) -> bool {
-        self.least == 0 && self.most == 0
+        self.smallest == 0 && self.largest == 0
     }
 }
 
@@ -145,7 +145,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads an octet whose `reserved` bits must be zero.
-    pub fn flags(&mut self, reserved: u8) -> Result<u8, Error> {
+    pub fn u8_with_reserved(&mut self, reserved: u8) -> Result<u8, Error> {
         let octet = self.u8()?;
         if octet & reserved == 0 { Ok(octet) } else { Err(Error::Malformed("reserved bits set")) }
     }

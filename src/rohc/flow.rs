@@ -6,22 +6,22 @@
 //! with a CRC-7. Once its headers have been predictable for a whole [`Window`], the flow can enter
 //! the *steady state*, in which a fast path writes `pt_0_crc3`.
 
-use super::context::{Control, IpIdBehavior, TS_STRIDE_DEFAULT};
+use super::context::{ControlFields, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::crc::{self, HeaderCrc};
 use super::encoding::Lsb;
 use super::formats::{self, Layout};
 use super::former_context::FormerContext;
 use super::framing::{self, Cid};
 use super::header::{DynamicFields, Header, StaticFields};
-use super::ip_id::IpIdLearner;
-use super::refresh::{RefreshBooking, RefreshSchedule};
-use super::stride::Strides;
-use super::window::{Change, Unconfirmed, Window};
+use super::ip_id::IpIdDetector;
+use super::refresh::{RefreshPhase, RefreshSchedule};
+use super::stride::StrideSelector;
+use super::window::{Change, PendingChanges, Window};
 use super::{Format, Settings, chains, co_common};
 use crate::clock::Nanos;
 
 /// A lower bound on the size of a `co_repair` header, in octets.
-const SHORTEST_CO_REPAIR: usize = 15;
+const MIN_CO_REPAIR_LEN: usize = 15;
 /// After more than this many late packets in a row, the sender is assumed to have restarted its
 /// sequence numbers, and IRs are sent.
 const MAX_LATE_PACKETS: u8 = 32;
@@ -39,7 +39,7 @@ pub(super) struct Flow {
     /// When the next periodic IR is due.
     ir_due: Nanos,
     last_udp_len: usize,
-    control: Control,
+    control: ControlFields,
     last_crc: HeaderCrc,
     /// Whether the flow is in the steady state: every header in the window followed predictably
     /// from the one before. While this is set, `window` is not updated.
@@ -51,17 +51,17 @@ pub(super) struct Flow {
     /// by the first packet.
     is_adopted: bool,
     /// The number of predictable packets in a row.
-    steady_packets: u8,
+    predictable_packets: u8,
     /// The number of late (reordered or duplicated) packets in a row.
     late_packets: u8,
     /// The number of packets that have been guarded against `former`.
     guarded_packets: u8,
-    unconfirmed: Unconfirmed,
+    pending_changes: PendingChanges,
     window: Window,
-    strides: Strides,
-    ip_ids: IpIdLearner,
+    stride_selector: StrideSelector,
+    ip_id_detector: IpIdDetector,
     former: FormerContext,
-    pub booking: RefreshBooking,
+    pub refresh_phase: RefreshPhase,
     statics: StaticFields,
     last_csrc_list: Vec<u8>,
 }
@@ -73,20 +73,23 @@ impl Flow {
             last_sent: 0,
             ir_due: 0,
             last_udp_len: 0,
-            control: Control { reorder_ratio: settings.reorder_ratio, ..Control::default() },
+            control: ControlFields {
+                reorder_ratio: settings.reorder_ratio,
+                ..ControlFields::default()
+            },
             last_crc: HeaderCrc::default(),
             steady: false,
             started: false,
             is_adopted: false,
-            steady_packets: 0,
+            predictable_packets: 0,
             late_packets: 0,
             guarded_packets: 0,
-            unconfirmed: Unconfirmed::default(),
+            pending_changes: PendingChanges::default(),
             window: Window::new(settings.loss_burst),
-            strides: Strides::new(0),
-            ip_ids: IpIdLearner::default(),
+            stride_selector: StrideSelector::new(0),
+            ip_id_detector: IpIdDetector::default(),
             former,
-            booking: RefreshBooking::default(),
+            refresh_phase: RefreshPhase::default(),
             statics: StaticFields::default(),
             last_csrc_list: Vec::new(),
         }
@@ -101,7 +104,7 @@ impl Flow {
         self.is_adopted = false;
         self.started = false;
         self.steady = false;
-        self.steady_packets = 0;
+        self.predictable_packets = 0;
         // No packet has this length, so the first header's CRC is computed in full.
         self.last_udp_len = 0;
     }
@@ -146,8 +149,8 @@ impl Flow {
         schedule: &mut RefreshSchedule,
         out: &mut Vec<u8>,
     ) -> Format {
-        let format = if self.steady && self.continues_run(header) {
-            self.last_crc = self.crc_by_difference(&header.fields);
+        let format = if self.steady && self.is_predictable(header) {
+            self.last_crc = self.incremental_crc(&header.fields);
             if now < self.ir_due {
                 cid.write_with(formats::pt_0_crc3(header.fields.msn, self.last_crc), out);
                 chains::write_irregular(&self.control, &header.fields, out);
@@ -167,20 +170,20 @@ impl Flow {
     /// number has advanced by one, the timestamp has advanced by the stride, the marker is clear,
     /// and nothing else has changed except the value of the UDP checksum.
     #[inline]
-    fn continues_run(&self, header: &Header) -> bool {
+    fn is_predictable(&self, header: &Header) -> bool {
         let (old, new) = (&self.last, &header.fields);
         new.msn == old.msn.wrapping_add(1)
             && old.timestamp.checked_add(self.control.ts_stride) == Some(new.timestamp)
             && !new.marker
             && (new.checksum != 0) == self.control.checksum_used
-            && self.differs_only_in_numbers(header)
+            && self.allows_incremental_crc(header)
     }
 
     /// Whether the header differs from the last one at most in its sequence number, timestamp,
     /// marker and checksum, so that [`Self::incremental_crc`] applies. Assumes that the last
     /// header had no CSRCs.
     #[inline]
-    fn differs_only_in_numbers(&self, header: &Header) -> bool {
+    fn allows_incremental_crc(&self, header: &Header) -> bool {
         header.fields.rare == self.last.rare
             && header.fields.ip_id == self.last.ip_id
             && header.udp_len() == self.last_udp_len
@@ -190,7 +193,7 @@ impl Flow {
     /// Returns the new header's CRCs, by updating the last header's CRCs for the fields that
     /// differ.
     #[inline]
-    fn crc_by_difference(&self, new: &DynamicFields) -> HeaderCrc {
+    fn incremental_crc(&self, new: &DynamicFields) -> HeaderCrc {
         let old = &self.last;
         // Each number is how many octets of the IP/UDP/RTP header follow the field.
         self.last_crc
@@ -214,31 +217,34 @@ impl Flow {
             // Catch up on the state that the fast path does not maintain.
             self.steady = false;
             self.window.refill(&self.control, &self.last);
-            self.strides.confirm(self.control.ts_stride, self.last.msn);
-            self.ip_ids = IpIdLearner::default();
+            self.stride_selector.record_steady_run(self.control.ts_stride, self.last.msn);
+            self.ip_id_detector = IpIdDetector::default();
         }
         let had_no_csrcs = self.last_csrc_list.is_empty();
-        let is_predictable = self.started && had_no_csrcs && self.continues_run(header);
-        self.last_crc = if had_no_csrcs && self.differs_only_in_numbers(header) {
-            self.crc_by_difference(&header.fields)
+        let is_predictable = self.started && had_no_csrcs && self.is_predictable(header);
+        self.last_crc = if had_no_csrcs && self.allows_incremental_crc(header) {
+            self.incremental_crc(&header.fields)
         } else {
             HeaderCrc::of(&header.to_bytes(&self.statics))
         };
         let mut is_late = false;
         if self.started {
-            is_late = self.note_order(header.fields.msn);
-            self.note_changes(now, header);
+            is_late = self.record_order(header.fields.msn);
+            self.record_changes(now, header);
         } else {
             self.start(&header.fields);
         }
 
-        let is_opening = self.unconfirmed.has(Change::Static);
+        let is_opening = self.pending_changes.has(Change::Static);
         let is_guarded = self.former.needs_crc7() && !is_opening;
         self.guarded_packets += u8::from(is_guarded);
         let is_ir_due =
             now >= self.ir_due || (is_guarded && self.guarded_packets > MAX_GUARDED_PACKETS);
-        let compressed =
-            if is_opening || is_ir_due { None } else { self.write_safe(cid, header, out) };
+        let compressed = if is_opening || is_ir_due {
+            None
+        } else {
+            self.write_unless_ambiguous(cid, header, out)
+        };
         let format = match compressed {
             Some(format) => format,
             None => {
@@ -253,14 +259,14 @@ impl Flow {
         // A decompressor may ignore a late packet, so such a packet does not count as having
         // carried the changes.
         if !is_late {
-            self.unconfirmed.count_packet();
+            self.pending_changes.count_packet();
         }
         self.window.push(&self.control, &header.fields, is_late);
         self.last_udp_len = header.udp_len();
         self.last_csrc_list.clear();
         self.last_csrc_list.extend_from_slice(header.csrc_list);
-        self.steady_packets =
-            if is_predictable && !is_late { self.steady_packets.saturating_add(1) } else { 0 };
+        self.predictable_packets =
+            if is_predictable && !is_late { self.predictable_packets.saturating_add(1) } else { 0 };
         self.steady = self.can_be_steady();
         format
     }
@@ -268,24 +274,24 @@ impl Flow {
     /// Whether the fast path's `pt_0_crc3` is correct for any predictable packet that follows.
     fn can_be_steady(&self) -> bool {
         // Every reference in the window is from the current run of predictable packets.
-        self.steady_packets >= self.window.len()
+        self.predictable_packets >= self.window.len()
             // No change is still being repeated.
-            && self.unconfirmed.is_empty()
+            && self.pending_changes.is_empty()
             // A CRC-3 is enough.
             && !self.former.needs_crc7()
             // There is no IP-ID to track.
             && (self.control.ipv6 || self.control.ip_id_behavior == IpIdBehavior::Zero)
             // The format's four MSN bits can be decoded against the oldest reference.
-            && Lsb::msn(4, self.control.reorder_ratio).reach() >= self.window.len().into()
+            && Lsb::msn(4, self.control.reorder_ratio).max_delta() >= self.window.len().into()
     }
 
     /// Counts consecutive late packets, and makes the flow send its opening IRs again if there are
     /// too many. Returns whether this packet is to be treated as late.
-    fn note_order(&mut self, msn: u16) -> bool {
+    fn record_order(&mut self, msn: u16) -> bool {
         self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
         if self.late_packets > MAX_LATE_PACKETS {
             self.late_packets = 0;
-            self.unconfirmed.set(Change::Static, self.window.len());
+            self.pending_changes.set(Change::Static, self.window.len());
         }
         self.late_packets > 0
     }
@@ -299,30 +305,30 @@ impl Flow {
             self.is_adopted = false;
             self.former = FormerContext::Nothing;
         }
-        self.strides = Strides::new(fields.msn);
-        self.ip_ids = IpIdLearner::default();
+        self.stride_selector = StrideSelector::new(fields.msn);
+        self.ip_id_detector = IpIdDetector::default();
         self.control.ipv6 = self.statics.ipv6;
         self.control.ts_stride = TS_STRIDE_DEFAULT;
-        self.control.ip_id_behavior = IpIdLearner::first_behavior(self.statics.ipv6, fields.ip_id);
+        self.control.ip_id_behavior = IpIdDetector::first_behavior(self.statics.ipv6, fields.ip_id);
         self.control.checksum_used = fields.checksum != 0;
-        self.unconfirmed = Unconfirmed::default();
-        self.unconfirmed.set(Change::Static, self.window.len());
+        self.pending_changes = PendingChanges::default();
+        self.pending_changes.set(Change::Static, self.window.len());
     }
 
     /// Updates the control fields for a new header. Records each field that has changed, so that a
     /// whole window of packets will carry its new value.
-    fn note_changes(&mut self, now: Nanos, header: &Header) {
+    fn record_changes(&mut self, now: Nanos, header: &Header) {
         let (old, new) = (&self.last, &header.fields);
         let before = self.control;
         let gap = now.saturating_sub(self.last_sent);
-        let stride = self.strides.choose(old, new, gap, self.window.len());
-        let behavior = self.ip_ids.behavior(&before, old.ip_id, new.ip_id);
+        let stride = self.stride_selector.choose(old, new, gap, self.window.len());
+        let behavior = self.ip_id_detector.detect(&before, old.ip_id, new.ip_id);
         let checksum_used = new.checksum != 0;
         self.control =
-            Control { ts_stride: stride, ip_id_behavior: behavior, checksum_used, ..before };
+            ControlFields { ts_stride: stride, ip_id_behavior: behavior, checksum_used, ..before };
         let mut record = |change, has_changed| {
             if has_changed {
-                self.unconfirmed.set(change, self.window.len());
+                self.pending_changes.set(change, self.window.len());
             }
         };
         record(Change::ChecksumUsed, checksum_used != before.checksum_used);
@@ -343,7 +349,12 @@ impl Flow {
 
     /// Writes a compressed header and returns its format. If the packet would also pass its CRC
     /// under the CID's former context, writes nothing and returns `None`.
-    fn write_safe(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Option<Format> {
+    fn write_unless_ambiguous(
+        &self,
+        cid: Cid,
+        header: &Header,
+        out: &mut Vec<u8>,
+    ) -> Option<Format> {
         let start = out.len();
         let format = self.write_compressed(cid, header, out);
         if !self.former.needs_crc7() {
@@ -361,13 +372,13 @@ impl Flow {
     /// Writes the shortest suitable header other than an IR, and returns its format.
     fn write_compressed(&self, cid: Cid, header: &Header, out: &mut Vec<u8>) -> Format {
         let (control, fields, crc) = (&self.control, &header.fields, self.last_crc);
-        if self.unconfirmed.has(Change::ChecksumUsed)
+        if self.pending_changes.has(Change::ChecksumUsed)
             || matches!(self.former, FormerContext::Unknown)
         {
             return self.write_co_repair(cid, header, out);
         }
-        let deltas = self.window.distances(control, fields);
-        if self.unconfirmed.is_empty()
+        let deltas = self.window.deltas(control, fields);
+        if self.pending_changes.is_empty()
             && let Some(layout) =
                 Layout::shortest(control, fields.marker, self.former.needs_crc7(), &deltas)
         {
@@ -377,12 +388,12 @@ impl Flow {
         }
         let start = out.len();
         cid.frame(out, |out| {
-            co_common::write(control, header, crc, &self.unconfirmed, &deltas, out)
+            co_common::write(control, header, crc, &self.pending_changes, &deltas, out)
         });
         chains::write_irregular(control, fields, out);
         let end = out.len();
         let co_common_len = end - start;
-        if co_common_len > SHORTEST_CO_REPAIR {
+        if co_common_len > MIN_CO_REPAIR_LEN {
             // A `co_repair` may be no longer. Write one too, and keep only the shorter header.
             self.write_co_repair(cid, header, out);
             let co_repair_len = out.len() - end;
@@ -412,7 +423,7 @@ impl Flow {
         schedule: &mut RefreshSchedule,
         out: &mut Vec<u8>,
     ) -> Format {
-        self.ir_due = schedule.book(now, &mut self.booking);
+        self.ir_due = schedule.reschedule(now, &mut self.refresh_phase);
         let start = out.len();
         cid.write_with(framing::IR_RTP, out);
         // The CRC field is zero while the CRC is computed.

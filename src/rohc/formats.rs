@@ -1,11 +1,11 @@
 //! The fixed-size base header formats of `rtp_baseheader` (RFC 5225 6.8.2.4), as one table for both
 //! writing and reading.
 
-use super::context::{Context, Control};
+use super::context::{Context, ControlFields};
 use super::crc::HeaderCrc;
 use super::encoding::{Lsb, Reader, low_bits};
 use super::header::DynamicFields;
-use super::window::{Distances, infer_timestamp};
+use super::window::{Deltas, infer_timestamp};
 use super::{Error, Format};
 use Field::{Crc, IpId, Marker, Msn, TsScaled};
 
@@ -78,7 +78,7 @@ pub(super) enum ReceivedCrc {
 
 impl Layout {
     /// Returns the formats for the flow's IP-ID behaviour, shortest first.
-    fn usable(control: &Control) -> impl Iterator<Item = &'static Self> {
+    fn usable(control: &ControlFields) -> impl Iterator<Item = &'static Self> {
         let excluded = if control.ip_id_behavior.is_sequential() {
             FormatSet::Random
         } else {
@@ -101,10 +101,10 @@ impl Layout {
 
     /// Returns the shortest format that decodes correctly from every reference in the window.
     pub fn shortest(
-        control: &Control,
+        control: &ControlFields,
         marker: bool,
         needs_crc7: bool,
-        deltas: &Distances,
+        deltas: &Deltas,
     ) -> Option<&'static Self> {
         Self::usable(control).find(|layout| {
             // A format can carry a field if it has enough bits for it. If it lacks the field, the
@@ -125,7 +125,7 @@ impl Layout {
 
     pub fn write(
         &self,
-        control: &Control,
+        control: &ControlFields,
         fields: &DynamicFields,
         crc: HeaderCrc,
         out: &mut Vec<u8>,
@@ -146,7 +146,7 @@ impl Layout {
     }
 
     /// Returns the format whose discriminator matches a header's first octet.
-    pub fn starting_with(first: u8, control: &Control) -> Option<&'static Self> {
+    pub fn starting_with(first: u8, control: &ControlFields) -> Option<&'static Self> {
         Self::usable(control).find(|layout| {
             let (value, bits) = layout.discriminator;
             u32::from(first) >> (8 - bits) == value

@@ -4,7 +4,7 @@
 //! flow (RFC 5225 5.2.2). Until the next IR, no packet may pass its CRC under that context, or the
 //! handset would output it with the previous flow's header.
 
-use super::context::{Context, Control};
+use super::context::{Context, ControlFields};
 use super::decompressor;
 use super::framing::Cid;
 use super::header::{DynamicFields, StaticFields};
@@ -16,7 +16,7 @@ pub(super) enum FormerContext {
     Nothing,
     /// The context of this compressor's previous flow. Packets get a CRC-7. If a packet would pass
     /// even that CRC under this context, an IR is sent instead.
-    Known(StaticFields, Control, DynamicFields),
+    Known(StaticFields, ControlFields, DynamicFields),
     /// A context from another compressor. Packets are sent as `co_repair`, which carries all the
     /// dynamic fields. A header rebuilt with the wrong context then has the same error in every
     /// packet, namely the wrong static fields. So the chance of passing the CRC-7 is 1 in 128 for

@@ -1,18 +1,18 @@
 //! Detecting a flow's IP-ID behaviour. Each change of behaviour makes the headers larger for a
 //! whole window of packets, so the detection changes its choice slowly.
 
-use super::context::{Control, IpIdBehavior};
+use super::context::{ControlFields, IpIdBehavior};
 
 /// The largest IP-ID increment that still increments as sequential.
-const SEQUENTIAL_REACH: u16 = 128;
+const MAX_SEQUENTIAL_STEP: u16 = 128;
 
 #[derive(Default)]
-pub(super) struct IpIdLearner {
+pub(super) struct IpIdDetector {
     /// The behaviour that the previous pair of IP-IDs suggested.
     last_behavior: Option<IpIdBehavior>,
 }
 
-impl IpIdLearner {
+impl IpIdDetector {
     /// Returns the behaviour to assume for a flow's first packet.
     pub fn first_behavior(ipv6: bool, ip_id: u16) -> IpIdBehavior {
         match (ipv6, ip_id) {
@@ -24,12 +24,12 @@ impl IpIdLearner {
 
     /// Learns from the IP-IDs of two successive packets, and returns the behaviour to use for the
     /// newer packet.
-    pub fn behavior(&mut self, control: &Control, old: u16, new: u16) -> IpIdBehavior {
+    pub fn detect(&mut self, control: &ControlFields, old: u16, new: u16) -> IpIdBehavior {
         if control.ipv6 {
             return IpIdBehavior::Random;
         }
         let increments =
-            |old: u16, new: u16| (1..=SEQUENTIAL_REACH).contains(&new.wrapping_sub(old));
+            |old: u16, new: u16| (1..=MAX_SEQUENTIAL_STEP).contains(&new.wrapping_sub(old));
         let seen = if old == 0 && new == 0 {
             IpIdBehavior::Zero
         } else if increments(old, new) {

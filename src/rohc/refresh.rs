@@ -5,12 +5,12 @@
 use crate::clock::{MILLISECOND, Nanos};
 
 /// The duration of a voice frame. Shorter phases would fall on the same packet.
-const SHORTEST_PHASE: Nanos = 20 * MILLISECOND;
+const MIN_PHASE_DURATION: Nanos = 20 * MILLISECOND;
 const MAX_PHASES: usize = 64;
 
 /// A flow's phase in the [`RefreshSchedule`], or `None` if no IR is scheduled for the flow.
 #[derive(Default)]
-pub(super) struct RefreshBooking(Option<u8>);
+pub(super) struct RefreshPhase(Option<u8>);
 
 pub(super) struct RefreshSchedule {
     join: Nanos,
@@ -23,13 +23,13 @@ pub(super) struct RefreshSchedule {
 
 impl RefreshSchedule {
     pub fn new(join: Nanos) -> Self {
-        let phases = (join / SHORTEST_PHASE).clamp(1, MAX_PHASES as u64);
+        let phases = (join / MIN_PHASE_DURATION).clamp(1, MAX_PHASES as u64);
         Self { join, phases, flows_in_phase: [0; MAX_PHASES], flows: 0 }
     }
 
     /// Reschedules a flow that is sending an IR now. Returns when its next IR is due, which is at
     /// most the join time from now.
-    pub fn book(&mut self, now: Nanos, flow_phase: &mut RefreshBooking) -> Nanos {
+    pub fn reschedule(&mut self, now: Nanos, flow_phase: &mut RefreshPhase) -> Nanos {
         self.cancel(flow_phase);
         let phase_duration = (self.join / self.phases).max(1);
         // An IR that is sent a whole join time from now falls in the current phase again.
@@ -50,7 +50,7 @@ impl RefreshSchedule {
     }
 
     /// Removes a flow from the schedule, if it is in it.
-    pub fn cancel(&mut self, flow_phase: &mut RefreshBooking) {
+    pub fn cancel(&mut self, flow_phase: &mut RefreshPhase) {
         if let Some(phase) = flow_phase.0.take() {
             self.flows_in_phase[usize::from(phase)] -= 1;
             self.flows -= 1;

@@ -12,22 +12,22 @@ use super::header::DynamicFields;
 use crate::clock::{MILLISECOND, Nanos};
 
 /// Packets at least this far apart are comfort noise, whose timestamp step is not the usual one.
-const SILENCE: Nanos = 100 * MILLISECOND;
+const SILENCE_GAP: Nanos = 100 * MILLISECOND;
 /// The usual step is divided into at most this many strides. With a finer stride, the short formats
 /// would have too few timestamp bits.
 const MAX_SUBDIVISIONS: u32 = 6;
 /// The longest timestamp jump, in strides, that the short formats can encode together with the
 /// other steps in the window.
-const LONGEST_JUMP: u32 = 40;
+const MAX_JUMP: u32 = 40;
 /// The octets saved per packet, soon after an irregular step, by using the common divisor as the
 /// stride. In return, that stride costs one octet on each packet while the steps are regular.
 const SAVING_PER_PACKET: u8 = 3;
 /// The net saving, in octets, at which the divisor becomes the stride.
-const LEAD_TO_SWITCH: u8 = 80;
+const SAVING_TO_SWITCH: u8 = 80;
 /// The largest net saving, in octets, that is remembered.
-const MAX_LEAD: u8 = 90;
+const MAX_SAVING: u8 = 90;
 
-pub(super) struct Strides {
+pub(super) struct StrideSelector {
     /// The usual timestamp step.
     usual: u32,
     /// False while no packet has confirmed `usual`, which starts as the default stride.
@@ -39,17 +39,17 @@ pub(super) struct Strides {
     /// The common divisor of the usual step and the recent irregular steps.
     divisor: u32,
     /// The number of further packets for which the last irregular step stays in the window.
-    odd_for: u8,
+    irregular_for_packets: u8,
     /// The net number of octets that the divisor has recently saved, compared with the usual step.
-    lead: u8,
+    net_saving: u8,
     /// Whether the stride is currently `divisor`, and not `usual`.
-    is_divided: bool,
+    uses_divisor: bool,
     /// The sequence number of the last packet that was examined. Steady-state packets are not
     /// examined.
     msn: u16,
 }
 
-impl Strides {
+impl StrideSelector {
     pub fn new(msn: u16) -> Self {
         Self { usual_seen: false, ..Self::with_usual_step(TS_STRIDE_DEFAULT, msn) }
     }
@@ -61,23 +61,23 @@ impl Strides {
             candidate_step: 0,
             step_repeats: 0,
             divisor: usual,
-            odd_for: 0,
-            lead: 0,
-            is_divided: false,
+            irregular_for_packets: 0,
+            net_saving: 0,
+            uses_divisor: false,
             msn,
         }
     }
 
     /// Records that the flow has advanced by `stride` on every packet up to the sequence number
     /// `msn`.
-    pub fn confirm(&mut self, stride: u32, msn: u16) {
+    pub fn record_steady_run(&mut self, stride: u32, msn: u16) {
         let steady_packets = u8::try_from(msn.wrapping_sub(self.msn)).unwrap_or(u8::MAX);
-        let net_saving = self.lead.saturating_sub(steady_packets);
+        let net_saving = self.net_saving.saturating_sub(steady_packets);
         let divisor = self.divisor;
         let is_usual_step = stride == self.usual;
         *self = Self::with_usual_step(stride, msn);
         if is_usual_step {
-            self.lead = net_saving;
+            self.net_saving = net_saving;
             self.divisor = divisor;
         }
     }
@@ -97,26 +97,26 @@ impl Strides {
         self.msn = new.msn;
         // A stride below 2^21 takes at most three octets to send.
         if is_within_talk_burst && (1..1 << 21).contains(&step) {
-            let replaces_usual = self.is_new_usual(step, gap);
+            let replaces_usual = self.record_step(step, gap);
             if replaces_usual {
                 *self =
                     Self { usual_seen: self.usual_seen, ..Self::with_usual_step(step, new.msn) };
             }
         }
-        self.update_lead((step as i32).unsigned_abs(), window_len);
-        if self.is_divided { self.divisor } else { self.usual }
+        self.update_saving((step as i32).unsigned_abs(), window_len);
+        if self.uses_divisor { self.divisor } else { self.usual }
     }
 
     /// Records a timestamp step. Returns whether it has now repeated often enough to replace the
     /// usual step.
-    fn is_new_usual(&mut self, step: u32, gap: Nanos) -> bool {
+    fn record_step(&mut self, step: u32, gap: Nanos) -> bool {
         if step == self.usual {
             self.usual_seen = true;
             self.step_repeats = 0;
             return false;
         }
-        let shares_divisor = self.is_coarse(gcd(self.usual, step));
-        if step.is_multiple_of(self.usual) && gap >= SILENCE {
+        let shares_divisor = self.is_usable_stride(gcd(self.usual, step));
+        if step.is_multiple_of(self.usual) && gap >= SILENCE_GAP {
             return false;
         }
         self.step_repeats =
@@ -132,27 +132,27 @@ impl Strides {
     }
 
     /// Updates the common divisor and its net saving, and decides whether it is the stride.
-    fn update_lead(&mut self, step: u32, window_len: u8) {
+    fn update_saving(&mut self, step: u32, window_len: u8) {
         let divisor = gcd(self.divisor, step);
         // A long jump needs a long header with either stride.
-        let is_short_jump = step / divisor <= LONGEST_JUMP;
-        if !step.is_multiple_of(self.usual) && self.is_coarse(divisor) && is_short_jump {
+        let is_short_jump = step / divisor <= MAX_JUMP;
+        if !step.is_multiple_of(self.usual) && self.is_usable_stride(divisor) && is_short_jump {
             self.divisor = divisor;
-            self.odd_for = window_len;
+            self.irregular_for_packets = window_len;
         }
-        if self.odd_for > 0 {
-            self.odd_for -= 1;
-            self.lead = (self.lead + SAVING_PER_PACKET).min(MAX_LEAD);
+        if self.irregular_for_packets > 0 {
+            self.irregular_for_packets -= 1;
+            self.net_saving = (self.net_saving + SAVING_PER_PACKET).min(MAX_SAVING);
         } else if step == self.usual {
-            self.lead = self.lead.saturating_sub(1);
+            self.net_saving = self.net_saving.saturating_sub(1);
         }
         // Hysteresis: once the divisor is the stride, it remains so until its saving is used up.
-        let saving_needed = if self.is_divided { 1 } else { LEAD_TO_SWITCH };
-        self.is_divided = self.lead >= saving_needed;
+        let saving_needed = if self.uses_divisor { 1 } else { SAVING_TO_SWITCH };
+        self.uses_divisor = self.net_saving >= saving_needed;
     }
 
     /// Whether `divisor` is large enough to be a useful stride. See [`MAX_SUBDIVISIONS`].
-    fn is_coarse(&self, divisor: u32) -> bool {
+    fn is_usable_stride(&self, divisor: u32) -> bool {
         self.usual / divisor <= MAX_SUBDIVISIONS
     }
 }

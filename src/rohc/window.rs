@@ -1,8 +1,8 @@
 //! The window of reference headers, any of which a receiver may hold after a burst of losses
 //! (RFC 5225 B.1, B.2).
 
-use super::context::Control;
-use super::encoding::Steps;
+use super::context::ControlFields;
+use super::encoding::DeltaRange;
 use super::header::DynamicFields;
 use crate::wire::rtp::is_ahead;
 use smallvec::{SmallVec, smallvec};
@@ -22,15 +22,15 @@ struct Reference {
 }
 
 /// The differences between a new header and all the references in the window.
-pub(super) struct Distances {
-    pub msn: Steps,
-    pub timestamp: Steps,
+pub(super) struct Deltas {
+    pub msn: DeltaRange,
+    pub timestamp: DeltaRange,
     /// Valid only while all references have the same stride and the same timestamp residue.
-    pub ts_scaled: Steps,
+    pub ts_scaled: DeltaRange,
     /// Whether every reference yields the new timestamp by [`infer_timestamp`], so that no
     /// timestamp bits need be sent.
     pub ts_inferable: bool,
-    pub ip_id_offset: Steps,
+    pub ip_id_offset: DeltaRange,
 }
 
 /// The reference headers, in two ring buffers of `loss_burst + 1` entries each. The first holds the
@@ -65,7 +65,7 @@ impl Window {
     }
 
     /// Adds a header that has been sent. A late one goes only into the first ring buffer.
-    pub fn push(&mut self, control: &Control, fields: &DynamicFields, is_late: bool) {
+    pub fn push(&mut self, control: &ControlFields, fields: &DynamicFields, is_late: bool) {
         let DynamicFields { timestamp, msn, .. } = *fields;
         let len = self.len();
         let rings = self.references.chunks_mut(len.into()).zip(&mut self.oldest);
@@ -80,7 +80,7 @@ impl Window {
     }
 
     /// Fills the window with the run of steady-state headers that ended with `last`.
-    pub fn refill(&mut self, control: &Control, last: &DynamicFields) {
+    pub fn refill(&mut self, control: &ControlFields, last: &DynamicFields) {
         let is_late = false;
         for packets_ago in (0..i16::from(self.len())).rev() {
             let timestamp = infer_timestamp(last.timestamp, -packets_ago, control.ts_stride);
@@ -89,16 +89,16 @@ impl Window {
         }
     }
 
-    pub fn distances(&self, control: &Control, fields: &DynamicFields) -> Distances {
+    pub fn deltas(&self, control: &ControlFields, fields: &DynamicFields) -> Deltas {
         let stride = control.ts_stride;
         let scaled = fields.timestamp / stride;
         let ip_id_offset = control.ip_id_offset(fields);
-        let mut deltas = Distances {
-            msn: Steps::NONE,
-            timestamp: Steps::NONE,
-            ts_scaled: Steps::NONE,
+        let mut deltas = Deltas {
+            msn: DeltaRange::EMPTY,
+            timestamp: DeltaRange::EMPTY,
+            ts_scaled: DeltaRange::EMPTY,
             ts_inferable: true,
-            ip_id_offset: Steps::NONE,
+            ip_id_offset: DeltaRange::EMPTY,
         };
         for reference in &self.references {
             let msn_steps = fields.msn.wrapping_sub(reference.msn) as i16;
@@ -135,9 +135,9 @@ pub(super) enum Change {
 /// For each [`Change`], the number of further packets that must carry it. Without feedback, a
 /// change is repeated until no reference in the window is older than the change.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Unconfirmed([u8; 16]);
+pub(super) struct PendingChanges([u8; 16]);
 
-impl Unconfirmed {
+impl PendingChanges {
     pub fn set(&mut self, change: Change, packets: u8) {
         self.0[change as usize] = packets;
     }

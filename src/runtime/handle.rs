@@ -171,8 +171,8 @@ impl Handle {
     }
 
     /// Returns the counts of packets that were not broadcast, by call, area and reason, and resets them.
-    pub fn take_misses(&self) -> Result<Vec<BroadcastDrop>, Refusal> {
-        let per_worker = self.ask_workers(|_, reply| Some(Request::TakeMisses(reply)))?;
+    pub fn take_broadcast_drops(&self) -> Result<Vec<BroadcastDrop>, Refusal> {
+        let per_worker = self.ask_workers(|_, reply| Some(Request::TakeBroadcastDrops(reply)))?;
         Ok(per_worker.into_iter().flatten().collect())
     }
 

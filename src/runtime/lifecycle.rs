@@ -28,7 +28,7 @@ pub(super) enum State {
     /// This process is preparing to take over from an old process.
     TakingOver {
         /// Whether the old process is the active instance, rather than a standby.
-        is_on_air: bool,
+        is_active: bool,
     },
     /// A new process has taken over from this one.
     Replaced,
@@ -84,7 +84,7 @@ pub(super) enum Action {
     ResumeUpkeep,
     ShutDown {
         /// Whether this process was the active instance when it was told to stop.
-        is_on_air: bool,
+        is_active: bool,
     },
 }
 
@@ -116,13 +116,13 @@ impl State {
 
     /// Whether the calls' ports should be open in this state.
     pub fn has_ports(self) -> bool {
-        self.token().is_some() || self == Self::TakingOver { is_on_air: true }
+        self.token().is_some() || self == Self::TakingOver { is_active: true }
     }
 
     /// Returns false during a take-over from an active process. The old process is still publishing events then, and
     /// the two processes would assign the same event IDs.
     pub fn may_publish_events(self) -> bool {
-        self != Self::TakingOver { is_on_air: true }
+        self != Self::TakingOver { is_active: true }
     }
 
     /// Whether the control thread should keep taking jobs in this state.
@@ -135,7 +135,7 @@ impl Lifecycle {
     /// `is_old_process_active` is `None` for a normal start, and `Some` in a take-over.
     pub fn new(is_in_cluster: bool, is_old_process_active: Option<bool>) -> Self {
         let state = match is_old_process_active {
-            Some(is_active) => State::TakingOver { is_on_air: is_active },
+            Some(is_active) => State::TakingOver { is_active },
             None if is_in_cluster => State::STANDBY,
             None => State::Starting,
         };
@@ -201,7 +201,7 @@ impl Lifecycle {
                 (State::STANDBY, vec![ResumeUpkeep])
             }
             (State::Active(_) | State::Standby { .. }, Event::Stop) => {
-                (State::Stopped, vec![ShutDown { is_on_air: self.state.is_active() }])
+                (State::Stopped, vec![ShutDown { is_active: self.state.is_active() }])
             }
             _ => (self.state, vec![]),
         };

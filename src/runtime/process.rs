@@ -34,9 +34,9 @@ pub(crate) struct ClockAndSeed {
 pub(crate) struct OldProcessInfo {
     pub clock_and_seed: ClockAndSeed,
     /// Whether the old process is the active instance, rather than a standby.
-    pub is_on_air: bool,
+    pub is_active: bool,
     /// How many file descriptors the old process has passed to the new one.
-    pub descriptors: usize,
+    pub descriptor_count: usize,
 }
 
 /// What differs between a real host and the simulation.
@@ -94,17 +94,17 @@ impl Process {
                 clock: Box::new(SystemClock { origin: clock_and_seed.origin }),
                 conversation_log: conversation_log.clone(),
                 fence: fence.clone(),
-                mode: if old.is_some_and(|old| old.is_on_air) { Mode::Paused } else { Mode::Muted },
+                mode: if old.is_some_and(|old| old.is_active) { Mode::Paused } else { Mode::Muted },
                 has_predecessor,
                 hash_seed: clock_and_seed.hash_seed,
             })?;
         }
         let workers = Workers(mailboxes);
-        let inherited_descriptors = old.map_or(0, |old| old.descriptors);
+        let inherited_descriptors = old.map_or(0, |old| old.descriptor_count);
         let has_tcp_api = config.api.listen.is_some();
         let sockets =
             SocketOpener::new(workers.clone(), xdp.clone(), has_tcp_api, inherited_descriptors);
-        let lifecycle = Lifecycle::new(cluster.is_some(), old.map(|old| old.is_on_air));
+        let lifecycle = Lifecycle::new(cluster.is_some(), old.map(|old| old.is_active));
         let view = PublishedView::new(lifecycle.state());
         let (job_sender, jobs) = crossbeam_channel::unbounded();
         let shared = Arc::new(Shared {
@@ -136,7 +136,7 @@ impl Process {
         Ok(Self {
             handle,
             controller: Controller::new(services, lifecycle, config.runtime.clone(), sockets, dial),
-            inbox: Inbox { jobs, name_changes: address_changes },
+            inbox: Inbox { jobs, address_changes },
             control_thread: IdleThread::start("mb2u-control")?,
             ledgers_thread: Some(IdleThread::start("mb2u-ledgers")?),
             cluster_threads,
@@ -147,7 +147,7 @@ impl Process {
     /// Applies the configuration file and the stored objects. Unless another instance is active, it also resumes
     /// broadcasting the previous run's conversations before it returns.
     pub fn start(mut self, config: Config) -> Result<RunningProcess> {
-        self.keep_reserving();
+        self.start_reserving_indexes();
         self.handle.await_host_lookups(&config);
         self.controller.load(config)?;
         if self.cluster_threads.is_none() {
@@ -166,12 +166,12 @@ impl Process {
     ) -> Result<RunningProcess> {
         self.handle.await_host_lookups(&config);
         self.controller.take_over(config, upgrade_state, descriptors, old)?;
-        self.keep_reserving();
+        self.start_reserving_indexes();
         Ok(self.run())
     }
 
     /// Starts reserving SRTP indexes in the background, on the thread that was started for that purpose.
-    fn keep_reserving(&mut self) {
+    fn start_reserving_indexes(&mut self) {
         if let Some(thread) = self.ledgers_thread.take() {
             self.handle.shared.ledgers.keep_reserving(thread);
         }

@@ -14,7 +14,7 @@ use serde::Serialize;
 use std::collections::BTreeMap;
 
 /// A key is reported as running out once it has used this fraction of its SRTP index space.
-pub(super) const RUNNING_OUT: f64 = 0.75;
+pub(super) const KEY_RUNNING_OUT_THRESHOLD: f64 = 0.75;
 
 /// The status of a running sidecar: the pipeline's status, and the role, I/O and health of the process.
 #[derive(Debug, Serialize, JsonSchema)]
@@ -120,7 +120,7 @@ impl Handle {
         let mut keys_running_out = BTreeMap::new();
         for (name, used) in view.placement.key_usage(&shared.ledgers) {
             key_spent = used.max(key_spent);
-            if used >= RUNNING_OUT {
+            if used >= KEY_RUNNING_OUT_THRESHOLD {
                 keys_running_out.insert(name.clone(), used);
             }
         }

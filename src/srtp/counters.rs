@@ -37,7 +37,7 @@ const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
 /// The maximum number of positions that a heavily used counter reserves in advance.
 const MAX_BUSY_RESERVE: u64 = 1 << 20;
 /// The number of entries in the cache of each SSRC's last ROC block.
-const LATEST_BLOCKS: usize = 1 << 13;
+const BLOCK_CACHE_SIZE: usize = 1 << 13;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CounterKind {
@@ -98,17 +98,17 @@ struct Counter {
     /// The stored high-water mark. Only positions below it are reserved.
     limit: AtomicU64,
     /// The position at which more must be reserved.
-    low_at: AtomicU64,
+    top_up_at: AtomicU64,
     /// The starting position, plus the positions skipped by each jump to a new reserved range.
     /// `next - usage_origin` is therefore the number of positions used.
-    at_start: AtomicU64,
+    usage_origin: AtomicU64,
 }
 
 impl Counter {
     /// Returns how many positions to reserve in advance: at least the reserve size `reserve`, and
     /// for a busy counter as many as it has used since mb2u started, up to [`MAX_BUSY_RESERVE`].
     fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
-        let used = self.next.load(SeqCst).saturating_sub(self.at_start.load(Relaxed));
+        let used = self.next.load(SeqCst).saturating_sub(self.usage_origin.load(Relaxed));
         used.min(MAX_BUSY_RESERVE).max(kind.scaled(reserve))
     }
 }
@@ -129,7 +129,7 @@ pub(super) struct Counters {
     latest_blocks: Box<[AtomicU64]>,
     journal: Option<Arc<dyn Journal>>,
     /// The result of [`Journal::record_first_use`], once it has been called.
-    may_spend: OnceLock<bool>,
+    is_use_recorded: OnceLock<bool>,
     running_low: AtomicBool,
     /// Held while counters jump to a new range, during which `next` can briefly exceed `limit`.
     jumping: Mutex<()>,
@@ -143,14 +143,14 @@ impl Counters {
         let counter = |_| Counter {
             next: 0.into(),
             limit: limit.into(),
-            low_at: limit.into(),
-            at_start: 0.into(),
+            top_up_at: limit.into(),
+            usage_origin: 0.into(),
         };
         Self {
             counters: (0..COUNTERS).map(counter).collect(),
-            latest_blocks: (0..LATEST_BLOCKS).map(|_| AtomicU64::new(0)).collect(),
+            latest_blocks: (0..BLOCK_CACHE_SIZE).map(|_| AtomicU64::new(0)).collect(),
             journal,
-            may_spend: OnceLock::new(),
+            is_use_recorded: OnceLock::new(),
             running_low: false.into(),
             jumping: Mutex::default(),
             reserving_thread: OnceLock::new(),
@@ -167,7 +167,7 @@ impl Counters {
 
     /// Takes a counter's next position, if that position is reserved and below `end`.
     pub fn take(&self, counter: usize, end: u64) -> Option<u64> {
-        let counter = self.for_spending(counter)?;
+        let counter = self.counter_for_use(counter)?;
         let try_take = || {
             let end = end.min(counter.limit.load(SeqCst));
             counter.next.fetch_update(SeqCst, SeqCst, |at| (at < end).then(|| at + 1)).ok()
@@ -186,7 +186,7 @@ impl Counters {
     /// Advances a counter past `position`, so that it is never taken afterwards. Returns `None` if
     /// the position is not reserved.
     pub fn skip_past(&self, counter: usize, position: u64) -> Option<()> {
-        let counter = self.for_spending(counter)?;
+        let counter = self.counter_for_use(counter)?;
         if position >= counter.limit.load(SeqCst) {
             return None;
         }
@@ -196,29 +196,29 @@ impl Counters {
     }
 
     /// Records the last ROC block that an SSRC has taken.
-    pub fn note_block(&self, ssrc: u32, block: u64) {
+    pub fn record_block(&self, ssrc: u32, block: u64) {
         let entry = u64::from(ssrc) << 32 | u64::from(block as u32);
-        self.latest_blocks[hash_to_slot(ssrc, LATEST_BLOCKS)].store(entry, Relaxed);
+        self.latest_blocks[hash_to_slot(ssrc, BLOCK_CACHE_SIZE)].store(entry, Relaxed);
     }
 
     /// Whether the SSRC is known to have taken another ROC block after `block`.
     pub fn has_newer_block(&self, ssrc: u32, block: u64) -> bool {
-        let entry = self.latest_blocks[hash_to_slot(ssrc, LATEST_BLOCKS)].load(Relaxed);
+        let entry = self.latest_blocks[hash_to_slot(ssrc, BLOCK_CACHE_SIZE)].load(Relaxed);
         entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
     }
 
     /// On the first call, tells the journal that indexes are about to be used. Returns whether that
     /// succeeded. If it did not, no index may be used.
     #[inline]
-    pub fn may_spend(&self) -> bool {
-        let record = || self.journal.as_ref().is_none_or(|journal| journal.begin_spending());
-        *self.may_spend.get_or_init(record)
+    pub fn ensure_use_recorded(&self) -> bool {
+        let record = || self.journal.as_ref().is_none_or(|journal| journal.record_first_use());
+        *self.is_use_recorded.get_or_init(record)
     }
 
     /// Returns a counter from which to take positions, or `None` if [`Self::ensure_use_recorded`]
     /// fails.
-    fn for_spending(&self, counter: usize) -> Option<&Counter> {
-        let is_recorded = self.may_spend();
+    fn counter_for_use(&self, counter: usize) -> Option<&Counter> {
+        let is_recorded = self.ensure_use_recorded();
         if is_recorded { Some(&self.counters[counter]) } else { None }
     }
 
@@ -228,7 +228,7 @@ impl Counters {
     }
 
     fn wake_reserver_if_low(&self, counter: &Counter) {
-        if counter.next.load(Relaxed) < counter.low_at.load(Relaxed) {
+        if counter.next.load(Relaxed) < counter.top_up_at.load(Relaxed) {
             return;
         }
         let was_low = self.running_low.swap(true, Relaxed);
@@ -243,7 +243,7 @@ impl Counters {
 
     pub fn snapshot(&self) -> CountersSnapshot {
         let values = |counter: &Counter| {
-            [&counter.next, &counter.limit, &counter.low_at, &counter.at_start]
+            [&counter.next, &counter.limit, &counter.top_up_at, &counter.usage_origin]
                 .map(|value| value.load(SeqCst))
         };
         let entries =
@@ -258,14 +258,14 @@ impl Counters {
     /// applied after an earlier one. Returns whether the snapshot had all the counters.
     pub fn inherit(&self, from: &CountersSnapshot) -> bool {
         for (counter, values) in self.counters.iter().zip(&from.counters) {
-            let fields = [&counter.next, &counter.limit, &counter.low_at, &counter.at_start];
+            let fields = [&counter.next, &counter.limit, &counter.top_up_at, &counter.usage_origin];
             for (field, &value) in fields.iter().zip(values) {
                 field.fetch_max(value, SeqCst);
             }
             self.wake_reserver_if_low(counter);
         }
         for &(ssrc, block) in &from.latest_blocks {
-            self.note_block(ssrc, block.into());
+            self.record_block(ssrc, block.into());
         }
         from.counters.len() == COUNTERS
     }

@@ -32,18 +32,18 @@ impl ImpliedStreams {
     /// Returns the SRTP index for a packet. A receiver with an implied ROC cannot follow a jump
     /// back, so a talker whose sequence numbers restart is renumbered to continue from its highest
     /// index.
-    pub fn next_index(&mut self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
+    pub fn allocate_index(&mut self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
         if let Some(stream) = self.0.get_mut(&ssrc) {
             let estimate = stream.window.estimate(sequence.wrapping_add(stream.offset));
             if let Some(index) = estimate {
-                let is_unused = stream.window.admit(index);
+                let is_unused = stream.window.mark_used(index);
                 if is_unused {
                     return Ok(index);
                 }
             }
             let next = stream.window.highest() + 1;
             // An index above the highest is always unused.
-            stream.window.admit(next);
+            stream.window.mark_used(next);
             stream.offset = (next as u16).wrapping_sub(sequence);
             return Ok(next);
         }

@@ -72,7 +72,7 @@ pub(crate) trait Journal: Send + Sync {
     /// Records that this process is about to use indexes, without waiting for a disk. Returns
     /// whether that succeeded. If this is never called, the next process may reuse the indexes that
     /// this one reserved.
-    fn begin_spending(&self) -> bool {
+    fn record_first_use(&self) -> bool {
         true
     }
 

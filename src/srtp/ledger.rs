@@ -74,7 +74,7 @@ impl Ledger {
         self.counters.is_shared()
     }
 
-    pub(super) fn note_sender(&self, kind: CounterKind) {
+    pub(super) fn record_sender(&self, kind: CounterKind) {
         self.has_sender[kind as usize].store(true, Relaxed);
     }
 
@@ -111,7 +111,7 @@ impl Ledger {
     pub(super) fn take_block(&self, ssrc: u32) -> Result<Position, Error> {
         self.carried.store(true, SeqCst);
         let block = self.take(CounterKind::Roc, ssrc)?;
-        self.counters.note_block(ssrc, block.0);
+        self.counters.record_block(ssrc, block.0);
         Ok(block)
     }
 
@@ -134,8 +134,8 @@ impl Ledger {
 
     /// Allocates the SRTP index for a packet with an implied ROC. Fails with `KeyExhausted` if the
     /// key has carried ROCs too, because the two could collide.
-    pub(super) fn implied_index(&self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
-        let index = lock(&self.implied).next_index(ssrc, sequence)?;
+    pub(super) fn allocate_implied_index(&self, ssrc: u32, sequence: u16) -> Result<u64, Error> {
+        let index = lock(&self.implied).allocate_index(ssrc, sequence)?;
         let roc = index >> 16;
         if roc >= u64::from(IMPLIED_ROCS) {
             return Err(Error::KeyExhausted);

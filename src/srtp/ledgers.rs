@@ -16,7 +16,7 @@ use super::{Key, Ledger, Roc, lock};
 use crate::store_error::StoreError;
 use crate::wire::octets;
 use foldhash::HashMap;
-use reserve::{RESERVE, Reserve};
+use reserve::{RESERVE_SIZES, Reserve};
 use ring::digest;
 use std::sync::{Arc, Mutex};
 
@@ -66,11 +66,11 @@ impl Ledgers {
     /// that are never used afterwards. [`crate::store::open_ledgers`] returns ledgers that survive
     /// a restart.
     pub fn in_memory() -> Self {
-        Self::new(None, Some(Reserve::new(*RESERVE.end())), initial_baseline())
+        Self::new(None, Some(Reserve::new(*RESERVE_SIZES.end())), initial_baseline())
     }
 
     /// Opens ledgers on a journal and reserves indexes, so that they are ready for sending.
-    pub(crate) fn journalled(journal: Arc<dyn Journal>) -> Result<Self, StoreError> {
+    pub(crate) fn with_journal(journal: Arc<dyn Journal>) -> Result<Self, StoreError> {
         let ledgers = Self::without_reserve(journal)?;
         ledgers.acquire()?;
         Ok(ledgers)

@@ -38,9 +38,9 @@ impl Receiver {
     pub fn unprotect(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
         let start = out.len();
         let is_new = if rtp::is_rtcp(packet) {
-            self.rtcp.open(packet, out)?
+            self.rtcp.unprotect_allowing_replay(packet, out)?
         } else {
-            self.open_rtp(packet, out)?
+            self.unprotect_rtp_allowing_replay(packet, out)?
         };
         if !is_new {
             out.truncate(start);
@@ -52,11 +52,15 @@ impl Receiver {
     /// Authenticates and decrypts an SRTP packet, and appends the result to `out` even if it is a
     /// replay. Returns true if the packet is new, and false if it is a replay or is older than the
     /// replay window.
-    fn open_rtp(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
+    fn unprotect_rtp_allowing_replay(
+        &mut self,
+        packet: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<bool, Error> {
         let (packet, carried_roc) = match self.roc {
             Roc::Implied => (packet, None),
             Roc::Carried => {
-                let (rest, roc) = split_word(packet)?;
+                let (rest, roc) = split_last_word(packet)?;
                 (rest, Some(roc))
             }
         };
@@ -69,7 +73,7 @@ impl Receiver {
             None => self.rtp_windows.estimate_index(rtp.ssrc(), rtp.sequence()),
         };
         self.rtp_cipher.open_rtp(index, sealed, rtp.header_len(), out)?;
-        let is_new = self.rtp_windows.admit(rtp.ssrc(), index);
+        let is_new = self.rtp_windows.mark_used(rtp.ssrc(), index);
         Ok(is_new)
     }
 }
@@ -93,16 +97,20 @@ impl RtcpReceiver {
     /// Authenticates and decrypts an SRTCP packet, and appends the result to `out` even if it is a
     /// replay. Returns true if the packet is new, and false if it is a replay or is older than the
     /// replay window.
-    pub fn open(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<bool, Error> {
+    pub fn unprotect_allowing_replay(
+        &mut self,
+        packet: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<bool, Error> {
         let without_mki = strip_mki(packet, &self.mki)?;
-        let (sealed, trailer) = split_word(without_mki)?;
+        let (sealed, trailer) = split_last_word(without_mki)?;
         if sealed.len() < MIN_PACKET_LEN {
             return Err(Error::Malformed);
         }
         self.cipher.open_rtcp(trailer, sealed, out)?;
         let ssrc = crate::wire::be32(sealed, RTCP_SSRC_OFFSET);
         let index = trailer & !ENCRYPTED_FLAG;
-        let is_new = self.windows.admit(ssrc, index.into());
+        let is_new = self.windows.mark_used(ssrc, index.into());
         Ok(is_new)
     }
 }
@@ -130,12 +138,12 @@ impl ReplayWindows {
 
     /// Marks an SSRC's index as used. Returns false if it was used before, or is older than the
     /// window.
-    fn admit(&mut self, ssrc: u32, index: u64) -> bool {
+    fn mark_used(&mut self, ssrc: u32, index: u64) -> bool {
         let Self(windows, packet_count) = self;
         *packet_count += 1;
         if let Some((window, last_used)) = windows.get_mut(&ssrc) {
             *last_used = *packet_count;
-            return window.admit(index);
+            return window.mark_used(index);
         }
         if windows.len() >= MAX_STREAMS {
             // Keep only the SSRCs of the most recent packets, which frees at least half of the
@@ -148,7 +156,7 @@ impl ReplayWindows {
 }
 
 /// Splits the last 32-bit word off a packet.
-fn split_word(packet: &[u8]) -> Result<(&[u8], u32), Error> {
+fn split_last_word(packet: &[u8]) -> Result<(&[u8], u32), Error> {
     let (rest, word) = packet.split_last_chunk().ok_or(Error::Malformed)?;
     Ok((rest, u32::from_be_bytes(*word)))
 }

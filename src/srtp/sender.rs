@@ -24,7 +24,7 @@ use std::time::Duration;
 const MAX_STREAMS: usize = 32;
 /// A stream can be evicted only after this much silence, which limits how fast new SSRCs can use up
 /// a key.
-const FORGET_AFTER: Nanos = SECOND;
+const EVICT_AFTER: Nanos = SECOND;
 /// After this much silence, the talker may have spoken in another call. This is longer than the gap
 /// between comfort noise packets.
 const PAUSE: Nanos = 200 * MILLISECOND;
@@ -81,7 +81,7 @@ struct RocSource {
 
 impl RocSource {
     /// Starts a stream in a new ROC block, with the index for `sequence` already marked as used.
-    fn start(&mut self, now: Nanos, ssrc: u32, sequence: u16) -> Result<Stream, Error> {
+    fn start_stream(&mut self, now: Nanos, ssrc: u32, sequence: u16) -> Result<Stream, Error> {
         if let Some(busy_until) = &mut self.busy_until {
             if *busy_until >= now + MAX_BLOCK_BURST * BLOCK_INTERVAL {
                 return Err(Error::TooManyStreams);
@@ -104,7 +104,7 @@ impl Stream {
 
     /// Returns an unused SRTP index for the talker's sequence number, and marks it as used.
     #[inline]
-    fn next_index(
+    fn allocate_index(
         &mut self,
         now: Nanos,
         sequence: u16,
@@ -117,7 +117,7 @@ impl Stream {
             && let Some(index) = self.window.estimate(sequence)
             && self.has_roc(index >> 16)
         {
-            let is_unused = self.window.admit(index);
+            let is_unused = self.window.mark_used(index);
             if is_unused {
                 self.last_used = now;
                 return Ok(index);
@@ -127,10 +127,10 @@ impl Stream {
         // unique.
         let roc = u64::from(self.window.roc()) + 1;
         if !is_block_outdated && self.has_roc(roc) {
-            self.window.admit(stream::index(roc as u32, sequence));
+            self.window.mark_used(stream::index(roc as u32, sequence));
             self.last_used = now;
         } else {
-            *self = rocs.start(now, self.ssrc, sequence)?;
+            *self = rocs.start_stream(now, self.ssrc, sequence)?;
         }
         Ok(self.window.highest())
     }
@@ -165,7 +165,7 @@ pub(crate) struct RtpSender {
 
 impl RtpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
-        ledger.note_sender(CounterKind::Roc);
+        ledger.record_sender(CounterKind::Roc);
         Self {
             cipher: Cipher::for_rtp(key),
             current: None,
@@ -248,9 +248,9 @@ impl RtpSender {
     #[inline]
     pub fn protect(&mut self, now: Nanos, rtp: Rtp, out: &mut Vec<u8>) -> Result<(), Error> {
         let index = match (self.roc, &mut self.current) {
-            (Roc::Implied, _) => self.implied_index(rtp)?,
+            (Roc::Implied, _) => self.allocate_implied_index(rtp)?,
             (Roc::Carried, Some(stream)) if stream.ssrc == rtp.ssrc() => {
-                stream.next_index(now, rtp.sequence(), &mut self.rocs)?
+                stream.allocate_index(now, rtp.sequence(), &mut self.rocs)?
             }
             (Roc::Carried, _) => self.change_talker(now, rtp)?,
         };
@@ -267,8 +267,8 @@ impl RtpSender {
         Ok(())
     }
 
-    fn implied_index(&mut self, rtp: Rtp) -> Result<u64, Error> {
-        let index = self.rocs.ledger.implied_index(rtp.ssrc(), rtp.sequence())?;
+    fn allocate_implied_index(&mut self, rtp: Rtp) -> Result<u64, Error> {
+        let index = self.rocs.ledger.allocate_implied_index(rtp.ssrc(), rtp.sequence())?;
         self.others.get_or_insert_default().implied.insert(rtp.ssrc());
         Ok(index)
     }
@@ -281,13 +281,13 @@ impl RtpSender {
         let others = self.others.as_mut().map_or(&mut no_others, |others| &mut others.carried);
         let (stream, index) = match others.iter().position(|other| other.ssrc == rtp.ssrc()) {
             Some(known) => {
-                let index = others[known].next_index(now, rtp.sequence(), &mut self.rocs)?;
+                let index = others[known].allocate_index(now, rtp.sequence(), &mut self.rocs)?;
                 let stream = others.swap_remove(known);
                 (stream, index)
             }
             None => {
                 evict_if_full(now, others)?;
-                let stream = self.rocs.start(now, rtp.ssrc(), rtp.sequence())?;
+                let stream = self.rocs.start_stream(now, rtp.ssrc(), rtp.sequence())?;
                 let index = stream.window.highest();
                 (stream, index)
             }
@@ -307,7 +307,7 @@ fn evict_if_full(now: Nanos, others: &mut Vec<Stream>) -> Result<(), Error> {
         return Ok(());
     }
     let quietest = (0..others.len()).min_by_key(|&at| others[at].last_used);
-    let evictable = quietest.filter(|&at| now >= others[at].last_used + FORGET_AFTER);
+    let evictable = quietest.filter(|&at| now >= others[at].last_used + EVICT_AFTER);
     let at = evictable.ok_or(Error::TooManyStreams)?;
     others.swap_remove(at);
     Ok(())
@@ -327,7 +327,7 @@ pub(crate) struct RtcpSender {
 
 impl RtcpSender {
     pub fn new(key: &Key, ledger: Arc<Ledger>) -> Self {
-        ledger.note_sender(CounterKind::Srtcp);
+        ledger.record_sender(CounterKind::Srtcp);
         Self { cipher: Cipher::for_rtcp(key), mki: key.mki.clone(), ledger }
     }
 
@@ -351,7 +351,7 @@ impl RtcpSender {
     ) -> Result<(), Error> {
         let start = out.len();
         write(out);
-        let position = self.position(&out[start..], shared.unwrap_or(&mut SharedIndex(None)));
+        let position = self.take_position(&out[start..], shared.unwrap_or(&mut SharedIndex(None)));
         let position = match position {
             Ok(position) => position,
             Err(error) => {
@@ -366,7 +366,7 @@ impl RtcpSender {
 
     /// Returns the counter position for a packet: the one in `shared` if this key may use it, and
     /// otherwise a new one, which is stored in `shared`.
-    fn position(&self, packet: &[u8], shared: &mut SharedIndex) -> Result<Position, Error> {
+    fn take_position(&self, packet: &[u8], shared: &mut SharedIndex) -> Result<Position, Error> {
         let header = packet.get(..RTCP_HEADER_LEN).ok_or(Error::Malformed)?;
         let ssrc = crate::wire::be32(header, RTCP_SSRC_OFFSET);
         if let SharedIndex(Some((shared_ssrc, position))) = *shared

@@ -40,7 +40,7 @@ impl Window {
 
     /// Marks an index as used. Returns false if it was used before, or is older than the window.
     #[inline]
-    pub fn admit(&mut self, index: u64) -> bool {
+    pub fn mark_used(&mut self, index: u64) -> bool {
         let mut seen = u128::from(self.seen[1]) << 64 | u128::from(self.seen[0]);
         if index > self.highest {
             seen = if index - self.highest < 128 { seen << (index - self.highest) } else { 0 };

@@ -68,7 +68,7 @@ pub(crate) struct ConversationLog {
 
 /// Formats changes for the write-ahead log, one per line: the key, a tab, and the value. An empty
 /// value means removal.
-fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>) -> String {
+fn format_log<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>) -> String {
     let line =
         |(key, value): (_, &Option<_>)| format!("{key}\t{}\n", value.as_deref().unwrap_or(""));
     changes.into_iter().map(line).collect()
@@ -76,7 +76,7 @@ fn lines<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<String>)>
 
 /// Parses a write-ahead log. An incomplete last line is ignored: the process was killed before it
 /// acted on that change.
-fn parse(log: &[u8]) -> UnwrittenEntries {
+fn parse_log(log: &[u8]) -> UnwrittenEntries {
     let text = String::from_utf8_lossy(log);
     let complete_lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
     let change =
@@ -84,7 +84,7 @@ fn parse(log: &[u8]) -> UnwrittenEntries {
     complete_lines.filter_map(|line| line.split_once('\t')).map(change).collect()
 }
 
-fn rows(entries: &UnwrittenEntries) -> RowChanges {
+fn to_row_changes(entries: &UnwrittenEntries) -> RowChanges {
     let row = |(key, value): (&String, &Option<String>)| {
         (RowKey::new(Table::Conversations, &[key]), value.as_deref().map(Arc::<str>::from))
     };
@@ -132,7 +132,7 @@ impl ConversationLog {
         let was_unclean_shutdown = backend.number(CONVERSATIONS_LOG)?.is_some();
         let is_incomplete = reopened.is_none() && was_unclean_shutdown;
         let (mut write_ahead, changes) = match reopened {
-            Some(ReopenedLog { log, contents }) => (Some(log), parse(&contents)),
+            Some(ReopenedLog { log, contents }) => (Some(log), parse_log(&contents)),
             None => (backend.create_log(CONVERSATIONS_LOG)?, UnwrittenEntries::new()),
         };
         if is_incomplete {
@@ -140,7 +140,7 @@ impl ConversationLog {
             // changes were lost.
             let stored = self.stored_entries()?;
             let amended = stored.values().flatten().filter_map(|value| after_crash(value));
-            self.commit(&rows(&amended.collect()))?;
+            self.commit(&to_row_changes(&amended.collect()))?;
         }
         let now = threads::wall_clock();
         let stored_until = Duration::from_secs(backend.number(QUARANTINE_UNTIL)?.unwrap_or(0));
@@ -153,7 +153,7 @@ impl ConversationLog {
         let quarantine_until = if quarantine.is_zero() { 0 } else { (now + quarantine).as_secs() };
         // Without a write-ahead log, the token 0 still shows that a run is in progress.
         let token = write_ahead.as_ref().map_or(0, |log| log.token());
-        let mut rows = rows(&changes);
+        let mut rows = to_row_changes(&changes);
         set_number(&mut rows, CONVERSATIONS_LOG, Some(token));
         set_number(&mut rows, QUARANTINE_UNTIL, Some(quarantine_until));
         backend.commit(&rows).map_err(WriteError::into_cause)?;
@@ -193,7 +193,7 @@ impl ConversationLog {
         let Some(mut own) = self.store.0.create_log(CONVERSATIONS_LOG)? else { return Ok(()) };
         let token = own.token();
         let mut unwritten = lock(&self.unwritten);
-        own.rewrite(lines(&unwritten.changes).as_bytes()).or_else(|_| own.invalidate())?;
+        own.rewrite(format_log(&unwritten.changes).as_bytes()).or_else(|_| own.invalidate())?;
         unwritten.write_ahead = Some(own);
         drop(unwritten);
         self.store.set_number(CONVERSATIONS_LOG, token)
@@ -238,7 +238,7 @@ impl ConversationLog {
         if changes.is_empty() {
             return 0;
         }
-        let text = lines(changes.iter().map(|(key, value)| (key, value)));
+        let text = format_log(changes.iter().map(|(key, value)| (key, value)));
         let mut unwritten = lock(&self.unwritten);
         if let Some(log) = &unwritten.write_ahead {
             let appended = log.append(text.as_bytes());
@@ -273,7 +273,7 @@ impl ConversationLog {
         let Unwritten { changes, write_ahead, .. } = &*lock(&self.unwritten);
         // The `Numbers` table sorts after `Conversations`, so a commit in parts removes the token
         // last.
-        let mut rows = rows(changes);
+        let mut rows = to_row_changes(changes);
         set_number(&mut rows, CONVERSATIONS_LOG, None);
         self.commit(&rows)?;
         if let Some(log) = write_ahead {
@@ -314,7 +314,7 @@ impl ConversationLog {
         if batch.is_empty() {
             return None;
         }
-        let result = self.commit(&rows(&batch));
+        let result = self.commit(&to_row_changes(&batch));
         let Unwritten { changes, write_ahead, .. } = &mut *lock(&self.unwritten);
         if result.is_err() {
             // Put the batch back. Changes that were appended during the write replace its older
@@ -326,7 +326,7 @@ impl ConversationLog {
         }
         if let Some(log) = write_ahead {
             // If the rewrite fails, the log merely keeps entries that are no longer needed.
-            let _ = log.rewrite(lines(&*changes).as_bytes());
+            let _ = log.rewrite(format_log(&*changes).as_bytes());
         }
         Some(result)
     }

@@ -1,7 +1,7 @@
 //! The state directory: its lock, its format version, and atomic creation of its files.
 
 use super::backend::{ReopenedLog, WriteAheadLog};
-use super::disk::{Volume, explain};
+use super::disk::{Volume, to_io_error};
 use super::shared_memory::SharedMemoryLog;
 use super::{Disk, migration, tables};
 use redb::Database;
@@ -43,28 +43,28 @@ impl Directory {
 
     /// Opens the database, after creating or migrating it if necessary.
     pub fn open_disk(&self) -> io::Result<Disk> {
-        let is_current = self.check_format().map_err(|error| self.explain(error))?;
+        let is_current = self.check_format().map_err(|error| self.add_location(error))?;
         Disk::open(Box::new(self.clone()), |database| {
             // Update the format file first, so that no earlier version can open a migrated
             // database.
             if !is_current {
                 self.create_atomically(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
             }
-            migration::from_format_1(database).map_err(explain)?;
-            migration::add_missing_tables(database).map_err(explain)
+            migration::from_format_1(database).map_err(to_io_error)?;
+            migration::add_missing_tables(database).map_err(to_io_error)
         })
     }
 
     /// Opens the database that the old process has lent for a take-over. The old process continues
     /// if the take-over fails, so nothing may be migrated.
     pub fn borrow_disk(&self) -> io::Result<Disk> {
-        let format = self.format().map_err(|error| self.explain(error))?;
+        let format = self.format().map_err(|error| self.add_location(error))?;
         if format != Some(FORMAT.to_string()) {
             let why = format!(
                 "it has format {}, and a take-over needs format {FORMAT}; restart instead",
                 format.as_deref().unwrap_or("none")
             );
-            return Err(self.explain(io::Error::other(why)));
+            return Err(self.add_location(io::Error::other(why)));
         }
         Disk::open(Box::new(self.clone()), |_| Ok(()))
     }
@@ -87,12 +87,12 @@ impl Directory {
             Some(format) => Ok(format != IN_A_CLUSTER),
             None => self.has_database(),
         };
-        self.format().and_then(has_own).map_err(|error| self.explain(error))
+        self.format().and_then(has_own).map_err(|error| self.add_location(error))
     }
 
     /// Marks the state as moved into a cluster. From then on, a sidecar without a cluster refuses
     /// the directory.
-    pub fn give_to_cluster(&self) -> io::Result<()> {
+    pub fn mark_moved_to_cluster(&self) -> io::Result<()> {
         let mark = || {
             if self.format()?.as_deref() != Some(IN_A_CLUSTER) {
                 self.create_atomically(FORMAT_FILE, |_, mut file| {
@@ -101,7 +101,7 @@ impl Directory {
             }
             Ok(())
         };
-        mark().map_err(|error| self.explain(error))
+        mark().map_err(|error| self.add_location(error))
     }
 
     fn is_on_root_file_system(&self) -> io::Result<bool> {
@@ -123,7 +123,7 @@ impl Directory {
         let Some(format) = self.format()? else {
             if !has_database {
                 let create = |path: &Path| tables::initialize(&Database::create(path)?);
-                self.create_atomically(DATABASE_FILE, |path, _| create(path).map_err(explain))?;
+                self.create_atomically(DATABASE_FILE, |path, _| create(path).map_err(to_io_error))?;
             }
             return Ok(false);
         };
@@ -170,7 +170,7 @@ impl Volume for Directory {
         SharedMemoryLog::reopen(self, name, token)
     }
 
-    fn explain(&self, error: io::Error) -> io::Error {
+    fn add_location(&self, error: io::Error) -> io::Error {
         in_directory(&self.path, error)
     }
 }

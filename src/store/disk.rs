@@ -25,7 +25,7 @@ pub(crate) trait Volume: Send + Sync {
     fn reopen_log(&self, name: &str, token: u64) -> io::Result<Option<ReopenedLog>>;
 
     /// Adds the volume's location to an error message.
-    fn explain(&self, error: io::Error) -> io::Error;
+    fn add_location(&self, error: io::Error) -> io::Error;
 }
 
 enum Access {
@@ -59,7 +59,7 @@ impl Disk {
             migrate(&database)?;
             Ok(database)
         });
-        let access = Access::Open(database.map_err(|error| volume.explain(error))?);
+        let access = Access::Open(database.map_err(|error| volume.add_location(error))?);
         Ok(Self { volume, state: Mutex::new(State { access, to_restore: RowChanges::new() }) })
     }
 
@@ -103,14 +103,14 @@ impl Disk {
         };
         let result = database.and_then(|database| {
             if !state.to_restore.is_empty() {
-                restore_rows(&database, &state.to_restore).map_err(explain)?;
+                restore_rows(&database, &state.to_restore).map_err(to_io_error)?;
                 state.to_restore.clear();
             }
-            let value = work(&database).map_err(explain)?;
+            let value = work(&database).map_err(to_io_error)?;
             state.access = Access::Open(database);
             Ok(value)
         });
-        result.map_err(|error| self.volume.explain(error).into())
+        result.map_err(|error| self.volume.add_location(error).into())
     }
 }
 
@@ -189,12 +189,12 @@ impl Backend for Disk {
 fn open_database(volume: &dyn Volume) -> io::Result<Database> {
     let mut builder = Database::builder();
     builder.set_cache_size(CACHE_OCTETS).set_check_integrity_on_open(true);
-    volume.open_database(&builder).map_err(|error| explain(error.into()))
+    volume.open_database(&builder).map_err(|error| to_io_error(error.into()))
 }
 
 /// Converts a redb error to an I/O error for the operator. Anything but an operating system error
 /// or a database that is already open means that the store is damaged.
-pub(super) fn explain(error: redb::Error) -> io::Error {
+pub(super) fn to_io_error(error: redb::Error) -> io::Error {
     match error {
         redb::Error::Io(error) if error.raw_os_error().is_some() => error,
         redb::Error::DatabaseAlreadyOpen => io::Error::new(

@@ -42,7 +42,9 @@ pub(super) fn set_rows(
                 set!(table, OBJECTS, |[a, b, c, _]| (a, b, c), octets, String::from_utf8_lossy)
             }
             Table::FileEdits => set!(table, FILE_EDITS, |[a, b, c, d]| (a, b, c, d), Some, text),
-            Table::ListeningStatus => set!(table, HEARINGS, |[a, b, ..]| (a, b), Some, text),
+            Table::ListeningStatus => {
+                set!(table, LISTENING_STATUS, |[a, b, ..]| (a, b), Some, text)
+            }
             Table::Ports => set!(table, PORTS, |[a, ..]| a, parse_ports, ports_as_text),
             Table::Addresses => set!(table, ADDRESSES, |[a, ..]| a, Some, text),
             Table::Leases => set!(table, LEASES, |[a, b, ..]| (a, b), Some, text),
@@ -107,7 +109,7 @@ pub(super) fn scan_rows(
     match table {
         Table::Objects => scan!(OBJECTS, (a, b, c), <[_; 3]>::from, String::from_utf8_lossy),
         Table::FileEdits => scan!(FILE_EDITS, (a, b, c, d), <[_; 4]>::from, text),
-        Table::ListeningStatus => scan!(HEARINGS, (a, b), <[_; 2]>::from, text),
+        Table::ListeningStatus => scan!(LISTENING_STATUS, (a, b), <[_; 2]>::from, text),
         Table::Ports => scan!(PORTS, a, |key| [key], ports_as_text),
         Table::Addresses => scan!(ADDRESSES, a, |key| [key], text),
         Table::Leases => scan!(LEASES, (a, b), <[_; 2]>::from, text),

@@ -6,7 +6,7 @@
 //! finds it, that run starts from the saved copy.
 
 use super::backend::WriteAheadLog;
-use super::tables::{ERAS, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
+use super::tables::{BASELINES, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
 use super::{Backend, Disk};
 use crate::srtp::{
     COUNTERS, Fingerprint, HighWaterMarks, Journal, KeyBaseline, KeyRecord, Records, Revision,
@@ -25,7 +25,7 @@ impl Disk {
             let table = transaction.open_table(MARKS)?;
             let Some(row) = table.get(name)? else { return Ok(None) };
             let (reserve, stored) = row.value();
-            let positions = positions(stored)?;
+            let positions = checked_positions(stored)?;
             Ok(Some(HighWaterMarks { positions, reserve }))
         })
     }
@@ -35,9 +35,9 @@ impl Disk {
         let marks = self.marks(RESERVED)?;
         self.read(|transaction| {
             let mut records = Records { marks, baselines: Vec::new(), keys: Vec::new() };
-            for entry in transaction.open_table(ERAS)?.iter()? {
+            for entry in transaction.open_table(BASELINES)?.iter()? {
                 let (number, stored) = entry?;
-                let positions = positions(stored.value())?;
+                let positions = checked_positions(stored.value())?;
                 records.baselines.push(KeyBaseline { number: number.value(), positions });
             }
             for entry in transaction.open_table(KEYS)?.iter()? {
@@ -64,7 +64,7 @@ fn key_record((baseline, carried, used_up): (u32, bool, bool)) -> KeyRecord {
 }
 
 /// Checks that a stored row has a position for every counter.
-fn positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
+fn checked_positions(stored: Vec<u64>) -> Result<Arc<[u64]>, redb::Error> {
     if stored.len() != COUNTERS {
         return Err(redb::Error::Corrupted("SRTP index counters are missing".into()));
     }
@@ -124,16 +124,16 @@ impl Journal for StoredJournal {
         Ok(true)
     }
 
-    fn begin_spending(&self) -> bool {
+    fn record_first_use(&self) -> bool {
         self.unspent.get().is_none_or(|log| log.invalidate().is_ok())
     }
 
     fn read_baseline(&self, number: Option<u32>) -> Result<Option<KeyBaseline>, StoreError> {
         self.disk.read(|transaction| {
-            let baselines = transaction.open_table(ERAS)?;
+            let baselines = transaction.open_table(BASELINES)?;
             let last = baselines.range(..=number.unwrap_or(u32::MAX))?.next_back().transpose()?;
             let Some((number, stored)) = last else { return Ok(None) };
-            let positions = positions(stored.value())?;
+            let positions = checked_positions(stored.value())?;
             Ok(Some(KeyBaseline { number: number.value(), positions }))
         })
     }
@@ -158,7 +158,7 @@ impl Journal for StoredJournal {
         self.disk.write(|transaction| {
             if let Some(baseline) = baseline {
                 transaction
-                    .open_table(ERAS)?
+                    .open_table(BASELINES)?
                     .insert(baseline.number, baseline.positions.to_vec())?;
             }
             let mut table = transaction.open_table(KEYS)?;

@@ -50,7 +50,7 @@ pub fn open_ledgers(directory: impl AsRef<Path>) -> io::Result<Ledgers> {
     let disk = Arc::new(Directory::lock(directory.as_ref())?.open_disk()?);
     let is_taking_over = false;
     let journal = disk.journal(is_taking_over)?;
-    let ledgers = Ledgers::journalled(journal)?;
+    let ledgers = Ledgers::with_journal(journal)?;
     ledgers.keep_reserving(IdleThread::start("mb2u-ledgers")?);
     Ok(ledgers)
 }

@@ -63,7 +63,11 @@ fn without_members(value: &Value) -> Value {
 
 impl Batch {
     /// Calls `visit` with the subject of each row in a table.
-    pub fn subjects(&self, table: Table, mut visit: impl FnMut(Subject)) -> Result<(), StoreError> {
+    pub fn for_each_subject(
+        &self,
+        table: Table,
+        mut visit: impl FnMut(Subject),
+    ) -> Result<(), StoreError> {
         self.scan(table, &[], &mut |key, _| {
             let subject = Subject::of(table, key)?;
             visit(subject);
@@ -88,7 +92,7 @@ impl Batch {
 
     /// Calls `visit` with the name and JSON of each stored member of a call, or of just the member
     /// `only`.
-    pub fn members(
+    pub fn for_each_member(
         &self,
         call: &str,
         only: Option<&str>,
@@ -176,7 +180,7 @@ impl Batch {
 
     /// Calls `visit` with the name and listening status, in JSON, of each member of a call, or of
     /// just the member `only`.
-    pub fn reports(
+    pub fn for_each_listening_status(
         &self,
         call: &str,
         only: Option<&str>,
@@ -190,7 +194,7 @@ impl Batch {
         })
     }
 
-    pub fn set_report(&mut self, call: &str, member: &str, json: Option<String>) {
+    pub fn set_listening_status(&mut self, call: &str, member: &str, json: Option<String>) {
         self.set(Table::ListeningStatus, &[call, member], json);
     }
 

@@ -11,7 +11,8 @@ pub(super) const OBJECTS: TableDefinition<(&str, &str, &str), &[u8]> =
     TableDefinition::new("objects");
 pub(super) const FILE_EDITS: TableDefinition<(&str, &str, &str, &str), &str> =
     TableDefinition::new("file_edits");
-pub(super) const HEARINGS: TableDefinition<(&str, &str), &str> = TableDefinition::new("hearings");
+pub(super) const LISTENING_STATUS: TableDefinition<(&str, &str), &str> =
+    TableDefinition::new("hearings");
 pub(super) const PORTS: TableDefinition<&str, [u16; 2]> = TableDefinition::new("ports");
 pub(super) const ADDRESSES: TableDefinition<&str, &str> = TableDefinition::new("addresses");
 pub(super) const LEASES: TableDefinition<(&str, &str), &str> = TableDefinition::new("leases");
@@ -23,7 +24,7 @@ pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("cou
 pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
     TableDefinition::new("keys");
 /// The counter positions of each key baseline, by its number.
-pub(super) const ERAS: TableDefinition<u32, Vec<u64>> = TableDefinition::new("eras");
+pub(super) const BASELINES: TableDefinition<u32, Vec<u64>> = TableDefinition::new("eras");
 /// The reserve size and the counters' high-water marks. The row `reserved` has the current values,
 /// and the row `unspent` has a copy from the start of a run.
 pub(super) const MARKS: TableDefinition<&str, (u32, Vec<u64>)> =
@@ -70,11 +71,11 @@ pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::
     transaction.open_table(OBJECTS)?;
     transaction.open_table(FILE_EDITS)?;
     transaction.open_table(ADDRESSES)?;
-    transaction.open_table(HEARINGS)?;
+    transaction.open_table(LISTENING_STATUS)?;
     transaction.open_table(PORTS)?;
     transaction.open_table(LEASES)?;
     transaction.open_table(KEYS)?;
-    transaction.open_table(ERAS)?;
+    transaction.open_table(BASELINES)?;
     transaction.open_table(MARKS)?;
     transaction.open_table(CONVERSATIONS)?;
     transaction.open_table(NUMBERS)?;

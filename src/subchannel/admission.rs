@@ -1,8 +1,8 @@
 //! Admission control: allocating a subchannel to a conversation (TS 24.380 clause 4.1.3.2),
 //! queueing the conversation when no bearer has capacity, and releasing the subchannel.
 
+use super::allocator::FreeSubchannel;
 use super::bearer::FreedCapacity;
-use super::numbers::FreeSubchannel;
 use super::preemption::Placement;
 use super::saved::Saved;
 use super::{
@@ -105,8 +105,8 @@ impl SubchannelControl {
             }
             self.activate(now, slot, mapping.bearer, actions);
         } else {
-            self.tickets += 1;
-            conversation.ticket = self.tickets;
+            self.conversations_started += 1;
+            conversation.arrival_order = self.conversations_started;
             conversation.refusal_reported = false;
             self.map_or_wait(now, slot, actions);
         }
@@ -132,7 +132,7 @@ impl SubchannelControl {
         if !conversation.refusal_reported {
             conversation.refusal_reported = true;
             self.areas[conversation.area].waiting.insert(conversation.queue_position(), slot);
-            self.enter(slot, State::Waiting);
+            self.enter_state(slot, State::Waiting);
             actions.report(&self.conversations[slot], Decision::Refused(missing));
         }
         self.schedule(slot);
@@ -150,10 +150,10 @@ impl SubchannelControl {
         let conversation = &mut self.conversations[slot];
         let bearer = &mut self.bearers[mapping.bearer];
         self.areas[conversation.area].waiting.remove(&conversation.queue_position());
-        bearer.numbers.note_reoccupied(mapping.number, conversation.group());
-        self.mappings += 1;
+        bearer.allocator.record_reoccupied(mapping.number, conversation.group());
+        self.mappings_made += 1;
         conversation.mapping = Some(mapping);
-        conversation.mapped_as = self.mappings;
+        conversation.mapping_order = self.mappings_made;
         conversation.oversize_reported = false;
         conversation.exhaustion_reported = false;
         conversation.setup.shared.set_bearer_unreachable(!bearer.is_reachable);
@@ -172,8 +172,8 @@ impl SubchannelControl {
         conversation.shares_media_port = config.multiplex == Multiplex::All;
         // With no earlier deadline to follow, `record_map` starts T16 from now.
         conversation.next_repeat = Nanos::MAX;
-        conversation.note_map(now, config.late_entry_ms(&self.timers), &self.timers);
-        self.enter(slot, State::Active);
+        conversation.record_map(now, config.late_entry_ms(&self.timers), &self.timers);
+        self.enter_state(slot, State::Active);
         actions.send_maps(bearer_slot, &mut self.conversations, &[slot]);
         self.conversations[slot].repeat_floor_holders(now, actions);
         self.schedule(slot);
@@ -242,10 +242,10 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         let conversation = &self.conversations[slot];
         let FreeSubchannel { number, last_group } =
-            bearer.numbers.take(&bearer.reservation.usable).ok_or(MissingResource::Port)?;
+            bearer.allocator.allocate(&bearer.reservation.usable).ok_or(MissingResource::Port)?;
         bearer.reservation.is_outdated = true;
         let priority_and_slot = (conversation.preemption_priority(), slot);
-        let mapping = bearer.map(
+        let mapping = bearer.add_conversation(
             bearer_slot,
             priority_and_slot,
             number,
@@ -291,10 +291,10 @@ impl SubchannelControl {
                 conversation.group(),
                 &mapping,
             );
-            if self.log.is_on() {
+            if self.log.is_enabled() {
                 let vacated = mapping.vacated_by(conversation.group());
                 self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
-                bearer.numbers.note_vacated(vacated);
+                bearer.allocator.record_vacated(vacated);
             }
             self.areas_to_admit.insert(conversation.area);
         }
@@ -303,7 +303,7 @@ impl SubchannelControl {
             UnmapReason::Released => conversation.set_urgency(Urgency::Normal),
             _ => {}
         }
-        self.enter(slot, next);
+        self.enter_state(slot, next);
         self.schedule(slot);
     }
 

@@ -142,13 +142,14 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
     let slot = 0;
     let is_stored = false;
     let mut scratch = Bearer::new((Name::default(), active), control_overhead, slot, is_stored);
-    let with_cid = scratch.has_cid(FreedCapacity::default());
+    let with_cid = scratch.can_guarantee_cid(FreedCapacity::default());
     let kbps_each = scratch.required_rate(timers, &demand, with_cid) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
     while scratch.suitability(timers, &demand, FreedCapacity::default()).is_ok() {
-        let Some(free) = scratch.numbers.take(&scratch.reservation.usable) else { break };
+        let Some(free) = scratch.allocator.allocate(&scratch.reservation.usable) else { break };
         let priority_and_slot = (PreemptionPriority::default(), slot);
-        let mapping = scratch.map(slot, priority_and_slot, free.number, timers, &demand);
+        let mapping =
+            scratch.add_conversation(slot, priority_and_slot, free.number, timers, &demand);
         capacity.conversations += 1;
         capacity.compressed += usize::from(mapping.with_cid);
     }

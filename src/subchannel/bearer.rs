@@ -1,13 +1,13 @@
 //! The resources that one bearer allocates to conversations: subchannels, ROHC CIDs and bandwidth
 //! (TS 24.380 clause 4.1.3.1).
 
+use super::allocator::{SubchannelAllocator, VacatedSubchannel};
 use super::cleanup::Cleanup;
 use super::layout::{Layout, MULTIPLEXED_SUBCHANNELS};
-use super::number_set::set_of;
-use super::numbers::{SubchannelNumbers, VacatedSubchannel};
 use super::rate::{self, Demand};
 use super::reservation::Reservation;
 use super::saved::{SavedReservation, initial_reservation};
+use super::subchannel_set::set_of;
 use super::{MissingResource, PreemptionPriority};
 use crate::clock::Nanos;
 use crate::collections::Slot;
@@ -128,14 +128,14 @@ pub(super) struct Bearer {
     pub next_bundle: [Nanos; 2],
     pub admitted_bits_per_second: u64,
     pub layout: Layout,
-    pub numbers: SubchannelNumbers,
+    pub allocator: SubchannelAllocator,
     pub reservation: Reservation,
     pub cleanup: Cleanup,
     pub is_reachable: bool,
     /// Before this time, no talker can have been silent for long enough to lose its CID.
     pub next_cid_search: Nanos,
     /// The number of conversations that are guaranteed a CID.
-    cids_promised: u16,
+    cids_guaranteed: u16,
 }
 
 impl Bearer {
@@ -154,7 +154,7 @@ impl Bearer {
         };
         Self {
             layout,
-            numbers: SubchannelNumbers::new(layout.count),
+            allocator: SubchannelAllocator::new(layout.count),
             reservation: Reservation::new(usable),
             cleanup: Cleanup::default(),
             is_reachable: true,
@@ -166,7 +166,7 @@ impl Bearer {
             next_bundle: [0; 2],
             admitted_bits_per_second: 0,
             next_cid_search: 0,
-            cids_promised: 0,
+            cids_guaranteed: 0,
         }
     }
 
@@ -181,7 +181,7 @@ impl Bearer {
         SavedReservation {
             layout: self.layout,
             reserved: self.reservation.usable.clone(),
-            in_doubt: self.numbers.in_doubt(),
+            in_doubt: self.allocator.quarantined_or_recently_cleared(),
         }
     }
 
@@ -198,9 +198,9 @@ impl Bearer {
     }
 
     /// Whether one more conversation can be guaranteed a CID, once `freed` has been released.
-    pub fn has_cid(&self, freed: FreedCapacity) -> bool {
+    pub fn can_guarantee_cid(&self, freed: FreedCapacity) -> bool {
         self.config.compression == Compression::Rohc
-            && self.cids_promised - freed.cids < self.config.max_cid
+            && self.cids_guaranteed - freed.cids < self.config.max_cid
     }
 
     /// Returns the bandwidth that a conversation needs on this bearer, in bit/s.
@@ -235,8 +235,8 @@ impl Bearer {
             return Err(MissingResource::Bearer);
         }
         let qci_preference = self.qci_preference(demand).ok_or(MissingResource::SuitableQci)?;
-        let has_cid = self.has_cid(freed);
-        if freed.subchannels == 0 && !self.numbers.has_free_among(&self.reservation.usable) {
+        let has_cid = self.can_guarantee_cid(freed);
+        if freed.subchannels == 0 && !self.allocator.has_free_among(&self.reservation.usable) {
             Err(MissingResource::Port)
         } else if self.fits(self.required_rate(timers, demand, has_cid), freed) {
             Ok(Suitability {
@@ -252,7 +252,7 @@ impl Bearer {
 
     /// Allocates the bandwidth and CID that [`Self::suitability`] found to be available. The caller
     /// has already taken the subchannel `number`.
-    pub fn map(
+    pub fn add_conversation(
         &mut self,
         bearer: Slot,
         conversation: (PreemptionPriority, Slot),
@@ -260,9 +260,9 @@ impl Bearer {
         timers: &Timers,
         demand: &Demand,
     ) -> Mapping {
-        let with_cid = self.has_cid(FreedCapacity::default());
+        let with_cid = self.can_guarantee_cid(FreedCapacity::default());
         let bits_per_second = self.required_rate(timers, demand, with_cid);
-        self.cids_promised += u16::from(with_cid);
+        self.cids_guaranteed += u16::from(with_cid);
         self.admitted_bits_per_second += bits_per_second;
         self.conversations.insert(conversation);
         let subchannel = self.subchannel(number);
@@ -321,9 +321,9 @@ impl Bearer {
     ) {
         // On an unreachable bearer the Unmap is lost, so the subchannel cannot be reused yet.
         let withhold = !self.is_reachable;
-        self.numbers.release(mapping.number, group, withhold);
+        self.allocator.release(mapping.number, group, withhold);
         self.reservation.is_outdated = true;
-        self.cids_promised -= u16::from(mapping.with_cid);
+        self.cids_guaranteed -= u16::from(mapping.with_cid);
         self.admitted_bits_per_second -= mapping.bits_per_second;
         self.conversations.remove(&conversation);
     }

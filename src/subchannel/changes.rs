@@ -32,7 +32,7 @@ impl SubchannelControl {
         setup: Box<ConversationSetup>,
         actions: &mut impl Actions,
     ) {
-        self.area(area).add_demand(&setup.demand);
+        self.area_or_insert(area).add_demand(&setup.demand);
         let Some(conversation) = self.conversations.get_mut(slot) else {
             self.conversations.insert(slot, Conversation::new(slot, area, setup));
             let area = &mut self.areas[area];
@@ -87,10 +87,10 @@ impl SubchannelControl {
             bearer.control_overhead = control_overhead;
             bearer.reservation.is_outdated = true;
         } else {
-            let is_stored = self.log.is_on();
+            let is_stored = self.log.is_enabled();
             let bearer = Bearer::new((name, config), control_overhead, area, is_stored);
             self.bearers.insert(slot, bearer);
-            self.area(area).bearers.push(slot);
+            self.area_or_insert(area).bearers.push(slot);
         }
         self.recalculate_bearer_rates(now, slot, actions);
     }
@@ -133,17 +133,21 @@ impl SubchannelControl {
         self.empty_bearer(slot, actions);
         let mut bearer = self.bearers.remove(slot)?;
         self.areas[bearer.area].bearers.retain(|&bearer_slot| bearer_slot != slot);
-        for vacated in bearer.numbers.vacated() {
+        for vacated in bearer.allocator.vacated() {
             self.log.forget_subchannel(&bearer.name, vacated);
         }
         if bearer.is_reachable {
             // The Unmaps that were sent on a reachable bearer count as delivered. Only the queued
             // ones remain.
-            bearer.numbers.take_vacated();
+            bearer.allocator.take_vacated();
         }
         Some(RecoveredBearer {
             reservation: Some(bearer.current_reservation()),
-            subchannels: bearer.numbers.vacated().map(|vacated| (vacated.clone(), None)).collect(),
+            subchannels: bearer
+                .allocator
+                .vacated()
+                .map(|vacated| (vacated.clone(), None))
+                .collect(),
             ..RecoveredBearer::default()
         })
     }
@@ -153,13 +157,13 @@ impl SubchannelControl {
     /// delivered.
     pub fn shut_down(&mut self, actions: &mut impl Actions) {
         for slot in self.conversation_slots() {
-            let is_kept_for_restart = self.log.is_on() && self.state(slot) == State::Held;
+            let is_kept_for_restart = self.log.is_enabled() && self.state(slot) == State::Held;
             if !is_kept_for_restart {
                 self.end(slot, UnmapReason::Shutdown, State::Idle, actions);
             }
         }
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
-            for vacated in bearer.numbers.take_vacated() {
+            for vacated in bearer.allocator.take_vacated() {
                 self.log.forget_subchannel(&bearer.name, &vacated);
             }
         }
@@ -169,7 +173,7 @@ impl SubchannelControl {
         self.conversations.iter().map(|(slot, _)| slot).collect()
     }
 
-    fn area(&mut self, slot: Slot) -> &mut Area {
+    fn area_or_insert(&mut self, slot: Slot) -> &mut Area {
         if self.areas.get(slot).is_none() {
             self.areas.insert(slot, Area::default());
         }

@@ -67,7 +67,7 @@ impl TalkerCids {
     ) -> Option<u16> {
         if self.0.is_full() || !channel.has_free_cid() {
             let since = now.checked_sub(STOPPED_AFTER)?;
-            let is_released = self.close_quietest(since, channel);
+            let is_released = self.close_longest_silent(since, channel);
             if !is_released {
                 return None;
             }
@@ -78,13 +78,13 @@ impl TalkerCids {
     }
 
     /// Returns when the talker who has been silent longest last sent a packet.
-    fn quietest(&self, channel: &Channel) -> Option<Nanos> {
+    fn oldest_last_sent(&self, channel: &Channel) -> Option<Nanos> {
         self.cids().map(|cid| channel.last_sent(cid)).min()
     }
 
     /// Releases the CID of the talker who has been silent longest, if that talker has sent nothing
     /// after `since`. Returns whether a CID was released.
-    fn close_quietest(&mut self, since: Nanos, channel: &mut Channel) -> bool {
+    fn close_longest_silent(&mut self, since: Nanos, channel: &mut Channel) -> bool {
         let last_sent = |at: &usize| channel.last_sent(self.0[*at].cid);
         let quietest = (0..self.0.len()).min_by_key(last_sent).filter(|at| last_sent(at) <= since);
         let Some(at) = quietest else { return false };
@@ -98,7 +98,7 @@ impl TalkerCids {
     pub fn close_silent(&mut self, now: Nanos, channel: &mut Channel) {
         while self.0.len() > 1 {
             let Some(since) = now.checked_sub(RELEASE_CID_AFTER) else { break };
-            let is_released = self.close_quietest(since, channel);
+            let is_released = self.close_longest_silent(since, channel);
             if !is_released {
                 break;
             }
@@ -107,7 +107,7 @@ impl TalkerCids {
 
     pub fn close_all(&mut self, channel: &mut Channel) {
         while !self.0.is_empty() {
-            self.close_quietest(Nanos::MAX, channel);
+            self.close_longest_silent(Nanos::MAX, channel);
         }
     }
 }
@@ -130,7 +130,7 @@ impl SubchannelControl {
         let mapping = conversations[slot].mapping?;
         let bearer = &mut self.bearers[mapping.bearer];
         let has_stopped = |last_sent| last_sent + STOPPED_AFTER <= now;
-        let oldest_last_sent = |slot: Slot| conversations[slot].talkers.quietest(channel);
+        let oldest_last_sent = |slot: Slot| conversations[slot].talkers.oldest_last_sent(channel);
         let is_cid_available =
             channel.has_free_cid() || oldest_last_sent(slot).is_some_and(has_stopped);
         if !is_cid_available {
@@ -148,10 +148,10 @@ impl SubchannelControl {
             if donor.is_none() && lacks_guaranteed_cid {
                 let with_spare =
                     bearer.slots().filter(|&other| has_spare_cid(&conversations[other]));
-                donor = with_spare.min_by_key(|&other| conversations[other].mapped_as);
+                donor = with_spare.min_by_key(|&other| conversations[other].mapping_order);
             }
             let donor = donor?;
-            conversations[donor].talkers.close_quietest(Nanos::MAX, channel);
+            conversations[donor].talkers.close_longest_silent(Nanos::MAX, channel);
         }
         conversations[slot].talkers.add(now, ssrc, flow, channel)
     }

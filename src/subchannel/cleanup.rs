@@ -8,8 +8,8 @@
 //! There can be thousands of these Unmaps, so they are paced. They stay within a tenth of the
 //! bearer's GBR, and give way to the conversations unless the bearer has no free subchannel.
 
-use super::number_set::{NumberSet, set_of_numbers};
-use super::numbers::VacatedSubchannel;
+use super::allocator::VacatedSubchannel;
+use super::subchannel_set::{SubchannelSet, set_of_numbers};
 use super::{Actions, State, SubchannelControl};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::Slot;
@@ -65,7 +65,7 @@ pub(super) fn fits_in_a_burst(config: &BearerConfig, unmaps: usize) -> bool {
 
 impl SubchannelControl {
     pub(super) fn next_cleanup(&self) -> Option<Nanos> {
-        self.cleanups.first().map(|&(at, _)| at)
+        self.cleanup_timers.first().map(|&(at, _)| at)
     }
 
     /// Continues at most `limit` of the clean-ups that are due.
@@ -76,17 +76,17 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         for _ in 0..limit {
-            let Some(&(at, bearer_slot)) = self.cleanups.first() else { return };
+            let Some(&(at, bearer_slot)) = self.cleanup_timers.first() else { return };
             if at > now {
                 return;
             }
-            self.cleanups.pop_first();
+            self.cleanup_timers.pop_first();
             // The entry is stale if the bearer has been removed or replaced.
             if let Some(bearer) = self.bearers.get_mut(bearer_slot)
                 && bearer.cleanup.wake_at == Some(at)
             {
                 bearer.cleanup.wake_at = None;
-                self.clean_up(now, bearer_slot, actions);
+                self.run_cleanup(now, bearer_slot, actions);
             }
         }
     }
@@ -96,20 +96,25 @@ impl SubchannelControl {
     pub(super) fn schedule_cleanup(&mut self, at: Nanos, bearer_slot: Slot) {
         if self.bearers[bearer_slot].cleanup.wake_at.is_none() && self.needs_cleanup(bearer_slot) {
             self.bearers[bearer_slot].cleanup.wake_at = Some(at);
-            self.cleanups.insert((at, bearer_slot));
+            self.cleanup_timers.insert((at, bearer_slot));
         }
     }
 
     fn needs_cleanup(&self, bearer_slot: Slot) -> bool {
         let bearer = &self.bearers[bearer_slot];
-        let allocator = &bearer.numbers;
+        let allocator = &bearer.allocator;
         let lacks_subchannels =
-            !allocator.quarantined().is_empty() && allocator.free() < ENOUGH_FREE;
+            !allocator.quarantined().is_empty() && allocator.free_count() < ENOUGH_FREE;
         bearer.is_reachable && (allocator.has_queued_unmaps() || lacks_subchannels)
     }
 
     /// Sends as many clean-up Unmaps as pacing allows now, and schedules the rest.
-    pub(super) fn clean_up(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
+    pub(super) fn run_cleanup(
+        &mut self,
+        now: Nanos,
+        bearer_slot: Slot,
+        actions: &mut impl Actions,
+    ) {
         self.send_queued_unmaps(now, bearer_slot, actions);
         while self.needs_cleanup(bearer_slot) && self.may_send_cleanup(now, bearer_slot, actions) {
             let has_progressed = self.clear_next_group(now, bearer_slot, actions);
@@ -119,7 +124,7 @@ impl SubchannelControl {
         }
         let bearer = &mut self.bearers[bearer_slot];
         if bearer.is_reachable {
-            let has_freed_any = bearer.numbers.release_withheld();
+            let has_freed_any = bearer.allocator.release_withheld();
             if has_freed_any {
                 bearer.reservation.is_outdated = true;
                 self.areas_to_admit.insert(bearer.area);
@@ -137,10 +142,10 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         while self.may_send_cleanup(now, bearer_slot, actions) {
-            let Some(vacated) = self.bearers[bearer_slot].numbers.next_queued_unmap() else {
+            let Some(vacated) = self.bearers[bearer_slot].allocator.take_queued_unmap() else {
                 break;
             };
-            self.repeat_unmap(now, bearer_slot, vacated, actions);
+            self.resend_unmap(now, bearer_slot, vacated, actions);
         }
     }
 
@@ -149,7 +154,7 @@ impl SubchannelControl {
         let bearer = &self.bearers[bearer_slot];
         // With no free subchannel, ignore the backlog. Otherwise one group that floods the bearer
         // would keep every other group off it.
-        let is_urgent = bearer.numbers.free() == 0;
+        let is_urgent = bearer.allocator.free_count() == 0;
         bearer.is_reachable
             && bearer.cleanup.busy_until <= now + BURST
             && (is_urgent || actions.backlog(bearer_slot) <= MAX_BACKLOG)
@@ -157,7 +162,7 @@ impl SubchannelControl {
 
     /// Sends an Unmap again, and records it as recently sent. Nothing is sent if the group has
     /// since been mapped to the same floor control port, because the Unmap would end that mapping.
-    pub(super) fn repeat_unmap(
+    pub(super) fn resend_unmap(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
@@ -167,17 +172,17 @@ impl SubchannelControl {
         if !self.is_on_floor_port(bearer_slot, &vacated.group, vacated.subchannel.floor_port) {
             self.send_paced(now, bearer_slot, &vacated, actions);
         }
-        self.bearers[bearer_slot].numbers.note_vacated(vacated);
+        self.bearers[bearer_slot].allocator.record_vacated(vacated);
     }
 
     /// Clears quarantined subchannels now, without waiting for the pacing limit. The conversations
     /// in `resumed` get no Unmap, because their Maps follow at once. Returns whether every Unmap
     /// was sent, and stops at the first failure.
-    pub(super) fn clear_at_once(
+    pub(super) fn clear_without_pacing(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
-        subchannels: &NumberSet,
+        subchannels: &SubchannelSet,
         resumed: &BTreeSet<Slot>,
         actions: &mut impl Actions,
     ) -> bool {
@@ -205,7 +210,7 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) -> bool {
         let bearer = &self.bearers[bearer_slot];
-        let first_quarantined = bearer.numbers.quarantined().first();
+        let first_quarantined = bearer.allocator.quarantined().first();
         let fresh_start =
             first_quarantined.map(|range| ClearingProgress { number: range.start, next_slot: 0 });
         let Some(ClearingProgress { number, next_slot }) = bearer.cleanup.clearing.or(fresh_start)
@@ -225,11 +230,11 @@ impl SubchannelControl {
         if next.is_none() {
             // On a shared floor control port, these Unmaps have reached the handsets of every
             // subchannel.
-            let cleared: NumberSet = match bearer.layout.shares_floor_port() {
-                true => bearer.numbers.quarantined().clone(),
+            let cleared: SubchannelSet = match bearer.layout.shares_floor_port() {
+                true => bearer.allocator.quarantined().clone(),
                 false => set_of_numbers([number]),
             };
-            bearer.numbers.note_cleared(cleared);
+            bearer.allocator.free_as_cleared(cleared);
             bearer.reservation.is_outdated = true;
             self.areas_to_admit.insert(bearer.area);
         }

@@ -62,9 +62,9 @@ pub(crate) struct SubchannelControl {
     pub(super) areas_to_admit: BTreeSet<Slot>,
     /// The source of each conversation's `arrival_order`: the number of conversations started so
     /// far.
-    pub(super) tickets: u64,
+    pub(super) conversations_started: u64,
     /// The source of each conversation's `mapping_order`: the number of mappings made so far.
-    pub(super) mappings: u64,
+    pub(super) mappings_made: u64,
     /// A scratch buffer, kept to avoid allocating for each Map.
     pub(super) due_maps: Vec<Slot>,
     /// New entries for the conversation log. Disabled until [`Self::enable_recovery`] is called.
@@ -76,7 +76,7 @@ pub(crate) struct SubchannelControl {
     pub(super) unstored_reservations: VecDeque<(LogPosition, Slot)>,
     /// When each bearer's clean-up continues. A clean-up sends the paced Unmaps that make
     /// subchannels safe to reuse.
-    pub(super) cleanups: BTreeSet<(Nanos, Slot)>,
+    pub(super) cleanup_timers: BTreeSet<(Nanos, Slot)>,
     /// When the quarantine that follows a crash of the host expires.
     pub(super) quarantine_until: Nanos,
 }
@@ -94,7 +94,7 @@ impl SubchannelControl {
         self.conversations[conversation].preemption_priority()
     }
 
-    pub fn waiting(&self) -> usize {
+    pub fn waiting_count(&self) -> usize {
         self.areas.iter().map(|(_, area)| area.waiting.len()).sum()
     }
 
@@ -112,7 +112,7 @@ impl SubchannelControl {
     /// Handles an RTP packet, which starts the conversation or restarts its T15
     /// (TS 24.380 clause 10.2). The caller broadcasts the packet if the returned state is `Active`.
     #[inline]
-    pub fn media(
+    pub fn handle_media(
         &mut self,
         now: Nanos,
         slot: Slot,
@@ -120,7 +120,7 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) -> State {
         let conversation = &mut self.conversations[slot];
-        conversation.note_speech(now, ssrc);
+        conversation.record_speech(now, ssrc);
         match conversation.state {
             State::Idle | State::Unmapping => {
                 self.forget_old_urgency(now, slot);
@@ -142,7 +142,7 @@ impl SubchannelControl {
     ///
     /// If the returned state is `Active`, the caller broadcasts any message but a Floor Request
     /// (TS 24.380 clause 6.4.2). Afterwards the caller must call [`Self::admit_waiting`].
-    pub fn floor(
+    pub fn handle_floor(
         &mut self,
         now: Nanos,
         slot: Slot,
@@ -193,7 +193,7 @@ impl SubchannelControl {
 
     /// Applies a command from the server (TS 24.380 clause 10.2). Returns false if the command has
     /// no procedure in the current state.
-    pub fn order(
+    pub fn apply_command(
         &mut self,
         now: Nanos,
         slot: Slot,
@@ -217,7 +217,7 @@ impl SubchannelControl {
     }
 
     /// Sets a conversation's state, and publishes it.
-    pub(super) fn enter(&mut self, slot: Slot, state: State) {
+    pub(super) fn enter_state(&mut self, slot: Slot, state: State) {
         self.conversations[slot].set_state(state);
         self.publish(slot);
     }

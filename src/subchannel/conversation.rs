@@ -72,10 +72,10 @@ pub(crate) struct Conversation {
     pub(super) area: Slot,
     /// The conversation's number in order of arrival. Among equal priorities, the lowest is
     /// admitted first.
-    pub(super) ticket: u64,
+    pub(super) arrival_order: u64,
     /// The conversation's number in order of mapping. When CIDs run out, the conversation that was
     /// mapped earliest is the first to give up a spare one.
-    pub(super) mapped_as: u64,
+    pub(super) mapping_order: u64,
     /// The time of the conversation's valid entry in the timer queue. Entries with other times are
     /// stale.
     pub(super) wake_at: Nanos,
@@ -115,8 +115,8 @@ impl Conversation {
             floor: Box::default(),
             slot,
             area,
-            ticket: 0,
-            mapped_as: 0,
+            arrival_order: 0,
+            mapping_order: 0,
             wake_at: Nanos::MAX,
             next_repeat: 0,
             last_map: 0,
@@ -169,7 +169,7 @@ impl Conversation {
     }
 
     pub(super) fn queue_position(&self) -> QueuePosition {
-        (Reverse(self.preemption_priority()), self.ticket)
+        (Reverse(self.preemption_priority()), self.arrival_order)
     }
 
     pub(super) fn is_talking(&self, now: Nanos) -> bool {
@@ -192,13 +192,13 @@ impl Conversation {
 
     /// Returns the Floor Taken messages that must be repeated after a restart. There are none
     /// unless the conversation shares its media port.
-    pub(super) fn takens_to_save(&self) -> impl Iterator<Item = &[u8]> {
+    pub(super) fn floor_taken_messages_to_save(&self) -> impl Iterator<Item = &[u8]> {
         self.floor.holders.messages().filter(|_| self.shares_media_port)
     }
 
     /// Records that a Map was sent, and restarts T16 (TS 24.380 clause 10.2). T16 keeps its period
     /// if the worker wakes slightly late, and causes no burst of Maps if it wakes very late.
-    pub(super) fn note_map(&mut self, now: Nanos, late_entry_ms: u32, timers: &Timers) {
+    pub(super) fn record_map(&mut self, now: Nanos, late_entry_ms: u32, timers: &Timers) {
         let on_time = after(self.next_repeat.min(now), timers.map_repeat_ms);
         self.next_repeat = if on_time > now { on_time } else { after(now, timers.map_repeat_ms) };
         self.last_map = now;
@@ -211,17 +211,17 @@ impl Conversation {
         // The holders are moved out for the loop, because `repeat_floor` borrows the whole
         // conversation.
         let holders = std::mem::take(&mut self.floor.holders);
-        for taken in holders.to_repeat() {
+        for taken in holders.messages_to_repeat() {
             actions.repeat_floor(self, taken);
         }
         self.floor.holders = holders;
     }
 
     #[inline]
-    pub(super) fn note_speech(&mut self, now: Nanos, ssrc: u32) {
+    pub(super) fn record_speech(&mut self, now: Nanos, ssrc: u32) {
         self.talks_until = now + SPEECH_ENDS_AFTER;
         if self.tracks_speech {
-            let is_newly_confirmed = self.floor.holders.note_speech(now, ssrc);
+            let is_newly_confirmed = self.floor.holders.record_speech(now, ssrc);
             if is_newly_confirmed && self.shares_media_port {
                 // Send a Map before this packet, so that the talker's Floor Taken follows it.
                 self.map_due = now;

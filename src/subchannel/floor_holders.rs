@@ -32,7 +32,7 @@ struct FloorHolder {
 /// Returns the talkers that a message names. User IDs are hashed, so that no message has to be
 /// parsed twice.
 fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
-    floor.parties().map(|Party { user, ssrc }| Party {
+    floor.all_parties().map(|Party { user, ssrc }| Party {
         user: user.map(|user| FixedState::default().hash_one(user)),
         ssrc,
     })
@@ -70,11 +70,11 @@ impl FloorHolders {
             FloorKind::Idle if !floor.is_dual() => return self.clear(),
             FloorKind::Idle => false,
             FloorKind::Taken => floor.adds_a_talker(),
-            FloorKind::ReleaseMultiTalker => floor.parties().next().is_some(),
+            FloorKind::ReleaseMultiTalker => floor.all_parties().next().is_some(),
         };
         for named in talkers_of(floor) {
             for holder in &mut self.all[..self.len] {
-                holder.talkers.retain(|talker| !talker.is(&named));
+                holder.talkers.retain(|talker| !talker.is_same_talker(&named));
             }
         }
         if !confirms_others {
@@ -159,7 +159,7 @@ impl FloorHolders {
 
     /// Records a speech packet. Returns true if it confirms a talker whose Floor Taken was not
     /// repeated with the last Map.
-    pub fn note_speech(&mut self, now: Nanos, ssrc: u32) -> bool {
+    pub fn record_speech(&mut self, now: Nanos, ssrc: u32) -> bool {
         let mut is_newly_confirmed = false;
         for holder in self.all[..self.len].iter_mut().filter(|holder| holder.lapses_at.is_some()) {
             if holder.talkers.iter().any(|talker| talker.ssrc == Some(ssrc)) {
@@ -176,7 +176,7 @@ impl FloorHolders {
         self.retain(|holder| holder.lapses_at.is_none_or(|at| now < at));
     }
 
-    pub fn to_repeat(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn messages_to_repeat(&self) -> impl Iterator<Item = &[u8]> {
         self.all[..self.len]
             .iter()
             .filter(|holder| holder.is_repeated)

@@ -1,7 +1,7 @@
 //! The mapping from a bearer's subchannel numbers to the inner address and ports in the Subchannel
 //! field (TS 24.380 clause 8.4.3.3).
 
-use super::number_set::{NumberSet, set_of_numbers};
+use super::subchannel_set::{SubchannelSet, set_of_numbers};
 use crate::config::{BearerConfig, Multiplex};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -56,13 +56,13 @@ impl Layout {
 
     /// Converts a set of subchannels from an `earlier` layout to this one. The result has every
     /// subchannel that shares an address and a port with one in the set.
-    pub(super) fn translate(&self, subchannels: &NumberSet, earlier: &Self) -> NumberSet {
+    pub(super) fn translate(&self, subchannels: &SubchannelSet, earlier: &Self) -> SubchannelSet {
         if (self.address, self.media, self.floor) == (earlier.address, earlier.media, earlier.floor)
         {
             return subchannels.clone();
         }
         if self.address != earlier.address {
-            return NumberSet::new();
+            return SubchannelSet::new();
         }
         let numbers = subchannels.iter().cloned().flatten().take(earlier.count as usize);
         let earlier_ports: BTreeSet<u16> =

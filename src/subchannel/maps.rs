@@ -38,7 +38,7 @@ impl SubchannelControl {
         let is_speech_triggered = speech_triggers_maps && cause == MapCause::Speech;
         let first = &mut self.conversations[slot];
         let due = &mut self.due_maps;
-        first.note_map(now, late_entry_ms, timers);
+        first.record_map(now, late_entry_ms, timers);
         due.clear();
         due.push(slot);
         // Maps may be bundled in one datagram (TS 24.380 clause 8.1.1). Those that T16 repeats and
@@ -57,7 +57,7 @@ impl SubchannelControl {
                 let was_just_sent = conversation.last_map >= now;
                 let is_due = is_on_same_schedule || now >= conversation.next_repeat;
                 if sends_maps && is_due && !was_just_sent {
-                    conversation.note_map(now, late_entry_ms, timers);
+                    conversation.record_map(now, late_entry_ms, timers);
                     due.push(other);
                 }
             }

@@ -4,6 +4,7 @@
 
 mod actions;
 mod admission;
+mod allocator;
 mod announcement;
 mod bearer;
 mod changes;
@@ -14,8 +15,6 @@ mod conversation;
 mod floor_holders;
 mod layout;
 mod maps;
-mod number_set;
-mod numbers;
 mod preemption;
 mod preemption_priority;
 mod rate;
@@ -24,15 +23,16 @@ mod reservation;
 mod saved;
 mod snapshot;
 mod state;
+mod subchannel_set;
 mod timers;
 
 pub(crate) use actions::{Actions, Decision, MissingResource, UnmapReason};
+pub(crate) use allocator::VacatedSubchannel;
 pub(crate) use announcement::Announcement;
 pub(crate) use bearer::{Mapping, keeps_conversations};
 pub(crate) use cids::{MAX_TALKERS, TalkerCids};
 pub(crate) use control::SubchannelControl;
 pub(crate) use conversation::{Conversation, ConversationSetup};
-pub(crate) use numbers::VacatedSubchannel;
 pub(crate) use preemption_priority::PreemptionPriority;
 pub use preemption_priority::Urgency;
 pub(crate) use rate::{Demand, rohc_settings};

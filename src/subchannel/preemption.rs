@@ -130,7 +130,7 @@ impl SubchannelControl {
                 conversation.preemption_priority(),
                 conversation.is_talking(now),
                 conversation.talks_until.min(now),
-                Reverse(conversation.ticket),
+                Reverse(conversation.arrival_order),
             ))
         });
         victims.retain(|&slot| {

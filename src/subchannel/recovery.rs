@@ -12,12 +12,12 @@
 //!   is not being broadcast.
 //! - A bearer's *reservation* is the stored set of subchannels that it may allocate next.
 
+use super::allocator::VacatedSubchannel;
 use super::bearer::FreedCapacity;
 use super::cleanup::fits_in_a_burst;
-use super::number_set::{NumberSet, set_of, set_of_numbers, size_of_set};
-use super::numbers::VacatedSubchannel;
 use super::reservation::Reservation;
 use super::saved::{FEW_SUBCHANNELS, NewEntries, Saved, SavedReservation, initial_reservation};
+use super::subchannel_set::{SubchannelSet, set_of, set_of_numbers, size_of_set};
 use super::{Actions, Mapping, State, SubchannelControl, UnmapReason, Urgency};
 use crate::clock::Nanos;
 use crate::collections::Slot;
@@ -40,7 +40,7 @@ pub(crate) struct RecoveredBearer {
 
 impl RecoveredBearer {
     /// Returns the subchannels that a conversation was still using.
-    fn in_use(&self) -> NumberSet {
+    fn in_use(&self) -> SubchannelSet {
         let in_use = self.subchannels.iter().filter(|(_, conversation)| conversation.is_some());
         set_of_numbers(in_use.map(|(subchannel, _)| subchannel.number))
     }
@@ -52,7 +52,7 @@ pub(crate) struct RecoveredConversation {
     pub is_held: bool,
     pub urgency: Urgency,
     /// The Floor Taken message of each talker who had the floor.
-    pub takens: Vec<Vec<u8>>,
+    pub floor_taken_messages: Vec<Vec<u8>>,
 }
 
 /// Returns the reservation to assume for state that version 0.1.0 stored, on a bearer with `count`
@@ -61,8 +61,8 @@ pub(crate) struct RecoveredConversation {
 /// Version 0.1.0 stored no reservation and could allocate any free subchannel, so all the free ones
 /// count as reserved. If few were free, it may also have reused a subchannel as soon as its
 /// conversation ended, so the ones stored as in use count as reserved too.
-fn reservation_of_older_release(count: u32, from: &RecoveredBearer) -> NumberSet {
-    let free: NumberSet = from.in_use().gaps(&(0..count)).collect();
+fn reservation_of_version_0_1(count: u32, from: &RecoveredBearer) -> SubchannelSet {
+    let free: SubchannelSet = from.in_use().gaps(&(0..count)).collect();
     if size_of_set(&free) > FEW_SUBCHANNELS as usize { free } else { set_of(Some(0..count)) }
 }
 
@@ -71,7 +71,7 @@ impl SubchannelControl {
     /// [`Self::expire_recovery_records`] must be called once per second. `quarantine_until` is when
     /// the quarantine that follows a crash of the host expires.
     pub fn enable_recovery(&mut self, quarantine_until: Nanos) {
-        self.log = NewEntries::on();
+        self.log = NewEntries::enabled();
         self.quarantine_until = quarantine_until;
     }
 
@@ -81,20 +81,20 @@ impl SubchannelControl {
         if self.state(slot) != State::Idle {
             return;
         }
-        self.tickets += 1;
+        self.conversations_started += 1;
         let conversation = &mut self.conversations[slot];
         conversation.last_input = now;
-        conversation.ticket = self.tickets;
+        conversation.arrival_order = self.conversations_started;
         conversation.set_urgency(from.urgency);
-        conversation.recover_floor_holders(now, &from.takens);
+        conversation.recover_floor_holders(now, &from.floor_taken_messages);
         if from.is_held {
-            self.enter(slot, State::Held);
+            self.enter_state(slot, State::Held);
         } else {
             // If no bearer takes the conversation back, the server must be told.
             conversation.refusal_reported = false;
             self.areas[conversation.area].enqueue(slot, conversation);
             self.areas_to_admit.insert(conversation.area);
-            self.enter(slot, State::Waiting);
+            self.enter_state(slot, State::Waiting);
         }
         self.schedule(slot);
     }
@@ -118,7 +118,7 @@ impl SubchannelControl {
                 to_unmap.push(previous);
                 continue;
             };
-            let mapping = self.remap(bearer_slot, slot, &previous);
+            let mapping = self.restore_mapping(bearer_slot, slot, &previous);
             match mapping {
                 Some(mapping) => resumed.push((slot, mapping)),
                 None => to_unmap.push(previous),
@@ -128,7 +128,7 @@ impl SubchannelControl {
         for vacated in to_unmap {
             let bearer = &mut self.bearers[bearer_slot];
             self.log.save(|| Saved::subchannel(&bearer.name, &vacated, None));
-            bearer.numbers.withhold_if_unused(vacated.number, &vacated.group);
+            bearer.allocator.withhold_if_unused(vacated.number, &vacated.group);
             // A subchannel can have several entries: one for the group that resumes on it, and
             // others for groups that left it earlier.
             let is_in_use = resumed.iter().any(|(_, mapping)| mapping.number == vacated.number);
@@ -138,7 +138,7 @@ impl SubchannelControl {
 
         let resumed_slots = resumed.iter().map(|&(slot, _)| slot).collect();
         let all_unmaps_sent =
-            self.clear_at_once(now, bearer_slot, &to_clear, &resumed_slots, actions);
+            self.clear_without_pacing(now, bearer_slot, &to_clear, &resumed_slots, actions);
         for (slot, mapping) in resumed {
             self.occupy(now, slot, mapping, actions);
         }
@@ -147,7 +147,7 @@ impl SubchannelControl {
             // those subchannels again.
             self.assume_unmaps_lost(bearer_slot, actions);
         }
-        self.clean_up(now, bearer_slot, actions);
+        self.run_cleanup(now, bearer_slot, actions);
         self.areas_to_admit.insert(self.bearers[bearer_slot].area);
     }
 
@@ -158,20 +158,20 @@ impl SubchannelControl {
         &mut self,
         bearer_slot: Slot,
         from: &RecoveredBearer,
-    ) -> NumberSet {
+    ) -> SubchannelSet {
         let bearer = &mut self.bearers[bearer_slot];
         let in_use = from.in_use();
-        let to_clear: NumberSet = in_use.intersection(bearer.numbers.quarantined()).collect();
+        let to_clear: SubchannelSet = in_use.intersection(bearer.allocator.quarantined()).collect();
         let groups = self.areas[bearer.area].conversations.len();
         // A group that resumes is sent a Map, so it needs no Unmap.
         let groups_to_unmap = groups.saturating_sub(size_of_set(&in_use));
         let unmaps = size_of_set(&to_clear) * groups_to_unmap;
         if to_clear.is_empty() || !bearer.is_reachable || !fits_in_a_burst(&bearer.config, unmaps) {
-            return NumberSet::new();
+            return SubchannelSet::new();
         }
         // The subchannels are freed before their Unmaps are sent, because only a free subchannel
         // can be allocated to a resuming conversation.
-        bearer.numbers.note_cleared(to_clear.clone());
+        bearer.allocator.free_as_cleared(to_clear.clone());
         to_clear
     }
 
@@ -179,13 +179,13 @@ impl SubchannelControl {
     fn recover_reservation(&mut self, now: Nanos, bearer_slot: Slot, from: &RecoveredBearer) {
         let bearer = &mut self.bearers[bearer_slot];
         let layout = bearer.layout;
-        let mut to_quarantine = NumberSet::new();
+        let mut to_quarantine = SubchannelSet::new();
         if let Some(saved) = &from.reservation {
             to_quarantine = layout.translate(&saved.in_doubt, &saved.layout);
         }
         let reserved = match (&from.reservation, from.last_number) {
             (Some(saved), _) if saved.layout == layout => saved.reserved.clone(),
-            (None, Some(_)) => reservation_of_older_release(layout.count, from),
+            (None, Some(_)) => reservation_of_version_0_1(layout.count, from),
             _ => initial_reservation(layout.count),
         };
         // `Saved::after_crash` has already added a stored reservation to its `in_doubt` set. A
@@ -195,11 +195,11 @@ impl SubchannelControl {
             to_quarantine.extend(reserved.iter().cloned());
         }
         if now < self.quarantine_until {
-            bearer.numbers.quarantine(&to_quarantine);
+            bearer.allocator.quarantine(&to_quarantine);
         }
         let next_number = from.last_number.map_or(0, |last| last.saturating_add(1));
-        bearer.numbers.start_at(next_number);
-        if self.log.is_on() {
+        bearer.allocator.start_at(next_number);
+        if self.log.is_enabled() {
             bearer.reservation = Reservation::new(reserved);
         }
     }
@@ -220,15 +220,15 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         let ports = (vacated.subchannel.media_port, vacated.subchannel.floor_port);
         if is_in_use || bearer.layout.ports(vacated.number) != ports {
-            self.repeat_unmap(now, bearer_slot, vacated, actions);
+            self.resend_unmap(now, bearer_slot, vacated, actions);
         } else {
-            bearer.numbers.queue_unmap(vacated);
+            bearer.allocator.queue_unmap(vacated);
         }
     }
 
     /// Gives a recovered conversation its previous subchannel, without sending a Map.
     /// Returns `None` if the conversation cannot resume there.
-    fn remap(
+    fn restore_mapping(
         &mut self,
         bearer_slot: Slot,
         slot: Slot,
@@ -253,11 +253,17 @@ impl SubchannelControl {
         if !is_subchannel_unchanged {
             return None;
         }
-        let is_allocated = bearer.numbers.reclaim(previous.number);
+        let is_allocated = bearer.allocator.allocate_if_unused(previous.number);
         if !is_allocated {
             return None;
         }
-        Some(bearer.map(bearer_slot, priority_and_slot, previous.number, &self.timers, demand))
+        Some(bearer.add_conversation(
+            bearer_slot,
+            priority_and_slot,
+            previous.number,
+            &self.timers,
+            demand,
+        ))
     }
 
     /// Repeats the Unmap for a subchannel's previous group before the subchannel is reused, because
@@ -271,7 +277,7 @@ impl SubchannelControl {
         last_group: &Name,
         actions: &mut impl Actions,
     ) {
-        let is_recovery_enabled = self.log.is_on();
+        let is_recovery_enabled = self.log.is_enabled();
         if !is_recovery_enabled || self.state(slot) == State::Waiting {
             return;
         }
@@ -301,7 +307,7 @@ impl SubchannelControl {
         }
         self.areas_to_admit.insert(bearer.area);
         if is_reachable {
-            self.repeat_unmaps(now, bearer_slot, actions)
+            self.requeue_recent_unmaps(now, bearer_slot, actions)
         } else {
             self.assume_unmaps_lost(bearer_slot, actions)
         }
@@ -315,34 +321,34 @@ impl SubchannelControl {
     /// displaced. That happens when mb2u allocates a subchannel before it has detected the fault.
     fn assume_unmaps_lost(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
         let bearer = &mut self.bearers[bearer_slot];
-        let recently_cleared = bearer.numbers.take_recently_cleared();
+        let recently_cleared = bearer.allocator.take_recently_cleared();
         bearer.cleanup.clearing = None;
-        bearer.numbers.withhold_vacated();
+        bearer.allocator.withhold_vacated();
         for slot in bearer.slots().collect::<Vec<_>>() {
             let conversation = &self.conversations[slot];
             let Some(Mapping { number, .. }) = conversation.mapping else { continue };
-            let allocator = &self.bearers[bearer_slot].numbers;
+            let allocator = &self.bearers[bearer_slot].allocator;
             let may_reach_other_group = recently_cleared.contains(&number)
-                || allocator.is_contested(number, conversation.group());
+                || allocator.was_vacated_by_other_group(number, conversation.group());
             if may_reach_other_group {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }
         }
         let bearer = &mut self.bearers[bearer_slot];
-        bearer.numbers.quarantine(&recently_cleared);
+        bearer.allocator.quarantine(&recently_cleared);
         bearer.reservation.is_outdated = true;
     }
 
     /// Queues a bearer's recent Unmaps again after an outage, and starts sending them.
-    fn repeat_unmaps(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
-        let recent_unmaps = self.bearers[bearer_slot].numbers.take_vacated();
+    fn requeue_recent_unmaps(&mut self, now: Nanos, bearer_slot: Slot, actions: &mut impl Actions) {
+        let recent_unmaps = self.bearers[bearer_slot].allocator.take_vacated();
         for vacated in recent_unmaps {
             // Any conversation on one of these subchannels was displaced when the fault was
             // detected.
             let is_in_use = false;
             self.queue_or_send_unmap(now, bearer_slot, vacated, is_in_use, actions);
         }
-        self.clean_up(now, bearer_slot, actions);
+        self.run_cleanup(now, bearer_slot, actions);
     }
 
     /// Whether the group is currently mapped to a subchannel of this bearer with the floor control
@@ -385,19 +391,19 @@ impl SubchannelControl {
     ///
     /// Each call counts as one second, so call this once per second. Call [`Self::admit_waiting`]
     /// afterwards.
-    pub fn age(&mut self, now: Nanos) {
+    pub fn expire_recovery_records(&mut self, now: Nanos) {
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
-            for delivered in bearer.numbers.age_vacated() {
+            for delivered in bearer.allocator.expire_vacated() {
                 self.log.forget_subchannel(&bearer.name, &delivered);
             }
             let has_quarantine_expired =
-                now >= self.quarantine_until && !bearer.numbers.quarantined().is_empty();
+                now >= self.quarantine_until && !bearer.allocator.quarantined().is_empty();
             let mut is_clearing_delivered = false;
             if has_quarantine_expired {
-                bearer.numbers.end_quarantine();
+                bearer.allocator.end_quarantine();
                 bearer.cleanup.clearing = None;
             } else {
-                is_clearing_delivered = bearer.numbers.age_cleared();
+                is_clearing_delivered = bearer.allocator.expire_cleared();
             }
             // Either event shrinks the `in_doubt` set that is stored with the reservation.
             if has_quarantine_expired || is_clearing_delivered {

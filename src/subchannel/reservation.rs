@@ -6,8 +6,8 @@
 //! allocated until the quarantine expires, or until they have been *cleared* by an Unmap for every
 //! group of the area. All other subchannels are known to be safe.
 
-use super::number_set::{NumberSet, set_of_numbers, size_of_set};
 use super::saved::{Saved, SavedReservation};
+use super::subchannel_set::{SubchannelSet, set_of_numbers, size_of_set};
 use super::{SubchannelControl, cleanup};
 use crate::collections::Slot;
 
@@ -31,7 +31,7 @@ pub(crate) type LogPosition = u64;
 pub(super) struct Reservation {
     /// The subchannels that may be allocated. While a new reservation is pending, these are the
     /// subchannels in both it and the stored one, because a crash may leave either in the store.
-    pub usable: NumberSet,
+    pub usable: SubchannelSet,
     /// A new reservation that has not reached the store yet.
     pending: Option<PendingReservation>,
     /// Whether the reservation must be recalculated.
@@ -41,19 +41,19 @@ pub(super) struct Reservation {
 }
 
 struct PendingReservation {
-    numbers: NumberSet,
+    reserved: SubchannelSet,
     /// `None` until the worker has appended the reservation to the conversation log.
     position: Option<LogPosition>,
 }
 
 impl Reservation {
-    pub fn new(usable: NumberSet) -> Self {
+    pub fn new(usable: SubchannelSet) -> Self {
         Self { usable, pending: None, is_outdated: true, saved: None }
     }
 }
 
 /// Returns how many of `free` subchannels to keep out of the reservation.
-fn spare_of(free: usize) -> usize {
+fn spare_count(free: usize) -> usize {
     if free < 2 { 0 } else { free.div_ceil(4).min(MAX_SPARE) }
 }
 
@@ -63,9 +63,9 @@ impl SubchannelControl {
         let bearer = &self.bearers[bearer_slot];
         let area = &self.areas[bearer.area];
         let groups = area.conversations.len();
-        let free = bearer.numbers.free();
-        let mut size = free - spare_of(free);
-        if !bearer.numbers.quarantined().is_empty() {
+        let free = bearer.allocator.free_count();
+        let mut size = free - spare_count(free);
+        if !bearer.allocator.quarantined().is_empty() {
             // Each further crash quarantines another reservation, so reserve little more than the
             // current demand.
             let headroom = (MIN_RESERVED + bearer.conversations.len()).min(free.div_ceil(8));
@@ -89,12 +89,12 @@ impl SubchannelControl {
     }
 
     /// Returns the subchannels that the next reservation should contain.
-    fn wanted_reservation(&self, bearer_slot: Slot) -> NumberSet {
+    fn wanted_reservation(&self, bearer_slot: Slot) -> SubchannelSet {
         let bearer = &self.bearers[bearer_slot];
         let size = self.reservation_size(bearer_slot);
         // Prefer subchannels that are already reserved, because they stay usable during the write.
         let usable = &bearer.reservation.usable;
-        let free = || bearer.numbers.free_in_order();
+        let free = || bearer.allocator.free_in_order();
         let kept = free().take(size + size_of_set(usable)).filter(|number| usable.contains(number));
         let added = free().filter(|number| !usable.contains(number));
 
@@ -102,7 +102,7 @@ impl SubchannelControl {
         // subchannels that are in use are reserved too, lowest priority first.
         let min_available =
             if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AVAILABLE };
-        let lacking = min_available.saturating_sub(bearer.numbers.free());
+        let lacking = min_available.saturating_sub(bearer.allocator.free_count());
         let in_use = bearer.slots().filter_map(|slot| self.conversations[slot].mapping);
         let in_use = in_use.map(|mapping| mapping.number).take(lacking);
         set_of_numbers(kept.chain(added).take(size).chain(in_use))
@@ -111,7 +111,7 @@ impl SubchannelControl {
     /// Logs a new reservation, if the bearer needs one and has none pending.
     pub(super) fn renew_reservation(&mut self, bearer_slot: Slot) {
         let Reservation { is_outdated, pending, .. } = &self.bearers[bearer_slot].reservation;
-        if !self.log.is_on() || !is_outdated || pending.is_some() {
+        if !self.log.is_enabled() || !is_outdated || pending.is_some() {
             return;
         }
         let wanted = self.wanted_reservation(bearer_slot);
@@ -125,14 +125,14 @@ impl SubchannelControl {
         self.log.save(|| Saved::reservation(&bearer.name, record.clone()));
         reservation.saved = Some(record);
         reservation.usable = reservation.usable.intersection(&wanted).collect();
-        reservation.pending = Some(PendingReservation { numbers: wanted, position: None });
+        reservation.pending = Some(PendingReservation { reserved: wanted, position: None });
         self.unlogged_reservations.push(bearer_slot);
     }
 
     /// Records that the entries from [`Self::take_log_entries`] were appended to the log at
     /// `position`. `None` means that they were discarded, so the reservations among them never take
     /// effect.
-    pub fn note_logged(&mut self, position: Option<LogPosition>) {
+    pub fn record_logged(&mut self, position: Option<LogPosition>) {
         for bearer_slot in self.unlogged_reservations.drain(..) {
             let Some(position) = position else { continue };
             let Some(bearer) = self.bearers.get_mut(bearer_slot) else { continue };
@@ -151,7 +151,7 @@ impl SubchannelControl {
 
     /// Records that the store has the conversation log up to the position `stored`. Call
     /// [`Self::admit_waiting`] afterwards.
-    pub fn note_stored(&mut self, stored: LogPosition) {
+    pub fn record_stored(&mut self, stored: LogPosition) {
         let is_stored = |position: LogPosition| position <= stored;
         while let Some(&(position, bearer_slot)) = self.unstored_reservations.front()
             && is_stored(position)
@@ -163,7 +163,7 @@ impl SubchannelControl {
             let stored_reservation =
                 reservation.pending.take_if(|pending| pending.position.is_some_and(is_stored));
             if let Some(pending) = stored_reservation {
-                reservation.usable = pending.numbers;
+                reservation.usable = pending.reserved;
                 self.areas_to_admit.insert(bearer.area);
             }
         }

@@ -4,7 +4,7 @@
 //! subchannel's number.
 
 use super::layout::Layout;
-use super::number_set::{NumberSet, set_of};
+use super::subchannel_set::{SubchannelSet, set_of};
 use super::{Conversation, Mapping, RecoveredConversation, State, Urgency, VacatedSubchannel};
 use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
@@ -53,11 +53,11 @@ pub(crate) struct SavedReservation {
     /// The address and ports that the subchannel numbers refer to.
     pub(super) layout: Layout,
     /// The subchannels that may be allocated without waiting for the store.
-    pub(super) reserved: NumberSet,
+    pub(super) reserved: SubchannelSet,
     /// The quarantined subchannels, which were reserved when the host crashed. A subchannel leaves
     /// this set once Unmaps for every group have been delivered on it, or when the quarantine
     /// expires.
-    pub(super) in_doubt: NumberSet,
+    pub(super) in_doubt: SubchannelSet,
 }
 
 /// A bearer with at most this many subchannels starts with all of them reserved.
@@ -66,7 +66,7 @@ pub(super) const FEW_SUBCHANNELS: u32 = 64;
 /// Returns the subchannels that count as reserved on a bearer with no stored reservation, so that
 /// its first Maps need not wait for the store. `count` is the bearer's number of subchannels. This
 /// rule is part of the stored format.
-pub(super) fn initial_reservation(count: u32) -> NumberSet {
+pub(super) fn initial_reservation(count: u32) -> SubchannelSet {
     let spare = if count <= FEW_SUBCHANNELS { 0 } else { count.div_ceil(4).min(128) };
     set_of(Some(0..count - spare))
 }
@@ -106,15 +106,15 @@ impl SavedConversation {
         Self {
             call: conversation.setup.call.clone(),
             area: conversation.setup.area.clone(),
-            ticket: conversation.ticket,
+            ticket: conversation.arrival_order,
             urgency: conversation.urgency(),
-            takens: conversation.takens_to_save().map(hex::encode).collect(),
+            takens: conversation.floor_taken_messages_to_save().map(hex::encode).collect(),
         }
     }
 
     pub(crate) fn recovered(&self, is_held: bool) -> RecoveredConversation {
         let messages = self.takens.iter().filter_map(|taken| hex::decode(taken).ok()).collect();
-        RecoveredConversation { is_held, urgency: self.urgency, takens: messages }
+        RecoveredConversation { is_held, urgency: self.urgency, floor_taken_messages: messages }
     }
 }
 
@@ -212,11 +212,11 @@ fn json(value: &impl Serialize) -> String {
 pub(super) struct NewEntries(Option<Vec<LogEntry>>);
 
 impl NewEntries {
-    pub fn on() -> Self {
+    pub fn enabled() -> Self {
         Self(Some(Vec::new()))
     }
 
-    pub fn is_on(&self) -> bool {
+    pub fn is_enabled(&self) -> bool {
         self.0.is_some()
     }
 

@@ -6,11 +6,11 @@
 //!
 //! The field names of the snapshot types are part of the take-over format.
 
+use super::allocator::{AllocatorSnapshot, SubchannelAllocator};
 use super::floor_holders::FloorHolderSnapshot;
-use super::number_set::set_of;
-use super::numbers::{NumbersSnapshot, SubchannelNumbers};
 use super::reservation::Reservation;
 use super::saved::{Saved, SavedReservation};
+use super::subchannel_set::set_of;
 use super::{
     Actions, Conversation, RecoveredBearer, State, SubchannelControl, Urgency, VacatedSubchannel,
 };
@@ -68,7 +68,7 @@ struct ConversationSnapshot {
 #[derive(Serialize, Deserialize)]
 struct BearerSnapshot {
     /// The state of the bearer's subchannel allocator.
-    numbers: NumbersSnapshot,
+    numbers: AllocatorSnapshot,
     /// `None` in a snapshot from version 0.1.0.
     #[serde(default)]
     reservation: Option<SavedReservation>,
@@ -101,8 +101,8 @@ impl Conversation {
             group: self.group().clone(),
             state: self.state,
             urgency: self.urgency(),
-            ticket: self.ticket,
-            mapped_as: self.mapped_as,
+            ticket: self.arrival_order,
+            mapped_as: self.mapping_order,
             last_input: self.last_input,
             talks_until: self.talks_until,
             next_repeat: self.next_repeat,
@@ -118,8 +118,8 @@ impl Conversation {
     fn inherit(&mut self, from: &ConversationSnapshot) {
         self.state = from.state;
         self.set_urgency(from.urgency);
-        self.ticket = from.ticket;
-        self.mapped_as = from.mapped_as;
+        self.arrival_order = from.ticket;
+        self.mapping_order = from.mapped_as;
         self.last_input = from.last_input;
         self.talks_until = from.talks_until;
         self.next_repeat = from.next_repeat;
@@ -161,7 +161,7 @@ impl SubchannelControl {
                 (conversation.setup.call.clone(), mapping.vacated_by(conversation.group()))
             });
             let of_bearer = BearerSnapshot {
-                numbers: bearer.numbers.snapshot(),
+                numbers: bearer.allocator.snapshot(),
                 reservation: Some(bearer.current_reservation()),
                 in_use: in_use.collect(),
                 is_reachable: bearer.is_reachable,
@@ -187,8 +187,8 @@ impl SubchannelControl {
                 continue;
             };
             conversation.inherit(old);
-            self.tickets = self.tickets.max(conversation.ticket);
-            self.mappings = self.mappings.max(conversation.mapped_as);
+            self.conversations_started = self.conversations_started.max(conversation.arrival_order);
+            self.mappings_made = self.mappings_made.max(conversation.mapping_order);
             if matches!(conversation.state, State::Active | State::Unmapping) {
                 mapped.insert((conversation.area, conversation.setup.call.clone()), slot);
             }
@@ -203,7 +203,7 @@ impl SubchannelControl {
             let conversation = &mut self.conversations[slot];
             conversation.refusal_reported = false;
             let was_active = conversation.state == State::Active;
-            self.enter(slot, if was_active { State::Waiting } else { State::Idle });
+            self.enter_state(slot, if was_active { State::Waiting } else { State::Idle });
         }
         for (slot, conversation) in self.conversations.iter() {
             if conversation.state == State::Waiting {
@@ -225,11 +225,11 @@ impl SubchannelControl {
         let bearer = &mut self.bearers[bearer_slot];
         bearer.is_reachable &= from.is_reachable;
         let needs_quarantine = now < self.quarantine_until && !from.is_cleared;
-        let allocator = SubchannelNumbers::inherit(&from.numbers, needs_quarantine);
+        let allocator = SubchannelAllocator::inherit(&from.numbers, needs_quarantine);
         let reservation = from.reservation.clone().unwrap_or_else(|| SavedReservation {
             layout: bearer.layout,
             reserved: set_of(Some(0..bearer.layout.count)),
-            in_doubt: allocator.in_doubt(),
+            in_doubt: allocator.quarantined_or_recently_cleared(),
         });
         if bearer.layout != reservation.layout || bearer.layout.count != from.numbers.count {
             // The bearer's address or ports have changed, so every group must be unmapped from its
@@ -242,7 +242,7 @@ impl SubchannelControl {
             };
             return self.recover_bearer(now, bearer_slot, recovered, actions);
         }
-        bearer.numbers = allocator;
+        bearer.allocator = allocator;
         bearer.reservation = Reservation::new(reservation.reserved);
         for (call, used) in &from.in_use {
             let is_unchanged =
@@ -253,15 +253,20 @@ impl SubchannelControl {
                 self.log.save(|| Saved::subchannel(&bearer.name, used, None));
                 actions.unmap_vacated(bearer_slot, used);
                 let withhold = !bearer.is_reachable;
-                bearer.numbers.release(used.number, &used.group, withhold);
-                bearer.numbers.note_vacated(used.clone());
+                bearer.allocator.release(used.number, &used.group, withhold);
+                bearer.allocator.record_vacated(used.clone());
                 continue;
             };
             let conversation = &mut self.conversations[slot];
             let priority_and_slot = (conversation.preemption_priority(), slot);
             let demand = &conversation.setup.demand;
-            conversation.mapping =
-                Some(bearer.map(bearer_slot, priority_and_slot, used.number, &self.timers, demand));
+            conversation.mapping = Some(bearer.add_conversation(
+                bearer_slot,
+                priority_and_slot,
+                used.number,
+                &self.timers,
+                demand,
+            ));
             conversation.shares_media_port = bearer.config.multiplex == Multiplex::All;
             conversation.setup.shared.set_bearer_unreachable(!bearer.is_reachable);
             conversation.setup.shared.set_tmgi(bearer.config.tmgi());

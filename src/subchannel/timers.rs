@@ -52,7 +52,7 @@ impl SubchannelControl {
             // (TS 24.380 clause 10.2).
             State::Active if is_silent => {
                 conversation.unmaps_left = self.timers.unmap_repeats;
-                self.enter(slot, State::Unmapping);
+                self.enter_state(slot, State::Unmapping);
                 self.unmap_for_silence(now, slot, actions);
             }
             State::Active => conversation.repeat_floor_if_due(now, &self.timers, actions),

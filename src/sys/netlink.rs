@@ -121,23 +121,23 @@ impl Netlink {
     pub fn link(&mut self, name: &str) -> io::Result<LinkMessage> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.into()));
-        self.links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
+        self.request_links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
     }
 
     pub fn link_by_index(&mut self, index: u32) -> io::Result<LinkMessage> {
         let mut request = LinkMessage::default();
         request.header.index = index;
-        self.links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
+        self.request_links(request, 0)?.pop().ok_or_else(|| ErrorKind::NotFound.into())
     }
 
     /// Returns the interfaces whose master has this index.
     pub fn members_of(&mut self, master: u32) -> io::Result<Vec<LinkMessage>> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::Controller(master));
-        self.links(request, NLM_F_DUMP)
+        self.request_links(request, NLM_F_DUMP)
     }
 
-    fn links(&mut self, request: LinkMessage, flags: u16) -> io::Result<Vec<LinkMessage>> {
+    fn request_links(&mut self, request: LinkMessage, flags: u16) -> io::Result<Vec<LinkMessage>> {
         let answers = self.request(RouteNetlinkMessage::GetLink(request), flags)?;
         let links = answers.into_iter().filter_map(|answer| match answer {
             RouteNetlinkMessage::NewLink(link) => Some(link),

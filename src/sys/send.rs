@@ -66,7 +66,7 @@ impl ControlMessages {
     }
 
     /// Returns the values for `msg_control` and `msg_controllen`.
-    fn wanted(&self) -> (*const libc::c_void, usize) {
+    fn used_part(&self) -> (*const libc::c_void, usize) {
         match (self.class_header.cmsg_len, self.other.header.cmsg_len) {
             (0, len) => (std::ptr::from_ref(&self.other).cast(), len as _),
             (len, 0) => (std::ptr::from_ref(self).cast(), len as _),
@@ -194,7 +194,7 @@ impl SendBatch {
             joined = &joined[part.iov_len..];
             header.msg_iov = part;
             header.msg_iovlen = 1;
-            if let (start, len @ 1..) = control.wanted() {
+            if let (start, len @ 1..) = control.used_part() {
                 header.msg_control = start.cast_mut();
                 header.msg_controllen = len as _;
             }

@@ -39,15 +39,19 @@ fn classify_error(error: io::Error) -> anyhow::Error {
 pub(super) struct Channel {
     stream: UnixStream,
     /// The other process's ID, or zero if that process is in another PID namespace.
-    pub peer: Pid,
+    pub peer_pid: Pid,
     /// The user that the other process runs as.
-    pub user: Uid,
+    pub peer_uid: Uid,
 }
 
 impl Channel {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         let credentials = getsockopt(&stream, PeerCredentials)?;
-        Ok(Self { stream, peer: Pid::from_raw(credentials.pid()), user: credentials.uid().into() })
+        Ok(Self {
+            stream,
+            peer_pid: Pid::from_raw(credentials.pid()),
+            peer_uid: credentials.uid().into(),
+        })
     }
 
     /// Sets the timeout of every later read and write.

@@ -67,7 +67,7 @@ pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
 
 /// Exchanges the opening messages, and returns the origin of the workers' clock.
 fn handshake(channel: &Channel, config: &Config) -> Result<Instant> {
-    let user = channel.user;
+    let user = channel.peer_uid;
     ensure!(
         user == geteuid(),
         "the running sidecar belongs to user {user}; run the new process as that user"
@@ -123,8 +123,8 @@ fn inherit(
         Server::bind(&control_socket, config, Some((passed_server, &mut descriptors)))?;
     let old_info = OldProcessInfo {
         clock_and_seed: ClockAndSeed { origin, hash_seed },
-        is_on_air: upgrade_state.is_on_air(),
-        descriptors: descriptors.remaining() + server.parked_connections(),
+        is_active: upgrade_state.is_old_process_active(),
+        descriptor_count: descriptors.remaining() + server.parked_connections(),
     };
     let offered = (upgrade_state, descriptors);
     let mut old_process = channel;

@@ -54,7 +54,7 @@ pub(crate) fn serve_until_taken_over(
         let attempt = HandOver { channel: &channel, upgrade_socket: socket, handle };
         match attempt.handshake().and_then(|()| attempt.hand_over(server)) {
             Ok(()) => {
-                let new_process = channel.peer;
+                let new_process = channel.peer_pid;
                 // Keep the connection open until this process exits, because the new process takes the closing of the
                 // connection as the sign of that exit.
                 std::mem::forget(channel);
@@ -64,7 +64,7 @@ pub(crate) fn serve_until_taken_over(
                 let error = format!("{error:#}");
                 // The log field `heir` is the new process's ID.
                 tracing::error!(
-                    heir = channel.peer.as_raw(),
+                    heir = channel.peer_pid.as_raw(),
                     error,
                     "a take-over has failed; this process goes on"
                 );
@@ -87,7 +87,7 @@ impl HandOver<'_> {
         let own_release = env!("CARGO_PKG_VERSION");
         channel.set_timeout(HANDSHAKE_TIMEOUT)?;
         ensure!(
-            channel.user == geteuid(),
+            channel.peer_uid == geteuid(),
             "only user {} can take over; run it as that user",
             geteuid()
         );
@@ -108,7 +108,7 @@ impl HandOver<'_> {
             cluster,
         })?;
         let (Message::Proceed, _) = channel.receive()? else { return Err(unexpected_message()) };
-        tracing::info!(heir = channel.peer.as_raw(), release, "a take-over has begun");
+        tracing::info!(heir = channel.peer_pid.as_raw(), release, "a take-over has begun");
         Ok(())
     }
 
@@ -126,7 +126,7 @@ impl HandOver<'_> {
             hash_seed: self.handle.clock_and_seed.hash_seed,
             server: Some(passed_server),
             descriptors,
-            objects: 0,
+            object_count: 0,
         };
         let result =
             server.while_serving_probes(self.handle, || self.handle.hand_over(Box::new(connected)));
@@ -150,12 +150,12 @@ struct ConnectedProcess {
     /// `None` once the offer has been sent.
     server: Option<PassedServer>,
     /// The number of keys, bearers and calls. The timeouts grow with it.
-    objects: u32,
+    object_count: u32,
 }
 
 impl NewProcess for ConnectedProcess {
     fn id(&self) -> i32 {
-        self.channel.peer.as_raw()
+        self.channel.peer_pid.as_raw()
     }
 
     fn descriptors(&mut self) -> &mut Outgoing {
@@ -163,7 +163,7 @@ impl NewProcess for ConnectedProcess {
     }
 
     fn offer(&mut self, upgrade_state: UpgradeState, membership: Option<Membership>) -> Result<()> {
-        self.objects = upgrade_state.objects() as u32;
+        self.object_count = upgrade_state.object_count() as u32;
         let Self { directory, upgrade_socket, hash_seed, .. } = *self;
         let server = self.server.take().context("the offer has been made already")?;
         let offer = Offer {
@@ -174,7 +174,7 @@ impl NewProcess for ConnectedProcess {
             estate: upgrade_state,
             membership,
         };
-        self.channel.set_timeout(PREPARE_TIMEOUT.for_objects(self.objects))?;
+        self.channel.set_timeout(PREPARE_TIMEOUT.for_objects(self.object_count))?;
         let descriptors = std::mem::take(&mut self.descriptors);
         self.channel.send_with(&Message::Offer(offer.into()), &descriptors)?;
         drop(descriptors);
@@ -187,7 +187,7 @@ impl NewProcess for ConnectedProcess {
     fn send_last_state(&mut self, state: LastState, session: Option<Session>) -> Result<()> {
         let channel = &self.channel;
         // The time is halved because the write and the read below may each take a whole timeout.
-        channel.set_timeout(TRANSFER_TIMEOUT.for_objects(self.objects) / 2)?;
+        channel.set_timeout(TRANSFER_TIMEOUT.for_objects(self.object_count) / 2)?;
         channel.send(&Message::LastState { state: state.into(), seat: session })?;
         let answer = channel.receive().or_else(|error| {
             // Shutting down and then reading once more avoids a race with a late `Commit`. Either that message has
@@ -203,7 +203,7 @@ impl NewProcess for ConnectedProcess {
         // A new process that hangs would keep the store and the ports, so it is killed. Its ID is 0 if it is in
         // another PID namespace, and `kill` would take 0 to mean this process's whole process group.
         if matches!(error.downcast_ref(), Some(ConnectionLost::TimedOut)) && self.id() > 0 {
-            let _ = kill(self.channel.peer, Signal::SIGKILL);
+            let _ = kill(self.channel.peer_pid, Signal::SIGKILL);
         }
         let _ = self.channel.send(&Message::Refusal(format!("{error:#}")));
     }

@@ -25,7 +25,7 @@ enum WaitsFor {
 
 struct Thread {
     /// An ID that is unique within the simulation.
-    number: usize,
+    id: usize,
     process: ProcessId,
     name: Box<str>,
     /// `None` while the thread is running.
@@ -181,12 +181,12 @@ impl Scheduler {
 
     fn add_thread(&mut self, process: ProcessId, name: &str, work: impl FnOnce() + 'static) {
         let coroutine = Coroutine::new(|| {
-            note_progress();
+            record_progress();
             work();
         });
         self.threads_started += 1;
         self.threads.push(Thread {
-            number: self.threads_started,
+            id: self.threads_started,
             process,
             name: name.into(),
             coroutine: Some(coroutine),
@@ -256,7 +256,7 @@ pub(crate) fn notify_all() {
     });
 }
 
-fn note_progress() {
+fn record_progress() {
     with_scheduler(|scheduler| scheduler.has_progressed = true);
 }
 
@@ -279,7 +279,7 @@ pub(crate) fn wait_for<T>(
     loop {
         let value = condition();
         if value.is_some() || time() >= deadline {
-            note_progress();
+            record_progress();
             return value;
         }
         suspend(deadline, WaitsFor::Condition);
@@ -288,7 +288,7 @@ pub(crate) fn wait_for<T>(
 
 pub(crate) fn sleep(duration: Duration) {
     suspend(time() + duration, WaitsFor::Time);
-    note_progress();
+    record_progress();
 }
 
 pub(super) fn now() -> Instant {
@@ -340,13 +340,13 @@ pub(crate) struct Unparker {
 
 impl Unparker {
     pub(super) fn of_this_thread() -> Self {
-        with_scheduler(|scheduler| Self { thread_id: scheduler.threads[scheduler.current].number })
+        with_scheduler(|scheduler| Self { thread_id: scheduler.threads[scheduler.current].id })
     }
 
     pub(super) fn unpark(&self) {
         with_scheduler(|scheduler| {
             if let Some(thread) =
-                scheduler.threads.iter_mut().find(|thread| thread.number == self.thread_id)
+                scheduler.threads.iter_mut().find(|thread| thread.id == self.thread_id)
             {
                 thread.is_unparked = true;
                 thread.should_poll |= thread.waits_for == WaitsFor::Unpark;
@@ -364,7 +364,7 @@ pub(super) fn park(timeout: Duration) {
     let was_unparked = take_unpark();
     if !was_unparked {
         suspend(time() + timeout, WaitsFor::Unpark);
-        note_progress();
+        record_progress();
         take_unpark();
     }
 }

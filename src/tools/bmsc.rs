@@ -36,7 +36,7 @@ struct UserPlane<'a, 'b> {
     local_address: IpAddr,
     /// The tunnels' sockets, by advertised address.
     sockets: BTreeMap<SocketAddr, UdpSocket>,
-    session: &'a mut BearerListeners<'b>,
+    bearer_listeners: &'a mut BearerListeners<'b>,
     batch: ReceiveBatch,
     /// The first error that occurred in a `Tunnels` method. Those methods cannot return the
     /// listeners' errors, so the main loop collects them from here.
@@ -67,7 +67,7 @@ pub(crate) fn serve(
         bind: first_tunnel.unwrap_or(SocketAddr::new(address.ip(), 0)),
         local_address: address.ip(),
         sockets: BTreeMap::new(),
-        session: listeners,
+        bearer_listeners: listeners,
         batch: ReceiveBatch::default(),
         result: Ok(()),
     };
@@ -99,7 +99,7 @@ pub(crate) fn serve(
         });
         let deferred_result = std::mem::replace(&mut user_plane.result, Ok(()));
         deferred_result?;
-        user_plane.session.flush()?;
+        user_plane.bearer_listeners.flush()?;
         if is_last_round {
             return Ok(());
         }
@@ -173,7 +173,7 @@ impl UserPlane<'_, '_> {
             let count = self.batch.receive(socket, ReceiveBatch::CAPACITY)?;
             has_more |= count > 0;
             for datagram in self.batch.iter() {
-                self.session.receive(datagram.at, tunnel, datagram.bytes)?;
+                self.bearer_listeners.receive(datagram.at, tunnel, datagram.bytes)?;
             }
         }
         Ok(has_more)
@@ -207,7 +207,7 @@ impl Tunnels for UserPlane<'_, '_> {
         watch(&self.registry, &socket)?;
         let host = if address.ip().is_unspecified() { self.local_address } else { address.ip() };
         let tunnel = SocketAddr::new(host, socket.local_addr()?.port());
-        let result = self.session.tune_to_activated(tunnel, service_areas);
+        let result = self.bearer_listeners.tune_to_activated(tunnel, service_areas);
         self.record_error(result);
         self.sockets.insert(tunnel, socket);
         Ok(tunnel)
@@ -215,11 +215,11 @@ impl Tunnels for UserPlane<'_, '_> {
 
     fn close(&mut self, tunnel: SocketAddr) {
         self.sockets.remove(&tunnel);
-        self.session.tune_out(tunnel);
+        self.bearer_listeners.tune_out(tunnel);
     }
 
     fn log(&mut self, line: String) {
-        let printed = self.session.print_bmsc_event(sys::unix_time(), &line);
+        let printed = self.bearer_listeners.print_bmsc_event(sys::unix_time(), &line);
         self.record_error(printed);
     }
 }

@@ -50,13 +50,13 @@ pub(crate) struct Party<U> {
 
 impl<U: Copy + PartialEq> Party<U> {
     /// Returns `None` if there is neither a user ID nor an SSRC.
-    fn named(user: Option<U>, ssrc: Option<u32>) -> Option<Self> {
+    fn identified_by(user: Option<U>, ssrc: Option<u32>) -> Option<Self> {
         (user.is_some() || ssrc.is_some()).then_some(Self { user, ssrc })
     }
 
     /// Whether `self` and `other` identify the same talker. If both have a user ID, the SSRC is
     /// ignored, because a server may reuse an SSRC for different talkers.
-    pub fn is(&self, other: &Self) -> bool {
+    pub fn is_same_talker(&self, other: &Self) -> bool {
         match self.user.zip(other.user) {
             Some((own, other)) => own == other,
             None => self.ssrc.is_some() && self.ssrc == other.ssrc,
@@ -105,27 +105,27 @@ impl<'a> Floor<'a> {
     }
 
     /// Whether the Floor Indicator has any of `flags` set.
-    fn has_flag(self, flags: u16) -> bool {
+    fn has_any_flag(self, flags: u16) -> bool {
         let indicator = self.app.field(FIELD_INDICATOR).and_then(<[u8]>::first_chunk);
         indicator.is_some_and(|indicator| u16::from_be_bytes(*indicator) & flags != 0)
     }
 
     pub fn is_emergency(self) -> bool {
-        self.has_flag(EMERGENCY)
+        self.has_any_flag(EMERGENCY)
     }
 
     pub fn is_imminent_peril(self) -> bool {
-        self.has_flag(IMMINENT_PERIL)
+        self.has_any_flag(IMMINENT_PERIL)
     }
 
     pub fn is_dual(self) -> bool {
-        self.has_flag(DUAL_FLOOR)
+        self.has_any_flag(DUAL_FLOOR)
     }
 
     /// Whether a Floor Taken adds a talker, so that the current talkers keep the floor. A message
     /// with a list of talkers names all of them, and so replaces the current ones.
     pub fn adds_a_talker(self) -> bool {
-        self.has_flag(DUAL_FLOOR | MULTI_TALKER) && self.listed().next().is_none()
+        self.has_any_flag(DUAL_FLOOR | MULTI_TALKER) && self.listed_talkers().next().is_none()
     }
 
     /// Returns the talker who is granted the floor, or who releases it.
@@ -134,17 +134,17 @@ impl<'a> Floor<'a> {
         // The User ID field names the talker only in messages other than Floor Taken.
         let user_id = if self.kind == FloorKind::Taken { None } else { self.app.field(FIELD_USER) };
         let ssrc = self.app.field(FIELD_TALKER_SSRC).and_then(<[u8]>::first_chunk);
-        Party::named(granted.or(user_id), ssrc.map(|ssrc| u32::from_be_bytes(*ssrc)))
+        Party::identified_by(granted.or(user_id), ssrc.map(|ssrc| u32::from_be_bytes(*ssrc)))
     }
 
     /// Returns [`Self::party`], followed by the talkers that a Floor Taken lists: at most
     /// [`MAX_PARTIES`] in all.
-    pub fn parties(self) -> impl Iterator<Item = Party<&'a [u8]>> {
-        self.party().into_iter().chain(self.listed()).take(MAX_PARTIES)
+    pub fn all_parties(self) -> impl Iterator<Item = Party<&'a [u8]>> {
+        self.party().into_iter().chain(self.listed_talkers()).take(MAX_PARTIES)
     }
 
     /// Returns the talkers in a Floor Taken's lists of users and SSRCs (TS 24.380 clause 8.2.3).
-    fn listed(self) -> impl Iterator<Item = Party<&'a [u8]>> {
+    fn listed_talkers(self) -> impl Iterator<Item = Party<&'a [u8]>> {
         // Returns a list's item count and the octets of its items. Other messages have no lists.
         let list = |id| {
             let field = if self.kind == FloorKind::Taken { self.app.field(id) } else { None };
@@ -163,7 +163,9 @@ impl<'a> Floor<'a> {
         let mut users = users.take(user_count).fuse();
         let mut ssrcs = ssrcs.iter().take(ssrc_count).copied();
         // Pair the lists by position, until both have ended.
-        std::iter::from_fn(move || Party::named(users.next(), ssrcs.next().map(u32::from_be_bytes)))
+        std::iter::from_fn(move || {
+            Party::identified_by(users.next(), ssrcs.next().map(u32::from_be_bytes))
+        })
     }
 
     /// Appends the Floor Ack for this message (TS 24.380 clause 8.2), with the participating

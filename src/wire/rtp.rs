@@ -21,9 +21,9 @@ pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
 /// starts with the unencrypted header of a type other than APP, and is long enough for an SRTCP
 /// index and an authentication tag to follow.
 pub(crate) fn is_protected_report(packet: &[u8]) -> bool {
-    const SHORTEST_TRAILER: usize = 8;
+    const MIN_TRAILER_LEN: usize = 8;
     matches!(packet, [0x80..=0xbf, 200..=203 | 205..=207, _, _, ..])
-        && 4 + 4 * usize::from(be16(packet, 2)) + SHORTEST_TRAILER <= packet.len()
+        && 4 + 4 * usize::from(be16(packet, 2)) + MIN_TRAILER_LEN <= packet.len()
 }
 
 /// An RTP packet that is long enough for its header, CSRC list and extension. The padding is not

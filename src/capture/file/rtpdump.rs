@@ -9,7 +9,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 pub(super) const MAGIC: &[u8] = b"#!rtpplay1.0";
-const LONGEST_FIRST_LINE: u64 = 512;
+const MAX_FIRST_LINE_LEN: u64 = 512;
 const RECORD_HEADER_LEN: usize = 8;
 
 pub(in crate::capture) struct RtpDump {
@@ -25,7 +25,7 @@ impl RtpDump {
         let mut input = BufReader::new(input);
         let mut line = Vec::new();
         let mut header = [0; 16];
-        input.by_ref().take(LONGEST_FIRST_LINE).read_until(b'\n', &mut line)?;
+        input.by_ref().take(MAX_FIRST_LINE_LEN).read_until(b'\n', &mut line)?;
         input.read_exact(&mut header).context("it ends in its rtpdump header")?;
         let line = String::from_utf8_lossy(line.strip_prefix(MAGIC).unwrap_or_default());
         let (address, port) = line.trim().split_once('/').unwrap_or_default();

@@ -42,7 +42,8 @@ impl Classifier {
         loop {
             // A guess is allowed only when waiting for later packets is no longer possible.
             let may_guess = !self.may_wait();
-            let flow = self.ahead.front().and_then(|oldest| self.flows.flow_of(oldest, may_guess));
+            let flow =
+                self.ahead.front().and_then(|oldest| self.flows.resolve_flow(oldest, may_guess));
             let is_decided = flow.is_some() || may_guess;
             let decided = if is_decided { self.ahead.pop_front() } else { None };
             if let Some(captured) = decided {

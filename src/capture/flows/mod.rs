@@ -76,7 +76,7 @@ impl Flows {
             flow.number = flow_index + 1;
             let path = Path { source: flow.source, destination: flow.destination };
             self.by_path.insert(path, flow_index);
-            self.rtcp_matcher.index(flow_index, flow);
+            self.rtcp_matcher.add_flow(flow_index, flow);
         }
         self.rtcp_matcher.assign_certain_streams(&self.flows, &self.by_path);
         Self { probation: Probation::default(), is_complete: true, ..self }
@@ -117,7 +117,7 @@ impl Flows {
             flow.span = (first_time, time);
             if !flow.ssrcs.contains(&ssrc) && flow.ssrcs.len() < MAX_SSRCS {
                 flow.ssrcs.push(ssrc);
-                self.rtcp_matcher.index_ssrc(flow_index, path.destination.ip(), ssrc);
+                self.rtcp_matcher.add_ssrc(flow_index, path.destination.ip(), ssrc);
             }
             return;
         }
@@ -138,14 +138,14 @@ impl Flows {
             });
             self.starts.push(position);
             self.by_path.insert(path, flow_index);
-            self.rtcp_matcher.index(flow_index, &self.flows[flow_index]);
+            self.rtcp_matcher.add_flow(flow_index, &self.flows[flow_index]);
         }
     }
 
     /// Finds the flow of a datagram that may be RTP or RTCP, and returns its index in
     /// [`Self::all`]. A new guess at the flow of RTCP is made only if `may_guess` is true. The
     /// result for RTCP is remembered, so an earlier guess is returned in either case.
-    pub fn flow_of(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
+    pub fn resolve_flow(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
         let path = captured.path();
         if let Some(&flow_index) = self.by_path.get(&path) {
             return Some(flow_index);
@@ -153,10 +153,10 @@ impl Flows {
         if !rtcp::is_plausible_rtcp(captured) {
             return None;
         }
-        self.rtcp_matcher.flow_of(path, &captured.payload, &self.flows, may_guess)
+        self.rtcp_matcher.resolve_flow(path, &captured.payload, &self.flows, may_guess)
     }
 }
 
 fn no_rtp_error(reader: &Reader) -> anyhow::Error {
-    anyhow!("{} holds no RTP flow. It holds {}", reader.name(), reader.contents().describe())
+    anyhow!("{} holds no RTP flow. It holds {}", reader.name(), reader.counts().describe())
 }

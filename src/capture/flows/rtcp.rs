@@ -82,18 +82,18 @@ impl RtcpMatcher {
     }
 
     /// Adds a flow to the lookup tables.
-    pub fn index(&mut self, flow_index: usize, flow: &Flow) {
+    pub fn add_flow(&mut self, flow_index: usize, flow: &Flow) {
         let Flow { source, destination, .. } = flow;
         self.by_ports.insert(
             ([source.ip(), destination.ip()], destination.port(), source.port()),
             flow_index,
         );
         for &ssrc in &flow.ssrcs {
-            self.index_ssrc(flow_index, destination.ip(), ssrc);
+            self.add_ssrc(flow_index, destination.ip(), ssrc);
         }
     }
 
-    pub fn index_ssrc(&mut self, flow_index: usize, receiver: IpAddr, ssrc: u32) {
+    pub fn add_ssrc(&mut self, flow_index: usize, receiver: IpAddr, ssrc: u32) {
         let flows = self.by_ssrc.entry((receiver, ssrc)).or_default();
         if flows.len() < MAX_CANDIDATE_FLOWS && !flows.contains(&flow_index) {
             flows.push(flow_index);
@@ -114,7 +114,7 @@ impl RtcpMatcher {
         stream.is_floor |= packet[1] == app::PACKET_TYPE;
         for floor in floor::in_datagram(packet) {
             stream.is_floor = true;
-            for ssrc in floor.parties().filter_map(|party| party.ssrc) {
+            for ssrc in floor.all_parties().filter_map(|party| party.ssrc) {
                 if !stream.talkers.contains(&ssrc) && !stream.talkers.is_full() {
                     stream.talkers.push(ssrc);
                 }
@@ -150,7 +150,7 @@ impl RtcpMatcher {
     }
 
     /// Finds and remembers the flow of an RTCP packet's stream. See [`super::Flows::resolve_flow`].
-    pub fn flow_of(
+    pub fn resolve_flow(
         &mut self,
         path: Path,
         packet: &[u8],
@@ -203,19 +203,21 @@ impl RtcpMatcher {
     /// no other floor control yet. A candidate is chosen if its port is nearby, or if it is the
     /// only flow between those hosts.
     fn likely_flow(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
-        let nearby =
-            self.flows_on_nearby_ports(path).filter(|&flow_index| self.is_free(flow_index, path));
+        let nearby = self
+            .flows_on_nearby_ports(path)
+            .filter(|&flow_index| self.has_no_other_floor(flow_index, path));
         let mut all = self.flows_in_port_range(path, 0, u16::MAX);
         let first = all.next();
         let has_others = all.next().is_some();
-        let only = first.filter(|&flow_index| !has_others && self.is_free(flow_index, path));
+        let only =
+            first.filter(|&flow_index| !has_others && self.has_no_other_floor(flow_index, path));
         nearby
             .min_by_key(|&flow_index| self.match_distance(path, stream, &flows[flow_index]))
             .or(only)
     }
 
     /// Whether the flow has no floor control other than that on `path`.
-    fn is_free(&self, flow_index: usize, path: Path) -> bool {
+    fn has_no_other_floor(&self, flow_index: usize, path: Path) -> bool {
         self.floors.get(&flow_index).is_none_or(|floor| *floor == path)
     }
 

@@ -22,7 +22,7 @@ struct Contents<'a> {
 
 /// Returns the inner protocol and its octets, unless they are encrypted. `is_cut` says that the snap
 /// length removed the end of the packet.
-pub(super) fn open(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> {
+pub(super) fn decode(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> {
     let (header, body) = split::<8>(packet)?;
     // In UDP, four zero octets mark an IKE message (RFC 3948 2.2).
     if header.starts_with(&[0; 4]) {

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 const MAX_PATHS: usize = 1 << 16;
 /// The usual size of the anti-replay window (RFC 4303 3.4.3).
-const LARGEST_ESP_STEP: u32 = 64;
+const MAX_ESP_STEP: u32 = 64;
 
 #[derive(Default)]
 pub(super) struct History {
@@ -46,7 +46,7 @@ impl History {
         let previous = insert_bounded(&mut self.esp, path, (spi, sequence));
         previous.is_some_and(|(previous_spi, previous_sequence)| {
             let step = sequence.wrapping_sub(previous_sequence);
-            spi == previous_spi && (1..=LARGEST_ESP_STEP).contains(&step)
+            spi == previous_spi && (1..=MAX_ESP_STEP).contains(&step)
         })
     }
 }

@@ -14,7 +14,7 @@ const BRIDGED_ETHERNET: u16 = 0x6558;
 /// The EtherType of a PPP frame inside GRE or Geneve.
 const PPP: u16 = 0x880b;
 /// Up to this value, the EtherType field holds the length of an 802.3 frame.
-const LONGEST_802_3: u16 = 1500;
+const MAX_802_3_LEN: u16 = 1500;
 
 /// Parses a frame by its link type, as numbered by tcpdump.org.
 pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
@@ -69,7 +69,7 @@ pub(super) fn by_ether_type(ether_type: u16, bytes: &[u8]) -> Step<'_> {
         PPPOE_SESSION => Ok((Layer::Ppp, skip(bytes, 6)?)),
         BRIDGED_ETHERNET => ethernet(bytes),
         PPP => ppp(bytes),
-        ..=LONGEST_802_3 => llc(bytes),
+        ..=MAX_802_3_LEN => llc(bytes),
         _ => Err(Skipped::NotIp),
     }
 }

@@ -89,9 +89,14 @@ pub(super) struct Layers {
 
 impl Layers {
     /// Decodes a frame and appends its datagrams to `found`. An IP fragment may yield none.
-    pub fn open(&mut self, now: Nanos, link_type: u16, frame: &[u8]) -> Result<(), Skipped> {
+    pub fn decode_frame(
+        &mut self,
+        now: Nanos,
+        link_type: u16,
+        frame: &[u8],
+    ) -> Result<(), Skipped> {
         self.now = now;
-        self.walk(0, (Layer::Link(link_type), frame))
+        self.decode_from(0, (Layer::Link(link_type), frame))
     }
 
     /// Returns the number of IP datagrams that could not be reassembled so far.
@@ -100,20 +105,20 @@ impl Layers {
     }
 
     /// Decodes from the layer `at` inwards. `depth` is the number of tunnels around that layer.
-    fn walk(&mut self, depth: u8, at: (Layer, &[u8])) -> Result<(), Skipped> {
+    fn decode_from(&mut self, depth: u8, at: (Layer, &[u8])) -> Result<(), Skipped> {
         match skip_link_headers(at)? {
             (Layer::Aggregate, bytes) => {
                 // Decode every subframe. The frame counts as skipped only if all of them fail.
                 let results =
-                    wifi::aggregated(bytes).map(|part| self.walk(depth, (Layer::Llc, part)));
+                    wifi::aggregated(bytes).map(|part| self.decode_from(depth, (Layer::Llc, part)));
                 results.reduce(Result::or).unwrap_or(Err(Skipped::Damaged))
             }
             _ if depth > MAX_TUNNELS => Err(Skipped::TooDeep),
-            (_, packet) => self.open_ip(depth, packet),
+            (_, packet) => self.decode_ip(depth, packet),
         }
     }
 
-    fn open_ip(&mut self, depth: u8, packet: &[u8]) -> Result<(), Skipped> {
+    fn decode_ip(&mut self, depth: u8, packet: &[u8]) -> Result<(), Skipped> {
         let ip = ip::parse(packet)?;
         let reassembled;
         let (protocol, bytes) = match ip.fragment {
@@ -127,12 +132,12 @@ impl Layers {
             }
         };
         let (protocol, bytes) =
-            if protocol == ip::ESP { esp::open(bytes, ip.is_cut)? } else { (protocol, bytes) };
+            if protocol == ip::ESP { esp::decode(bytes, ip.is_cut)? } else { (protocol, bytes) };
         match protocol {
-            ip::UDP => self.open_udp(depth, ip.hosts, bytes),
+            ip::UDP => self.decode_udp(depth, ip.hosts, bytes),
             _ => {
                 let inner = tunnels::by_protocol(protocol, bytes)?;
-                self.walk(depth + 1, inner)
+                self.decode_from(depth + 1, inner)
             }
         }
     }
@@ -148,7 +153,7 @@ mod tests {
             [(0, 4), (1, 14), (105, 24), (113, 16), (127, 8), (239, 4), (258, 12), (276, 20)];
         for (link_type, header_len) in headers {
             for len in 0..header_len {
-                let opened = Layers::default().open(0, link_type, &[8; 24][..len]);
+                let opened = Layers::default().decode_frame(0, link_type, &[8; 24][..len]);
                 assert_eq!(opened, Err(Skipped::Damaged), "{link_type} {len}");
             }
         }

@@ -11,7 +11,7 @@ const DATA_ATTRIBUTE: u16 = 0x0013;
 /// Returns the relayed data, if this is a TURN message. `len` is the message's length before any
 /// truncation by the snap length.
 pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
-    let (kind, stated_len, data) = typed_value(message)?;
+    let (kind, stated_len, data) = parse_tlv(message)?;
     match kind {
         // ChannelData, which starts with a channel number. This is the wider range of channel
         // numbers that RFC 5766 allowed. The padding is optional.
@@ -21,7 +21,7 @@ pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
         SEND_INDICATION | DATA_INDICATION if message.len() >= 20 && be32(message, 4) == COOKIE => {
             let mut attributes = &message[20..];
             loop {
-                let (kind, value_len, value) = typed_value(attributes)?;
+                let (kind, value_len, value) = parse_tlv(attributes)?;
                 if kind == DATA_ATTRIBUTE {
                     return Some(value);
                 }
@@ -53,7 +53,7 @@ pub(super) fn is_gtpv2_c(message: &[u8], len: usize) -> bool {
 
 /// Parses a type-length-value item. Returns the type, the stated length, and as much of the value
 /// as was captured.
-fn typed_value(bytes: &[u8]) -> Option<(u16, usize, &[u8])> {
+fn parse_tlv(bytes: &[u8]) -> Option<(u16, usize, &[u8])> {
     let (header, rest) = bytes.split_first_chunk::<4>()?;
     let len = usize::from(be16(header, 2));
     Some((be16(header, 0), len, &rest[..len.min(rest.len())]))

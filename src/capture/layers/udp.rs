@@ -12,8 +12,8 @@ use pnet::packet::udp::UdpPacket;
 use std::net::{IpAddr, SocketAddr};
 
 /// The maximum octets of padding and trailers that are expected after a tunnelled IP packet.
-const LONGEST_TRAILER: usize = 64;
-const SHORTEST_IP_PACKET: usize = 20;
+const MAX_TRAILER_LEN: usize = 64;
+const MIN_IP_PACKET_LEN: usize = 20;
 
 struct Datagram<'a> {
     path: Path,
@@ -59,7 +59,7 @@ impl<'a> Tunnel<'a> {
 impl Layers {
     /// Decodes a UDP datagram as a tunnel, or else appends it to `found`. `depth` is the number of
     /// tunnels around the datagram.
-    pub(super) fn open_udp(
+    pub(super) fn decode_udp(
         &mut self,
         depth: u8,
         hosts: [IpAddr; 2],
@@ -79,11 +79,11 @@ impl Layers {
             }
             let may_be_media = self.has_opaque_payloads || looks_like_media(data);
             let opened = match tunnel {
-                Some(Tunnel::Esp) => self.open_esp_in_udp(depth, &datagram, may_be_media),
+                Some(Tunnel::Esp) => self.decode_esp_in_udp(depth, &datagram, may_be_media),
                 Some(Tunnel::Other(layer, inner))
                     if !may_be_media || holds_ip_packet((layer, inner), missing) =>
                 {
-                    self.walk(depth + 1, (layer, inner))
+                    self.decode_from(depth + 1, (layer, inner))
                 }
                 _ => Err(Skipped::NotIp),
             };
@@ -109,7 +109,7 @@ impl Layers {
     }
 
     /// Decodes ESP in UDP. Returns [`Skipped::NotIp`] for a datagram that is not ESP.
-    fn open_esp_in_udp(
+    fn decode_esp_in_udp(
         &mut self,
         depth: u8,
         datagram: &Datagram,
@@ -124,14 +124,14 @@ impl Layers {
         // stream.
         let may_be_encrypted =
             if may_be_media { self.history.track_esp(path, payload) } else { true };
-        match esp::open(payload, missing > 0) {
+        match esp::decode(payload, missing > 0) {
             Ok(_) if depth >= MAX_TUNNELS => Err(Skipped::TooDeep),
             Ok((ip::UDP, inner)) => {
-                self.open_udp(depth + 1, [path.source.ip(), path.destination.ip()], inner)
+                self.decode_udp(depth + 1, [path.source.ip(), path.destination.ip()], inner)
             }
             Ok((protocol, inner)) => {
                 let inner = tunnels::by_protocol(protocol, inner)?;
-                self.walk(depth + 1, inner)
+                self.decode_from(depth + 1, inner)
             }
             Err(skipped) if may_be_encrypted => Err(skipped),
             Err(_) => Err(Skipped::NotIp),
@@ -151,7 +151,7 @@ fn holds_ip_packet(contents: (Layer, &[u8]), missing: usize) -> bool {
         Ok((Layer::Aggregate, _)) => true,
         Ok((_, packet)) => {
             let available = packet.len() + missing;
-            let shortest = available.saturating_sub(LONGEST_TRAILER).max(SHORTEST_IP_PACKET);
+            let shortest = available.saturating_sub(MAX_TRAILER_LEN).max(MIN_IP_PACKET_LEN);
             ip::stated_len(packet).is_some_and(|len| (shortest..=available).contains(&len))
         }
         Err(_) => false,

@@ -112,7 +112,7 @@ impl Gateway {
 }
 
 impl Transport for Gateway {
-    fn members(&self) -> usize {
+    fn member_count(&self) -> usize {
         self.members.len()
     }
 

@@ -175,7 +175,7 @@ impl InMemory {
 }
 
 impl Transport for InMemory {
-    fn members(&self) -> usize {
+    fn member_count(&self) -> usize {
         1
     }
 

@@ -59,7 +59,7 @@ impl From<EtcdError> for StoreError {
 /// Access to etcd without retries. Each request method makes one attempt at one etcd member.
 pub(crate) trait Transport: Send + Sync {
     /// Returns the number of etcd members.
-    fn members(&self) -> usize;
+    fn member_count(&self) -> usize;
 
     fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError>;
 
@@ -104,7 +104,7 @@ impl Etcd {
     }
 
     /// Fails if etcd is known to be unreachable.
-    pub fn check(&self) -> Result<(), EtcdError> {
+    pub fn check_reachable(&self) -> Result<(), EtcdError> {
         self.problem().map_or(Ok(()), |why| {
             Err(EtcdError::Unavailable(format!(
                 "etcd is unreachable, so nothing can change: {why}"
@@ -121,11 +121,11 @@ impl Etcd {
         mut attempt: impl FnMut(Duration) -> Result<T, EtcdError>,
     ) -> Result<T, EtcdError> {
         let start = threads::now();
-        let members = self.transport.members();
+        let members = self.transport.member_count();
         let first_timeout = FIRST_TIMEOUT + TIMEOUT_PER_OCTET * size as u32;
         let mut failures = 0;
         loop {
-            self.check()?;
+            self.check_reachable()?;
             let round = (failures / members).min(2);
             let timeout = first_timeout * (1 << round);
             match attempt(timeout) {

@@ -153,7 +153,7 @@ impl Bearer {
 
     /// Returns the next request that is due, with the BM-SC to address it to, and marks that
     /// request as pending. An allocation is not addressed to a particular BM-SC.
-    pub fn next_action(
+    pub fn start_next_action(
         &mut self,
         now: Nanos,
         only_renewal: bool,
@@ -170,12 +170,12 @@ impl Bearer {
                 if action.is_none()
                     && let Some(wanted) = to_acquire
                 {
-                    action = lease.activation(wanted);
+                    action = lease.start_activation(wanted);
                 }
                 if action.is_none()
                     && let Some(wanted) = to_modify
                 {
-                    action = lease.modification(wanted, now);
+                    action = lease.start_modification(wanted, now);
                 }
                 if action.is_none() {
                     action = lease.maintenance_action(now);

@@ -168,20 +168,20 @@ impl Avps {
         })
     }
 
-    pub fn groups(&self, wanted: &'static Definition) -> impl Iterator<Item = &Self> {
+    pub fn all_groups(&self, wanted: &'static Definition) -> impl Iterator<Item = &Self> {
         self.all(wanted).filter_map(|avp| match &avp.data {
             Data::Octets(_) => None,
             Data::Group(members) => Some(members),
         })
     }
 
-    pub fn numbers(&self, wanted: &'static Definition) -> impl Iterator<Item = u32> {
+    pub fn all_numbers(&self, wanted: &'static Definition) -> impl Iterator<Item = u32> {
         self.all_octets(wanted)
             .filter_map(|octets| Some(u32::from_be_bytes(octets.try_into().ok()?)))
     }
 
     /// Returns the IPv4 and IPv6 addresses in the matching AVPs, and skips other address families.
-    pub fn addresses(&self, wanted: &'static Definition) -> impl Iterator<Item = IpAddr> {
+    pub fn all_addresses(&self, wanted: &'static Definition) -> impl Iterator<Item = IpAddr> {
         self.all_octets(wanted).filter_map(|data| match data.split_first_chunk()? {
             (&IPV4, address) => <[u8; 4]>::try_from(address).ok().map(IpAddr::from),
             (&IPV6, address) => <[u8; 16]>::try_from(address).ok().map(IpAddr::from),
@@ -194,11 +194,11 @@ impl Avps {
     }
 
     pub fn group(&self, wanted: &'static Definition) -> Option<&Self> {
-        self.groups(wanted).next()
+        self.all_groups(wanted).next()
     }
 
     pub fn number(&self, wanted: &'static Definition) -> Option<u32> {
-        self.numbers(wanted).next()
+        self.all_numbers(wanted).next()
     }
 
     /// Returns an AVP's text in a form that is safe to log: at most 255 characters, with control

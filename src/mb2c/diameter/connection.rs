@@ -201,9 +201,9 @@ fn supports_mb2c(capabilities: &Message) -> bool {
     let avps = &capabilities.avps;
     [avps]
         .into_iter()
-        .chain(avps.groups(VENDOR_SPECIFIC_APPLICATION_ID))
+        .chain(avps.all_groups(VENDOR_SPECIFIC_APPLICATION_ID))
         .flat_map(|group| {
-            group.numbers(AUTH_APPLICATION_ID).chain(group.numbers(ACCT_APPLICATION_ID))
+            group.all_numbers(AUTH_APPLICATION_ID).chain(group.all_numbers(ACCT_APPLICATION_ID))
         })
         .any(|application| [MB2C_APPLICATION, RELAY_APPLICATION].contains(&application))
 }

@@ -176,7 +176,7 @@ impl Simulation {
         let address = [192, 0, 2, 1].into();
         if self.bmsc_connection.is_none() && self.is_reachable {
             self.bmsc_connection = Some(Connection::accepted(now, address, 3600 * SECOND));
-            self.client.exchange.connected(now, address);
+            self.client.exchange.handle_connected(now, address);
         }
         self.client.process_and_send(now, &mut self.sidecar);
         let sent = messages(&self.client.exchange.take_output());
@@ -200,7 +200,7 @@ impl Simulation {
     pub fn close_connection(&mut self) {
         self.sent.extend(messages(&self.client.exchange.take_output()));
         self.bmsc_connection = None;
-        self.client.exchange.closed();
+        self.client.exchange.handle_closed();
     }
 
     /// Replaces the client with a new one that resumes from the stored leases, as after a kill.

@@ -54,7 +54,7 @@ impl BroadcastDrops {
 
     /// Returns how many of a conversation's packets were not broadcast, by reason. This includes
     /// the packets that were lost or shed before they reached the area stage.
-    pub fn of(&self, conversation: &Conversation) -> BTreeMap<&'static str, u64> {
+    pub fn totals_of(&self, conversation: &Conversation) -> BTreeMap<&'static str, u64> {
         let counts = self.counts.get(conversation.slot());
         let mut counts = counts.map_or_else(DropCounts::default, |counts| **counts);
         counts[DropReason::QueueFull as usize] += conversation.setup.shared.lost_in_queue();

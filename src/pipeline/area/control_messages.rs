@@ -30,7 +30,7 @@ impl Actions for Broadcaster<'_> {
         mut due: &[Slot],
     ) {
         while !due.is_empty() {
-            let consumed = self.send_bundle(bearer, conversations, due);
+            let consumed = self.send_map_bundle(bearer, conversations, due);
             due = &due[consumed..];
         }
     }
@@ -94,7 +94,7 @@ impl Broadcaster<'_> {
 
     /// Sends as many of the Maps in `due` as fit in one datagram (TS 24.380 clause 8.1.1). Returns
     /// how many entries of `due` it consumed.
-    fn send_bundle(
+    fn send_map_bundle(
         &mut self,
         bearer: Slot,
         conversations: &mut Slots<Conversation>,
@@ -137,10 +137,10 @@ impl Broadcaster<'_> {
         }
         if written.is_err() {
             for &slot in bundled {
-                self.key_exhausted(&mut conversations[slot], bearer, "control_key");
+                self.report_key_exhausted(&mut conversations[slot], bearer, "control_key");
             }
         } else if let Err(size_and_mtu) = size_check {
-            self.oversize(&mut conversations[first], bearer, size_and_mtu);
+            self.report_oversize(&mut conversations[first], bearer, size_and_mtu);
         } else {
             let keep_in_order_with = if count == 1 { first } else { EVERY_CONVERSATION };
             self.send_rtcp(bearer, keep_in_order_with, to);
@@ -159,9 +159,9 @@ impl Broadcaster<'_> {
         let message = tunnel.message(kind, conversation.group(), mapping.subchannel);
         let written = tunnel.write_control(rtcp, |out| message.write(out));
         if written.is_err() {
-            self.key_exhausted(conversation, mapping.bearer, "control_key");
+            self.report_key_exhausted(conversation, mapping.bearer, "control_key");
         } else if let Err(size_and_mtu) = tunnel.check_size(rtcp.len()) {
-            self.oversize(conversation, mapping.bearer, size_and_mtu);
+            self.report_oversize(conversation, mapping.bearer, size_and_mtu);
         } else {
             self.send_rtcp(mapping.bearer, conversation.slot(), to);
         }

@@ -23,7 +23,7 @@ impl Broadcaster<'_> {
         let write = |out: &mut Vec<u8>| floor::write_forwarded(message, mapping.floor_ssrc, out);
         let written = write_rtcp(key, None, rtcp, write);
         if written.is_err() {
-            return Err(self.key_exhausted(conversation, mapping.bearer, "floor_key_out"));
+            return Err(self.report_key_exhausted(conversation, mapping.bearer, "floor_key_out"));
         }
         let share = self.police(conversation, self.stage.rtcp.len(), FLOOR_BURST)?;
         let octets_sent = self.send_rtcp(mapping.bearer, conversation.slot(), mapping.floor());

@@ -75,12 +75,12 @@ impl Broadcaster<'_> {
         let now = self.now;
         match input {
             Input::Media(rtp) => {
-                let state = control.media(now, slot, rtp.ssrc(), self);
+                let state = control.handle_media(now, slot, rtp.ssrc(), self);
                 verdict_in(state, input)?;
                 self.send_media(control, slot, rtp)
             }
             Input::Floor(floor) => {
-                let state = control.floor(now, slot, floor, self);
+                let state = control.handle_floor(now, slot, floor, self);
                 let mut verdict = verdict_in(state, input);
                 if verdict.is_ok() {
                     verdict = self.send_floor(&mut control.conversations[slot], floor.app.bytes());

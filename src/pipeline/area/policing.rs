@@ -1,7 +1,7 @@
 //! Enforces the tunnel's MTU, and the rate at which each conversation was admitted.
 
 use super::Broadcaster;
-use super::tunnel::air_time;
+use super::tunnel::transmission_time;
 use crate::clock::{Nanos, SECOND};
 use crate::pipeline::DropReason;
 use crate::subchannel::Conversation;
@@ -34,7 +34,7 @@ impl Broadcaster<'_> {
         let bearer = conversation.mapping().ok_or(DropReason::NoSubchannel)?.bearer;
         let tunnel = &mut self.stage.tunnels[bearer];
         if let Err(size_and_mtu) = tunnel.check_size(len) {
-            Err(self.oversize(conversation, bearer, size_and_mtu))
+            Err(self.report_oversize(conversation, bearer, size_and_mtu))
         } else if !tunnel.has_gbr() {
             // A bearer without a GBR has no rate limit.
             Ok(Share::Spare)
@@ -43,7 +43,7 @@ impl Broadcaster<'_> {
         } else if tunnel.has_spare_bandwidth(self.now) {
             Ok(Share::Spare)
         } else {
-            Err(tunnel.refuse(DropReason::OverRate))
+            Err(tunnel.count_refused(DropReason::OverRate))
         }
     }
 
@@ -51,7 +51,7 @@ impl Broadcaster<'_> {
     /// that slightly exceeds its stated rate.
     pub(super) fn charge(&self, conversation: &mut Conversation, octets: usize) {
         if let Some(mapping) = conversation.mapping() {
-            let time = air_time(octets, mapping.bits_per_second * 11 / 10);
+            let time = transmission_time(octets, mapping.bits_per_second * 11 / 10);
             conversation.busy_until = conversation.busy_until.max(self.now) + time;
         }
     }

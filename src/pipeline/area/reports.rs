@@ -27,7 +27,7 @@ impl AreaStage {
             floor_ssrc: mapping.map(|mapping| mapping.floor_ssrc),
             admitted_kbps: mapping.map(|mapping| mapping.bits_per_second as f64 / 1000.0),
             cids: conversation.talkers.cids().collect(),
-            not_broadcast: self.drops.of(conversation),
+            not_broadcast: self.drops.totals_of(conversation),
         }
     }
 
@@ -57,7 +57,7 @@ impl Broadcaster<'_> {
     /// Counts a packet that exceeds the MTU, and returns its drop reason. Only the conversation's
     /// first such packet causes an event.
     #[cold]
-    pub(super) fn oversize(
+    pub(super) fn report_oversize(
         &mut self,
         conversation: &mut Conversation,
         bearer: Slot,
@@ -68,14 +68,14 @@ impl Broadcaster<'_> {
             let event = self.stage.event(conversation, EventKind::Oversize);
             self.events.push(Event { size_and_mtu: Some(size_and_mtu), ..event });
         }
-        self.stage.tunnels[bearer].refuse(DropReason::Oversize)
+        self.stage.tunnels[bearer].count_refused(DropReason::Oversize)
     }
 
     /// Counts a packet that could not be encrypted because the key is exhausted, and returns its
     /// drop reason. Only the conversation's first such packet causes an event. `field` is the
     /// configuration field that names the key.
     #[cold]
-    pub(super) fn key_exhausted(
+    pub(super) fn report_key_exhausted(
         &mut self,
         conversation: &mut Conversation,
         bearer: Slot,
@@ -86,7 +86,7 @@ impl Broadcaster<'_> {
             let event = self.stage.event(conversation, EventKind::KeyExhausted);
             self.events.push(Event { reason: Some(field), ..event });
         }
-        self.stage.tunnels[bearer].refuse(DropReason::KeyExhausted)
+        self.stage.tunnels[bearer].count_refused(DropReason::KeyExhausted)
     }
 }
 

@@ -34,7 +34,10 @@ fn without_talkers(tunnel: &Tunnel) -> ChannelSnapshot {
 }
 
 impl AreaStage {
-    pub(crate) fn channels(&self, control: &SubchannelControl) -> BTreeMap<Name, ChannelSnapshot> {
+    pub(crate) fn snapshot_channels(
+        &self,
+        control: &SubchannelControl,
+    ) -> BTreeMap<Name, ChannelSnapshot> {
         let mut channels = BTreeMap::<Name, ChannelSnapshot>::new();
         for (_, conversation) in control.conversations.iter() {
             let Some(mapping) = conversation.mapping() else { continue };

@@ -143,7 +143,7 @@ impl Tunnel {
         let compressed = match (&mut self.channel, cid) {
             (Some(channel), Some(cid)) => {
                 let checksum = if self.encapsulation.with_checksum {
-                    self.encapsulation.inner(to, rtp.bytes()).checksum()
+                    self.encapsulation.inner_datagram(to, rtp.bytes()).checksum()
                 } else {
                     0
                 };
@@ -165,7 +165,7 @@ impl Tunnel {
             header_before: header_before as u8,
             header_after: header_after as u8,
         };
-        self.finish(now, start, conversation, compressed, Some(media), out)
+        self.finish_datagram(now, start, conversation, compressed, Some(media), out)
     }
 
     /// Builds a subchannel control message for MBMS (TS 24.380 clause 8.4) or 5G MBS
@@ -211,7 +211,7 @@ impl Tunnel {
         }
         let start = out.bytes.len();
         let compressed = self.write_uncompressed(now, to, rtcp, &mut out.bytes);
-        self.finish(now, start, conversation, compressed, None, out)
+        self.finish_datagram(now, start, conversation, compressed, None, out)
     }
 
     /// Appends an inner datagram with full headers. If the bearer uses ROHC, the datagram is sent
@@ -224,7 +224,9 @@ impl Tunnel {
         out: &mut Vec<u8>,
     ) -> Option<rohc::Packet> {
         let write = |out: &mut Vec<u8>| {
-            self.encapsulation.inner(to, payload).write(self.encapsulation.with_checksum, out)
+            self.encapsulation
+                .inner_datagram(to, payload)
+                .write(self.encapsulation.with_checksum, out)
         };
         match &mut self.channel {
             Some(channel) => Some(channel.write_uncompressed(now, out, write)),
@@ -238,7 +240,7 @@ impl Tunnel {
     /// Adds `out.bytes[start..]` as a datagram for the BM-SC, counts it, and returns its length in
     /// bytes.
     #[inline]
-    fn finish(
+    fn finish_datagram(
         &mut self,
         now: Nanos,
         start: usize,
@@ -254,7 +256,7 @@ impl Tunnel {
         let len = usize::from(packet.len);
         self.counters.count_packet(now, len);
         if let Some(kbps) = self.encapsulation.gbr_kbps {
-            let done_at = self.busy_until.max(now) + air_time(len, u64::from(kbps) * 1000);
+            let done_at = self.busy_until.max(now) + transmission_time(len, u64::from(kbps) * 1000);
             self.busy_until = done_at.min(now + SECOND);
         }
         len
@@ -262,12 +264,12 @@ impl Tunnel {
 
     /// Returns the source address and port of inner datagrams that are sent to `to`.
     pub fn inner_source(&self, to: SocketAddr) -> SocketAddr {
-        self.encapsulation.inner(to, &[]).source
+        self.encapsulation.inner_datagram(to, &[]).source
     }
 
     /// Counts a packet that the bearer has rejected, and returns `reason` for the caller to pass
     /// on.
-    pub fn refuse(&mut self, reason: DropReason) -> DropReason {
+    pub fn count_refused(&mut self, reason: DropReason) -> DropReason {
         self.counters.refused[reason as usize] += 1;
         reason
     }
@@ -316,12 +318,12 @@ impl Encapsulation {
     /// Builds the inner datagram (TS 24.380 Annex B). mb2u uses the destination port as the source
     /// port too.
     #[inline]
-    fn inner<'a>(&self, destination: SocketAddr, payload: &'a [u8]) -> Datagram<'a> {
+    fn inner_datagram<'a>(&self, destination: SocketAddr, payload: &'a [u8]) -> Datagram<'a> {
         Datagram { source: SocketAddr::new(self.source, destination.port()), destination, payload }
     }
 }
 
 /// Returns how long it takes to transmit `octets` bytes at the given rate.
-pub(super) fn air_time(octets: usize, bits_per_second: u64) -> Nanos {
+pub(super) fn transmission_time(octets: usize, bits_per_second: u64) -> Nanos {
     octets as u64 * 8 * SECOND / bits_per_second
 }

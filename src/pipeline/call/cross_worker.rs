@@ -70,7 +70,7 @@ impl CrossWorkerBatch {
 
     /// Returns whether the batch has capacity for another item. If so, records when that item
     /// arrived.
-    fn admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
+    fn try_admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
         let limit = if is_urgent { MAX_OCTETS } else { MAX_OCTETS_FOR_MEDIA };
         let has_capacity = self.octets() < limit;
         if has_capacity {
@@ -81,8 +81,8 @@ impl CrossWorkerBatch {
     }
 
     /// Adds a packet for a conversation. Returns false if the batch is full.
-    pub(crate) fn push(&mut self, packet: &CrossWorkerPacket, is_urgent: bool) -> bool {
-        let has_capacity = self.admit(packet.arrived, is_urgent);
+    pub(crate) fn push_packet(&mut self, packet: &CrossWorkerPacket, is_urgent: bool) -> bool {
+        let has_capacity = self.try_admit(packet.arrived, is_urgent);
         if has_capacity {
             self.packets.put_u32_ne(packet.conversation);
             self.packets.put_u32_ne(packet.serial);
@@ -96,7 +96,7 @@ impl CrossWorkerBatch {
     /// Adds a datagram for a call. Returns false if the batch is full.
     pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
         let is_urgent = crate::wire::rtp::is_rtcp(arrival.bytes);
-        let has_capacity = self.admit(arrival.at, is_urgent);
+        let has_capacity = self.try_admit(arrival.at, is_urgent);
         if has_capacity {
             let start = self.datagram_bytes.len();
             self.datagram_bytes.extend_from_slice(arrival.bytes);
@@ -114,7 +114,7 @@ impl CrossWorkerBatch {
         let job_info = fan_out.job_info();
         let is_urgent =
             job_info.is_control || job_info.preemption_priority.urgency == Urgency::Emergency;
-        let has_capacity = self.admit(fan_out.arrived(), is_urgent);
+        let has_capacity = self.try_admit(fan_out.arrived(), is_urgent);
         if !has_capacity {
             return Err(fan_out);
         }
@@ -164,11 +164,11 @@ mod tests {
         let packet = CrossWorkerPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
         // Fill the batch with packets that are not urgent.
         let mut media_packets = 0;
-        while batch.push(&packet, false) {
+        while batch.push_packet(&packet, false) {
             media_packets += 1;
         }
         let is_urgent = true;
-        let is_accepted = batch.push(&packet, is_urgent);
+        let is_accepted = batch.push_packet(&packet, is_urgent);
         assert!(is_accepted);
         let intact =
             batch.packets().filter(|read| read.conversation == 1 && read.bytes == packet.bytes);

@@ -86,7 +86,7 @@ impl Delivery<'_> {
         let position = out.packets.len() as u32;
         out.finish_datagram(start, Via::Port(arrival.port), arrival.from);
         if let Some(to) = arrival.to {
-            out.sources.push((position, to));
+            out.reply_sources.push((position, to));
         }
         Ok(())
     }
@@ -105,7 +105,7 @@ impl Delivery<'_> {
             bytes,
         };
         let is_urgent = !is_media || conversation.shared.urgency() == Urgency::Emergency;
-        let is_queued = self.outbox[conversation.worker as usize].push(&packet, is_urgent);
+        let is_queued = self.outbox[conversation.worker as usize].push_packet(&packet, is_urgent);
         if !is_queued {
             self.counters.handoff_lost += 1;
             conversation.shared.count_lost_in_queue();

@@ -44,14 +44,14 @@ impl DuplicateFilter {
 
     /// Returns whether an RTP packet is a duplicate, and remembers the packet if it is not.
     #[inline]
-    pub fn is_duplicate_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
+    pub fn detect_duplicate_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
         // Only small steps count, so that a run of sequence numbers cannot wrap around to its own
         // start.
         let step = rtp.sequence().wrapping_sub(self.last_sequence);
         let ascends = rtp.ssrc() == self.last_ssrc
             && rtp::is_ahead(rtp.sequence(), self.last_sequence)
             && step < 512;
-        let is_duplicate = self.check(now, hasher.hash_one(rtp.bytes()), ascends);
+        let is_duplicate = self.detect_duplicate(now, hasher.hash_one(rtp.bytes()), ascends);
         if !is_duplicate {
             self.last_ssrc = rtp.ssrc();
             self.last_sequence = rtp.sequence();
@@ -63,7 +63,7 @@ impl DuplicateFilter {
     /// Number. The SSRC and the ack request bit are ignored, because they may differ for each
     /// recipient. `last_number` is the call's latest Message Sequence Number. Once that changes,
     /// the same content counts as new again.
-    pub fn is_duplicate_floor(
+    pub fn detect_duplicate_floor(
         &mut self,
         now: Nanos,
         floor: Floor,
@@ -73,13 +73,13 @@ impl DuplicateFilter {
         let name_and_fields = &floor.app.bytes()[8..];
         let hash = hasher.hash_one((floor.kind as u8, last_number, name_and_fields));
         let ascends = false;
-        self.check(now, hash, ascends)
+        self.detect_duplicate(now, hash, ascends)
     }
 
     /// Returns whether `hash` was seen recently, and remembers it if not. `ascends` says whether
     /// the packet continues the run that [`Self::ascending`] counts.
     #[inline]
-    fn check(&mut self, now: Nanos, hash: u64, ascends: bool) -> bool {
+    fn detect_duplicate(&mut self, now: Nanos, hash: u64, ascends: bool) -> bool {
         let tick = (now / TICK) as u16;
         let entry = hash << 16 | u64::from(tick);
         if now.saturating_sub(self.last_heard) > DUPLICATE_WINDOW {

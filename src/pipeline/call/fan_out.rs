@@ -69,7 +69,7 @@ pub(super) struct FloorSsrcs {
     /// key, because sending with the server's SSRC and key would repeat the server's nonces.
     pub own: u32,
     /// The [`RtcpSender::key_identity`] of each key that the server sends with.
-    pub servers_keys: SmallVec<[usize; 2]>,
+    pub server_keys: SmallVec<[usize; 2]>,
 }
 
 impl FloorSsrcs {
@@ -77,7 +77,7 @@ impl FloorSsrcs {
         let ssrc = member.floor_ssrc.unwrap_or(self.as_received);
         let key = member.floor_key.as_ref();
         let shares_key_with_server =
-            key.is_some_and(|key| self.servers_keys.contains(&key.key_identity()));
+            key.is_some_and(|key| self.server_keys.contains(&key.key_identity()));
         if shares_key_with_server && ssrc == self.as_received { self.own } else { ssrc }
     }
 }
@@ -117,7 +117,7 @@ impl Recipients {
             out.push_speech_for_members(*media_origin, bytes, members.map(|member| member.media));
             return wanted;
         };
-        let via = out.via(*floor_origin);
+        let via = out.register_origin(*floor_origin);
         let mut shared_index = SharedIndex::default();
         let mut generated = 0;
         for member in members {
@@ -161,12 +161,12 @@ pub(super) struct StoredPacket {
 pub(crate) struct FanOut {
     packet: Arc<StoredPacket>,
     /// The range of [`Recipients::positions`] that has not been sent to yet.
-    rest: Range<usize>,
+    unsent: Range<usize>,
 }
 
 impl FanOut {
     pub(super) fn new(packet: Arc<StoredPacket>, share: Range<usize>) -> Self {
-        Self { packet, rest: share }
+        Self { packet, unsent: share }
     }
 
     pub(in crate::pipeline) fn job_info(&self) -> JobInfo {
@@ -183,7 +183,7 @@ impl FanOut {
 
     /// Returns how many datagrams remain to be generated.
     pub fn remaining(&self) -> usize {
-        self.rest.len()
+        self.unsent.len()
     }
 
     /// Whether the packet is speech that arrived before `stale_before`. An arrival time of zero
@@ -198,7 +198,7 @@ impl FanOut {
         self.packet.floor.is_none()
             && other.packet.floor.is_none()
             && Arc::ptr_eq(&self.packet.recipients, &other.packet.recipients)
-            && self.rest.end == other.rest.end
+            && self.unsent.end == other.unsent.end
     }
 
     /// Generates the next datagrams, up to `limit` of them.
@@ -210,8 +210,8 @@ impl FanOut {
         events: &mut Events,
     ) {
         let StoredPacket { recipients, bytes, floor, arrived, .. } = &*self.packet;
-        let step = self.rest.start..self.rest.end.min(self.rest.start + limit);
-        self.rest.start = step.end;
+        let step = self.unsent.start..self.unsent.end.min(self.unsent.start + limit);
+        self.unsent.start = step.end;
         out.arrived = *arrived;
         recipients.write(step, bytes, floor.as_ref(), out, counters, events);
     }

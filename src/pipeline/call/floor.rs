@@ -77,10 +77,10 @@ impl Call {
             let write = |out: &mut Vec<u8>| floor.write_ack(self.own_ssrc(floor), out);
             let replied = delivery.reply(arrival, |out| write_rtcp(key, None, out, write));
             if replied.is_err() {
-                self.key_exhausted("floor_key_in", delivery);
+                self.report_key_exhausted("floor_key_in", delivery);
             }
         }
-        self.expire_floor(delivery);
+        self.expire_floor_state(delivery);
         let now = delivery.broadcaster.now;
         let numbered = NumberedMessage::of(floor, delivery.hasher);
         let is_duplicate = if authentic.is_some_and(|authentic| authentic.is_replay) {
@@ -89,11 +89,11 @@ impl Call {
             false
         } else if let Some(message) = numbered {
             let numbers = self.floor_numbers.get_or_insert_default();
-            let is_new = numbers.is_new(now, message);
+            let is_new = numbers.record_arrival(now, message);
             !is_new
         } else {
             let last_number = self.floor_numbers.as_ref().and_then(|numbers| numbers.last());
-            self.duplicates.is_duplicate_floor(now, floor, last_number, delivery.hasher)
+            self.duplicates.detect_duplicate_floor(now, floor, last_number, delivery.hasher)
         };
         if is_duplicate {
             return Err(DropReason::Duplicate);

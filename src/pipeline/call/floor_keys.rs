@@ -6,7 +6,7 @@ use crate::srtp::{Key, Ledger, ReplayWindows, RtcpReceiver, RtcpSender};
 use std::sync::Arc;
 
 /// How long a replaced key is still accepted, for packets that were already in transit.
-const GRACE: Nanos = 5 * SECOND;
+const GRACE_PERIOD: Nanos = 5 * SECOND;
 const MAX_REPLACED_KEYS: usize = 4;
 
 struct FloorKey {
@@ -14,7 +14,7 @@ struct FloorKey {
     receiver: RtcpReceiver,
     sender: RtcpSender,
     /// When a replaced key stops being accepted. It is `Nanos::MAX` for the current key.
-    until: Nanos,
+    valid_until: Nanos,
 }
 
 /// A call's keys for incoming floor control.
@@ -27,7 +27,7 @@ pub(crate) struct FloorKeys {
 /// Which key authenticated a packet, and whether the packet is a replay.
 #[derive(Clone, Copy)]
 pub(super) struct Authentic {
-    key: usize,
+    key_index: usize,
     pub is_replay: bool,
 }
 
@@ -37,7 +37,7 @@ impl FloorKeys {
             key: key.clone(),
             receiver: RtcpReceiver::new(key),
             sender: RtcpSender::new(key, ledger.clone()),
-            until: Nanos::MAX,
+            valid_until: Nanos::MAX,
         };
         Self { keys: key.map_or_else(Vec::new, |key| vec![floor_key(key)]) }
     }
@@ -45,11 +45,13 @@ impl FloorKeys {
     /// Carries over the keys of the call's previous version. An unchanged key keeps its replay
     /// windows, and a replaced key stays valid for [`GRACE_PERIOD`].
     pub(super) fn carry_over_from(&mut self, now: Nanos, previous: Self) {
-        let unexpired = previous.keys.into_iter().filter(|old| now < old.until);
+        let unexpired = previous.keys.into_iter().filter(|old| now < old.valid_until);
         for old in unexpired.take(MAX_REPLACED_KEYS) {
             match self.keys.first_mut().filter(|first| first.key == old.key) {
                 Some(same) => same.receiver.windows = old.receiver.windows,
-                None => self.keys.push(FloorKey { until: old.until.min(now + GRACE), ..old }),
+                None => self
+                    .keys
+                    .push(FloorKey { valid_until: old.valid_until.min(now + GRACE_PERIOD), ..old }),
             }
         }
     }
@@ -67,7 +69,7 @@ impl FloorKeys {
 
     /// Whether the call has a current key, in which case unencrypted floor control is rejected.
     pub(super) fn are_required(&self) -> bool {
-        self.keys.first().is_some_and(|first| first.until == Nanos::MAX)
+        self.keys.first().is_some_and(|first| first.valid_until == Nanos::MAX)
     }
 
     /// Decrypts `packet` and appends it to `out`. Returns `None` if no key authenticates it.
@@ -77,17 +79,17 @@ impl FloorKeys {
         packet: &[u8],
         out: &mut Vec<u8>,
     ) -> Option<Authentic> {
-        self.keys.retain(|key| now < key.until);
+        self.keys.retain(|key| now < key.valid_until);
         self.keys.iter_mut().enumerate().find_map(|(index, key)| {
-            let is_new = key.receiver.open(packet, out).ok()?;
-            Some(Authentic { key: index, is_replay: !is_new })
+            let is_new = key.receiver.unprotect_allowing_replay(packet, out).ok()?;
+            Some(Authentic { key_index: index, is_replay: !is_new })
         })
     }
 
     /// Returns the cipher for a Floor Ack. The ack uses the key that authenticated the message,
     /// because the message's sender may not have the new key yet.
     pub(super) fn for_ack(&self, authentic: Authentic) -> &RtcpSender {
-        &self.keys[authentic.key].sender
+        &self.keys[authentic.key_index].sender
     }
 
     /// Returns the [`RtcpSender::key_identity`] of each key.

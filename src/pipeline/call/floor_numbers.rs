@@ -43,7 +43,7 @@ impl FloorNumbers {
 
     /// Records that a message has arrived. Returns true if it is new, and false if it is a
     /// duplicate.
-    pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> bool {
+    pub fn record_arrival(&mut self, now: Nanos, message: NumberedMessage) -> bool {
         let NumberedMessage { ssrc, number, .. } = message;
         let ssrc_position = self.ssrcs.binary_search(&ssrc);
         // A delayed duplicate from before the restart would appear to be far ahead.
@@ -53,7 +53,7 @@ impl FloorNumbers {
         if is_from_before_restart {
             return false;
         }
-        let per_recipient_result = self.recipients.is_new(now, message);
+        let per_recipient_result = self.recipients.record_arrival(now, message);
         if let Some(is_new) = per_recipient_result {
             return is_new;
         }

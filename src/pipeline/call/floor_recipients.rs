@@ -40,7 +40,7 @@ impl NumberedMessage {
         let kind = floor.kind as u8;
         let mut content = hasher.build_hasher();
         (kind, floor.is_emergency(), floor.is_imminent_peril()).hash(&mut content);
-        for party in floor.parties() {
+        for party in floor.all_parties() {
             (party.user, party.ssrc).hash(&mut content);
         }
         Some(Self { ssrc: floor.app.ssrc(), number, kind, content: content.finish() })
@@ -78,7 +78,7 @@ impl RecipientNumbering {
     /// Records that a message has arrived. Returns `Some(true)` if it is new, and `Some(false)` if
     /// it is a duplicate. Returns `None` as long as all messages are consistent with a single
     /// shared numbering.
-    pub fn is_new(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
+    pub fn record_arrival(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
         let recipient = self.by_ssrc.get(&message.ssrc).copied();
         // Within one SSRC, sequence numbers can be compared under either numbering.
         if recipient.is_some_and(|recipient| !is_ahead(message.number, recipient.last_number)) {
@@ -108,7 +108,7 @@ impl RecipientNumbering {
             }
         }
         let position = original.map_or(last_position, |original| original.position);
-        self.record_delivered(message, position);
+        self.record_recipient_position(message, position);
         self.are_numbered_apart.then_some(original.is_none())
     }
 
@@ -119,7 +119,7 @@ impl RecipientNumbering {
         }
         let NumberedMessage { number, kind, content, .. } = message;
         self.forwarded.push_back(Forwarded { position, number, kind, content, at: now });
-        self.record_delivered(message, position);
+        self.record_recipient_position(message, position);
     }
 
     /// Forgets all messages. Call this when the controlling function has restarted, because its
@@ -129,7 +129,7 @@ impl RecipientNumbering {
         self.by_ssrc.clear();
     }
 
-    fn record_delivered(&mut self, message: NumberedMessage, position: u64) {
+    fn record_recipient_position(&mut self, message: NumberedMessage, position: u64) {
         if self.by_ssrc.len() < MAX_SSRCS || self.by_ssrc.contains_key(&message.ssrc) {
             self.by_ssrc.insert(message.ssrc, Recipient { last_number: message.number, position });
         }

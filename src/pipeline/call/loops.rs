@@ -25,13 +25,13 @@ const MAX_BLOCKED_SENDERS: usize = 16;
 /// The minimum number of bytes that encryption adds to a packet.
 const TAG_LEN: usize = 16;
 /// The duplicate filter catches an unchanged packet if it returns within this many packets.
-const LEFT_TO_DUPLICATE_FILTER: u16 = 32;
+const DUPLICATE_FILTER_REACH: u16 = 32;
 
 /// A hash of the parts of a packet that do not change along a loop, and the packet's length.
 #[derive(Clone, Copy)]
 pub(super) struct Signature {
     /// The packet's index in [`LoopDetector::samples`].
-    slot: usize,
+    sample_index: usize,
     hash: u32,
     len: u16,
 }
@@ -50,7 +50,7 @@ impl Signature {
                 ((hash >> 32) as usize, hash, name_and_fields.len())
             }
         };
-        Self { slot: index % SAMPLES, hash: hash as u32, len: len as u16 }
+        Self { sample_index: index % SAMPLES, hash: hash as u32, len: len as u16 }
     }
 }
 
@@ -90,7 +90,7 @@ impl LoopDetector {
         hasher: &FixedState,
     ) {
         self.sent = self.sent.wrapping_add(1);
-        let sample = &mut self.samples[packet.slot];
+        let sample = &mut self.samples[packet.sample_index];
         if now >= sample.kept_until {
             *sample = Sample {
                 kept_until: now + KEPT_FOR,
@@ -105,7 +105,7 @@ impl LoopDetector {
     /// Returns true if a packet must be dropped, either because it has looped or because its sender
     /// is blocked. Blocks the sender of a looped packet, unless the original packet came from there
     /// too.
-    pub fn has_looped(
+    pub fn detect_loop(
         &mut self,
         now: Nanos,
         packet: Signature,
@@ -113,7 +113,7 @@ impl LoopDetector {
         hasher: &FixedState,
     ) -> bool {
         self.blocked_senders.retain(|(_, until)| now < *until);
-        let sample = self.samples[packet.slot];
+        let sample = self.samples[packet.sample_index];
         if now >= sample.kept_until || sample.hash != packet.hash {
             return self.is_blocked(from);
         }
@@ -127,7 +127,7 @@ impl LoopDetector {
         let packets_since_sample = self.sent.wrapping_sub(sample.position);
         let is_late_duplicate = packet.len == sample.len
             && is_sample_recent
-            && packets_since_sample >= LEFT_TO_DUPLICATE_FILTER;
+            && packets_since_sample >= DUPLICATE_FILTER_REACH;
         let has_looped = is_encrypted_again || is_late_duplicate;
         if !has_looped {
             return self.is_blocked(from);

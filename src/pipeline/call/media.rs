@@ -24,11 +24,11 @@ impl Call {
             return Err(DropReason::Stale);
         }
         let loop_sample = self.check_for_loop(Input::Media(rtp), arrival.from, delivery)?;
-        let is_duplicate = self.duplicates.is_duplicate_rtp(now, rtp, delivery.hasher);
+        let is_duplicate = self.duplicates.detect_duplicate_rtp(now, rtp, delivery.hasher);
         if is_duplicate {
             return Err(DropReason::Duplicate);
         }
-        self.expire_floor(delivery);
+        self.expire_floor_state(delivery);
         self.last_active = now;
         if let Some(key) = &mut self.media_key {
             scratch.clear();
@@ -36,7 +36,7 @@ impl Call {
             match protected {
                 Ok(()) => rtp = rtp.with_bytes(scratch),
                 Err(srtp::Error::TooManyStreams) => return Err(DropReason::TooManyTalkers),
-                Err(_) => return Err(self.key_exhausted("media_key", delivery)),
+                Err(_) => return Err(self.report_key_exhausted("media_key", delivery)),
             }
         }
         self.distribute(Input::Media(rtp), loop_sample, delivery)

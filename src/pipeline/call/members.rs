@@ -25,12 +25,12 @@ pub(crate) enum Coverage {
 
 /// Whether and where a call is being broadcast in one area.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct AreaState {
+pub(super) struct AreaBroadcast {
     /// The bearer's TMGI, or `None` if the call is not being broadcast in the area.
     tmgi: Option<TmgiTag>,
 }
 
-impl AreaState {
+impl AreaBroadcast {
     #[inline]
     pub fn of(conversation: &SharedState) -> Self {
         Self { tmgi: conversation.is_on_air().then(|| conversation.tmgi()) }
@@ -58,8 +58,8 @@ impl Member {
     /// Whether the member is certain to receive `input` on a bearer. `conversations` has the call's
     /// state in each of its areas.
     #[inline]
-    pub(super) fn receives_broadcast(&self, input: Input, conversations: &[AreaState]) -> bool {
-        let is_received = |area: &AreaState| {
+    pub(super) fn receives_broadcast(&self, input: Input, conversations: &[AreaBroadcast]) -> bool {
+        let is_received = |area: &AreaBroadcast| {
             area.tmgi.is_some_and(|tmgi| self.tmgis.is_empty() || self.tmgis.contains(&tmgi))
         };
         if !self.listening || (self.floor_unicast && matches!(input, Input::Floor(_))) {
@@ -85,8 +85,8 @@ impl Member {
             Input::Floor(_) if self.user.is_none() && self.ssrc.is_none() => false,
             Input::Floor(floor) => {
                 let own = Party { user: self.user.as_deref().map(str::as_bytes), ssrc: self.ssrc };
-                let mut talkers = floor.parties();
-                let is_first = talkers.next().is_some_and(|party| party.is(&own));
+                let mut talkers = floor.all_parties();
+                let is_first = talkers.next().is_some_and(|party| party.is_same_talker(&own));
                 // A message without a granted party only lists the talkers. If there are several,
                 // each needs the message to learn about the others.
                 is_first && (floor.party().is_some() || talkers.next().is_none())
@@ -117,7 +117,7 @@ impl TalkerSsrcs {
     }
 
     pub(super) fn record_floor_taken(&mut self, taken: Floor) {
-        for Party { user, ssrc } in taken.parties().filter(|party| party.ssrc.is_some()) {
+        for Party { user, ssrc } in taken.all_parties().filter(|party| party.ssrc.is_some()) {
             let latest = &mut self.latest;
             self.are_members_updated = false;
             // A server may reuse one SSRC for successive talkers, and need not name the user.

@@ -197,7 +197,7 @@ impl Call {
     /// Whether the call's last floor message indicated an emergency. This is cheaper than
     /// [`Self::preemption_priority`].
     #[inline]
-    pub(crate) fn seems_to_be_emergency(&self) -> bool {
+    pub(crate) fn last_floor_was_emergency(&self) -> bool {
         self.urgency == Urgency::Emergency
     }
 
@@ -246,7 +246,7 @@ impl Call {
     /// Resets the floor sequence numbers and the urgency if the call has been silent for T15, which
     /// ends a conversation (TS 24.380 clause 10.2).
     #[inline]
-    fn expire_floor(&mut self, delivery: &Delivery) {
+    fn expire_floor_state(&mut self, delivery: &Delivery) {
         let silence = Nanos::from(delivery.control.timers().silence_ms) * MILLISECOND;
         if delivery.broadcaster.now >= self.last_active + silence {
             self.reset_floor_numbers();
@@ -276,7 +276,7 @@ impl Call {
         let signature = Signature::of(input, delivery.hasher);
         if let Some(loops) = &mut self.details.loops {
             let has_looped =
-                loops.has_looped(delivery.broadcaster.now, signature, from, delivery.hasher);
+                loops.detect_loop(delivery.broadcaster.now, signature, from, delivery.hasher);
             if has_looped {
                 return Err(DropReason::Loop);
             }
@@ -321,7 +321,7 @@ impl Call {
     /// `field` is the configuration field that names the key. Returns the drop reason for the
     /// packet.
     #[cold]
-    fn key_exhausted(&mut self, field: &'static str, delivery: &mut Delivery) -> DropReason {
+    fn report_key_exhausted(&mut self, field: &'static str, delivery: &mut Delivery) -> DropReason {
         if !self.exhaustion_reported {
             self.exhaustion_reported = true;
             let call = Some(self.details.name.clone());

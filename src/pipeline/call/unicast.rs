@@ -2,7 +2,7 @@
 //! it to them.
 
 use super::fan_out::{Destination, Destinations, FanOut, FloorSsrcs, Recipients, StoredPacket};
-use super::members::{AreaState, Member};
+use super::members::{AreaBroadcast, Member};
 use super::{Call, CallDetails, Delivery};
 use crate::config::Name;
 use crate::pipeline::scheduler::{JobInfo, SPEECH_INTERVAL};
@@ -24,10 +24,10 @@ pub(crate) struct Unicast {
     /// The members, in the same order as [`Destinations::members`].
     members: Vec<Member>,
     /// The call's broadcast state in each area, when recipients were last computed.
-    areas: SmallVec<[AreaState; 2]>,
+    areas: SmallVec<[AreaBroadcast; 2]>,
     /// The SSRC for which `for_speech` was computed, or `None` if that list is out of date. The
     /// recipients of speech are thus recomputed only after a change, not per packet.
-    talker: Option<u32>,
+    cached_talker: Option<u32>,
     for_speech: Arc<Recipients>,
     for_floor: Arc<Recipients>,
 }
@@ -76,7 +76,7 @@ impl Unicast {
         Some(Box::new(Self {
             members,
             areas: SmallVec::new(),
-            talker: None,
+            cached_talker: None,
             for_speech: Arc::new(nobody.clone()),
             for_floor: Arc::new(nobody),
         }))
@@ -96,20 +96,20 @@ impl Unicast {
     }
 
     /// Returns the members who need `input` by unicast, and updates the cached list if necessary.
-    fn recipients(
+    fn update_recipients(
         &mut self,
         input: Input,
-        areas: impl Iterator<Item = AreaState> + Clone,
+        areas: impl Iterator<Item = AreaBroadcast> + Clone,
     ) -> &Arc<Recipients> {
         if !areas.clone().eq(self.areas.iter().copied()) {
             self.areas.clear();
             self.areas.extend(areas);
-            self.talker = None;
+            self.cached_talker = None;
         }
         let recipients = match input {
-            Input::Media(rtp) if self.talker == Some(rtp.ssrc()) => return &self.for_speech,
+            Input::Media(rtp) if self.cached_talker == Some(rtp.ssrc()) => return &self.for_speech,
             Input::Media(rtp) => {
-                self.talker = Some(rtp.ssrc());
+                self.cached_talker = Some(rtp.ssrc());
                 &mut self.for_speech
             }
             Input::Floor(_) => &mut self.for_floor,
@@ -194,7 +194,7 @@ impl Call {
             // This is the case after a listening report. The waiting packets can keep sharing the
             // list of destinations.
             unicast.members[at] = member;
-            unicast.talker = None;
+            unicast.cached_talker = None;
             return;
         }
         let lists = self.unicast.take().map(|unicast| unicast.into_lists());
@@ -222,14 +222,14 @@ impl Call {
         let CallDetails { talker_ssrcs, is_spread, unicast_shed, .. } = &mut *self.details;
         let ssrcs_may_have_changed = talker_ssrcs.update_members(&mut unicast.members);
         if ssrcs_may_have_changed {
-            unicast.talker = None;
+            unicast.cached_talker = None;
         }
         let is_large = unicast.members.len() >= LARGE_CALL;
         let areas =
-            self.conversations.iter().map(|conversation| AreaState::of(&conversation.shared));
+            self.conversations.iter().map(|conversation| AreaBroadcast::of(&conversation.shared));
         let previous_list =
             Arc::as_ptr(if floor.is_some() { &unicast.for_floor } else { &unicast.for_speech });
-        let recipients = unicast.recipients(input, areas);
+        let recipients = unicast.update_recipients(input, areas);
         let everyone = 0..recipients.positions.len();
         if everyone.is_empty() {
             return None;
@@ -287,7 +287,7 @@ impl Call {
         FloorSsrcs {
             as_received: floor.app.ssrc(),
             own: self.own_ssrc(floor),
-            servers_keys: self.details.floor_keys_in.identities().collect(),
+            server_keys: self.details.floor_keys_in.identities().collect(),
         }
     }
 }

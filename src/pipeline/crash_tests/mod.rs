@@ -11,9 +11,9 @@ use crate::subchannel::{Order, State};
 use network::{Network, Sent, TICK, Transmission, config};
 
 /// The settings of a bearer with a GBR and plenty of subchannels.
-const USUAL: &str = "gbr_kbps = 256\nsubchannel_ports = '40002-40999'";
+const LARGE_BEARER: &str = "gbr_kbps = 256\nsubchannel_ports = '40002-40999'";
 /// A tenth of 256 kbit/s.
-const OCTETS_PER_SECOND: usize = 3200;
+const MAX_UNMAP_OCTETS_PER_SECOND: usize = 3200;
 /// How long sending must succeed before the sidecar considers a bearer reachable again.
 const REACHABLE_AFTER: Nanos = 3500 * MILLISECOND;
 
@@ -21,7 +21,7 @@ fn is_unmap(packet: &Transmission) -> bool {
     matches!(packet.sent, Sent::Unmap(_))
 }
 
-fn unmaps(network: &Network) -> usize {
+fn unmap_count(network: &Network) -> usize {
     network.transmitted.iter().filter(|packet| is_unmap(packet)).count()
 }
 
@@ -41,7 +41,7 @@ fn busiest_second(network: &Network) -> usize {
 fn crash_with_unstored_maps(network: &mut Network, groups: std::ops::Range<usize>) {
     network.wait(SECOND);
     for group in groups {
-        network.talk(group);
+        network.send_speech(group);
         assert_eq!(network.state_of(group), State::Active);
     }
     network.transmitted.clear();
@@ -51,17 +51,17 @@ fn crash_with_unstored_maps(network: &mut Network, groups: std::ops::Range<usize
 #[test]
 fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_many_crashes() {
     for (bearer, crashes) in [
-        (USUAL, 20),
+        (LARGE_BEARER, 20),
         ("subchannel_ports = '40002-40999'", 4),
         ("subchannel_ports = '40002-40003'\nmultiplex = 'all'", 4),
     ] {
         let mut network = Network::new(config(bearer, 1000));
         for crash in 0..crashes {
             crash_with_unstored_maps(&mut network, 5 * crash..5 * crash + 5);
-            network.talk(999);
+            network.send_speech(999);
             let sent: Vec<_> = network.transmitted.iter().map(|packet| packet.sent).collect();
             assert_eq!(sent, [Sent::Map(999), Sent::Media(999)], "{bearer}, crash {crash}");
-            network.order(999, Order::Unmap);
+            network.apply_order(999, Order::Unmap);
             // Wait until a restart would no longer repeat that Unmap.
             network.wait(10 * SECOND);
         }
@@ -70,10 +70,10 @@ fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_man
 
 #[test]
 fn with_subchannels_to_spare_a_crash_causes_no_unmaps_and_its_quarantine_expires() {
-    let mut network = Network::new(config(USUAL, 1000));
+    let mut network = Network::new(config(LARGE_BEARER, 1000));
     crash_with_unstored_maps(&mut network, 0..5);
     network.wait(60 * SECOND);
-    assert_eq!(unmaps(&network), 0);
+    assert_eq!(unmap_count(&network), 0);
 
     // On a small bearer, clearing sends Unmaps, but they stop when the quarantine expires after a day.
     let mut network =
@@ -81,9 +81,9 @@ fn with_subchannels_to_spare_a_crash_causes_no_unmaps_and_its_quarantine_expires
     crash_with_unstored_maps(&mut network, 0..0);
     network.now += 86_400 * SECOND;
     network.wait(2 * SECOND);
-    let before = unmaps(&network);
+    let before = unmap_count(&network);
     network.wait(2 * SECOND);
-    assert_eq!(unmaps(&network), before);
+    assert_eq!(unmap_count(&network), before);
 }
 
 #[test]
@@ -92,15 +92,19 @@ fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_ever
         Network::new(config("gbr_kbps = 256\nsubchannel_ports = '40002-40009'", 1000));
     crash_with_unstored_maps(&mut network, 0..3);
     for _ in 0..80 * SECOND / TICK {
-        network.talk(999);
+        network.send_speech(999);
         assert_eq!(network.state_of(999), State::Active);
         network.tick();
     }
-    assert_eq!(unmaps(&network), 3 * 999);
-    assert!(busiest_second(&network) <= OCTETS_PER_SECOND, "{}", busiest_second(&network));
+    assert_eq!(unmap_count(&network), 3 * 999);
+    assert!(
+        busiest_second(&network) <= MAX_UNMAP_OCTETS_PER_SECOND,
+        "{}",
+        busiest_second(&network)
+    );
     for _ in 0..SECOND / TICK {
         for group in [10, 11, 12, 999] {
-            network.talk(group);
+            network.send_speech(group);
         }
         network.tick();
     }
@@ -116,14 +120,14 @@ fn a_full_bearer_can_preempt_without_a_store_and_resumes_its_conversations_after
         let talk_for_a_second = |network: &mut Network| {
             for _ in 0..SECOND / TICK {
                 for group in 0..subchannels {
-                    network.talk(group);
+                    network.send_speech(group);
                 }
                 network.tick();
             }
         };
         talk_for_a_second(&mut network);
         network.is_store_down = true;
-        network.talk(groups - 1);
+        network.send_speech(groups - 1);
         assert_eq!(network.state_of(groups - 1), State::Active);
         network.crash_host(0);
         let active = (0..subchannels).filter(|&group| network.state_of(group) == State::Active);
@@ -134,32 +138,36 @@ fn a_full_bearer_can_preempt_without_a_store_and_resumes_its_conversations_after
 
 #[test]
 fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
-    let mut network = Network::new(config(USUAL, 1000));
+    let mut network = Network::new(config(LARGE_BEARER, 1000));
     network.is_link_down = true;
     network.report_link();
     for group in 0..400 {
-        network.talk(group);
-        network.order(group, Order::Unmap);
+        network.send_speech(group);
+        network.apply_order(group, Order::Unmap);
         network.tick();
     }
     network.is_link_down = false;
     network.report_link();
-    network.talk(999);
+    network.send_speech(999);
     let packets_before_map =
         network.transmitted.iter().position(|packet| packet.sent == Sent::Map(999));
     assert!(packets_before_map.unwrap() <= 12);
-    network.order(999, Order::Unmap);
+    network.apply_order(999, Order::Unmap);
     network.wait(20 * SECOND);
-    assert_eq!(unmaps(&network), 401);
-    assert!(busiest_second(&network) <= OCTETS_PER_SECOND, "{}", busiest_second(&network));
+    assert_eq!(unmap_count(&network), 401);
+    assert!(
+        busiest_second(&network) <= MAX_UNMAP_OCTETS_PER_SECOND,
+        "{}",
+        busiest_second(&network)
+    );
 }
 
 #[test]
 fn the_quarantine_survives_a_change_of_ports_and_the_removal_of_the_bearer() {
     let shifted = "gbr_kbps = 256\nsubchannel_ports = '40004-40999'";
     let without_bearer = crate::config::Config::from_toml("").unwrap();
-    for (meanwhile, afterwards) in [(None, shifted), (Some(without_bearer), USUAL)] {
-        let mut network = Network::new(config(USUAL, 100));
+    for (meanwhile, afterwards) in [(None, shifted), (Some(without_bearer), LARGE_BEARER)] {
+        let mut network = Network::new(config(LARGE_BEARER, 100));
         crash_with_unstored_maps(&mut network, 0..5);
         if let Some(meanwhile) = meanwhile {
             network.reconfigure(meanwhile);
@@ -167,8 +175,8 @@ fn the_quarantine_survives_a_change_of_ports_and_the_removal_of_the_bearer() {
         network.reconfigure(config(afterwards, 100));
         network.wait(SECOND);
         for _ in 0..600 {
-            network.talk(50);
-            network.order(50, Order::Unmap);
+            network.send_speech(50);
+            network.apply_order(50, Order::Unmap);
             network.tick();
         }
         assert_eq!(network.speech_received, 5 + 600);
@@ -177,18 +185,18 @@ fn the_quarantine_survives_a_change_of_ports_and_the_removal_of_the_bearer() {
 
 #[test]
 fn while_the_store_is_down_conversations_start_and_end_as_usual() {
-    let mut network = Network::new(config(USUAL, 1000));
+    let mut network = Network::new(config(LARGE_BEARER, 1000));
     network.wait(SECOND);
     network.is_store_down = true;
     for group in 0..1000 {
-        network.talk(group);
+        network.send_speech(group);
         assert_eq!(network.state_of(group), State::Active, "group {group}");
         network.wait(10 * TICK);
     }
     network.crash_host(0);
     for group in 0..600 {
-        network.talk(group);
-        network.order(group, Order::Unmap);
+        network.send_speech(group);
+        network.apply_order(group, Order::Unmap);
         network.tick();
     }
 }
@@ -203,27 +211,27 @@ fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subcha
         subchannel_numbers.remove("quarantined").unwrap();
     };
     for is_taken_over in [false, true] {
-        let mut network = Network::new(config(USUAL, 50));
-        network.talk(0);
+        let mut network = Network::new(config(LARGE_BEARER, 50));
+        network.send_speech(0);
         network.wait(10 * TICK);
         if is_taken_over {
             for group in 1..5 {
-                network.talk(group);
+                network.send_speech(group);
             }
             network.crash_host(0);
             network.take_over(to_previous_format);
         } else {
             network.forget_reservation();
             for group in 1..5 {
-                network.talk(group);
+                network.send_speech(group);
             }
             network.crash_host(0);
         }
-        network.talk(48);
+        network.send_speech(48);
         assert_eq!([0, 48].map(|group| network.state_of(group)), [State::Active, State::Waiting]);
         for _ in 0..10 * SECOND / TICK {
             for group in 44..50 {
-                network.talk(group);
+                network.send_speech(group);
             }
             network.tick();
         }
@@ -253,7 +261,7 @@ fn whatever_fails_no_handset_hears_another_group() {
             match random.u32(..400) {
                 // On average, up to four groups talk at once.
                 0..80 => is_talking[group] = random.usize(..groups) < 4,
-                80..100 => network.order(group, Order::Unmap),
+                80..100 => network.apply_order(group, Order::Unmap),
                 100..103 => network.crash_host(random.usize(..4)),
                 103..105 => network.restart(),
                 105..108 => network.take_over(|_| {}),
@@ -286,7 +294,7 @@ fn whatever_fails_no_handset_hears_another_group() {
                 network.report_link();
             }
             for group in (0..groups).filter(|&group| is_talking[group]) {
-                network.talk(group);
+                network.send_speech(group);
             }
             network.tick();
         }

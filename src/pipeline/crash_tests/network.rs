@@ -60,7 +60,7 @@ struct Store {
 }
 
 impl Store {
-    fn enter(&mut self, entries: Vec<LogEntry>) -> Option<LogPosition> {
+    fn append(&mut self, entries: Vec<LogEntry>) -> Option<LogPosition> {
         self.unwritten.extend(entries);
         self.position += 1;
         Some(self.position)
@@ -148,8 +148,8 @@ impl Network {
         let saved = self.store.stored.values().filter_map(|value| Saved::parse(value));
         let is_quarantined = self.now < self.quarantine_until;
         self.recovery = Recovery::new(saved.collect(), is_quarantined);
-        let removals = self.recovery.extend(&self.planner, &mut plan);
-        self.store.enter(removals);
+        let removals = self.recovery.add_commands(&self.planner, &mut plan);
+        self.store.append(removals);
         self.execute(plan);
         if self.quarantine_until > 0 {
             self.store.write(usize::MAX);
@@ -193,14 +193,14 @@ impl Network {
         let changes = self.config.catalog.changes_to(&config.catalog);
         let keys = self.planner.prepare(&changes).unwrap();
         let mut plan = self.planner.plan(None, &changes, keys);
-        let removals = self.recovery.extend(&self.planner, &mut plan);
-        self.store.enter(removals);
+        let removals = self.recovery.add_commands(&self.planner, &mut plan);
+        self.store.append(removals);
         self.config = config;
         self.execute(plan);
     }
 
-    pub fn order(&mut self, group: usize, order: Order) {
-        self.execute(self.planner.order(&group.to_string(), order).unwrap());
+    pub fn apply_order(&mut self, group: usize, order: Order) {
+        self.execute(self.planner.plan_order(&group.to_string(), order).unwrap());
     }
 
     /// Notifies the sidecar of whether the link is down.
@@ -209,7 +209,7 @@ impl Network {
             true => Feedback::Unreachable(0, "refused"),
             false => Feedback::Reachable(0),
         };
-        self.shard.take_feedback(self.now, feedback, &mut self.out);
+        self.shard.apply_feedback(self.now, feedback, &mut self.out);
         self.shard.handle_timeout(self.now, 0, &mut self.out);
         self.flush();
     }
@@ -220,7 +220,7 @@ impl Network {
     }
 
     /// Sends one speech packet.
-    pub fn talk(&mut self, group: usize) {
+    pub fn send_speech(&mut self, group: usize) {
         let frame = (self.now / TICK) as u32;
         let mut packet = [0x80; 45];
         let payload_type = 96;
@@ -243,7 +243,7 @@ impl Network {
             self.store.write(usize::MAX);
         }
         if self.now.is_multiple_of(SECOND) {
-            self.shard.age(self.now);
+            self.shard.expire_recovery_records(self.now);
         }
         self.shard.on_log_stored(self.store.stored_position);
         self.shard.handle_timeout(self.now, usize::MAX, &mut self.out);
@@ -258,7 +258,7 @@ impl Network {
 
     /// Passes the shard's log entries to the store, and its output to the handsets.
     fn flush(&mut self) {
-        self.shard.write_log(|entries| self.store.enter(entries));
+        self.shard.write_log(|entries| self.store.append(entries));
         self.shard.events().clear();
         let out = std::mem::take(&mut self.out);
         for transmit in out.iter() {

@@ -32,9 +32,9 @@ impl Planner {
 
     /// Returns a plan that applies a command to all of a call's conversations, or `None` if there
     /// is no such call.
-    pub fn order(&self, call: &str, order: Order) -> Option<Plan> {
+    pub fn plan_order(&self, call: &str, order: Order) -> Option<Plan> {
         let call = self.placed.calls.get(call)?;
-        let mut plan = self.for_all(|| None);
+        let mut plan = self.plan_for_all_workers(|| None);
         for conversation in &call.conversations {
             plan.push(worker_slot(conversation), Command::Order(conversation.slot, order));
         }
@@ -66,7 +66,7 @@ impl Planner {
         });
         let floor_key_in = self.placed.key(&config.floor_key_in);
         let floor_keys = FloorKeys::new(floor_key_in.map(|placed| (&placed.key, &placed.ledger)));
-        let own_ssrc = self.ssrcs.u32(..);
+        let own_ssrc = self.ssrc_rng.u32(..);
         let details = CallDetails::new(name.clone(), floor_keys, own_ssrc);
         let unicast = Unicast::new(name.clone(), self.members_of(config), origins);
         let media_key = self.placed.key(&config.media_key);
@@ -79,7 +79,7 @@ impl Planner {
             if old.stage != stage {
                 self.remove_stage(old.stage, plan);
             }
-            self.retire(old, plan);
+            self.release_resources(old, plan);
         }
         let placed = PlacedCall { config: config.clone(), stage, conversations, origins };
         self.placed.calls.insert(name.clone(), Arc::new(placed));
@@ -90,9 +90,9 @@ impl Planner {
     fn new_stage(&mut self, conversations: &[ConversationAddress]) -> CallAddress {
         let first = conversations.first().map(|conversation| conversation.worker as usize);
         let worker = first.unwrap_or_else(|| self.call_slots.least_used_worker());
-        self.serials = self.serials.wrapping_add(1);
+        self.last_serial = self.last_serial.wrapping_add(1);
         let slot = self.call_slots.take(worker).slot;
-        CallAddress { worker: worker as u32, slot, serial: self.serials }
+        CallAddress { worker: worker as u32, slot, serial: self.last_serial }
     }
 
     fn remove_stage(&mut self, stage: CallAddress, plan: &mut Plan) {
@@ -103,7 +103,7 @@ impl Planner {
     pub(super) fn remove_call(&mut self, call: PlacedCall, plan: &mut Plan) {
         self.ports.remove_routes(&call.config, call.stage);
         self.remove_stage(call.stage, plan);
-        self.retire(call, plan);
+        self.release_resources(call, plan);
     }
 
     /// Creates or updates a call's conversation in each of its areas. Reused conversations are
@@ -156,19 +156,19 @@ impl Planner {
 
     /// Allocates a slot and a serial number for a conversation.
     fn new_conversation(&mut self, worker: usize) -> ConversationAddress {
-        self.serials = self.serials.wrapping_add(1);
+        self.last_serial = self.last_serial.wrapping_add(1);
         let slot = self.conversation_slots.take(worker).slot;
         ConversationAddress {
             worker: worker as u32,
             slot,
-            serial: self.serials,
+            serial: self.last_serial,
             shared: Arc::default(),
         }
     }
 
     /// Removes the conversations that `old` still has, and releases its references to ports and
     /// areas.
-    fn retire(&mut self, old: PlacedCall, plan: &mut Plan) {
+    fn release_resources(&mut self, old: PlacedCall, plan: &mut Plan) {
         for conversation in &old.conversations {
             plan.push(worker_slot(conversation), Command::RemoveConversation(conversation.slot));
             self.conversation_slots.release(worker_slot(conversation));

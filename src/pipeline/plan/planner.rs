@@ -58,8 +58,8 @@ pub(crate) struct Planner {
     pub(super) call_slots: WorkerSlots,
     pub(super) conversation_slots: WorkerSlots,
     /// The last serial number that was given to a call or a conversation.
-    pub(super) serials: u32,
-    pub(super) ssrcs: fastrand::Rng,
+    pub(super) last_serial: u32,
+    pub(super) ssrc_rng: fastrand::Rng,
 }
 
 impl Planner {
@@ -75,8 +75,8 @@ impl Planner {
             bearer_slots: WorkerSlots::new(workers),
             call_slots: WorkerSlots::new(workers),
             conversation_slots: WorkerSlots::new(workers),
-            serials: 0,
-            ssrcs: fastrand::Rng::with_seed(seed),
+            last_serial: 0,
+            ssrc_rng: fastrand::Rng::with_seed(seed),
         }
     }
 
@@ -116,7 +116,7 @@ impl Planner {
     /// Turns changes into commands for the workers. `changes` must result in a valid catalog, and
     /// `keys` must come from [`Self::prepare`] for the same changes.
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
-        let mut plan = self.for_all(|| timers.map(Command::SetTimers));
+        let mut plan = self.plan_for_all_workers(|| timers.map(Command::SetTimers));
         // The keys are in the same order as the changes that put them.
         let ReadyKeys(keys) = keys;
         let mut keys = keys.into_iter();
@@ -167,7 +167,7 @@ impl Planner {
 
     /// Returns a plan that gives each worker the result of `command`. If that is `None`, the plan
     /// is empty.
-    pub fn for_all(&self, command: impl Fn() -> Option<Command>) -> Plan {
+    pub fn plan_for_all_workers(&self, command: impl Fn() -> Option<Command>) -> Plan {
         Plan((0..self.workers).map(|_| command().into_iter().collect()).collect())
     }
 

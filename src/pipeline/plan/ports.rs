@@ -57,7 +57,7 @@ pub(super) struct Ports {
     workers: usize,
     ports: HashMap<SocketAddr, Port>,
     slots: SlotAllocator,
-    serials: u32,
+    last_serial: u32,
     sources: HashMap<SocketAddr, SourcePort>,
     source_slots: SlotAllocator,
     /// Whether the ports are open. While they are not, the workers' devices are not notified of
@@ -85,7 +85,7 @@ impl Ports {
             workers,
             ports: HashMap::default(),
             slots: SlotAllocator::default(),
-            serials: 0,
+            last_serial: 0,
             sources: HashMap::default(),
             source_slots: SlotAllocator::default(),
             are_open: true,
@@ -215,10 +215,10 @@ impl Ports {
     /// call reads it.
     fn acquire(&mut self, address: SocketAddr, call: CallAddress, for_floor: bool) -> &mut Port {
         if !self.ports.contains_key(&address) {
-            self.serials = self.serials.wrapping_add(1);
+            self.last_serial = self.last_serial.wrapping_add(1);
             let port = Port {
                 slot: self.slots.take(),
-                serial: self.serials,
+                serial: self.last_serial,
                 reader: call.worker,
                 for_floor,
                 users: 0,

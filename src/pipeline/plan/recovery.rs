@@ -92,7 +92,7 @@ impl Recovery {
 
     /// Adds commands to `plan` for the saved entries whose call or bearer now exists. Returns log
     /// entries that delete the saved conversations whose call no longer has that group ID or area.
-    pub fn extend(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<LogEntry> {
+    pub fn add_commands(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<LogEntry> {
         let mut bearers = BTreeMap::<Name, RecoveredBearer>::new();
         let mut removals = Vec::new();
         if self.is_starting {

@@ -104,10 +104,12 @@ impl Scheduler {
     /// Whether work of this class is waiting. `Broadcast` and `Unicast` include the work of
     /// emergency calls.
     #[inline]
-    pub fn has(&self, class: Class) -> bool {
+    pub fn has_waiting(&self, class: Class) -> bool {
         match class {
             Class::EmergencyBroadcast => self.broadcast.has_emergency(),
-            Class::EmergencyUnicast => self.unicast.first().is_some_and(|first| first.is_emergency),
+            Class::EmergencyUnicast => {
+                self.unicast.next_precedence().is_some_and(|first| first.is_emergency)
+            }
             Class::Broadcast => !self.broadcast.is_empty(),
             Class::Unicast => !self.unicast.is_empty(),
         }
@@ -120,7 +122,7 @@ impl Scheduler {
     }
 
     pub fn is_overloaded(&self) -> bool {
-        self.overload.is_on()
+        self.overload.is_overloaded()
     }
 
     /// Returns when [`Self::sweep`] must be called even if there is no work.
@@ -141,13 +143,13 @@ impl Scheduler {
     /// Returns true if a speech packet must be shed instead of being queued, because its call is
     /// suspended after losing speech. This may extend the suspension.
     #[inline]
-    pub(super) fn refuses_speech(
+    pub(super) fn check_suspension(
         &mut self,
         now: Nanos,
         stage: &Stage,
         priority: PreemptionPriority,
     ) -> bool {
-        self.broadcast.refuses_speech(now, stage, priority)
+        self.broadcast.check_suspension(now, stage, priority)
     }
 
     /// Queues a packet. This may shed other packets, so call [`Self::pop_shed`] afterwards.
@@ -163,7 +165,7 @@ impl Scheduler {
             self.record_emergency_port(port);
         }
         let job_info = packet.job_info(priority, now);
-        self.broadcast.push(job_info, packet, self.overload.is_on());
+        self.broadcast.push(job_info, packet, self.overload.is_overloaded());
     }
 
     pub(super) fn pop_unhandled(&mut self) -> Option<QueuedPacket> {
@@ -202,7 +204,7 @@ impl Scheduler {
         counters: &mut Counters,
         events: &mut Events,
     ) {
-        let Some((jobs, is_losing)) = self.unicast.first_jobs() else { return };
+        let Some((jobs, is_losing)) = self.unicast.next_jobs() else { return };
         let candidates = if is_losing { MAX_INTERLEAVED } else { 1 };
         let Some((fan_out, members)) = next_step(jobs.take(candidates), limit, stale_before) else {
             if let Some(stale) = self.unicast.pop() {
@@ -237,7 +239,7 @@ impl Scheduler {
 
     /// Generates the events for the start and the end of an overload.
     #[inline]
-    pub(super) fn report(&mut self, now: Nanos, worker: u32, events: &mut Events) {
+    pub(super) fn report_overload(&mut self, now: Nanos, worker: u32, events: &mut Events) {
         self.overload.report(now, worker, events);
     }
 }

@@ -18,7 +18,7 @@ pub(super) struct Overload {
 }
 
 impl Overload {
-    pub fn is_on(&self) -> bool {
+    pub fn is_overloaded(&self) -> bool {
         self.ends_at.is_some()
     }
 

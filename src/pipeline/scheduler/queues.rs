@@ -78,7 +78,7 @@ impl Precedence {
     }
 }
 
-pub(super) struct Waiting<J> {
+pub(super) struct WaitingJob<J> {
     pub job: J,
     made_at: Nanos,
     octets: u32,
@@ -99,11 +99,11 @@ struct Totals {
 }
 
 struct Queue<J> {
-    jobs: VecDeque<Waiting<J>>,
+    jobs: VecDeque<WaitingJob<J>>,
     totals: Totals,
     preemption_priority: PreemptionPriority,
     burst_start: Nanos,
-    last_job: Nanos,
+    last_job_at: Nanos,
     /// When the jobs so far would have finished arriving, had they been spaced at their interval.
     paced_until: Nanos,
     /// Whether nothing has been shed from the current talk burst.
@@ -111,12 +111,12 @@ struct Queue<J> {
     /// Whether the oldest job had waited for [`TOO_SLOW_AFTER`] at the last sweep.
     is_too_slow: bool,
     /// The queue's entry in [`ServiceOrder::precedences`], while the queue has jobs.
-    listed: Option<Precedence>,
+    listed_precedence: Option<Precedence>,
 }
 
 impl Totals {
     /// Adds a job to the totals if `sign` is 1, or subtracts it if `sign` is -1.
-    fn add<J>(&mut self, waiting: &Waiting<J>, sign: i32) {
+    fn add<J>(&mut self, waiting: &WaitingJob<J>, sign: i32) {
         self.emergencies += sign * i32::from(waiting.is_emergency);
         self.controls += sign * i32::from(waiting.is_control && !waiting.is_flood);
         self.floods += sign * i32::from(waiting.is_flood);
@@ -131,30 +131,30 @@ impl<J> Queue<J> {
             totals: Totals::default(),
             preemption_priority: PreemptionPriority::default(),
             burst_start: now,
-            last_job: now,
+            last_job_at: now,
             paced_until: now,
             is_intact: true,
             is_too_slow: false,
-            listed: None,
+            listed_precedence: None,
         }
     }
 
     fn push(&mut self, job_info: JobInfo, job: J) {
         let now = job_info.made_at;
-        if now >= self.last_job + BURST_ENDS_AFTER {
+        if now >= self.last_job_at + BURST_ENDS_AFTER {
             self.burst_start = now;
             self.is_intact = true;
         }
-        self.last_job = now;
+        self.last_job_at = now;
         self.preemption_priority = job_info.preemption_priority;
         // The upper limit ensures that a call stops counting as flooding soon after it slows down.
         self.paced_until =
             (self.paced_until.max(now) + job_info.interval).min(now + 2 * FLOOD_TOLERANCE);
-        let waiting = Waiting {
+        let waiting = WaitingJob {
             job,
             made_at: now,
             // A `VecDeque` may have twice the capacity that it needs.
-            octets: (2 * size_of::<Waiting<J>>() + job_info.octets) as u32,
+            octets: (2 * size_of::<WaitingJob<J>>() + job_info.octets) as u32,
             is_emergency: job_info.preemption_priority.urgency == Urgency::Emergency,
             is_control: job_info.is_control,
             is_flood: self.paced_until > now + FLOOD_TOLERANCE,
@@ -172,7 +172,7 @@ impl<J> Queue<J> {
     /// Sheds jobs from the front for as long as `condition` holds.
     fn shed_while(
         &mut self,
-        condition: impl Fn(&Self, &Waiting<J>) -> bool,
+        condition: impl Fn(&Self, &WaitingJob<J>) -> bool,
         shed: &mut impl FnMut(J),
     ) {
         while self.jobs.front().is_some_and(|first| condition(self, first)) {
@@ -217,7 +217,7 @@ impl<J> Queue<J> {
 /// The non-empty queues, sorted so that the last one is served first.
 #[derive(Default)]
 struct ServiceOrder {
-    listed: BTreeSet<Precedence>,
+    precedences: BTreeSet<Precedence>,
     /// Whether a job has waited for [`BEHIND_AFTER`] since all queues were last empty.
     is_behind: bool,
     /// The memory that the jobs of all queues hold, in bytes.
@@ -236,15 +236,15 @@ impl ServiceOrder {
         let result = change(queue);
         self.octets += queue.totals.octets;
         let precedence = queue.precedence(serial, self.is_behind);
-        if precedence != queue.listed {
-            if let Some(old) = queue.listed {
-                self.listed.remove(&old);
+        if precedence != queue.listed_precedence {
+            if let Some(old) = queue.listed_precedence {
+                self.precedences.remove(&old);
             }
-            queue.listed = precedence;
+            queue.listed_precedence = precedence;
             if let Some(new) = precedence {
-                self.listed.insert(new);
+                self.precedences.insert(new);
             }
-            if self.listed.is_empty() {
+            if self.precedences.is_empty() {
                 self.is_behind = false;
             }
         }
@@ -269,12 +269,12 @@ impl<J> Default for Queues<J> {
 impl<J> Queues<J> {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.order.listed.is_empty()
+        self.order.precedences.is_empty()
     }
 
     /// Returns how many calls have waiting jobs.
     pub fn waiting_calls(&self) -> usize {
-        self.order.listed.len()
+        self.order.precedences.len()
     }
 
     pub fn has_any_for(&self, serial: u32) -> bool {
@@ -284,9 +284,9 @@ impl<J> Queues<J> {
     /// Whether the call's next speech packet may wait in the shared FIFO instead of in its own
     /// queue. Its talk burst must be intact, and all jobs in its own queue must be served before
     /// ordinary speech.
-    pub fn may_bypass(&self, serial: u32, now: Nanos) -> bool {
+    pub fn may_use_shared_fifo(&self, serial: u32, now: Nanos) -> bool {
         self.queues.get(&serial).is_none_or(|queue| {
-            let starts_burst = now >= queue.last_job + BURST_ENDS_AFTER;
+            let starts_burst = now >= queue.last_job_at + BURST_ENDS_AFTER;
             // A control message at the back gives its precedence to every job ahead of it.
             (queue.is_intact || starts_burst)
                 && queue.jobs.back().is_none_or(|last| last.is_control && !last.is_flood)
@@ -295,8 +295,8 @@ impl<J> Queues<J> {
 
     /// Returns the precedence of the queue that is served next.
     #[inline]
-    pub fn first(&self) -> Option<Precedence> {
-        self.order.listed.last().copied()
+    pub fn next_precedence(&self) -> Option<Precedence> {
+        self.order.precedences.last().copied()
     }
 
     /// Adds a job. `shed` is called with each job that is dropped as a result.
@@ -318,8 +318,8 @@ impl<J> Queues<J> {
 
     /// Returns the jobs of the queue that is served next, oldest first, and whether some of them
     /// are likely to be shed.
-    pub fn first_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
-        let Reverse(serial) = self.first()?.serial;
+    pub fn next_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
+        let Reverse(serial) = self.next_precedence()?.serial;
         let queue = self.queues.get_mut(&serial)?;
         let is_losing = queue.is_too_slow || !queue.is_intact;
         Some((queue.jobs.iter_mut().map(|waiting| &mut waiting.job), is_losing))
@@ -327,7 +327,7 @@ impl<J> Queues<J> {
 
     /// Takes the oldest job of the queue that is served next.
     pub fn pop(&mut self) -> Option<J> {
-        let Reverse(serial) = self.first()?.serial;
+        let Reverse(serial) = self.next_precedence()?.serial;
         let queue = self.queues.get_mut(&serial)?;
         self.order.update(serial, queue, Queue::pop)
     }
@@ -364,7 +364,7 @@ impl<J> Queues<J> {
             if queue.jobs.capacity() > 2 * queue.jobs.len().max(32) {
                 queue.jobs.shrink_to_fit();
             }
-            !queue.jobs.is_empty() || now < queue.last_job + BURST_ENDS_AFTER
+            !queue.jobs.is_empty() || now < queue.last_job_at + BURST_ENDS_AFTER
         });
     }
 
@@ -373,7 +373,7 @@ impl<J> Queues<J> {
     /// can fill the memory without being served.
     #[cold]
     fn free_memory(&mut self, shed: &mut impl FnMut(J)) {
-        let mut victims: Vec<_> = self.order.listed.iter().copied().collect();
+        let mut victims: Vec<_> = self.order.precedences.iter().copied().collect();
         // The sort is stable, and `false` (flooding) comes first.
         victims.sort_by_key(|precedence| precedence.is_within_rate);
         for Precedence { serial: Reverse(serial), .. } in victims {

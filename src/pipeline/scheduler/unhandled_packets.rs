@@ -17,18 +17,18 @@ use arrayvec::ArrayVec;
 use std::collections::VecDeque;
 
 /// A source with more packets than this in a shared FIFO is flooding, and moves to its own queue.
-const MAX_IN_LANE: usize = (BEHIND_AFTER / SPEECH_INTERVAL) as usize;
+const MAX_FIFO_PACKETS_PER_SOURCE: usize = (BEHIND_AFTER / SPEECH_INTERVAL) as usize;
 /// The maximum number of packets in all shared FIFOs. Together with [`MAX_FIFO_PACKET_LEN`], it
 /// bounds their memory to about 24 MiB.
-const MAX_IN_ALL_LANES: usize = 32_768;
+const MAX_PACKETS_IN_FIFOS: usize = 32_768;
 /// A packet of more bytes than this goes to its source's own queue.
-const LONGEST_IN_LANE: usize = 512;
+const MAX_FIFO_PACKET_LEN: usize = 512;
 /// After a call's speech has been shed, the call is suspended for this long: its further speech is
 /// shed on arrival.
 const SUSPENDED_FOR: Nanos = 300 * MILLISECOND;
 /// A call's suspension is extended if, when it expires, at least this many calls have packets in
 /// their own queues.
-const MAX_RESUMING: usize = 64;
+const MAX_WAITING_CALLS: usize = 64;
 
 /// One position in a shared FIFO.
 struct Entry {
@@ -41,14 +41,14 @@ struct Entry {
 }
 
 /// The waiting ordinary speech of all sources with one pre-emption priority.
-struct Lane {
+struct SharedFifo {
     preemption_priority: PreemptionPriority,
     entries: VecDeque<Entry>,
     /// The entry number of the first entry. Entries are numbered consecutively, with wrap-around.
     first_number: u32,
 }
 
-impl Lane {
+impl SharedFifo {
     fn drop_moved_entries(&mut self) {
         while self.entries.pop_front_if(|entry| entry.packet.is_none()).is_some() {
             self.first_number = self.first_number.wrapping_add(1);
@@ -59,23 +59,23 @@ impl Lane {
 /// The queueing state of a call, or of a conversation whose packets come from another worker.
 #[derive(Clone, Copy, Default)]
 struct Source {
-    last_packet: Nanos,
+    last_packet_at: Nanos,
     /// The source's speech is shed on arrival until this time. Zero means that it is not suspended.
     suspended_until: Nanos,
     serial: u32,
     /// The entry number of the source's newest packet in the shared FIFO.
     newest: u32,
     preemption_priority: PreemptionPriority,
-    in_lane: u8,
+    packets_in_fifo: u8,
     /// Whether the source's newest packet was put in its own queue instead of a shared FIFO.
-    has_queued: bool,
+    uses_own_queue: bool,
     /// Whether speech from the source's current talk burst has been shed.
     has_lost_speech: bool,
 }
 
 /// Returns the index of a packet's source in [`UnhandledPackets::sources`]. Calls have the even
 /// indexes, and conversations the odd ones.
-fn source_of(stage: &Stage) -> usize {
+fn source_index(stage: &Stage) -> usize {
     match *stage {
         Stage::Call(call, _) => 2 * call.slot as usize,
         Stage::Area { conversation, .. } => 2 * conversation as usize + 1,
@@ -85,8 +85,8 @@ fn source_of(stage: &Stage) -> usize {
 #[derive(Default)]
 pub(super) struct UnhandledPackets {
     /// One shared FIFO per pre-emption priority, highest first.
-    lanes: Vec<Lane>,
-    in_lanes: usize,
+    fifos: Vec<SharedFifo>,
+    packets_in_fifos: usize,
     sources: Vec<Source>,
     /// The sources' own queues.
     queues: Queues<QueuedPacket>,
@@ -99,111 +99,114 @@ pub(super) struct UnhandledPackets {
 impl UnhandledPackets {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.in_lanes == 0 && self.queues.is_empty()
+        self.packets_in_fifos == 0 && self.queues.is_empty()
     }
 
     #[inline]
     pub fn has_emergency(&self) -> bool {
-        self.queues.first().is_some_and(|next| next.is_emergency)
+        self.queues.next_precedence().is_some_and(|next| next.is_emergency)
     }
 
     /// Whether there is a next packet, and it belongs to a call that is not flooding.
     pub fn next_is_within_rate(&self) -> bool {
-        self.next_lane().is_some() || self.queues.first().is_some_and(|next| next.is_within_rate)
+        self.next_fifo().is_some()
+            || self.queues.next_precedence().is_some_and(|next| next.is_within_rate)
     }
 
     /// Returns true if a speech packet must be shed instead of being queued, because its source is
     /// suspended. Extends an expired suspension if too many calls are still waiting. Call this
     /// before [`Self::push`].
     #[inline]
-    pub fn refuses_speech(
+    pub fn check_suspension(
         &mut self,
         now: Nanos,
         stage: &Stage,
         priority: PreemptionPriority,
     ) -> bool {
-        let Some(source) = self.sources.get_mut(source_of(stage)) else { return false };
+        let Some(source) = self.sources.get_mut(source_index(stage)) else { return false };
         if source.suspended_until == 0 || priority.urgency == Urgency::Emergency {
             return false;
         }
         // A suspension ends early with a new call in the slot, a new priority or a new talk burst.
         let still_applies = source.serial == stage.serial()
             && source.preemption_priority == priority
-            && now < source.last_packet + BURST_ENDS_AFTER;
+            && now < source.last_packet_at + BURST_ENDS_AFTER;
         if !still_applies {
             return false;
         }
         if now >= source.suspended_until {
-            if self.queues.waiting_calls() < MAX_RESUMING {
+            if self.queues.waiting_calls() < MAX_WAITING_CALLS {
                 return false;
             }
             source.suspended_until = now + SUSPENDED_FOR;
         }
-        source.last_packet = now;
+        source.last_packet_at = now;
         true
     }
 
     /// Queues a packet. During an overload, a talk burst that is new or has already lost speech is
     /// served after the intact bursts in progress.
     pub fn push(&mut self, job_info: JobInfo, packet: QueuedPacket, is_overloaded: bool) {
-        let index = source_of(&packet.stage);
+        let index = source_index(&packet.stage);
         let now = job_info.made_at;
         if index >= self.sources.len() {
             self.sources.resize(index + 1, Source::default());
         }
         if self.sources[index].serial != job_info.serial {
             // The slot has been reused, and its previous user may still have packets waiting.
-            self.move_to_queues(index);
+            self.move_to_own_queue(index);
             self.sources[index] = Source { serial: job_info.serial, ..Source::default() };
         }
-        self.change_priority(index, job_info.preemption_priority);
+        self.set_source_priority(index, job_info.preemption_priority);
         let source = &mut self.sources[index];
         let was_suspended = source.suspended_until != 0;
         source.suspended_until = 0;
-        let starts_burst = now >= source.last_packet + BURST_ENDS_AFTER;
+        let starts_burst = now >= source.last_packet_at + BURST_ENDS_AFTER;
         source.has_lost_speech = !starts_burst && (source.has_lost_speech || was_suspended);
-        source.last_packet = now;
+        source.last_packet_at = now;
         let is_ordinary =
             !job_info.is_control && job_info.preemption_priority.urgency != Urgency::Emergency;
-        let fits_fifo = usize::from(source.in_lane) < MAX_IN_LANE
-            && packet.bytes.len() <= LONGEST_IN_LANE
-            && self.in_lanes < MAX_IN_ALL_LANES;
+        let fits_fifo = usize::from(source.packets_in_fifo) < MAX_FIFO_PACKETS_PER_SOURCE
+            && packet.bytes.len() <= MAX_FIFO_PACKET_LEN
+            && self.packets_in_fifos < MAX_PACKETS_IN_FIFOS;
         let must_yield = is_overloaded && (starts_burst || source.has_lost_speech);
         let suits_fifo = is_ordinary && fits_fifo && !must_yield;
         // The packet must not overtake the packets that are already in the source's own queue.
-        if suits_fifo && (!source.has_queued || self.queues.may_bypass(job_info.serial, now)) {
-            source.has_queued = false;
-            self.push_to_lane(index, now, packet);
+        if suits_fifo
+            && (!source.uses_own_queue || self.queues.may_use_shared_fifo(job_info.serial, now))
+        {
+            source.uses_own_queue = false;
+            self.push_to_fifo(index, now, packet);
         } else {
-            self.move_to_queues(index);
-            self.push_to_queues(index, job_info, packet);
+            self.move_to_own_queue(index);
+            self.push_to_own_queue(index, job_info, packet);
         }
     }
 
-    fn push_to_lane(&mut self, index: usize, made_at: Nanos, packet: QueuedPacket) {
+    fn push_to_fifo(&mut self, index: usize, made_at: Nanos, packet: QueuedPacket) {
         let source = &mut self.sources[index];
-        let fifo = lane_of(&mut self.lanes, source.preemption_priority);
+        let fifo = get_or_insert_fifo(&mut self.fifos, source.preemption_priority);
         let number = fifo.first_number.wrapping_add(fifo.entries.len() as u32);
         fifo.entries.push_back(Entry { packet: Some(packet), made_at, previous: source.newest });
         source.newest = number;
-        source.in_lane += 1;
-        self.in_lanes += 1;
+        source.packets_in_fifo += 1;
+        self.packets_in_fifos += 1;
     }
 
-    fn push_to_queues(&mut self, index: usize, job_info: JobInfo, packet: QueuedPacket) {
-        self.sources[index].has_queued = true;
+    fn push_to_own_queue(&mut self, index: usize, job_info: JobInfo, packet: QueuedPacket) {
+        self.sources[index].uses_own_queue = true;
         self.queues.push(job_info, packet, &mut |shed| self.shed.push(shed));
     }
 
     /// Moves all of a source's packets from the shared FIFO to its own queue.
-    fn move_to_queues(&mut self, index: usize) {
-        let Source { preemption_priority: priority, in_lane: count, newest, .. } =
+    fn move_to_own_queue(&mut self, index: usize) {
+        let Source { preemption_priority: priority, packets_in_fifo: count, newest, .. } =
             self.sources[index];
         if count == 0 {
             return;
         }
-        let fifo = lane_of(&mut self.lanes, priority);
-        let mut newest_first = ArrayVec::<_, MAX_IN_LANE>::new();
+        let fifo = get_or_insert_fifo(&mut self.fifos, priority);
+        let mut newest_first = ArrayVec::<_, MAX_FIFO_PACKETS_PER_SOURCE>::new();
         let mut number = newest;
         for _ in 0..count {
             let entry = &mut fifo.entries[number.wrapping_sub(fifo.first_number) as usize];
@@ -213,28 +216,28 @@ impl UnhandledPackets {
             number = entry.previous;
         }
         fifo.drop_moved_entries();
-        self.sources[index].in_lane = 0;
-        self.in_lanes -= usize::from(count);
+        self.sources[index].packets_in_fifo = 0;
+        self.packets_in_fifos -= usize::from(count);
         for (made_at, packet) in newest_first.into_iter().rev() {
-            self.push_to_queues(index, packet.job_info(priority, made_at), packet);
+            self.push_to_own_queue(index, packet.job_info(priority, made_at), packet);
         }
     }
 
     /// Applies a new pre-emption priority to a source's waiting packets. Call this after handling a
     /// floor message, which may have changed the priority.
     pub fn set_priority(&mut self, stage: &Stage, priority: PreemptionPriority) {
-        let index = source_of(stage);
+        let index = source_index(stage);
         let serial = stage.serial();
         if self.sources[index].serial == serial {
-            self.change_priority(index, priority);
+            self.set_source_priority(index, priority);
         }
         self.queues.set_priority(serial, priority);
     }
 
     #[inline]
-    fn change_priority(&mut self, index: usize, priority: PreemptionPriority) {
+    fn set_source_priority(&mut self, index: usize, priority: PreemptionPriority) {
         if self.sources[index].preemption_priority != priority {
-            self.move_to_queues(index);
+            self.move_to_own_queue(index);
             let source = &mut self.sources[index];
             source.preemption_priority = priority;
             source.suspended_until = 0;
@@ -246,20 +249,21 @@ impl UnhandledPackets {
     /// any, is in a source's own queue. Among ordinary speech of equal priority, the FIFO goes
     /// first.
     #[inline]
-    fn next_lane(&self) -> Option<usize> {
-        let index = self.lanes.iter().position(|fifo| !fifo.entries.is_empty())?;
-        let priority = self.lanes[index].preemption_priority;
-        let is_overtaken = self.queues.first().is_some_and(|next| next.precedes(priority));
+    fn next_fifo(&self) -> Option<usize> {
+        let index = self.fifos.iter().position(|fifo| !fifo.entries.is_empty())?;
+        let priority = self.fifos[index].preemption_priority;
+        let is_overtaken =
+            self.queues.next_precedence().is_some_and(|next| next.precedes(priority));
         if is_overtaken { None } else { Some(index) }
     }
 
     pub fn pop(&mut self) -> Option<QueuedPacket> {
-        let Some(index) = self.next_lane() else { return self.queues.pop() };
-        let fifo = &mut self.lanes[index];
+        let Some(index) = self.next_fifo() else { return self.queues.pop() };
+        let fifo = &mut self.fifos[index];
         let packet = fifo.entries.front_mut()?.packet.take()?;
         fifo.drop_moved_entries();
-        self.sources[source_of(&packet.stage)].in_lane -= 1;
-        self.in_lanes -= 1;
+        self.sources[source_index(&packet.stage)].packets_in_fifo -= 1;
+        self.packets_in_fifos -= 1;
         Some(packet)
     }
 
@@ -267,7 +271,7 @@ impl UnhandledPackets {
     /// that is `n` places from the front of the next shared FIFO.
     #[inline]
     pub fn upcoming_calls(&self) -> impl Fn(usize) -> Option<Slot> {
-        let entries = self.next_lane().map(|index| &self.lanes[index].entries);
+        let entries = self.next_fifo().map(|index| &self.fifos[index].entries);
         move |places| {
             let entry = entries?.get(places)?;
             let packet = entry.packet.as_ref()?;
@@ -292,37 +296,43 @@ impl UnhandledPackets {
     pub fn sweep(&mut self, now: Nanos) {
         // Move calls with overdue packets to their own queues, until the FIFO keeps up with the
         // remaining calls.
-        for index in 0..self.lanes.len() {
+        for index in 0..self.fifos.len() {
             while let Some(Entry { packet: Some(first), made_at, .. }) =
-                self.lanes[index].entries.front()
+                self.fifos[index].entries.front()
                 && now >= made_at + BEHIND_AFTER
             {
-                self.move_to_queues(source_of(&first.stage));
+                self.move_to_own_queue(source_index(&first.stage));
             }
         }
         self.queues.sweep(now, &mut |shed| {
-            let source = &mut self.sources[source_of(&shed.stage)];
-            if source.serial == shed.stage.serial() && source.in_lane == 0 {
+            let source = &mut self.sources[source_index(&shed.stage)];
+            if source.serial == shed.stage.serial() && source.packets_in_fifo == 0 {
                 source.suspended_until = now + SUSPENDED_FOR;
             }
             self.shed.push(shed);
         });
         if now >= self.next_cleanup {
             self.next_cleanup = now + SECOND;
-            self.lanes.retain(|fifo| !fifo.entries.is_empty());
+            self.fifos.retain(|fifo| !fifo.entries.is_empty());
         }
     }
 }
 
 /// Returns the shared FIFO for a priority, and creates it if there is none.
 #[inline]
-fn lane_of(fifos: &mut Vec<Lane>, priority: PreemptionPriority) -> &mut Lane {
+fn get_or_insert_fifo(
+    fifos: &mut Vec<SharedFifo>,
+    priority: PreemptionPriority,
+) -> &mut SharedFifo {
     // The comparison is reversed because the highest priority comes first.
     let index = match fifos.binary_search_by(|fifo| priority.cmp(&fifo.preemption_priority)) {
         Ok(index) => index,
         Err(index) => {
-            let empty =
-                Lane { preemption_priority: priority, entries: VecDeque::new(), first_number: 0 };
+            let empty = SharedFifo {
+                preemption_priority: priority,
+                entries: VecDeque::new(),
+                first_number: 0,
+            };
             fifos.insert(index, empty);
             index
         }

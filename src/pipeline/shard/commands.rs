@@ -15,7 +15,7 @@ impl Shard {
             Command::SetTimers(timers) => control.set_timers(now, timers, broadcaster),
             Command::Route(changes) => {
                 for change in changes.iter() {
-                    self.route(change);
+                    self.apply_route_change(change);
                 }
             }
             Command::PutBearer { slot, area, setup } => {
@@ -37,7 +37,7 @@ impl Shard {
                 self.calls.remove(slot);
             }
             Command::Order(slot, order) => {
-                let has_procedure = control.order(now, slot, order, broadcaster);
+                let has_procedure = control.apply_command(now, slot, order, broadcaster);
                 if !has_procedure {
                     self.counters.orders_discarded += 1;
                 }
@@ -60,7 +60,7 @@ impl Shard {
         self.calls.insert(slot, call);
     }
 
-    fn route(&mut self, change: &RouteChange) {
+    fn apply_route_change(&mut self, change: &RouteChange) {
         match change {
             RouteChange::Port(_) => {}
             RouteChange::Put(route, call) => self.routes.insert(route, *call),

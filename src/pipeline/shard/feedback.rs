@@ -25,7 +25,7 @@ pub(crate) enum Feedback {
 impl Shard {
     /// Applies feedback from the device. If conversations must move to another bearer as a result,
     /// they do so at the next [`Self::handle_timeout`].
-    pub fn take_feedback(&mut self, now: Nanos, feedback: Feedback, out: &mut Output) {
+    pub fn apply_feedback(&mut self, now: Nanos, feedback: Feedback, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         let tunnels = &mut broadcaster.stage.tunnels;
         match feedback {

@@ -117,8 +117,8 @@ impl Shard {
 
     /// Expires the records of recent Unmaps, and the quarantine. Call this once per second, and
     /// call [`Self::handle_timeout`] afterwards.
-    pub fn age(&mut self, now: Nanos) {
-        self.control.age(now);
+    pub fn expire_recovery_records(&mut self, now: Nanos) {
+        self.control.expire_recovery_records(now);
     }
 
     /// Calls `log` with the new entries for the conversation log, if there are any. Call this
@@ -128,7 +128,7 @@ impl Shard {
     pub fn write_log(&mut self, log: impl FnOnce(Vec<LogEntry>) -> Option<LogPosition>) {
         if let Some(entries) = self.control.take_log_entries() {
             let position = log(entries);
-            self.control.note_logged(position);
+            self.control.record_logged(position);
         }
     }
 
@@ -142,7 +142,7 @@ impl Shard {
     /// Notifies the shard that the conversation log has been stored up to `position`. Call
     /// [`Self::handle_timeout`] afterwards.
     pub fn on_log_stored(&mut self, position: LogPosition) {
-        self.control.note_stored(position);
+        self.control.record_stored(position);
     }
 
     pub fn events(&mut self) -> &mut VecDeque<Event> {
@@ -192,7 +192,7 @@ impl Shard {
 
     pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
         let mut status = self.counters.to_status();
-        status.conversations_waiting = self.control.waiting();
+        status.conversations_waiting = self.control.waiting_count();
         let is_overloaded = self.scheduler.as_ref().is_some_and(Scheduler::is_overloaded);
         status.workers_overloaded = usize::from(is_overloaded);
         for (_, tunnel) in self.areas.tunnels.iter_mut() {

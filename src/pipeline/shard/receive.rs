@@ -16,7 +16,7 @@ use std::net::{IpAddr, SocketAddr};
 
 /// The maximum datagram length in bytes. Nothing longer fits in a tunnel, and up to this length no
 /// length field can overflow.
-const LONGEST_DATAGRAM: usize = 60_000;
+const MAX_DATAGRAM_LEN: usize = 60_000;
 
 /// The maximum number of datagrams whose calls are looked up together.
 pub(crate) const BATCH: usize = 64;
@@ -45,7 +45,7 @@ impl Shard {
     /// Handles one datagram, and counts it exactly once. Use this only if the shard owns all calls.
     pub fn receive(&mut self, now: Nanos, arrival: &Arrival, out: &mut Output) -> Verdict {
         let call = self.routes.find(arrival.port, arrival.from);
-        self.receive_for(call.map_or(NO_CALL, |call| call.slot), now, arrival, out)
+        self.receive_for_call(call.map_or(NO_CALL, |call| call.slot), now, arrival, out)
     }
 
     /// Handles datagrams from the start of `arrivals`, and returns how many it consumed. A datagram
@@ -168,7 +168,7 @@ impl Shard {
                 self.queue_datagram(now, slot, arrival);
             } else {
                 // `receive_for_call` counts the result itself.
-                let _ = self.receive_for(slot, now, arrival, out);
+                let _ = self.receive_for_call(slot, now, arrival, out);
                 self.record_if_emergency(slot, arrival.port);
             }
             if out.is_full() {
@@ -190,7 +190,7 @@ impl Shard {
 
     /// Runs the call stage for a datagram, and counts the result. `call` may be [`NO_CALL`].
     #[inline]
-    pub(super) fn receive_for(
+    pub(super) fn receive_for_call(
         &mut self,
         call: Slot,
         now: Nanos,
@@ -199,11 +199,11 @@ impl Shard {
     ) -> Verdict {
         let Arrival { bytes, truncated, at, .. } = *arrival;
         out.arrived = at;
-        let (calls, scratch, mut delivery) = self.split(now, out);
+        let (calls, scratch, mut delivery) = self.borrow_for_call_stage(now, out);
         let verdict = if let Some(call) = calls.get_mut(call) {
             let verdict = if truncated {
                 Err(DropReason::Truncated)
-            } else if bytes.len() > LONGEST_DATAGRAM {
+            } else if bytes.len() > MAX_DATAGRAM_LEN {
                 Err(DropReason::Oversize)
             } else if rtp::is_rtcp(bytes) {
                 call.receive_rtcp(arrival, scratch, &mut delivery)
@@ -239,20 +239,20 @@ impl Shard {
             if self.must_queue(packet.arrived, out) {
                 self.queue_cross_worker_packet(now, &packet);
             } else {
-                self.receive_cross_worker_packet(now, &packet, out);
+                self.run_area_stage(now, &packet, out);
             }
         }
     }
 
     /// Runs the area stage for a packet that has been through the call stage on another worker.
-    pub(super) fn receive_cross_worker_packet(
+    pub(super) fn run_area_stage(
         &mut self,
         now: Nanos,
         packet: &CrossWorkerPacket,
         out: &mut Output,
     ) {
         out.arrived = packet.arrived;
-        let (_, _, mut delivery) = self.split(now, out);
+        let (_, _, mut delivery) = self.borrow_for_call_stage(now, out);
         // The conversation may have been removed in the meantime, and its slot reused.
         let in_slot = delivery.control.conversations.get(packet.conversation);
         let Some(conversation) = in_slot.filter(|found| found.setup.serial == packet.serial) else {
@@ -284,7 +284,7 @@ impl Shard {
     /// Borrows the shard as three separate parts: its calls, a scratch buffer, and everything that
     /// a call delivers packets to.
     #[inline]
-    fn split<'a>(
+    fn borrow_for_call_stage<'a>(
         &'a mut self,
         now: Nanos,
         out: &'a mut Output,

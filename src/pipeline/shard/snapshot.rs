@@ -42,7 +42,7 @@ impl Shard {
         Snapshot {
             calls: calls.collect(),
             control: self.control.snapshot(),
-            channels: self.areas.channels(&self.control),
+            channels: self.areas.snapshot_channels(&self.control),
         }
     }
 

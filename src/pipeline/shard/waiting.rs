@@ -26,7 +26,7 @@ impl Shard {
 
     #[inline]
     pub fn has_waiting(&self, class: Class) -> bool {
-        self.scheduler.as_ref().is_some_and(|scheduler| scheduler.has(class))
+        self.scheduler.as_ref().is_some_and(|scheduler| scheduler.has_waiting(class))
     }
 
     /// Whether ordinary unicast has to wait for broadcast.
@@ -48,7 +48,7 @@ impl Shard {
         while done < limit
             && !out.is_full()
             && let Some(scheduler) = self.scheduler.as_mut()
-            && scheduler.has(class)
+            && scheduler.has_waiting(class)
         {
             let before = out.packets.len();
             if matches!(class, Class::EmergencyUnicast | Class::Unicast) {
@@ -56,7 +56,7 @@ impl Shard {
                 scheduler.continue_fan_out(limit - done, *stale_before, out, counters, events);
             } else if let Some(packet) = scheduler.pop_unhandled() {
                 self.prefetch_for_queued_packets(now);
-                self.handle(now, &packet, out);
+                self.handle_queued_packet(now, &packet, out);
             }
             done += (out.packets.len() - before).max(1);
         }
@@ -82,8 +82,8 @@ impl Shard {
         self.scheduler.as_ref().is_some_and(|scheduler| {
             out.packets.len() >= self.direct_limit
                 || (1..self.late_before).contains(&arrived)
-                || scheduler.has(Class::Broadcast)
-                || scheduler.has(Class::EmergencyUnicast)
+                || scheduler.has_waiting(Class::Broadcast)
+                || scheduler.has_waiting(Class::EmergencyUnicast)
         })
     }
 
@@ -91,7 +91,7 @@ impl Shard {
     /// handling a datagram without queueing it.
     #[inline]
     pub(super) fn record_if_emergency(&mut self, slot: Slot, port: Slot) {
-        if self.calls.get(slot).is_some_and(Call::seems_to_be_emergency)
+        if self.calls.get(slot).is_some_and(Call::last_floor_was_emergency)
             && let Some(scheduler) = &mut self.scheduler
         {
             scheduler.record_emergency_port(port);
@@ -121,7 +121,7 @@ impl Shard {
         let Some(scheduler) = &mut self.scheduler else { return };
         let is_speech = !rtp::is_rtcp(bytes);
         if is_speech {
-            let is_suspended = scheduler.refuses_speech(now, &stage, priority);
+            let is_suspended = scheduler.check_suspension(now, &stage, priority);
             if is_suspended {
                 self.count_as_shed(&stage, is_speech);
                 return;
@@ -129,12 +129,12 @@ impl Shard {
         }
         let packet = QueuedPacket { stage, bytes: SmallVec::from_slice(bytes) };
         scheduler.push_unhandled(now, priority, packet);
-        self.count_shed_packets();
+        self.drain_shed_packets();
     }
 
     /// Handles a packet from the queue. Its call or conversation may have been removed since it was
     /// queued.
-    fn handle(&mut self, now: Nanos, packet: &QueuedPacket, out: &mut Output) {
+    fn handle_queued_packet(&mut self, now: Nanos, packet: &QueuedPacket, out: &mut Output) {
         let bytes = &packet.bytes[..];
         let is_control = rtp::is_rtcp(bytes);
         // A floor message may change the priority of the packets that are waiting behind it.
@@ -143,12 +143,12 @@ impl Shard {
                 let still_exists = self.calls.get(slot).is_some_and(|call| call.serial == serial);
                 let slot = if still_exists { slot } else { NO_CALL };
                 // `receive_for_call` counts the result itself.
-                let _ = self.receive_for(slot, now, &Arrival { bytes, ..arrival }, out);
+                let _ = self.receive_for_call(slot, now, &Arrival { bytes, ..arrival }, out);
                 (still_exists && is_control).then(|| self.calls[slot].preemption_priority())
             }
             Stage::Area { conversation, serial, arrived } => {
                 let packet = CrossWorkerPacket { conversation, serial, arrived, bytes };
-                self.receive_cross_worker_packet(now, &packet, out);
+                self.run_area_stage(now, &packet, out);
                 if is_control {
                     self.control
                         .conversations
@@ -170,15 +170,15 @@ impl Shard {
         if let Some(scheduler) = &mut self.scheduler {
             scheduler.sweep(now, &mut self.counters);
         }
-        self.count_shed_packets();
+        self.drain_shed_packets();
         if let Some(scheduler) = &mut self.scheduler {
-            scheduler.report(now, self.worker, &mut self.events);
+            scheduler.report_overload(now, self.worker, &mut self.events);
         }
     }
 
     /// Takes the packets that the scheduler has shed, and counts them.
     #[inline]
-    fn count_shed_packets(&mut self) {
+    fn drain_shed_packets(&mut self) {
         while let Some(packet) = self.scheduler.as_mut().and_then(Scheduler::pop_shed) {
             let is_speech = !rtp::is_rtcp(&packet.bytes);
             self.count_as_shed(&packet.stage, is_speech);

@@ -36,7 +36,7 @@ fn changes_in_first_plan(changes: &[Change]) -> usize {
 impl Controller {
     /// Returns a batch in which to stage row changes. Its reads see the rows that this process has applied, which on a
     /// standby may be older than the rows in etcd.
-    pub(super) fn rows(&self) -> Batch {
+    pub(super) fn new_batch(&self) -> Batch {
         match self.services.cluster.as_ref().and_then(|cluster| cluster.row_versions()) {
             Some(versions) => Batch::over(Arc::new(versions.applied)),
             None => self.services.store.batch(),
@@ -63,7 +63,7 @@ impl Controller {
         &mut self,
         work: impl FnOnce(&mut Draft) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
-        let (prepared, value) = self.prepare(self.rows(), work)?;
+        let (prepared, value) = self.prepare(self.new_batch(), work)?;
         self.commit(prepared)?;
         Ok(value)
     }
@@ -71,7 +71,7 @@ impl Controller {
     /// Stores and applies a prepared change, and returns how many objects changed.
     pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
         let Prepared {
-            staged: Staged { next, rows, orders: conversation_commands },
+            staged: Staged { next, rows, conversation_commands },
             opened,
             timers,
             emits_reinstated,
@@ -92,14 +92,14 @@ impl Controller {
         let new_timers = (self.timers != timers).then_some(timers);
         self.timers = timers;
         let opened = Arc::new(opened);
-        let delivered = self.deliver(new_timers, &changes, keys, &opened);
+        let delivered = self.plan_and_deliver(new_timers, &changes, keys, &opened);
         let sockets_committed =
             self.sockets.commit(&opened, &changes, &before.catalog, &self.planner);
-        self.follow_keys_and_bearers(&before, &changes);
-        self.follow_set_aside(&before, emits_reinstated);
+        self.handle_key_and_bearer_changes(&before, &changes);
+        self.handle_set_aside_changes(&before, emits_reinstated);
         delivered.and(sockets_committed)?;
         for (call, command) in &conversation_commands {
-            if let Some(plan) = self.planner.order(call, *command) {
+            if let Some(plan) = self.planner.plan_order(call, *command) {
                 self.services.workers.deliver(plan, &Arc::default())?;
             }
         }
@@ -108,7 +108,7 @@ impl Controller {
 
     /// Turns changes into commands for the workers, and waits until the workers have carried them out. `timers` is
     /// `Some` if the timers have changed. It continues after a failure, and returns the first one.
-    pub(super) fn deliver(
+    pub(super) fn plan_and_deliver(
         &mut self,
         mut timers: Option<Timers>,
         mut changes: &[Change],
@@ -128,7 +128,7 @@ impl Controller {
                 let are_open = true;
                 self.planner.set_ports_open(are_open, &mut plan);
             }
-            let log_entries = self.recovery.extend(&self.planner, &mut plan);
+            let log_entries = self.recovery.add_commands(&self.planner, &mut plan);
             self.services.conversation_log.append(log_entries);
             let delivered = self.services.workers.deliver(plan, opened);
             result = result.and(delivered);
@@ -141,7 +141,7 @@ impl Controller {
 
     /// Does what committed changes to keys and bearers require outside the workers: warnings, `announcement_changed`
     /// events, MB2-C requests, and storing the BM-SCs' addresses.
-    fn follow_keys_and_bearers(&mut self, before: &Desired, changes: &[Change]) {
+    fn handle_key_and_bearer_changes(&mut self, before: &Desired, changes: &[Change]) {
         let mut new_keys = BTreeSet::new();
         let mut has_named_host = false;
         for change in changes {
@@ -176,7 +176,7 @@ impl Controller {
             if self.state().is_active() && (has_new_key || announcement::has_changed(old, new)) {
                 self.emit_announcement_changed(name, new);
             }
-            self.links.follow_bearer(name, before, &self.desired);
+            self.links.update_bearer_request(name, before, &self.desired);
         }
         if has_named_host {
             self.store_addresses();
@@ -198,7 +198,7 @@ impl Controller {
     }
 
     /// Reports the objects that a committed change has added to the set-aside list or removed from it.
-    fn follow_set_aside(&mut self, before: &Desired, emits_reinstated: bool) {
+    fn handle_set_aside_changes(&mut self, before: &Desired, emits_reinstated: bool) {
         let after = self.desired.clone();
         let is_applied = |id: &ObjectId| match &id.member {
             Some(member) => after.member(&id.name, member).is_ok(),
@@ -219,7 +219,7 @@ impl Controller {
                 _ => {}
             }
             if id.kind == Kind::Bearer {
-                self.links.follow_bearer(&id.name, before, &after);
+                self.links.update_bearer_request(&id.name, before, &after);
             }
         }
         if matches!(self.state(), State::GoingOnAir(_) | State::Active(_)) {
@@ -242,7 +242,7 @@ impl Controller {
         while !self.calls_with_ended_tmgis.is_empty() && matches!(self.state(), State::Active(_)) {
             let calls =
                 Vec::from_iter(self.calls_with_ended_tmgis.iter().take(CALLS_PER_COMMIT).cloned());
-            let prepared = self.prepare(self.rows(), |draft| {
+            let prepared = self.prepare(self.new_batch(), |draft| {
                 for call in &calls {
                     draft.forget_ended_tmgis(call);
                 }

@@ -20,15 +20,15 @@ pub(crate) fn max_lookups() -> usize {
 
 /// How many sockets may be open for call ports and MB2-U tunnels.
 #[derive(Clone, Copy)]
-pub(crate) struct SocketBudget {
+pub(crate) struct SocketLimit {
     /// The limit on open files, less the descriptors that the rest of the process needs, apart from MB2-C.
-    left: usize,
+    available_descriptors: usize,
     /// The number of `[mb2c]` tables. Each needs two descriptors: its connection, and a socket for a DNS lookup or for
     /// the next connection.
     pub mb2c_tables: usize,
 }
 
-impl SocketBudget {
+impl SocketLimit {
     /// Call this before any port or tunnel socket is opened. `for_xdp` is the number of descriptors that AF_XDP
     /// needs. `inherited` is the number that came from an old process, which are not counted as overhead.
     pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, inherited: usize) -> Self {
@@ -38,10 +38,13 @@ impl SocketBudget {
         // The control socket and the metrics address are always counted, and the TCP API only if it is configured.
         let listeners = 2 + usize::from(has_tcp_api);
         let connections = listeners * max_connections() + max_lookups();
-        Self { left: sys::open_file_limit().saturating_sub(overhead + connections), mb2c_tables: 0 }
+        Self {
+            available_descriptors: sys::open_file_limit().saturating_sub(overhead + connections),
+            mb2c_tables: 0,
+        }
     }
 
-    pub fn sockets(self) -> usize {
-        self.left.saturating_sub(2 * self.mb2c_tables)
+    pub fn max_sockets(self) -> usize {
+        self.available_descriptors.saturating_sub(2 * self.mb2c_tables)
     }
 }

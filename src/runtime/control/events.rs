@@ -42,14 +42,14 @@ impl EventLog {
     }
 
     /// Returns the ID just before that of the oldest kept event.
-    pub fn before_first(&self) -> u64 {
+    pub fn id_before_oldest(&self) -> u64 {
         self.last_id - self.kept.len() as u64
     }
 
     /// Returns the event after `id`, or a `gap` event if the log cannot continue from `id`. Returns `None` if `id` is
     /// the latest event.
     pub fn after(&self, id: u64) -> Option<NumberedEvent> {
-        let id_before_oldest = self.before_first();
+        let id_before_oldest = self.id_before_oldest();
         if !(id_before_oldest..=self.last_id).contains(&id) {
             return Some(NumberedEvent { id: id_before_oldest, event: Event::new(EventKind::Gap) });
         }

@@ -30,7 +30,7 @@ pub(in crate::runtime) enum Job {
 pub(in crate::runtime) struct Inbox {
     pub jobs: Receiver<Job>,
     /// Notified when a host name resolves to a new address.
-    pub name_changes: Receiver<()>,
+    pub address_changes: Receiver<()>,
 }
 
 impl Controller {
@@ -47,7 +47,7 @@ impl Controller {
         while self.state().is_running() {
             if next_job.is_none() {
                 threads::wait_for_any(
-                    &[&inbox.jobs, &inbox.name_changes, &cluster_changes, &link_messages],
+                    &[&inbox.jobs, &inbox.address_changes, &cluster_changes, &link_messages],
                     self.reviews.time_to_next(),
                 );
             }
@@ -55,14 +55,14 @@ impl Controller {
             if is_cluster_notified {
                 self.follow_cluster();
             }
-            self.serve_links();
-            let has_new_address = inbox.name_changes.try_recv().is_ok();
+            self.handle_queued_link_messages();
+            let has_new_address = inbox.address_changes.try_recv().is_ok();
             if has_new_address || self.reviews.time_to_next().is_zero() {
                 self.review();
             }
             let received = next_job.take().map_or_else(|| inbox.jobs.try_recv(), Ok);
             match received {
-                Ok(job) => next_job = self.serve(job, &inbox.jobs),
+                Ok(job) => next_job = self.run_job(job, &inbox.jobs),
                 Err(TryRecvError::Empty) => {}
                 Err(TryRecvError::Disconnected) => return,
             }
@@ -76,7 +76,7 @@ impl Controller {
 
     /// Runs a job. A transaction may take further transactions from `queue`, so that they share one commit. If that
     /// takes a job which cannot join the group, the job is returned, and the caller must run it next.
-    fn serve(&mut self, job: Job, queue: &Receiver<Job>) -> Option<Job> {
+    fn run_job(&mut self, job: Job, queue: &Receiver<Job>) -> Option<Job> {
         match job {
             Job::Transact(first) => {
                 let mut group = vec![first];
@@ -94,19 +94,21 @@ impl Controller {
                 return next_job;
             }
             Job::Reload(config, reply) => {
-                self.answer(reply, |controller| controller.reload(*config))
+                self.run_and_reply(reply, |controller| controller.reload(*config))
             }
-            Job::StepDown(reply) => self.answer(reply, Self::step_down),
+            Job::StepDown(reply) => self.run_and_reply(reply, Self::step_down),
             Job::HandOver(mut new, reply) => {
-                self.answer(reply, |controller| controller.hand_over(&mut *new))
+                self.run_and_reply(reply, |controller| controller.hand_over(&mut *new))
             }
-            Job::Stop(reply) => self.answer(reply, |controller| controller.stop().map(|()| true)),
+            Job::Stop(reply) => {
+                self.run_and_reply(reply, |controller| controller.stop().map(|()| true))
+            }
         }
         None
     }
 
     /// Runs `work`, and publishes the new state before it replies, so that the requester's next read sees the change.
-    fn answer<T>(&mut self, reply: Reply<T>, work: impl FnOnce(&mut Self) -> T) {
+    fn run_and_reply<T>(&mut self, reply: Reply<T>, work: impl FnOnce(&mut Self) -> T) {
         let answer = work(self);
         self.publish();
         reply(answer);

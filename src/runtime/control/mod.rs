@@ -39,7 +39,7 @@ use crate::pipeline::{Event, Planner, Recovery};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, RowKey, Store};
 use mb2c::Links;
-use review::Reviews;
+use review::ReviewState;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -71,9 +71,9 @@ pub(super) struct Controller {
     recovery: Recovery,
     sockets: SocketOpener,
     links: Links,
-    reviews: Reviews,
+    reviews: ReviewState,
     /// Events that are held back until the view with their changes has been published.
-    events: Vec<Event>,
+    pending_events: Vec<Event>,
 }
 
 impl Controller {
@@ -88,11 +88,11 @@ impl Controller {
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
         let mut planner = Planner::new(services.workers.len(), services.ledgers.clone(), seed);
         // There are no ports yet, so the plan need not be delivered.
-        let mut unused_plan = planner.for_all(|| None);
+        let mut unused_plan = planner.plan_for_all_workers(|| None);
         let are_open = false;
         planner.set_ports_open(are_open, &mut unused_plan);
         Self {
-            reviews: Reviews::new(services.resolver.known()),
+            reviews: ReviewState::new(services.resolver.known_addresses()),
             services,
             lifecycle,
             desired: Desired::new(runtime.ports),
@@ -104,7 +104,7 @@ impl Controller {
             recovery: Recovery::default(),
             sockets,
             links: Links::new(dial),
-            events: Vec::new(),
+            pending_events: Vec::new(),
         }
     }
 
@@ -115,7 +115,7 @@ impl Controller {
     /// Queues an event, which [`Self::publish`] sends. The event is discarded if this process may not publish events.
     fn emit(&mut self, event: Event) {
         if self.state().may_publish_events() {
-            self.events.push(event);
+            self.pending_events.push(event);
         }
     }
 
@@ -133,7 +133,7 @@ impl Controller {
             timers: self.timers,
             links: self.links.statuses.clone(),
         });
-        for event in self.events.drain(..) {
+        for event in self.pending_events.drain(..) {
             // The event thread never blocks, and outlives this sender.
             let _ = self.services.events.events.send(event);
         }

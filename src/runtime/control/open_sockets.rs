@@ -7,7 +7,7 @@ mod passing;
 pub(in crate::runtime) use kernel_drops::KernelDrops;
 pub(super) use passing::PassedSockets;
 
-use super::descriptors::SocketBudget;
+use super::descriptors::SocketLimit;
 use super::shared_ports::SharedPort;
 use crate::config::{Catalog, Change, Kind, Name, Object, Problem};
 use crate::pipeline::{Planner, PortUse, Sharing};
@@ -36,7 +36,7 @@ pub(in crate::runtime) struct SocketOpener {
     ports: HashMap<SocketAddr, Arc<UdpSocket>>,
     /// The ports that several workers read, each with its extra sockets.
     shared: HashMap<SocketAddr, SharedPort>,
-    pub(super) budget: SocketBudget,
+    pub(super) limit: SocketLimit,
     workers: Workers,
     pub xdp: Option<XdpControl>,
     pub kernel_drops: KernelDrops,
@@ -57,11 +57,11 @@ impl SocketOpener {
         inherited_descriptors: usize,
     ) -> Self {
         let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
-        let limit = SocketBudget::new(workers.len(), for_xdp, has_tcp_api, inherited_descriptors);
+        let limit = SocketLimit::new(workers.len(), for_xdp, has_tcp_api, inherited_descriptors);
         Self {
             ports: HashMap::default(),
             shared: HashMap::default(),
-            budget: limit,
+            limit,
             workers,
             xdp,
             kernel_drops: KernelDrops::default(),
@@ -73,7 +73,7 @@ impl SocketOpener {
 
     /// For the next [`PORTS_LINGER`], makes a bind wait and retry if its port is in use. The previous process may still
     /// be closing its ports.
-    pub fn retry_busy_ports(&mut self) {
+    pub fn start_retrying_busy_ports(&mut self) {
         self.retry_ports_until = threads::now() + PORTS_LINGER;
     }
 
@@ -88,7 +88,7 @@ impl SocketOpener {
     ) -> Result<(), ApplyError> {
         // The simulation's devices need no sockets.
         when_simulated!(Ok(()));
-        let in_use = self.in_use(applied) + opened.added_count;
+        let in_use = self.sockets_in_use(applied) + opened.added_count;
         match object {
             Object::Call(call) => {
                 let mut ports = Vec::<(SocketAddr, _)>::new();
@@ -102,8 +102,10 @@ impl SocketOpener {
                         Some(socket) => socket,
                         None => {
                             added += 1;
-                            let open =
-                                || self.inherited_port(address).map_or_else(|| listen(address), Ok);
+                            let open = || {
+                                self.inherited_port(address)
+                                    .map_or_else(|| open_port_socket(address), Ok)
+                            };
                             self.open(field, address, in_use + added, open)?
                         }
                     };
@@ -139,8 +141,10 @@ impl SocketOpener {
                 if !keeps_socket && let Some(ends) = TunnelEnds::of(bearer) {
                     let field = if bearer.outer_source.is_some() { "outer_source" } else { "bmsc" };
                     let added = usize::from(old.is_none());
-                    let open =
-                        || self.inherited_tunnel(name, ends).map_or_else(|| tunnel(ends), Ok);
+                    let open = || {
+                        self.inherited_tunnel(name, ends)
+                            .map_or_else(|| open_tunnel_socket(ends), Ok)
+                    };
                     let tunnel = self.open(field, ends.source, in_use + added, open)?;
                     lock(&opened.tunnels).insert(name.clone(), tunnel);
                     opened.added_count += added;
@@ -153,7 +157,7 @@ impl SocketOpener {
 
     /// Returns the number of sockets for ports and tunnels. It assumes that each shared port has a socket for every
     /// worker, and that each bearer has a tunnel.
-    fn in_use(&self, applied: &Catalog) -> usize {
+    fn sockets_in_use(&self, applied: &Catalog) -> usize {
         let extra = self.shared.len() * (self.workers.len() - 1);
         self.ports.len() + extra + applied.all(Kind::Bearer).len()
     }
@@ -167,7 +171,7 @@ impl SocketOpener {
         in_use_afterwards: usize,
         open: impl Fn() -> io::Result<T>,
     ) -> Result<T, ApplyError> {
-        if in_use_afterwards > self.budget.sockets() {
+        if in_use_afterwards > self.limit.max_sockets() {
             return Err(cannot_open(field, address, &io::Error::from_raw_os_error(libc::EMFILE)));
         }
         let mut result = open();
@@ -248,7 +252,7 @@ impl SocketOpener {
         let is_multicast = address.ip().to_canonical().is_multicast();
         // Sharing is optional, so it stops at half of the socket limit and leaves the rest for calls and bearers.
         let is_within_limit =
-            self.in_use(applied) + self.workers.len() <= self.budget.sockets() / 2;
+            self.sockets_in_use(applied) + self.workers.len() <= self.limit.max_sockets() / 2;
         let first = &self.ports[&address];
         let workers = &self.workers;
         if needs_sharing && !is_multicast && is_within_limit {
@@ -256,7 +260,7 @@ impl SocketOpener {
             let shared = shared.or_insert_with(|| SharedPort::new(Vec::new(), workers.len()));
             if !shared.has_been_steered() {
                 shared.add_sockets(address, first, workers.len());
-                for socket in &shared.more_sockets {
+                for socket in &shared.extra_sockets {
                     self.kernel_drops.watch(socket);
                 }
             }
@@ -266,7 +270,8 @@ impl SocketOpener {
     }
 
     fn close(&mut self, address: SocketAddr) {
-        let extra = self.shared.remove(&address).into_iter().flat_map(|shared| shared.more_sockets);
+        let extra =
+            self.shared.remove(&address).into_iter().flat_map(|shared| shared.extra_sockets);
         for socket in self.ports.remove(&address).into_iter().chain(extra) {
             if let Some(xdp) = &self.xdp {
                 xdp.close_port(address, &socket);
@@ -292,7 +297,7 @@ impl SocketOpener {
     }
 }
 
-fn tunnel(ends: TunnelEnds) -> io::Result<TunnelSocket> {
+fn open_tunnel_socket(ends: TunnelEnds) -> io::Result<TunnelSocket> {
     static WARNED: Once = Once::new();
     let (tunnel, capped) = TunnelSocket::open(ends)?;
     if let Some(octets) = capped {
@@ -319,7 +324,7 @@ fn prepare_for_unicast(socket: &UdpSocket) {
     }
 }
 
-fn listen(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
+fn open_port_socket(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
     static WARNED: Once = Once::new();
     let (socket, capped) = sys::bind_receiver(address)?;
     if let Some(octets) = capped {

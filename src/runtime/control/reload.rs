@@ -13,7 +13,7 @@ use std::sync::Arc;
 impl Controller {
     /// Applies the configuration file and all stored objects.
     pub fn load(&mut self, config: Config) -> Result<(), Refusal> {
-        self.links.load_grants(&self.services.store)?;
+        self.links.load_all_grants(&self.services.store)?;
         let is_first_load = true;
         self.load_file(config, is_first_load).map(drop)
     }
@@ -51,9 +51,9 @@ impl Controller {
     /// Applies the file, and returns how many objects changed. The first load also applies all stored objects.
     fn load_file(&mut self, config: Config, is_first_load: bool) -> Result<usize, Refusal> {
         let Config { runtime, timers, catalog: file, digests, .. } = config;
-        self.sockets.budget.mb2c_tables = file.mb2c().len();
+        self.sockets.limit.mb2c_tables = file.mb2c().len();
         let may_store = self.state().may_store();
-        let (mut prepared, findings) = self.prepare(self.rows(), |draft| {
+        let (mut prepared, findings) = self.prepare(self.new_batch(), |draft| {
             let mut outdated = Outdated::default();
             // The file overrides the API's edits, but only a process that may store can delete them.
             let discards_edits = may_store;

@@ -20,7 +20,7 @@ struct HostLookup {
     /// The error of the last lookup, if it failed.
     error: Option<String>,
     /// When the last lookup ended, whether it succeeded or failed.
-    answered: Option<Instant>,
+    answered_at: Option<Instant>,
     is_in_flight: bool,
 }
 
@@ -50,7 +50,7 @@ impl Resolver {
         let in_flight = entries.values().filter(|entry| entry.is_in_flight).count();
         let entry = entries.entry(name.clone()).or_default();
         let is_fresh =
-            entry.address.is_some() && entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
+            entry.address.is_some() && entry.answered_at.is_some_and(|at| at.elapsed() < FRESH_FOR);
         if !entry.is_in_flight && !is_fresh && in_flight < descriptors::max_lookups() {
             let resolver = self.clone();
             let host = host.clone();
@@ -72,7 +72,7 @@ impl Resolver {
                 .or(addresses.first().copied());
         }
         entry.error = answer.err();
-        entry.answered = Some(Instant::now());
+        entry.answered_at = Some(Instant::now());
         entry.is_in_flight = false;
         if !had_failed
             && let Some(error) = entry.error.as_deref()
@@ -92,7 +92,7 @@ impl Resolver {
     }
 
     /// Whether the name has no address yet and a lookup is in progress.
-    pub fn is_awaited(&self, host: &Host) -> bool {
+    pub fn is_first_lookup_pending(&self, host: &Host) -> bool {
         let is_pending = |entry: &HostLookup| entry.is_in_flight && entry.address.is_none();
         host.name().is_some_and(|name| lock(&self.entries).get(name).is_some_and(is_pending))
     }
@@ -104,7 +104,7 @@ impl Resolver {
             self.look_up(host);
         }
         for host in hosts {
-            while Instant::now() < deadline && self.is_awaited(host) {
+            while Instant::now() < deadline && self.is_first_lookup_pending(host) {
                 std::thread::sleep(Self::POLL_EVERY);
             }
         }
@@ -135,11 +135,11 @@ impl Resolver {
         let mut entries = lock(&self.entries);
         // Keep fresh answers too, because a change may be about to use one.
         let is_fresh =
-            |entry: &HostLookup| entry.answered.is_some_and(|at| at.elapsed() < FRESH_FOR);
+            |entry: &HostLookup| entry.answered_at.is_some_and(|at| at.elapsed() < FRESH_FOR);
         entries
             .retain(|name, entry| wanted.contains(name) || entry.is_in_flight || is_fresh(entry));
         // The number of lookups is limited, so start with the names that have no answer or the oldest one.
-        hosts.sort_by_key(|host| entries.get(host.name()?)?.answered);
+        hosts.sort_by_key(|host| entries.get(host.name()?)?.answered_at);
         hosts.dedup();
         drop(entries);
         for host in hosts {
@@ -147,7 +147,7 @@ impl Resolver {
         }
     }
 
-    pub(crate) fn known(&self) -> Vec<(Name, SocketAddr)> {
+    pub(crate) fn known_addresses(&self) -> Vec<(Name, SocketAddr)> {
         let entries = lock(&self.entries);
         entries.iter().filter_map(|(name, entry)| Some((name.clone(), entry.address?))).collect()
     }

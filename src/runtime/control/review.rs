@@ -4,7 +4,7 @@ use super::Controller;
 use crate::config::{Kind, Name, Object};
 use crate::pipeline::{Event, EventKind};
 use crate::runtime::desired::{ObjectId, Outdated, Wanted};
-use crate::runtime::status::RUNNING_OUT;
+use crate::runtime::status::KEY_RUNNING_OUT_THRESHOLD;
 use crate::threads;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 const REVIEW_EVERY: Duration = Duration::from_secs(2);
 
 /// The review's state. It remembers what has been reported or stored, so that the next review does not repeat that.
-pub(super) struct Reviews {
+pub(super) struct ReviewState {
     next: Instant,
     /// The keys for which a `key_running_out` event has been emitted.
     pub keys_running_out: BTreeSet<Name>,
@@ -23,7 +23,7 @@ pub(super) struct Reviews {
     pub cluster_failure: Option<String>,
 }
 
-impl Reviews {
+impl ReviewState {
     pub fn new(stored_addresses: Vec<(Name, SocketAddr)>) -> Self {
         Self {
             next: threads::now(),
@@ -51,8 +51,9 @@ impl Controller {
         self.retry_set_aside();
         self.forget_ended_tmgis();
         let usage = self.planner.placed.key_usage(&self.services.ledgers);
-        let running_out =
-            usage.filter(|(_, used)| *used >= RUNNING_OUT).map(|(name, _)| name.clone());
+        let running_out = usage
+            .filter(|(_, used)| *used >= KEY_RUNNING_OUT_THRESHOLD)
+            .map(|(name, _)| name.clone());
         for name in Vec::from_iter(running_out) {
             let is_new = self.reviews.keys_running_out.insert(name.clone());
             if is_new {
@@ -114,7 +115,7 @@ impl Controller {
 
     /// Stores the resolved addresses, so that the sidecar can start while DNS is unavailable.
     pub(super) fn store_addresses(&mut self) {
-        let known = self.services.resolver.known();
+        let known = self.services.resolver.known_addresses();
         if !self.state().may_store() || known == self.reviews.stored_addresses {
             return;
         }

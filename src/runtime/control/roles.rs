@@ -90,7 +90,7 @@ impl Controller {
             Action::ReclaimStore => self.reclaim_store(),
             Action::CompleteTakeOver => self.complete_take_over(),
             Action::ResumeUpkeep => self.resume_upkeep(),
-            Action::ShutDown { is_on_air: is_active } => self.shut_down(is_active)?,
+            Action::ShutDown { is_active } => self.shut_down(is_active)?,
         }
         Ok(())
     }
@@ -210,14 +210,14 @@ impl Controller {
         // After a kill, or at a failover in a cluster, the previous process's ports may not be closed yet.
         let was_killed = was_unclean_shutdown && !is_incomplete;
         if is_in_cluster || was_killed {
-            self.sockets.retry_busy_ports();
+            self.sockets.start_retrying_busy_ports();
         }
         // In a cluster, run number zero is kept for the events of an instance that has not been active yet.
         let run = runs_before + u64::from(is_in_cluster);
         self.services.events.with_log(move |log| *log = EventLog::new(run));
         let saved = entries.iter().filter_map(|value| Saved::parse(value));
         self.recovery = Recovery::new(saved.collect(), !quarantine.is_zero());
-        self.services.workers.send_to_all(|| Request::BeginRun { quarantine });
+        self.services.workers.send_to_all(|| Request::EnableRecovery { quarantine });
         self.services.workers.send_to_all(|| Request::StartSending(token));
         Ok(quarantine)
     }
@@ -279,7 +279,7 @@ impl Controller {
         self.services.workers.send_to_all(|| Request::Mute);
         self.recovery = Recovery::default();
         self.calls_with_ended_tmgis.clear();
-        let mut plan = self.planner.for_all(|| None);
+        let mut plan = self.planner.plan_for_all_workers(|| None);
         let are_open = false;
         self.planner.set_ports_open(are_open, &mut plan);
         let closed = self.services.workers.deliver(plan, &Arc::default());
@@ -297,8 +297,10 @@ impl Controller {
         let removals_of =
             |kind| catalog.all(kind).keys().map(move |name| Change::Remove(kind, name.clone()));
         let removals = Vec::from_iter(removals_of(Kind::Call).chain(removals_of(Kind::Bearer)));
-        let removed = self.deliver(None, &removals, ReadyKeys::default(), &Arc::default());
-        self.services.workers.send_to_all(|| Request::BeginRun { quarantine: Duration::ZERO });
+        let removed = self.plan_and_deliver(None, &removals, ReadyKeys::default(), &Arc::default());
+        self.services
+            .workers
+            .send_to_all(|| Request::EnableRecovery { quarantine: Duration::ZERO });
         // The bearers need new sockets, and count as set aside until they have them.
         let mut outdated = Outdated::default();
         for (name, bearer) in catalog.all(Kind::Bearer) {
@@ -308,7 +310,7 @@ impl Controller {
             let id = ObjectId::object(Kind::Bearer, name);
             self.desired.set_aside.insert(id, Wanted::Object(bearer.clone()), problem);
         }
-        let staged = self.prepare(self.rows(), |draft| Ok(draft.reconcile_all(outdated)?));
+        let staged = self.prepare(self.new_batch(), |draft| Ok(draft.reconcile_all(outdated)?));
         let reopened = staged.and_then(|(mut prepared, _)| {
             // No `set_aside` event was emitted for these bearers, so no `reinstated` event is due.
             prepared.emits_reinstated = false;
@@ -316,7 +318,7 @@ impl Controller {
         });
         let put = |(name, call): (&_, &Object)| Change::Put(Arc::clone(name), call.clone());
         let calls = Vec::from_iter(catalog.all(Kind::Call).iter().map(put));
-        let planned = self.deliver(None, &calls, ReadyKeys::default(), &Arc::default());
+        let planned = self.plan_and_deliver(None, &calls, ReadyKeys::default(), &Arc::default());
         removed.and(reopened).and(planned)
     }
 
@@ -385,7 +387,10 @@ impl Controller {
         for _ in 0..2 {
             workers.ask(|_, done| Some(Request::StopReading(done)))?;
         }
-        workers.deliver(self.planner.for_all(|| Some(Command::ShutDown)), &Arc::default())?;
+        workers.deliver(
+            self.planner.plan_for_all_workers(|| Some(Command::ShutDown)),
+            &Arc::default(),
+        )?;
         workers.ask(|_, done| Some(Request::Exit(done)))?;
         if let Err(error) = self.services.ledgers.close() {
             tracing::warn!(

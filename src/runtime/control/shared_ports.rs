@@ -12,10 +12,10 @@ use std::sync::Arc;
 
 pub(super) struct SharedPort {
     /// The sockets of all workers except the first reader, in the order of the kernel's `SO_REUSEPORT` group.
-    pub more_sockets: Vec<Arc<UdpSocket>>,
+    pub extra_sockets: Vec<Arc<UdpSocket>>,
     sharing: Sharing,
     /// The [`PortUse::serial`] for which the workers were last given these sockets.
-    given_for: Option<u32>,
+    distributed_for_serial: Option<u32>,
 }
 
 impl SharedPort {
@@ -24,16 +24,16 @@ impl SharedPort {
     pub fn new(mut inherited: Vec<Arc<UdpSocket>>, workers: usize) -> Self {
         // The surplus sockets are the last in the group, so closing them does not change the others' positions.
         inherited.truncate(workers - 1);
-        Self { more_sockets: inherited, sharing: Sharing::OneReader, given_for: None }
+        Self { extra_sockets: inherited, sharing: Sharing::OneReader, distributed_for_serial: None }
     }
 
     /// Opens the missing sockets. Call this before the first [`Self::steer`]. If a socket cannot be opened, fewer
     /// workers read the port.
     pub fn add_sockets(&mut self, address: SocketAddr, first: &UdpSocket, workers: usize) {
         // The first socket belongs to one worker, and each of the others needs an extra socket.
-        while 1 + self.more_sockets.len() < workers {
+        while 1 + self.extra_sockets.len() < workers {
             match sys::bind_additional_receiver(first, address) {
-                Ok(socket) => self.more_sockets.push(Arc::new(socket)),
+                Ok(socket) => self.extra_sockets.push(Arc::new(socket)),
                 Err(error) => {
                     tracing::warn!(%address, %error, "not every worker can read this port");
                     return;
@@ -43,7 +43,7 @@ impl SharedPort {
     }
 
     pub fn has_been_steered(&self) -> bool {
-        self.given_for.is_some()
+        self.distributed_for_serial.is_some()
     }
 
     /// Gives the workers their sockets, and updates how senders are spread over them. Call this after any change to the
@@ -54,10 +54,10 @@ impl SharedPort {
         port: &PortUse,
         workers: &Workers,
     ) -> Result<(), Refusal> {
-        if self.given_for != Some(port.serial) {
-            self.given_for = Some(port.serial);
+        if self.distributed_for_serial != Some(port.serial) {
+            self.distributed_for_serial = Some(port.serial);
             let others = (0..workers.len()).filter(|&worker| worker != port.reader);
-            for (worker, socket) in others.zip(&self.more_sockets) {
+            for (worker, socket) in others.zip(&self.extra_sockets) {
                 workers.send_to(worker, Request::SharePort(port.slot, socket.clone()));
             }
         }
@@ -65,7 +65,7 @@ impl SharedPort {
         // and lose senders.
         for step in [Sharing::OneReader, port.sharing] {
             let is_needed = self.sharing != port.sharing && self.sharing != step;
-            if is_needed && !self.more_sockets.is_empty() {
+            if is_needed && !self.extra_sockets.is_empty() {
                 self.move_senders(first, port.reader, step, workers)?;
             }
         }
@@ -102,7 +102,7 @@ impl SharedPort {
 
     /// Installs the kernel filter that picks a socket for each datagram.
     fn attach(&self, first: &UdpSocket, sharing: Sharing) -> io::Result<()> {
-        let sockets = 1 + self.more_sockets.len() as u32;
+        let sockets = 1 + self.extra_sockets.len() as u32;
         sys::steer(
             first,
             match sharing {

@@ -55,12 +55,12 @@ pub(crate) struct LastState {
 }
 
 impl UpgradeState {
-    pub fn is_on_air(&self) -> bool {
+    pub fn is_old_process_active(&self) -> bool {
         self.ledgers.is_some()
     }
 
     /// Returns the number of applied keys, bearers and calls.
-    pub fn objects(&self) -> usize {
+    pub fn object_count(&self) -> usize {
         self.in_force.iter().map(BTreeSet::len).sum()
     }
 }
@@ -97,7 +97,7 @@ impl Controller {
     /// conversation log and running the MB2-C links.
     pub(super) fn resume_upkeep(&mut self) {
         // If the workers do not answer, the watchdog ends the process.
-        let _ = self.sockets.own_all(&self.desired.catalog, &self.planner);
+        let _ = self.sockets.take_control_of_ports(&self.desired.catalog, &self.planner);
         if self.state().is_active() {
             self.services.conversation_log.resume();
             self.start_links();

@@ -56,13 +56,13 @@ impl Controller {
     /// whole group has failed.
     fn commit_together(&mut self, group: &[Transaction]) -> Result<Vec<Answer>, Refusal> {
         self.require_active()?;
-        let (mut prepared, answers) = self.prepare(self.rows(), |draft| {
+        let (mut prepared, answers) = self.prepare(self.new_batch(), |draft| {
             Ok(Vec::from_iter(group.iter().map(|transaction| draft.transact(&transaction.edits))))
         })?;
         if answers.iter().all(Result::is_err) {
             return Ok(answers);
         }
-        let commands = &prepared.staged.orders;
+        let commands = &prepared.staged.conversation_commands;
         let has_commands = !commands.is_empty();
         let forces_unicast = commands.iter().any(|(_, command)| *command == Order::HoldOnUnicast);
         if prepared.staged.rows.is_empty() && !has_commands {

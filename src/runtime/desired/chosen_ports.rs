@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 
 const FIELDS: [&str; 2] = ["listen", "floor_listen"];
 /// How many times the kernel is asked for a port, if no range is configured.
-const KERNEL_TRIES: usize = 64;
+const MAX_KERNEL_ATTEMPTS: usize = 64;
 
 /// Returns the ports that mb2u chose for `listen` and `floor_listen`, with 0 for one that it did not choose.
 pub(super) fn chosen_ports_of(call: &CallConfig) -> [u16; 2] {
@@ -26,7 +26,7 @@ pub(super) struct ChosenPorts {
     by_call: OrdMap<Name, [u16; 2]>,
     taken: OrdSet<u16>,
     /// The port chosen last. Ports are assigned round-robin, so that a call's late packets do not reach the next call.
-    last: Option<u16>,
+    last_chosen: Option<u16>,
 }
 
 impl ChosenPorts {
@@ -64,9 +64,9 @@ impl ChosenPorts {
     /// configured range every candidate is port 0, which lets the kernel choose.
     fn candidates(&self, above_media: Option<u16>) -> Box<dyn Iterator<Item = u16>> {
         let Some(PortRange { first, last }) = self.range else {
-            return Box::new(std::iter::repeat_n(0, KERNEL_TRIES));
+            return Box::new(std::iter::repeat_n(0, MAX_KERNEL_ATTEMPTS));
         };
-        let previous = self.last.or(self.taken.get_max().copied()).unwrap_or(0);
+        let previous = self.last_chosen.or(self.taken.get_max().copied()).unwrap_or(0);
         let from = previous.saturating_add(1).max(first);
         let ports_of_parity = move |is_odd: bool| {
             let ports = (from..=last).chain((first..=last).take_while(move |port| *port < from));
@@ -140,7 +140,7 @@ impl Draft<'_> {
         for port in ports.candidates(above_media).filter(|&port| port == 0 || is_free(port)) {
             let bound = self.resources.try_port(field, SocketAddr::new(address.ip(), port))?;
             if let Some(port) = bound.filter(|&port| is_free(port)) {
-                self.next.chosen_ports.last = Some(port);
+                self.next.chosen_ports.last_chosen = Some(port);
                 return Ok(port);
             }
         }

@@ -88,7 +88,7 @@ impl Draft<'_> {
         }
         let before = self.next.clone();
         let rows_before = self.rows.clone();
-        let commands_before = self.orders.len();
+        let commands_before = self.conversation_commands.len();
         let mut outcomes = Vec::with_capacity(edits.len());
         for (index, edit) in edits.iter().enumerate() {
             match self.edit(edit) {
@@ -96,7 +96,7 @@ impl Draft<'_> {
                 Err(refusal) => {
                     self.next = before;
                     self.rows = rows_before;
-                    self.orders.truncate(commands_before);
+                    self.conversation_commands.truncate(commands_before);
                     return Err(RefusedTransaction { edit: Some(index), refusal });
                 }
             }
@@ -134,7 +134,7 @@ impl Draft<'_> {
             Edit::Order(call, command) => {
                 // Refuse the command if the call does not exist or is set aside.
                 self.next.call(call)?;
-                self.orders.push((call.clone(), *command));
+                self.conversation_commands.push((call.clone(), *command));
                 Ok(Outcome::DONE)
             }
         }
@@ -282,7 +282,7 @@ impl Draft<'_> {
     /// Records an API edit of a member, and discards the member's reports. Only a member that the file defines needs a
     /// row that overrides the file.
     fn record_member_edit(&mut self, call: &Name, member: &str, value: Option<&Value>) {
-        self.rows.set_report(call, member, None);
+        self.rows.set_listening_status(call, member, None);
         let Some(digest) = self.next.file.digests.of(Kind::Call, call) else { return };
         if self.next.file.has_member(call, member) {
             let edit = FileEdit::Member(member.into(), value.cloned());

@@ -26,7 +26,7 @@ impl File {
                 };
             }
         }
-        Self { objects, tables: catalog.emptied(), digests }
+        Self { objects, tables: catalog.without_objects(), digests }
     }
 
     pub fn all(&self, kind: Kind) -> &OrdMap<Name, Object> {

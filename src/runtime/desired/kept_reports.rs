@@ -42,7 +42,7 @@ pub(super) fn store_report(
     let stored = StoredReport { hearing: ListeningStatus::of(config), group: Some(group.clone()) };
     let has_reported = config.before_reports.is_some();
     let json = has_reported.then(|| serde_json::to_string(&stored).expect("a report has no maps"));
-    rows.set_report(call, member, json);
+    rows.set_listening_status(call, member, json);
 }
 
 /// Whether the member `old` has reports, and keeps them when it is replaced by `new`. It keeps them if `new` is exactly

@@ -87,7 +87,8 @@ impl Draft<'_> {
     /// Adds every object that has a stored row to `outdated`.
     pub fn add_all_stored(&self, outdated: &mut Outdated) -> Result<(), StoreError> {
         for table in [Table::Objects, Table::ListeningStatus, Table::Ports] {
-            self.rows.subjects(table, |subject| outdated.add(subject.kind, &subject.name))?;
+            self.rows
+                .for_each_subject(table, |subject| outdated.add(subject.kind, &subject.name))?;
         }
         Ok(())
     }
@@ -122,7 +123,7 @@ impl Draft<'_> {
             outdated.add(id.kind, &id.name);
         }
         let mut edited = BTreeSet::new();
-        self.rows.subjects(Table::FileEdits, |subject| {
+        self.rows.for_each_subject(Table::FileEdits, |subject| {
             edited.insert((subject.kind, subject.name));
         })?;
         for (kind, name) in edited {

@@ -94,7 +94,7 @@ pub(super) struct Draft<'a> {
     rows: Batch,
     resources: &'a mut dyn Resources,
     /// The commands for calls' conversations, such as Map and Unmap, each with the name of its call.
-    orders: Vec<(Name, Order)>,
+    conversation_commands: Vec<(Name, Order)>,
     /// The calls that were removed in this draft. Each keeps its chosen ports if the same draft adds it again.
     removed_calls: BTreeSet<Name>,
 }
@@ -104,13 +104,19 @@ pub(super) struct Staged {
     pub next: Desired,
     pub rows: RowChanges,
     /// The commands for calls' conversations, which are carried out after the change has been applied.
-    pub orders: Vec<(Name, Order)>,
+    pub conversation_commands: Vec<(Name, Order)>,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(current: &Desired, rows: Batch, resources: &'a mut dyn Resources) -> Self {
         let next = current.clone();
-        Self { next, rows, resources, orders: Vec::new(), removed_calls: BTreeSet::new() }
+        Self {
+            next,
+            rows,
+            resources,
+            conversation_commands: Vec::new(),
+            removed_calls: BTreeSet::new(),
+        }
     }
 
     /// Ends the draft, and releases the chosen ports of the calls that it has removed.
@@ -120,7 +126,11 @@ impl<'a> Draft<'a> {
                 self.store_chosen_ports(&call, [0; 2]);
             }
         }
-        Staged { next: self.next, rows: self.rows.changes, orders: self.orders }
+        Staged {
+            next: self.next,
+            rows: self.rows.changes,
+            conversation_commands: self.conversation_commands,
+        }
     }
 }
 

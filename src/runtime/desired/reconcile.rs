@@ -233,7 +233,7 @@ impl Draft<'_> {
         if let Some(config) = &mut config {
             self.next.catalog.share_names(member, config);
         }
-        if let Some(set_aside_call) = self.next.set_aside.waiting_call(call) {
+        if let Some(set_aside_call) = self.next.set_aside.call_mut(call) {
             set_aside_call.members.set(member, config.clone());
         }
         self.next.catalog.set_member(call, member, config);

@@ -79,7 +79,7 @@ impl Draft<'_> {
         status.apply_to(&mut new);
         store_report(&mut self.rows, (name, member), &call.group, &new);
         self.next.catalog.set_member(name, member, Some(Arc::new(new)));
-        if let Some(set_aside_call) = self.next.set_aside.waiting_call(name)
+        if let Some(set_aside_call) = self.next.set_aside.call_mut(name)
             && let Some(config) = set_aside_call.members.edit(member)
         {
             status.apply_to(config);

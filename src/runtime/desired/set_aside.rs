@@ -66,7 +66,7 @@ impl SetAside {
     }
 
     /// Returns the set-aside version of a call, so that its members can be changed.
-    pub fn waiting_call(&mut self, name: &Name) -> Option<&mut CallConfig> {
+    pub fn call_mut(&mut self, name: &Name) -> Option<&mut CallConfig> {
         // Check first without mutating, because `get_mut` may copy parts of the shared map.
         self.object(Kind::Call, name)?;
         match &mut self.entries.get_mut(&ObjectId::object(Kind::Call, name))?.wanted {

@@ -63,10 +63,10 @@ impl Draft<'_> {
             }
         }
         if kind == Kind::Call {
-            self.rows.members(name, only, |member, value| {
+            self.rows.for_each_member(name, only, |member, value| {
                 members.entry(member.into()).or_default().stored = Some(value);
             })?;
-            self.rows.reports(name, only, |member, json| {
+            self.rows.for_each_listening_status(name, only, |member, json| {
                 members.entry(member.into()).or_default().report = Some(json.into());
             })?;
         }
@@ -92,7 +92,7 @@ impl Draft<'_> {
                     unusable_members.push((member.clone(), problem.within(&["members", &member])));
                 }
                 if rows.report.is_some() {
-                    self.rows.set_report(name, &member, None);
+                    self.rows.set_listening_status(name, &member, None);
                 }
                 continue;
             };
@@ -146,7 +146,7 @@ impl Draft<'_> {
                     store_report(&mut self.rows, (call, member), group, config);
                 }
             }
-            _ => self.rows.set_report(call, member, None),
+            _ => self.rows.set_listening_status(call, member, None),
         }
         spec
     }

@@ -49,7 +49,7 @@ pub(crate) trait Device {
     fn share_port(&mut self, port: Slot, socket: Arc<UdpSocket>) -> io::Result<()>;
 
     /// Reads this port ahead of the others from now on, because an emergency call arrives on it.
-    fn read_first(&mut self, port: Slot);
+    fn prioritize_port(&mut self, port: Slot);
 
     /// Returns whether all ports receive into common buffers, in which case no port can be read ahead of another.
     fn shares_buffers(&self) -> bool {

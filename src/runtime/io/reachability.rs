@@ -60,7 +60,7 @@ pub(crate) struct IcmpHosts {
     bmscs: HashMap<IpAddr, usize>,
     reporters: HashMap<IpAddr, Reporter>,
     /// The ID that was given to the most recently added bearer.
-    next_id: u64,
+    last_id: u64,
 }
 
 /// The test of whether a bearer works again: a datagram is sent while the rate limit allows an ICMP error, and none
@@ -110,8 +110,8 @@ impl Reachability {
     pub fn new(bmsc: IpAddr, hosts: Arc<Mutex<IcmpHosts>>) -> Self {
         let mut known = lock(&hosts);
         *known.bmscs.entry(bmsc).or_default() += 1;
-        known.next_id += 1;
-        Self { id: known.next_id, bmsc, hosts: hosts.clone(), outage: None }
+        known.last_id += 1;
+        Self { id: known.last_id, bmsc, hosts: hosts.clone(), outage: None }
     }
 
     pub fn is_unreachable(&self) -> bool {

@@ -56,7 +56,7 @@ impl UnsentPackets {
         if is_kept {
             // A unicast packet's `via` refers to an origin in `from`, so the origin is copied too.
             let via = match from.origin_of(packet) {
-                Some(origin) => self.out.via(origin),
+                Some(origin) => self.out.register_origin(origin),
                 None => packet.via,
             };
             self.out.packets.push(Packet { start: self.out.bytes.len() as u32, via, ..*packet });

@@ -101,7 +101,7 @@ impl Device for SimulatedDevice {
         Ok(())
     }
 
-    fn read_first(&mut self, _: Slot) {}
+    fn prioritize_port(&mut self, _: Slot) {}
 
     fn put_tunnel(&mut self, _: Slot, _: TunnelSocket, _: &mut Vec<Feedback>) {}
 

@@ -204,7 +204,7 @@ impl Volume for Access {
             .map(|(_, contents)| ReopenedLog { log, contents }))
     }
 
-    fn explain(&self, error: io::Error) -> io::Error {
+    fn add_location(&self, error: io::Error) -> io::Error {
         error
     }
 }

@@ -74,7 +74,7 @@ impl EtcdLink {
 }
 
 impl Transport for EtcdLink {
-    fn members(&self) -> usize {
+    fn member_count(&self) -> usize {
         1
     }
 

@@ -157,8 +157,11 @@ impl SimulatedProcess {
     ) -> Result<(Process, Config)> {
         let config = deployment.sites[self.host.site].config(deployment, &self.host);
         let link = || Box::new(EtcdLink::new(deployment, &self.host));
-        let cluster =
-            config.cluster.as_ref().map(|table| Cluster::join_by(table, link())).transpose()?;
+        let cluster = config
+            .cluster
+            .as_ref()
+            .map(|table| Cluster::join_with_transport(table, link()))
+            .transpose()?;
         let store = match &cluster {
             Some(cluster) => cluster.store(),
             None => self.host.disk.open(self)?,

@@ -94,8 +94,11 @@ pub fn begin(deployment: &Arc<Deployment>, old: &Arc<SimulatedProcess>) {
     let clock_and_seed = old.handle().clock_and_seed;
     let process = old.host.spawn(move |process| {
         let upgrade_state: UpgradeState = to_old.receive(Duration::from_secs(60))?;
-        let old_process =
-            OldProcessInfo { clock_and_seed, is_on_air: upgrade_state.is_on_air(), descriptors: 0 };
+        let old_process = OldProcessInfo {
+            clock_and_seed,
+            is_active: upgrade_state.is_old_process_active(),
+            descriptor_count: 0,
+        };
         let (assembled, config) = process.assemble(&deployment, Some(old_process))?;
         Ok(assembled.take_over(config, upgrade_state, Incoming::default(), &mut to_old)?.handle)
     });

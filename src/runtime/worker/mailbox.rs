@@ -46,7 +46,7 @@ pub(crate) enum Request {
     },
     ReportCall(CallParts, Sender<CallStatus>),
     /// Returns and resets the counts of packets that were not broadcast.
-    TakeMisses(Sender<Vec<BroadcastDrop>>),
+    TakeBroadcastDrops(Sender<Vec<BroadcastDrop>>),
     /// Adds a tap to a bearer. The tap is dropped if the slot now has another bearer or another BM-SC.
     Tap {
         slot: Slot,
@@ -69,7 +69,7 @@ pub(crate) enum Request {
     Inherit(Arc<Snapshot>, UnicastSockets, Sender<()>),
     /// Restarts the shard's recording for the conversation log. `quarantine` is the remaining time of the subchannel
     /// quarantine that follows a crash of the host, or zero.
-    BeginRun {
+    EnableRecovery {
         quarantine: Duration,
     },
     /// Lets the worker send, for as long as the fencing token is valid.

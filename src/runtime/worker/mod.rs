@@ -139,21 +139,21 @@ impl<D: Device> Worker<D> {
             taps: Taps::default(),
             latency_us: latency_histogram(),
         }
-        .work()
+        .run_rounds()
     }
 
     fn now(&self) -> Nanos {
         self.clock.now()
     }
 
-    fn work(&mut self) -> io::Result<()> {
+    fn run_rounds(&mut self) -> io::Result<()> {
         let mut batch = D::Batch::default();
         let mut timeout = 0;
         for round in 1.. {
             self.mailboxes[self.index].heartbeat.store(round, Relaxed);
             self.device.wait(Duration::from_nanos(timeout))?;
             while let Ok(request) = self.mailboxes[self.index].requests.receiver.try_recv() {
-                let keeps_running = self.serve(request, &mut batch)?;
+                let keeps_running = self.handle_request(request, &mut batch)?;
                 if !keeps_running {
                     return Ok(());
                 }
@@ -216,7 +216,7 @@ impl<D: Device> Worker<D> {
         }
         if now >= self.next_second {
             self.next_second = now + SECOND;
-            self.shard.age(now);
+            self.shard.expire_recovery_records(now);
         }
         self.update_stored_position();
     }
@@ -270,7 +270,7 @@ impl<D: Device> Worker<D> {
 
     fn pass_feedback(&mut self, now: Nanos) {
         for feedback in self.feedback.drain(..) {
-            self.shard.take_feedback(now, feedback, &mut self.out);
+            self.shard.apply_feedback(now, feedback, &mut self.out);
         }
     }
 

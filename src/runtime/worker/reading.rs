@@ -98,7 +98,7 @@ impl<D: Device> Worker<D> {
     pub(super) fn prioritize_emergency_ports(&mut self, now: Nanos) -> bool {
         let mut has_any = false;
         for port in self.shard.take_emergency_ports() {
-            self.device.read_first(port);
+            self.device.prioritize_port(port);
             self.reading.emergency_until = now + EMERGENCY_HOLD_TIME;
             has_any = true;
         }

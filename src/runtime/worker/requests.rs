@@ -16,7 +16,11 @@ const ROUNDS_TO_DRAIN: usize = 16;
 impl<D: Device> Worker<D> {
     /// Handles one request, and returns false if the worker must exit. Errors in replying are ignored, since they only
     /// mean that the requester has stopped waiting.
-    pub(super) fn serve(&mut self, request: Request, batch: &mut D::Batch) -> io::Result<bool> {
+    pub(super) fn handle_request(
+        &mut self,
+        request: Request,
+        batch: &mut D::Batch,
+    ) -> io::Result<bool> {
         let now = self.now();
         match request {
             Request::Apply { commands, sockets, done } => {
@@ -52,7 +56,7 @@ impl<D: Device> Worker<D> {
                 });
             }
             Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
-            Request::TakeMisses(reply) => {
+            Request::TakeBroadcastDrops(reply) => {
                 let drops = self.shard.take_broadcast_drops();
                 let _ = reply.send(drops);
             }
@@ -91,7 +95,7 @@ impl<D: Device> Worker<D> {
                 drop(snapshot);
                 let _ = done.send(());
             }
-            Request::BeginRun { quarantine } => {
+            Request::EnableRecovery { quarantine } => {
                 let quarantine_until =
                     if quarantine.is_zero() { 0 } else { now + nanos(quarantine) };
                 // Passing false keeps the value that the shard was given when the worker started.

@@ -13,7 +13,7 @@ use crate::store_error::StoreError;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A newly reserved range for one counter.
-struct Claim {
+struct ReservedRange {
     counter: usize,
     /// The start of the range, or `None` if it continues the counter's previous range.
     jump_to: Option<u64>,
@@ -49,7 +49,7 @@ impl Counters {
             extra[counter] += 1;
         }
         // The closure runs again after each lost race, so these keep the results of the last run.
-        let mut ranges = Vec::<Claim>::new();
+        let mut ranges = Vec::<ReservedRange>::new();
         let mut size = 0;
         let result = raise_marks(journal, |stored| {
             let mut positions = stored.map_or(vec![0; COUNTERS], |marks| marks.positions.to_vec());
@@ -57,7 +57,14 @@ impl Counters {
             ranges.clear();
             for kind in CounterKind::ALL {
                 for at in kind.counters() {
-                    let range = self.claim(kind, at, size, positions[at], minimum[at], extra[at]);
+                    let range = self.range_to_reserve(
+                        kind,
+                        at,
+                        size,
+                        positions[at],
+                        minimum[at],
+                        extra[at],
+                    );
                     ranges.extend(range);
                 }
             }
@@ -77,16 +84,16 @@ impl Counters {
             return Err(error);
         }
         let _jumping = lock(&self.jumping);
-        for Claim { counter, jump_to, limit, top_up_at } in ranges {
+        for ReservedRange { counter, jump_to, limit, top_up_at } in ranges {
             let counter = &self.counters[counter];
             // Jump before raising the limit, or other sidecars' ranges would briefly be usable.
             if let Some(start) = jump_to {
                 let before = counter.next.fetch_max(start, SeqCst);
                 let skipped = start.saturating_sub(before);
-                counter.at_start.fetch_add(skipped, Relaxed);
+                counter.usage_origin.fetch_add(skipped, Relaxed);
             }
             counter.limit.store(limit, SeqCst);
-            counter.low_at.store(top_up_at, Relaxed);
+            counter.top_up_at.store(top_up_at, Relaxed);
             self.wake_reserver_if_low(counter);
         }
         Ok(size)
@@ -94,7 +101,7 @@ impl Counters {
 
     /// Returns the range that the counter `at` should reserve, given its stored high-water `mark`.
     /// Returns `None` if the counter has enough reserved.
-    fn claim(
+    fn range_to_reserve(
         &self,
         kind: CounterKind,
         at: usize,
@@ -102,10 +109,10 @@ impl Counters {
         mark: u64,
         minimum: u64,
         extra: u64,
-    ) -> Option<Claim> {
+    ) -> Option<ReservedRange> {
         let counter = &self.counters[at];
         let [next, limit, top_up_at] =
-            [&counter.next, &counter.limit, &counter.low_at].map(|value| value.load(SeqCst));
+            [&counter.next, &counter.limit, &counter.top_up_at].map(|value| value.load(SeqCst));
         let ahead = counter.wanted_ahead(kind, reserve);
         let has_enough = next < top_up_at && next + ahead / 2 + extra < limit;
         if has_enough && next >= minimum {
@@ -117,14 +124,14 @@ impl Counters {
         let must_jump = start > limit || next < minimum;
         let jump_to = must_jump.then_some(start.max(limit));
         let limit = (jump_to.unwrap_or(next) + ahead + extra).max(limit);
-        Some(Claim { counter: at, jump_to, limit, top_up_at: limit - ahead / 2 })
+        Some(ReservedRange { counter: at, jump_to, limit, top_up_at: limit - ahead / 2 })
     }
 
     /// Cancels all reservations in memory, and returns each counter's unused range.
-    pub(in crate::srtp) fn give_up_reserve(&self) -> Vec<UnusedRange> {
+    pub(in crate::srtp) fn cancel_reservations(&self) -> Vec<UnusedRange> {
         let cancel = |counter: &super::Counter| {
             let next = counter.next.load(SeqCst);
-            counter.low_at.store(next, Relaxed);
+            counter.top_up_at.store(next, Relaxed);
             let old_limit = counter.limit.swap(next, SeqCst);
             UnusedRange { start: next, end: old_limit }
         };

@@ -11,35 +11,35 @@ use std::time::Duration;
 /// The range of the reserve size: the number of indexes that an idle counter reserves in advance. A
 /// crash forfeits these indexes. Each start halves the size, and it grows back with uptime. A crash
 /// loop therefore cannot use up indexes faster than the size grows.
-pub(super) const RESERVE: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
+pub(super) const RESERVE_SIZES: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
 const RESERVE_GROWTH_PER_SECOND: u64 = 1 << 10;
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The reserve size of this run.
 pub(super) struct Reserve {
     /// The current size, in SRTCP indexes.
-    pub ahead: u32,
-    first: u32,
+    pub size: u32,
+    initial_size: u32,
     /// The time of the first top-up check, on the reserving thread's clock.
-    since: Option<Duration>,
+    first_check: Option<Duration>,
 }
 
 impl Reserve {
     pub fn new(size: u32) -> Self {
-        Self { ahead: size, first: size, since: None }
+        Self { size, initial_size: size, first_check: None }
     }
 
     /// Returns the size to which the reserve may have grown, `elapsed` after the first top-up
     /// check.
-    fn grown(&self, elapsed: Duration) -> u32 {
-        let grown = u64::from(self.first) + elapsed.as_secs() * RESERVE_GROWTH_PER_SECOND;
-        grown.min((*RESERVE.end()).into()) as u32
+    fn size_after(&self, elapsed: Duration) -> u32 {
+        let grown = u64::from(self.initial_size) + elapsed.as_secs() * RESERVE_GROWTH_PER_SECOND;
+        grown.min((*RESERVE_SIZES.end()).into()) as u32
     }
 }
 
 /// Returns the reserve size for a new run: half the stored size, or the maximum if none is stored.
 pub(super) fn reserve_at_start(stored: Option<u32>) -> u32 {
-    stored.map_or(u32::MAX, |stored| stored / 2).clamp(*RESERVE.start(), *RESERVE.end())
+    stored.map_or(u32::MAX, |stored| stored / 2).clamp(*RESERVE_SIZES.start(), *RESERVE_SIZES.end())
 }
 
 impl Ledgers {
@@ -84,7 +84,7 @@ impl Ledgers {
     ) -> Result<(), StoreError> {
         let counters: Vec<_> = ssrcs.map(|ssrc| CounterKind::Srtcp.counter_of(ssrc)).collect();
         match &*lock(&self.0.reserve) {
-            Some(reserve) if !counters.is_empty() => self.0.move_marks(reserve.ahead, &counters),
+            Some(reserve) if !counters.is_empty() => self.0.top_up_marks(reserve.size, &counters),
             _ => Ok(()),
         }
     }
@@ -95,7 +95,7 @@ impl Ledgers {
         let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
         let open = lock(&self.0.open);
         let mut reserve = lock(&self.0.reserve);
-        self.0.counters.give_up_reserve();
+        self.0.counters.cancel_reservations();
         let minimum = &open.latest_baseline.positions;
         let size = self.0.counters.reserve(journal, reserve_at_start, minimum, &[])?;
         *reserve = Some(Reserve::new(size));
@@ -106,7 +106,7 @@ impl Ledgers {
     pub(crate) fn abandon(&self) {
         let old_reserve = lock(&self.0.reserve).take();
         if old_reserve.is_some() {
-            self.0.counters.give_up_reserve();
+            self.0.counters.cancel_reservations();
         }
     }
 
@@ -117,15 +117,15 @@ impl Ledgers {
         let Some(old_reserve) = reserve.take() else { return Ok(()) };
         // A clean stop forfeits nothing, so double the size to cancel the halving at the next
         // start.
-        let size_to_store = 2 * old_reserve.ahead;
-        let unused = self.0.counters.give_up_reserve();
+        let size_to_store = 2 * old_reserve.size;
+        let unused = self.0.counters.cancel_reservations();
         let Some(journal) = self.0.journal.as_deref() else { return Ok(()) };
         release_ranges(journal, &unused, size_to_store)?;
         if journal.is_shared() {
             return Ok(());
         }
         // Make the next run start from the marks just written, even if this run used no index.
-        journal.begin_spending();
+        journal.record_first_use();
         write_corrections(journal, open.by_key.drain())
     }
 }
@@ -134,7 +134,7 @@ impl Shared {
     /// Raises the high-water marks of the counters that need it, using the reserve size `size`.
     /// Each occurrence of a counter in `expected` reserves one extra index. The caller holds the
     /// `reserve` lock.
-    pub(super) fn move_marks(&self, size: u32, expected: &[usize]) -> Result<(), StoreError> {
+    pub(super) fn top_up_marks(&self, size: u32, expected: &[usize]) -> Result<(), StoreError> {
         let Some(journal) = self.journal.as_deref() else { return Ok(()) };
         let no_minimum = super::initial_baseline().positions;
         self.counters.reserve(journal, |_| size, &no_minimum, expected).map(drop)
@@ -151,7 +151,7 @@ impl Shared {
         }
         let reserve = lock(&self.reserve);
         if let Some(reserve) = &*reserve {
-            self.counters.reserve(journal, |_| reserve.ahead, &minimum, &[])?;
+            self.counters.reserve(journal, |_| reserve.size, &minimum, &[])?;
         }
         Ok(())
     }
@@ -161,13 +161,13 @@ impl Shared {
     fn top_up(&self, uptime: Duration) -> Result<(), StoreError> {
         let mut reserve = lock(&self.reserve);
         let Some(reserve) = reserve.as_mut() else { return Ok(()) };
-        let first_check = *reserve.since.get_or_insert(uptime);
-        let grown = reserve.grown(uptime.saturating_sub(first_check));
-        let size = reserve.ahead;
-        let is_worth_a_write = grown > size && grown >= (2 * size).min(*RESERVE.end());
+        let first_check = *reserve.first_check.get_or_insert(uptime);
+        let grown = reserve.size_after(uptime.saturating_sub(first_check));
+        let size = reserve.size;
+        let is_worth_a_write = grown > size && grown >= (2 * size).min(*RESERVE_SIZES.end());
         if is_worth_a_write || self.counters.is_running_low() {
-            self.move_marks(grown, &[])?;
-            reserve.ahead = grown;
+            self.top_up_marks(grown, &[])?;
+            reserve.size = grown;
         }
         Ok(())
     }

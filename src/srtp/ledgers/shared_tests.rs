@@ -222,6 +222,6 @@ fn a_key_uses_no_index_from_before_its_baseline() {
     assert_eq!(take(&open(&behind, 2), 0), Some(far));
     // Half of the first key's life is used, although neither sidecar sent under it.
     let old = open(&ahead, 1);
-    old.note_sender(CounterKind::Srtcp);
+    old.record_sender(CounterKind::Srtcp);
     assert!(ahead.key_usage()(&old) >= 0.5);
 }

@@ -31,16 +31,16 @@ impl Ledgers {
     pub(crate) fn freeze_marks(&self) -> Result<Option<FrozenMarks<'_>>, StoreError> {
         let keys = lock(&self.0.open);
         let reserve = lock(&self.0.reserve);
-        let Some(size) = reserve.as_ref().map(|reserve| reserve.ahead) else { return Ok(None) };
+        let Some(size) = reserve.as_ref().map(|reserve| reserve.size) else { return Ok(None) };
         // The new process will use the reserved indexes, so a later start must not conclude that
         // they are unused.
-        let is_use_recorded = self.0.counters.may_spend();
+        let is_use_recorded = self.0.counters.ensure_use_recorded();
         if !is_use_recorded {
             return Err(StoreError::failed(
                 "cannot remove the record of unused SRTP indexes from shared memory",
             ));
         }
-        self.0.move_marks(size, &[])?;
+        self.0.top_up_marks(size, &[])?;
         Ok(Some(FrozenMarks { ledgers: self, reserve, keys }))
     }
 
@@ -74,7 +74,7 @@ impl FrozenMarks<'_> {
         let implied =
             self.keys.by_key.iter().filter(|(_, entry)| entry.ledger.has_implied_streams());
         LedgersSnapshot {
-            reserve: self.reserve.as_ref().map_or(0, |reserve| reserve.ahead),
+            reserve: self.reserve.as_ref().map_or(0, |reserve| reserve.size),
             counters: self.ledgers.0.counters.snapshot(),
             implied: implied.map(|(key, entry)| (*key, entry.ledger.implied_streams())).collect(),
         }

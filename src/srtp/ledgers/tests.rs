@@ -72,7 +72,7 @@ fn open(ledgers: &Ledgers, number: u128) -> Arc<Ledger> {
 /// Simulates a start of mb2u. Returns the ledgers, and the ledger of key 0. Dropping them without
 /// `close` simulates a crash.
 fn start(disk: &Arc<Disk>) -> (Ledgers, Arc<Ledger>) {
-    let ledgers = Ledgers::journalled(disk.clone()).unwrap();
+    let ledgers = Ledgers::with_journal(disk.clone()).unwrap();
     let ledger = open(&ledgers, 0);
     (ledgers, ledger)
 }
@@ -116,8 +116,8 @@ fn a_crash_loop_cannot_use_up_a_key_in_under_three_days() {
         let period = Duration::from_millis(period_ms);
         let run = || {
             let (ledgers, ledger) = start(&disk);
-            ledger.note_sender(CounterKind::Roc);
-            ledger.note_sender(CounterKind::Srtcp);
+            ledger.record_sender(CounterKind::Roc);
+            ledger.record_sender(CounterKind::Srtcp);
             let usage = ledgers.key_usage()(&ledger);
             // The SRTCP traffic of a bearer with 25 conversations.
             for _ in 0..25 + period_ms / 20 {
@@ -147,8 +147,8 @@ fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
     assert_eq!([take_index(&old, 7), take_roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
     let fresh = open(&ledgers, 1);
     assert_eq!((take_index(&fresh, 7), take_roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
-    old.note_sender(CounterKind::Srtcp);
-    fresh.note_sender(CounterKind::Srtcp);
+    old.record_sender(CounterKind::Srtcp);
+    fresh.record_sender(CounterKind::Srtcp);
     assert!(ledgers.key_usage()(&old) == 1.0 && ledgers.key_usage()(&fresh) < 1e-6);
     // Neither a restart nor further wraps of the counter make the old key usable again.
     disk.move_to(CounterKind::Srtcp, 5 << 31);
@@ -186,9 +186,9 @@ fn a_key_on_1000_conversations_lasts_months() {
 #[test]
 fn implied_and_carried_streams_of_one_key_never_share_a_roc() {
     let (_ledgers, ledger) = start(&Arc::default());
-    assert_eq!(ledger.implied_index(7, 100), Ok(100));
+    assert_eq!(ledger.allocate_implied_index(7, 100), Ok(100));
     assert_eq!(take_roc(&ledger, 7), Ok(4));
-    assert_eq!(ledger.implied_index(7, 101), Err(Error::KeyExhausted));
+    assert_eq!(ledger.allocate_implied_index(7, 101), Err(Error::KeyExhausted));
 }
 
 #[test]
@@ -217,6 +217,6 @@ fn unused_ledgers_are_evicted_and_reopen_with_their_state() {
     }
     assert!(lock(&ledgers.0.open).by_key.len() < 100);
     assert!(Arc::ptr_eq(&open(&ledgers, 1), &in_use));
-    assert_eq!(open(&ledgers, 0).implied_index(7, 0), Err(Error::KeyExhausted));
+    assert_eq!(open(&ledgers, 0).allocate_implied_index(7, 0), Err(Error::KeyExhausted));
     assert_eq!(take_roc(&open(&ledgers, 0), 7), Ok(4));
 }

@@ -46,7 +46,7 @@ pub(super) struct Buffers {
     head: u16,
     tail: u16,
     /// The buffers that have been read, and have not yet been published to the kernel again.
-    returned: Vec<u16>,
+    released: Vec<u16>,
     /// How many of the buffers have been put into use so far. They are the ones with the lowest IDs.
     in_use: u16,
     is_registered: bool,
@@ -60,7 +60,7 @@ impl Buffers {
             memory: vec![0; usize::from(BUFFERS) * BUFFER_LEN],
             head: 0,
             tail: 0,
-            returned: (0..INITIAL_BUFFERS).collect(),
+            released: (0..INITIAL_BUFFERS).collect(),
             in_use: INITIAL_BUFFERS,
             is_registered: false,
         }
@@ -78,7 +78,7 @@ impl Buffers {
         // After a registration, the kernel starts again at the first entry. So take back the unused buffers, and
         // publish them again from there.
         while self.head != self.tail {
-            self.returned.push(self.entries.0[usize::from(self.head % BUFFERS)].bid());
+            self.released.push(self.entries.0[usize::from(self.head % BUFFERS)].bid());
             self.head = self.head.wrapping_add(1);
         }
         self.head = 0;
@@ -108,7 +108,7 @@ impl Buffers {
     pub fn add_more(&mut self) {
         let before = self.in_use;
         self.in_use = BUFFERS.min(2 * before);
-        self.returned.extend(before..self.in_use);
+        self.released.extend(before..self.in_use);
     }
 
     /// Records that the kernel has taken one buffer from the ring.
@@ -117,7 +117,7 @@ impl Buffers {
     }
 
     pub fn release(&mut self, id: u16) {
-        self.returned.push(id);
+        self.released.push(id);
     }
 
     fn set(&mut self, position: u16, id: u16) {
@@ -132,7 +132,7 @@ impl Buffers {
     /// just read go first, so that the same few stay in the CPU cache.
     pub fn publish(&mut self) {
         let mut first = self.head;
-        while let Some(id) = self.returned.pop() {
+        while let Some(id) = self.released.pop() {
             if first != self.tail {
                 // Move the buffer that occupies this position to the end of the ring.
                 let displaced = self.entries.0[usize::from(first % BUFFERS)].bid();

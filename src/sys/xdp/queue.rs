@@ -62,7 +62,7 @@ pub(crate) struct Queue {
 // SAFETY: the pointers in the slabs and in `unsent` lead only into `frames`, which moves with them.
 unsafe impl Send for Queue {}
 
-fn cause(error: SocketError) -> io::Error {
+fn to_io_error(error: SocketError) -> io::Error {
     let cause = error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
     cause.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
 }
@@ -85,7 +85,7 @@ impl Queue {
 
     fn try_to_bind(interface: u32, queue: u32, options: QueueOptions) -> io::Result<Self> {
         let QueueOptions { to_receive, to_send, forces_copy } = options;
-        let mut builder = XdpSocketBuilder::new().map_err(cause)?;
+        let mut builder = XdpSocketBuilder::new().map_err(to_io_error)?;
         let frame_size = FrameSize::TwoK;
         let frame_count = to_receive + to_send;
         let layout = UmemCfgBuilder { frame_size, frame_count, ..UmemCfgBuilder::default() };
@@ -100,7 +100,8 @@ impl Queue {
         let sizes = sizes.build().map_err(io::Error::other)?;
         // Without `XDP_USE_NEED_WAKEUP`, a zero-copy driver polls without end while it cannot refill
         // its ring.
-        let (mut rings, mut flags) = builder.build_wakable_rings(&frames, sizes).map_err(cause)?;
+        let (mut rings, mut flags) =
+            builder.build_wakable_rings(&frames, sizes).map_err(to_io_error)?;
         if forces_copy {
             flags.force_copy();
         }
@@ -108,7 +109,7 @@ impl Queue {
         // SAFETY: `frames` lives as long as the ring, and the kernel holds its pages beyond that.
         unsafe { rings.fill_ring.enqueue(&mut frames, to_receive as usize, false)? };
         let index = xdp::nic::NicIndex::new(interface);
-        let socket = builder.bind(index, queue, flags).map_err(cause)?;
+        let socket = builder.bind(index, queue, flags).map_err(to_io_error)?;
         let options = get_option::<1>(&borrow(&socket), libc::SOL_XDP, libc::XDP_OPTIONS);
         Ok(Self {
             is_zero_copy: options.is_some_and(|[flags]| flags & libc::XDP_OPTIONS_ZEROCOPY != 0),

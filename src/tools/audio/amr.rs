@@ -41,7 +41,7 @@ pub(super) type Frame = SmallVec<[u8; 64]>;
 struct Bits<'a> {
     bytes: &'a [u8],
     /// The position of the next bit to read.
-    at: usize,
+    bit_position: usize,
     /// Whether a padding bit, which must be zero, was set.
     has_nonzero_padding: bool,
 }
@@ -52,15 +52,16 @@ impl Bits<'_> {
     fn take(&mut self, count: usize) -> Option<u8> {
         let octet = |at| self.bytes.get(at).copied().unwrap_or(0);
         let pair =
-            u16::from_be_bytes([octet(self.at / 8), octet(self.at / 8 + 1)]) << (self.at % 8);
-        self.at += count;
+            u16::from_be_bytes([octet(self.bit_position / 8), octet(self.bit_position / 8 + 1)])
+                << (self.bit_position % 8);
+        self.bit_position += count;
         let mask = 0xff00_u16 >> count;
         let value = ((pair >> 8) & mask) as u8;
-        (self.at <= 8 * self.bytes.len()).then_some(value)
+        (self.bit_position <= 8 * self.bytes.len()).then_some(value)
     }
 
     fn align(&mut self) {
-        let padding = self.take(self.at.next_multiple_of(8) - self.at);
+        let padding = self.take(self.bit_position.next_multiple_of(8) - self.bit_position);
         self.has_nonzero_padding |= padding != Some(0);
     }
 }
@@ -75,7 +76,7 @@ pub(super) struct Payload {
 /// Splits a payload into frames. Returns `None` unless the table of contents accounts for exactly
 /// the payload's length.
 pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Payload> {
-    let mut bits = Bits { bytes, at: 0, has_nonzero_padding: false };
+    let mut bits = Bits { bytes, bit_position: 0, has_nonzero_padding: false };
     let end_field = |bits: &mut Bits| {
         if packing == Packing::OctetAligned {
             bits.align();
@@ -108,7 +109,7 @@ pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Paylo
     bits.align();
     let is_clean =
         !bits.has_nonzero_padding && frames.iter().all(|frame| frame[0] & QUALITY_FLAG != 0);
-    (bits.at == 8 * bytes.len()).then_some(Payload { frames, is_clean })
+    (bits.bit_position == 8 * bytes.len()).then_some(Payload { frames, is_clean })
 }
 
 /// Whether a payload, in either packing, holds nothing but NO_DATA and SPEECH_LOST frames.

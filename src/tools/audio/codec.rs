@@ -8,7 +8,7 @@ use std::fmt;
 use std::str::FromStr;
 
 /// The first dynamic RTP payload type. The next three constants are static payload types.
-pub(super) const FIRST_DYNAMIC: u8 = 96;
+pub(super) const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const COMFORT_NOISE: u8 = 13;
@@ -125,7 +125,7 @@ impl fmt::Display for Codec {
 /// noise.
 pub(super) fn may_be_speech(rtp: Rtp) -> bool {
     let (payload_type, len) = (rtp.payload_type(), rtp.payload().len());
-    let is_telephone_event = len == EVENT_LEN && payload_type >= FIRST_DYNAMIC;
+    let is_telephone_event = len == EVENT_LEN && payload_type >= FIRST_DYNAMIC_PAYLOAD_TYPE;
     len > 0 && payload_type != COMFORT_NOISE && !is_telephone_event
 }
 
@@ -184,11 +184,12 @@ impl CodecOverrides {
 /// together against the static ones, since each talker's SDP may give one codec a different number.
 pub(super) fn commonest_payload_type(packets: &[Rtp]) -> Option<u8> {
     let types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
-    let dynamic_count = types.iter().filter(|&&other| other >= FIRST_DYNAMIC).count();
+    let dynamic_count = types.iter().filter(|&&other| other >= FIRST_DYNAMIC_PAYLOAD_TYPE).count();
     // `max_by_key` would return the last of several equal types, so the order is reversed instead.
     types.iter().copied().min_by_key(|&payload_type| {
         let own_count = types.iter().filter(|&&other| other == payload_type).count();
-        let pooled_count = if payload_type >= FIRST_DYNAMIC { dynamic_count } else { own_count };
+        let pooled_count =
+            if payload_type >= FIRST_DYNAMIC_PAYLOAD_TYPE { dynamic_count } else { own_count };
         Reverse((pooled_count, own_count))
     })
 }

@@ -2,9 +2,9 @@
 
 use super::amr::Packing;
 use super::codec::{Codec, CodecOverrides};
-use super::sample::{DetectionSample, has_sound};
+use super::sample::{DetectionSample, has_audio};
 use super::stream::Stream;
-use super::timeline::LONGEST_SILENCE;
+use super::timeline::MAX_SILENCE;
 use super::{PAUSE, SpeechPacket};
 use crate::capture::OutputFile;
 use crate::clock::Nanos;
@@ -129,7 +129,7 @@ impl Player {
         // Skip the initial silence of a live source. The buffered packets are sent all at once,
         // so playback would otherwise lag by the length of that silence.
         let is_live = !self.options.is_paced;
-        for speech in sample.packets.iter().skip_while(|speech| is_live && !has_sound(speech.rtp()))
+        for speech in sample.packets.iter().skip_while(|speech| is_live && !has_audio(speech.rtp()))
         {
             self.play(speech, text)?;
         }
@@ -148,7 +148,7 @@ impl Player {
                 self.last_due = Some((Instant::now() - ICMP_WAIT, speech.time));
                 return Ok(());
             };
-            let gap = speech.time.saturating_sub(previous_time).min(LONGEST_SILENCE);
+            let gap = speech.time.saturating_sub(previous_time).min(MAX_SILENCE);
             let due = previous_due + Duration::from_nanos(gap);
             sleep(due.saturating_duration_since(Instant::now()));
             self.last_due = Some((due, speech.time));

@@ -20,7 +20,7 @@ use std::time::Instant;
 /// The number of recorded groups is limited, because each keeps a file open.
 const MAX_GROUPS: usize = 1000;
 /// The maximum number of characters of a group's ID in its file name.
-const LONGEST_NAME: usize = 100;
+const MAX_NAME_LEN: usize = 100;
 
 /// The result of recording one group.
 #[derive(Default, Serialize)]
@@ -57,9 +57,9 @@ pub(crate) struct Recorder {
     overrides: CodecOverrides,
     groups: BTreeMap<Name, Group>,
     /// Whether the warning about exceeding `MAX_GROUPS` has been logged.
-    is_full: bool,
+    has_warned_of_limit: bool,
     /// The packet time at which the files were last flushed.
-    flushed: Nanos,
+    last_flush_time: Nanos,
 }
 
 impl Recorder {
@@ -69,13 +69,19 @@ impl Recorder {
         crate::sys::raise_open_file_limit()?;
         let folder =
             Folder { path: path.into(), names: HashSet::default(), is_live, files: Vec::new() };
-        Ok(Self { folder, overrides, groups: BTreeMap::new(), is_full: false, flushed: 0 })
+        Ok(Self {
+            folder,
+            overrides,
+            groups: BTreeMap::new(),
+            has_warned_of_limit: false,
+            last_flush_time: 0,
+        })
     }
 
     pub(super) fn push(&mut self, id: &Name, speech: &SpeechPacket) -> Result<()> {
         if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(id) {
-            if !self.is_full {
-                self.is_full = true;
+            if !self.has_warned_of_limit {
+                self.has_warned_of_limit = true;
                 tracing::warn!(
                     "only the first {MAX_GROUPS} groups are recorded; select other groups with --group"
                 );
@@ -92,8 +98,8 @@ impl Recorder {
             group.start(id, &self.overrides, &mut self.folder)?;
         }
         // Flush every second, so that the files can be played even if the process is killed.
-        if speech.time.abs_diff(self.flushed) >= SECOND {
-            self.flushed = speech.time;
+        if speech.time.abs_diff(self.last_flush_time) >= SECOND {
+            self.last_flush_time = speech.time;
             for track in self.groups.values_mut().filter_map(|group| group.track.as_mut()) {
                 track.flush()?;
             }
@@ -163,7 +169,7 @@ impl Group {
             recording.codec = Some(codec.to_string());
         }
         let create = |extension: &str| {
-            let path = folder.path_for(id, extension);
+            let path = folder.reserve_path(id, extension);
             recording.file = Some(path.display().to_string());
             folder.create(&path)
         };
@@ -198,12 +204,12 @@ impl Folder {
 
     /// Reserves a unique path for the group's file. The name has no characters that are special to
     /// a file system, a shell or a player.
-    fn path_for(&mut self, group: &str, extension: &str) -> PathBuf {
+    fn reserve_path(&mut self, group: &str, extension: &str) -> PathBuf {
         let sanitize = |letter: char| {
             if letter.is_ascii_alphanumeric() || "@.-+".contains(letter) { letter } else { '_' }
         };
         let name = String::from_iter(
-            group.strip_prefix("sip:").unwrap_or(group).chars().take(LONGEST_NAME).map(sanitize),
+            group.strip_prefix("sip:").unwrap_or(group).chars().take(MAX_NAME_LEN).map(sanitize),
         );
         let trimmed = name.trim_start_matches(['.', '-', '_']);
         let stem = if trimmed.is_empty() { "group" } else { trimmed };

@@ -18,26 +18,27 @@ const MAX_BUFFERED_PACKETS: usize = 500;
 pub(super) struct DetectionSample {
     pub packets: Vec<SpeechPacket>,
     /// How many of `packets` contain audio.
-    with_sound: usize,
+    packets_with_audio: usize,
 }
 
 impl DetectionSample {
     pub fn push(&mut self, speech: &SpeechPacket) {
-        if has_sound(speech.rtp()) {
-            self.with_sound += 1;
+        if has_audio(speech.rtp()) {
+            self.packets_with_audio += 1;
         } else if self.packets.len() >= MAX_BUFFERED_PACKETS {
-            self.packets.pop_if(|last| !has_sound(last.rtp()));
+            self.packets.pop_if(|last| !has_audio(last.rtp()));
         }
         self.packets.push(speech.clone());
     }
 
     pub fn is_full(&self) -> bool {
-        self.with_sound >= FULL_SAMPLE
+        self.packets_with_audio >= FULL_SAMPLE
     }
 
     /// Whether the codec can be determined from this partial sample, now that the talker has paused.
     pub fn is_enough_at_a_pause(&self, overrides: &CodecOverrides) -> bool {
-        self.with_sound >= SHORT_SAMPLE || (overrides.codec.is_some() && !self.packets.is_empty())
+        self.packets_with_audio >= SHORT_SAMPLE
+            || (overrides.codec.is_some() && !self.packets.is_empty())
     }
 
     pub fn codec(&self, overrides: &CodecOverrides) -> Option<Codec> {
@@ -52,12 +53,12 @@ impl DetectionSample {
     /// Returns the packets with audio, or all packets if none has any.
     fn evidence(&self) -> Vec<Rtp<'_>> {
         let packets = self.packets.iter().map(SpeechPacket::rtp);
-        packets.filter(|rtp| self.with_sound == 0 || has_sound(*rtp)).collect()
+        packets.filter(|rtp| self.packets_with_audio == 0 || has_audio(*rtp)).collect()
     }
 }
 
 /// Whether a packet has more than empty AMR frames. A packet of NO_DATA frames is the same in AMR
 /// and AMR-WB, so it does not show the codec.
-pub(super) fn has_sound(rtp: Rtp) -> bool {
+pub(super) fn has_audio(rtp: Rtp) -> bool {
     !amr::has_only_empty_frames(rtp.payload())
 }

@@ -3,7 +3,7 @@
 
 use super::SpeechPacket;
 use super::amr;
-use super::codec::{Codec, FIRST_DYNAMIC, Law};
+use super::codec::{Codec, FIRST_DYNAMIC_PAYLOAD_TYPE, Law};
 use super::timeline::Timeline;
 use crate::wire::rtp::{self, Rtp};
 use std::collections::VecDeque;
@@ -78,7 +78,7 @@ impl Stream {
         let payload_type = rtp.payload_type();
         let marker_bit = packet[1] & 0x80;
         packet[1] = marker_bit | self.payload_type;
-        let are_both_dynamic = payload_type.min(self.payload_type) >= FIRST_DYNAMIC;
+        let are_both_dynamic = payload_type.min(self.payload_type) >= FIRST_DYNAMIC_PAYLOAD_TYPE;
         match (&self.codec, Law::of(payload_type)) {
             _ if payload_type == self.payload_type => {}
             (Some(Codec::G711(stream_law)), Some(law)) => {

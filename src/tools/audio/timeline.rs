@@ -6,7 +6,7 @@ use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::rtp;
 
 /// A longer silence is shortened to this.
-pub(super) const LONGEST_SILENCE: Nanos = 60 * SECOND;
+pub(super) const MAX_SILENCE: Nanos = 60 * SECOND;
 /// A talker who has sent nothing for this long is considered to have stopped.
 const TALKER_TIMEOUT: Nanos = 400 * MILLISECOND;
 /// A talker who has only just begun is considered to have stopped sooner: after this time plus the
@@ -72,7 +72,7 @@ impl Timeline {
 
     /// Converts a duration to samples, after limiting it to the maximum length of a silence.
     fn samples(&self, time: Nanos) -> i64 {
-        (time.min(LONGEST_SILENCE) * u64::from(self.rate) / SECOND) as i64
+        (time.min(MAX_SILENCE) * u64::from(self.rate) / SECOND) as i64
     }
 
     /// Adds a packet of `len` samples to the timeline, and returns its position. Returns `None` if
@@ -135,7 +135,7 @@ impl Timeline {
         let latest_len = (latest.end - latest.position) as i64;
         let goes_back = is_new && step < 0 && step + len as i64 <= latest_len;
         let plausible_steps =
-            step_by_arrival - self.samples(max_lag)..=max_step.min(self.samples(LONGEST_SILENCE));
+            step_by_arrival - self.samples(max_lag)..=max_step.min(self.samples(MAX_SILENCE));
         (rtp.ssrc() == latest.ssrc && !goes_back && plausible_steps.contains(&step)).then_some(step)
     }
 

@@ -18,7 +18,7 @@ pub(super) struct Track {
     is_format_forced: bool,
     timeline: Timeline,
     /// The reordering buffer, keyed by position in the file's units (samples or frames).
-    waiting: BTreeMap<u64, AudioChunk>,
+    reorder_buffer: BTreeMap<u64, AudioChunk>,
     /// The end of the speech that was sent, including missed packets, in the file's units.
     end: u64,
     /// The number of packets that were skipped because they were in another codec, from an
@@ -30,7 +30,15 @@ impl Track {
     pub fn new(file: AudioFile, rate: u32, is_format_forced: bool) -> Self {
         let timeline = Timeline::new(rate);
         let waiting = BTreeMap::new();
-        Self { file, rate: rate.into(), is_format_forced, timeline, waiting, end: 0, left_out: 0 }
+        Self {
+            file,
+            rate: rate.into(),
+            is_format_forced,
+            timeline,
+            reorder_buffer: waiting,
+            end: 0,
+            left_out: 0,
+        }
     }
 
     pub fn add(&mut self, speech: &SpeechPacket) -> Result<()> {
@@ -41,9 +49,9 @@ impl Track {
         self.end = self.end.max(position + audio.len());
         // With redundancy, a longer packet may start where another did.
         let is_longest_here =
-            self.waiting.get(&position).is_none_or(|buffered| buffered.len() < audio.len());
+            self.reorder_buffer.get(&position).is_none_or(|buffered| buffered.len() < audio.len());
         if speech.is_received && is_longest_here {
-            self.waiting.insert(position, audio);
+            self.reorder_buffer.insert(position, audio);
         }
         self.write_all_but(REORDER_BUFFER_PACKETS)
     }
@@ -63,8 +71,8 @@ impl Track {
 
     /// Writes the oldest buffered packets to the file, until at most `kept` remain.
     fn write_all_but(&mut self, kept: usize) -> Result<()> {
-        while self.waiting.len() > kept {
-            let Some((position, audio)) = self.waiting.pop_first() else { break };
+        while self.reorder_buffer.len() > kept {
+            let Some((position, audio)) = self.reorder_buffer.pop_first() else { break };
             self.file.write_at(position, &audio)?;
         }
         Ok(())

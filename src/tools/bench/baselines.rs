@@ -100,7 +100,7 @@ pub(crate) fn relay_in_batches(
             while count == ReceiveBatch::CAPACITY {
                 count = received.receive(&sockets[event.token().0], ReceiveBatch::CAPACITY)?;
                 for datagram in received.iter() {
-                    sender.take(datagram.from, datagram.bytes, &mut batch)?;
+                    sender.enqueue(datagram.from, datagram.bytes, &mut batch)?;
                 }
             }
         }
@@ -111,7 +111,12 @@ pub(crate) fn relay_in_batches(
 
 trait Sender {
     /// Queues a received datagram for the destinations of its call.
-    fn take(&mut self, from: SocketAddr, datagram: &[u8], batch: &mut SendBatch) -> io::Result<()>;
+    fn enqueue(
+        &mut self,
+        from: SocketAddr,
+        datagram: &[u8],
+        batch: &mut SendBatch,
+    ) -> io::Result<()>;
 
     fn flush(&mut self, _batch: &mut SendBatch) -> io::Result<()> {
         Ok(())
@@ -165,7 +170,7 @@ impl ToBearers {
 }
 
 impl Sender for ToBearers {
-    fn take(&mut self, from: SocketAddr, datagram: &[u8], _: &mut SendBatch) -> io::Result<()> {
+    fn enqueue(&mut self, from: SocketAddr, datagram: &[u8], _: &mut SendBatch) -> io::Result<()> {
         if let Some(&bearer) = self.bearer_of.get(&from) {
             let Bearer { bytes, datagrams, .. } = &mut self.bearers[bearer];
             datagrams.push(bytes.len()..bytes.len() + datagram.len());
@@ -206,7 +211,12 @@ impl ToMembers {
 }
 
 impl Sender for ToMembers {
-    fn take(&mut self, from: SocketAddr, datagram: &[u8], batch: &mut SendBatch) -> io::Result<()> {
+    fn enqueue(
+        &mut self,
+        from: SocketAddr,
+        datagram: &[u8],
+        batch: &mut SendBatch,
+    ) -> io::Result<()> {
         let range = self.bytes.len()..self.bytes.len() + datagram.len();
         self.bytes.extend_from_slice(datagram);
         for &member in self.members_of.get(&from).into_iter().flatten() {

@@ -85,7 +85,7 @@ impl Testbed<'_> {
     fn open_endpoints(&self, topology: Topology) -> Result<Box<dyn TrafficEndpoints>> {
         Ok(match &self.link {
             Some(link) => Box::new(VethEndpoints::open(link, topology)?),
-            None => Box::new(loopback::Loopback::open(topology.sinks())?),
+            None => Box::new(loopback::Loopback::open(topology.sink_count())?),
         })
     }
 }

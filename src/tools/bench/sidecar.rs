@@ -102,8 +102,8 @@ pub(super) fn start(
     );
     let mut file = ConfigText { text, bearer_template, endpoints, keys: Vec::new() };
     let port_of = |call| endpoints.relay_port(if workload.port_per_call { call } else { 0 });
-    let listen: Vec<_> = (0..topology.talkers()).map(port_of).collect();
-    for bearer in 0..topology.bearers() {
+    let listen: Vec<_> = (0..topology.talker_count()).map(port_of).collect();
+    for bearer in 0..topology.bearer_count() {
         file.add_bearer(Sink::Bearer(bearer))?;
     }
     for (call, &listen) in listen.iter().enumerate().take(topology.calls) {

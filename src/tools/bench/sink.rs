@@ -31,7 +31,7 @@ impl Default for Deliveries {
 }
 
 pub(super) struct Sinks {
-    audience: Topology,
+    topology: Topology,
     /// The ROHC decompressors, indexed by sink number.
     decompressors: Vec<Decompressor>,
     /// The SRTP receivers, indexed by call.
@@ -41,7 +41,7 @@ pub(super) struct Sinks {
     /// A buffer for the decompressed packet.
     ip: Vec<u8>,
     /// A buffer for the decrypted packet.
-    clear: Vec<u8>,
+    plaintext: Vec<u8>,
     /// A buffer for the packet as its talker sent it.
     expected: Vec<u8>,
     /// The names of the plotted calls, followed by the name of the plotted bearer.
@@ -58,12 +58,12 @@ pub(super) struct Sinks {
 impl Sinks {
     pub fn new(topology: Topology) -> Self {
         Self {
-            audience: topology,
+            topology,
             decompressors: Vec::new(),
             receivers: Vec::new(),
             is_mb2u: false,
             ip: Vec::new(),
-            clear: Vec::new(),
+            plaintext: Vec::new(),
             expected: Vec::new(),
             names: (0..TRACED_CALLS)
                 .map(|call| format!("c{call}").into())
@@ -81,7 +81,7 @@ impl Sinks {
         self.is_mb2u = true;
         self.receivers = keys.iter().map(Receiver::new).collect();
         if announced.compression == Some(Compression::Rohc) {
-            self.decompressors = (0..self.audience.sinks())
+            self.decompressors = (0..self.topology.sink_count())
                 .map(|_| Decompressor::new(announced.max_cid))
                 .collect::<Result<_, _>>()?;
         }
@@ -89,7 +89,7 @@ impl Sinks {
     }
 
     pub fn receive(&mut self, sink_number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
-        let sink = self.audience.sink(sink_number);
+        let sink = self.topology.sink_with_number(sink_number);
         let outcome = self.check(sink, datagram, at, talkers);
         if outcome.is_none() {
             self.wrong += 1;
@@ -108,7 +108,12 @@ impl Sinks {
         }
         let payload = if is_tunnel { Datagram::parse(ip)?.payload } else { datagram };
         if sink == Sink::Bearer(0) {
-            self.trace.bearer_sent(at, &self.names[TRACED_CALLS], datagram.len(), ip.len());
+            self.trace.record_bearer_packet(
+                at,
+                &self.names[TRACED_CALLS],
+                datagram.len(),
+                ip.len(),
+            );
         }
         if rtp::is_rtcp(payload) {
             return Some(());
@@ -119,24 +124,24 @@ impl Sinks {
             && let Some(packet) = compressed
         {
             let header_len = datagram.len() + rtp::FIXED_LEN - payload.len();
-            self.trace.media_sent(packet.format, header_len);
+            self.trace.record_header_format(packet.format, header_len);
         }
         if call < TRACED_CALLS && sink != Sink::OtherMember {
             let is_media = true;
-            self.trace.call_sent(at, &self.names[call], is_media);
+            self.trace.record_call_packet(at, &self.names[call], is_media);
         }
         // Only one sink per call decrypts, because SRTP would reject a duplicate as a replay.
         let is_decrypting_sink = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);
         if is_decrypting_sink && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
-            self.clear.clear();
+            self.plaintext.clear();
             self.expected.clear();
-            self.receivers[call].unprotect(payload, &mut self.clear).ok()?;
+            self.receivers[call].unprotect(payload, &mut self.plaintext).ok()?;
             talkers.voice.write(number, rtp.ssrc(), &mut self.expected);
-            if self.clear != self.expected {
+            if self.plaintext != self.expected {
                 return None;
             }
         }
-        let is_emergency = call == self.audience.calls;
+        let is_emergency = call == self.topology.calls;
         let deliveries = if is_emergency { &mut self.emergency } else { &mut self.ordinary };
         deliveries.count += 1;
         if due >= self.measure_from {

@@ -58,7 +58,7 @@ impl<'a> Talkers<'a> {
             let next = random.u64(..voice.len());
             Talker { origin: start + random.u64(..20 * MILLISECOND) - voice.time_of(next), next }
         };
-        let talkers: Vec<_> = (0..topology.talkers()).map(|_| talker()).collect();
+        let talkers: Vec<_> = (0..topology.talker_count()).map(|_| talker()).collect();
         let due = (0..)
             .zip(&talkers)
             .map(|(call, talker)| {

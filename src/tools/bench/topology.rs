@@ -36,11 +36,11 @@ impl Topology {
         Self { calls, calls_per_bearer, members, has_emergency }
     }
 
-    pub fn talkers(self) -> usize {
+    pub fn talker_count(self) -> usize {
         self.calls + usize::from(self.has_emergency)
     }
 
-    pub fn bearers(self) -> usize {
+    pub fn bearer_count(self) -> usize {
         if self.members > 0 { 0 } else { self.calls.div_ceil(self.calls_per_bearer) }
     }
 
@@ -60,21 +60,21 @@ impl Topology {
     }
 
     /// Returns the number of sinks, which is one more than the highest sink number.
-    pub fn sinks(self) -> usize {
-        Sink::Bearer(self.bearers().max(1)).number()
+    pub fn sink_count(self) -> usize {
+        Sink::Bearer(self.bearer_count().max(1)).number()
     }
 
     /// Returns the last sink whose packets must be read. The packets of later sinks may just be
     /// counted.
     pub fn last_sink_to_read(self) -> Sink {
         match self.members {
-            0 => Sink::Bearer(self.bearers() / READ_ONE_BEARER_IN),
+            0 => Sink::Bearer(self.bearer_count() / READ_ONE_BEARER_IN),
             _ => Sink::LastMember,
         }
     }
 
     /// Returns the sink with this number. It is the inverse of [`Sink::number`].
-    pub fn sink(self, number: usize) -> Sink {
+    pub fn sink_with_number(self, number: usize) -> Sink {
         match number {
             0 => Sink::EmergencyBearer,
             1 => Sink::EmergencyMember,

@@ -67,7 +67,7 @@ impl<W: Write> Converter<W> {
     /// Feeds a datagram to the pipeline with `from` as its source and `to` as its destination.
     /// Returns whether a call listens on `to`.
     pub fn feed(&mut self, captured: &Captured, from: SocketAddr, to: SocketAddr) -> Result<bool> {
-        let Some(port) = self.pipeline.port(to) else { return Ok(false) };
+        let Some(port) = self.pipeline.look_up_port(to) else { return Ok(false) };
         self.run_timers(captured.time)?;
         self.now = captured.time;
         let arrival = Arrival {
@@ -105,7 +105,7 @@ impl<W: Write> Converter<W> {
             let source = match packet.via {
                 Via::Bearer(slot) => {
                     let (name, outer_source) = &self.bearers[slot];
-                    self.trace.bearer_sent(self.now, name, len, len_without_rohc);
+                    self.trace.record_bearer_packet(self.now, name, len, len_without_rohc);
                     *outer_source
                 }
                 Via::Unicast(_) => {
@@ -124,8 +124,8 @@ impl<W: Write> Converter<W> {
                 (packet.via, self.pipeline.shard().call_of(packet.conversation))
             {
                 let is_media = packet.media.is_some();
-                self.trace.call_sent(self.now, call, is_media);
-                self.group_rate.sent(
+                self.trace.record_call_packet(self.now, call, is_media);
+                self.group_rate.record_packet(
                     self.now,
                     packet.conversation,
                     is_media,
@@ -134,7 +134,7 @@ impl<W: Write> Converter<W> {
                 );
                 if let Some(media) = packet.media {
                     if let Some(format) = media.format {
-                        self.trace.media_sent(format, header_after);
+                        self.trace.record_header_format(format, header_after);
                     }
                     let savings = self.calls.entry(call.clone()).or_default();
                     savings.media_packets += 1;

@@ -5,7 +5,7 @@ use crate::collections::Slot;
 use foldhash::HashMap;
 
 /// A packet after a longer gap is comfort noise, or the start of a talk spurt.
-const LONGEST_PACKET_TIME: Nanos = 100 * MILLISECOND;
+const MAX_SPEECH_GAP: Nanos = 100 * MILLISECOND;
 /// A longer gap between control messages means that the group was not being broadcast.
 const MAX_CONTROL_GAP: Nanos = 10 * SECOND;
 
@@ -27,7 +27,7 @@ pub(super) struct GroupRate {
 
 impl GroupRate {
     /// Records a packet of `len` octets that was sent on a bearer.
-    pub fn sent(
+    pub fn record_packet(
         &mut self,
         now: Nanos,
         conversation: Slot,
@@ -36,7 +36,7 @@ impl GroupRate {
         len_without_rohc: usize,
     ) {
         let (totals, max_gap) = if is_media {
-            (&mut self.speech, LONGEST_PACKET_TIME)
+            (&mut self.speech, MAX_SPEECH_GAP)
         } else {
             (&mut self.control, MAX_CONTROL_GAP)
         };

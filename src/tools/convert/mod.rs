@@ -83,7 +83,7 @@ pub(crate) fn convert(
     converter.run_timers(Nanos::MAX)?;
     converter.writer.out.flush()?;
     let status = converter.pipeline.status(Duration::from_nanos(converter.now));
-    let capture = packets.reader.contents();
+    let capture = packets.reader.counts();
     let name = packets.reader.name();
     let flows = packets.flows.all();
     let accounted_for = status.packets_in + unused.values().sum::<u64>();
@@ -129,7 +129,8 @@ fn feed_all(converter: &mut Converter<impl Write>, packets: &mut Classifier) -> 
         unused_rtcp += u64::from(is_rtcp && !has_call);
     }
     let flows = packets.flows.all().iter();
-    let for_no_call = flows.filter(|flow| converter.pipeline.port(flow.destination).is_none());
+    let for_no_call =
+        flows.filter(|flow| converter.pipeline.look_up_port(flow.destination).is_none());
     let unused_rtp: u64 = for_no_call.map(|flow| flow.packets).sum();
     Ok([(FOR_NO_CALL, unused_rtcp + unused_rtp)].into())
 }

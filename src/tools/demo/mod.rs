@@ -45,7 +45,7 @@ pub(crate) struct Handset {
     pub different: usize,
     /// Packets that the handset should have been able to play, but did not.
     pub missing: usize,
-    pub waits: LateEntryDelays,
+    pub late_entry_delays: LateEntryDelays,
 }
 
 pub(crate) struct Outcome {
@@ -196,7 +196,7 @@ fn simulate_handset(
     let mut latency = latency_histogram();
     let joined = joins_at.unwrap_or(0);
     for (at, payload) in on_air {
-        let talking_group = reference_listener.group_of(payload);
+        let talking_group = reference_listener.receive_and_identify_group(payload);
         let Some(since_joining) = at.checked_sub(joined) else { continue };
         let reception = listener.receive(payload).ok();
         if let Some(reception) = &reception {
@@ -204,7 +204,7 @@ fn simulate_handset(
         }
         let played = reception.filter(|reception| reception.group.is_some());
         if let Some(group) = &talking_group {
-            handset.waits.record(since_joining, group, played.is_some());
+            handset.late_entry_delays.record(since_joining, group, played.is_some());
         }
         let Some(speech) = played.and_then(|reception| reception.datagram) else { continue };
         let send_time = not_played.remove(speech.payload);

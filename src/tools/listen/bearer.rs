@@ -14,7 +14,7 @@ pub(super) struct TunedBearer {
     pub reference_listener: Option<Listener>,
     /// Detects captured datagrams that are several datagrams joined by segmentation offload. It is
     /// `None` for a live source, whose datagrams arrive already segmented.
-    pub joined: Option<GsoDetector>,
+    pub gso_detector: Option<GsoDetector>,
     pub loss: BurstLoss,
 }
 

@@ -11,7 +11,7 @@ pub(crate) struct BurstLoss {
     random: fastrand::Rng,
     /// The number of packets left to lose in this burst, plus one for the received packet that ends
     /// it.
-    left: u32,
+    remaining: u32,
 }
 
 impl BurstLoss {
@@ -30,7 +30,7 @@ impl BurstLoss {
             start_chance: 1.0 / mean_gap,
             burst,
             random: fastrand::Rng::with_seed(seed),
-            left: 0,
+            remaining: 0,
         }
     }
 
@@ -39,11 +39,11 @@ impl BurstLoss {
     }
 
     /// Advances by one packet, and returns whether that packet is lost.
-    pub(super) fn loses_next(&mut self) -> bool {
-        if self.left == 0 && self.random.f64() < self.start_chance {
-            self.left = self.burst + 1;
+    pub(super) fn draw_loss(&mut self) -> bool {
+        if self.remaining == 0 && self.random.f64() < self.start_chance {
+            self.remaining = self.burst + 1;
         }
-        self.left = self.left.saturating_sub(1);
-        self.left > 0
+        self.remaining = self.remaining.saturating_sub(1);
+        self.remaining > 0
     }
 }

@@ -57,7 +57,7 @@ type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
 pub(crate) struct BearerListeners<'a> {
     config: &'a Config,
     keys: Arc<[Key]>,
-    encrypted: GroupEncryption,
+    group_encryption: GroupEncryption,
     options: ListenOptions,
     audio_output: AudioOutput,
     /// The bearers, by destination. The value is `None` for a destination that is not a bearer.
@@ -67,11 +67,11 @@ pub(crate) struct BearerListeners<'a> {
     /// Where the timeline is printed.
     text: &'a mut dyn Write,
     /// The arrival time of the first datagram, from which `join_after` counts.
-    origin: Option<Nanos>,
+    first_datagram_time: Option<Nanos>,
     /// Time zero of the printed timeline: the first datagram, or an earlier event of the BM-SC.
-    first_line: Option<Nanos>,
+    timeline_origin: Option<Nanos>,
     report: ListenReport,
-    waits: LateEntryDelays,
+    late_entry_delays: LateEntryDelays,
 }
 
 impl<'a> BearerListeners<'a> {
@@ -84,17 +84,17 @@ impl<'a> BearerListeners<'a> {
     ) -> Result<Self> {
         Ok(Self {
             config,
-            encrypted: GroupEncryption::new(config),
+            group_encryption: GroupEncryption::new(config),
             audio_output,
             keys: config.catalog.keys().map(|(_, key)| srtp_key(key)).collect(),
             options,
             bearers: BTreeMap::new(),
             inner_packets: inner_packets.map(BufWriter::new).map(Writer::new).transpose()?,
             text,
-            origin: None,
-            first_line: None,
+            first_datagram_time: None,
+            timeline_origin: None,
             report: ListenReport::default(),
-            waits: LateEntryDelays::default(),
+            late_entry_delays: LateEntryDelays::default(),
         })
     }
 
@@ -127,7 +127,7 @@ impl<'a> BearerListeners<'a> {
 
     /// Prints an event of the simulated BM-SC in the timeline.
     pub fn print_bmsc_event(&mut self, time: Nanos, line: &str) -> Result<()> {
-        let timeline_start = *self.first_line.get_or_insert(time);
+        let timeline_start = *self.timeline_origin.get_or_insert(time);
         let elapsed = time.saturating_sub(timeline_start);
         Ok(writeln!(self.text, "{:9.3}  BM-SC  {line}", elapsed as f64 / 1e9)?)
     }
@@ -153,7 +153,10 @@ impl<'a> BearerListeners<'a> {
             name,
             listener: listener()?,
             reference_listener: needs_reference.then(listener).transpose()?,
-            joined: options.is_capture.then(|| GsoDetector::new(announced.max_cid)).transpose()?,
+            gso_detector: options
+                .is_capture
+                .then(|| GsoDetector::new(announced.max_cid))
+                .transpose()?,
             loss: options.loss.clone(),
         })
     }
@@ -174,8 +177,8 @@ impl<'a> BearerListeners<'a> {
             self.report.elsewhere += 1;
             return Ok(());
         };
-        let first_datagram_at = *self.origin.get_or_insert(time);
-        let timeline_start = *self.first_line.get_or_insert(time);
+        let first_datagram_at = *self.first_datagram_time.get_or_insert(time);
+        let timeline_start = *self.timeline_origin.get_or_insert(time);
         let elapsed = time.saturating_sub(first_datagram_at);
         let seconds = time.saturating_sub(timeline_start) as f64 / 1e9;
         let name = &tuned.name;
@@ -185,15 +188,15 @@ impl<'a> BearerListeners<'a> {
             false => Ok(()),
         };
         self.report.datagrams += 1;
-        if let Some(detector) = &mut tuned.joined {
+        if let Some(detector) = &mut tuned.gso_detector {
             detector.inspect(payload);
         }
         let reference_reception = tuned.reference_listener.as_mut().map(|reference| {
-            reference.receive(payload).map(|reception| self.encrypted.correct(reception))
+            reference.receive(payload).map(|reception| self.group_encryption.correct(reception))
         });
         // The loss simulation starts only once the listener has tuned in.
         let has_tuned_in = elapsed >= self.options.join_after;
-        let is_skipped = !has_tuned_in || tuned.loss.loses_next();
+        let is_skipped = !has_tuned_in || tuned.loss.draw_loss();
         let reception = if is_skipped {
             self.report.skipped += 1;
             explain(format_args!("skipped"))?;
@@ -202,7 +205,7 @@ impl<'a> BearerListeners<'a> {
             let cid = tuned.listener.cid_of(payload);
             match tuned.listener.receive(payload) {
                 Ok(reception) => {
-                    let reception = self.encrypted.correct(reception);
+                    let reception = self.group_encryption.correct(reception);
                     explain(format_args!("{}", Explained(&reception)))?;
                     Some(reception)
                 }
@@ -216,9 +219,9 @@ impl<'a> BearerListeners<'a> {
             }
         };
         if let Some(reception) = &reception {
-            self.report.count(reception);
+            self.report.record_reception(reception);
             let may_be_encrypted =
-                |group: &Name| !self.keys.is_empty() && !self.encrypted.is_known(group);
+                |group: &Name| !self.keys.is_empty() && !self.group_encryption.is_known(group);
             self.report.unkeyed += u64::from(
                 reception.protection == Protection::NotDecrypted
                     && reception.group.as_ref().is_some_and(may_be_encrypted),
@@ -233,7 +236,7 @@ impl<'a> BearerListeners<'a> {
                     self.text,
                     "{seconds:9.3}  {name}  {}  {}{suffix}",
                     event.group.escape_debug(),
-                    event.what
+                    event.kind
                 )?;
             }
         }
@@ -249,7 +252,11 @@ impl<'a> BearerListeners<'a> {
                 played_group == group && played_rtp.bytes() == rtp.bytes()
             });
             if has_tuned_in && self.options.join_after > 0 {
-                self.waits.record(elapsed - self.options.join_after, &group, is_received);
+                self.late_entry_delays.record(
+                    elapsed - self.options.join_after,
+                    &group,
+                    is_received,
+                );
             }
             if self.audio_output.is_enabled() {
                 self.audio_output.push(
@@ -273,19 +280,21 @@ impl<'a> BearerListeners<'a> {
     pub fn finish(mut self) -> Result<ListenOutcome> {
         let audio_output = std::mem::take(&mut self.audio_output);
         let (audio_report, audio_files) = audio_output.finish(self.text)?;
-        self.report.hearing = audio_report;
+        self.report.audio_output = audio_report;
         let inner_packets = match self.inner_packets {
             Some(writer) => Some(writer.out.into_inner().map_err(|error| error.into_error())?),
             None => None,
         };
         self.text.flush()?;
         let bearers = || self.bearers.values().flatten();
-        self.report.joined =
-            bearers().filter_map(|bearer| bearer.joined.as_ref()).map(GsoDetector::count).sum();
+        self.report.joined = bearers()
+            .filter_map(|bearer| bearer.gso_detector.as_ref())
+            .map(GsoDetector::count)
+            .sum();
         self.report.hint =
             self.report.hint.or(bearers().find_map(|bearer| bearer.listener.max_cid_hint()));
         let report = ListenReport {
-            wait_for_speech_ms: self.waits.in_ms(),
+            wait_for_speech_ms: self.late_entry_delays.in_ms(),
             hint: self.report.best_hint(),
             ..self.report
         };

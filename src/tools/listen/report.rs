@@ -37,7 +37,7 @@ pub(crate) struct ListenReport {
     pub hint: Option<&'static str>,
     /// The results of `--audio` and `--forward`.
     #[serde(flatten)]
-    pub hearing: AudioReport,
+    pub audio_output: AudioReport,
     /// The groups in which some media packet failed authentication.
     #[serde(skip)]
     pub(super) groups_not_authentic: BTreeSet<Name>,
@@ -51,7 +51,7 @@ pub(crate) struct ListenReport {
 }
 
 impl ListenReport {
-    pub(super) fn count(&mut self, reception: &Reception) {
+    pub(super) fn record_reception(&mut self, reception: &Reception) {
         self.decompressed += 1;
         let is_media = reception.datagram.is_some_and(|inner| !rtp::is_rtcp(inner.payload));
         self.media_packets += u64::from(is_media);

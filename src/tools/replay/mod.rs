@@ -42,7 +42,7 @@ pub(crate) struct Options {
     /// How far apart the groups' destination ports are. With zero, all groups use one port.
     pub port_step: u16,
     /// The flows to send. An empty list means all flows.
-    pub choices: Vec<FlowSelector>,
+    pub flow_selectors: Vec<FlowSelector>,
 }
 
 #[derive(Default)]
@@ -106,9 +106,9 @@ pub(crate) fn replay(
             }
             let is_selected = match flow {
                 Some(index) => {
-                    FlowSelector::any_selects(&options.choices, &packets.flows.all()[index])
+                    FlowSelector::any_selects(&options.flow_selectors, &packets.flows.all()[index])
                 }
-                None => options.choices.is_empty(),
+                None => options.flow_selectors.is_empty(),
             };
             if captured.cut || !is_selected {
                 continue;
@@ -119,7 +119,7 @@ pub(crate) fn replay(
             replayer.queue(send_time, count, captured.payload.into(), stop)?;
             count += 1;
         }
-        let contents = packets.reader.contents();
+        let contents = packets.reader.counts();
         ensure!(
             count > 0 || contents.cut == 0 || stop(),
             "the capture has no complete packet to send. It holds {}",

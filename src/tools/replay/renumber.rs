@@ -35,7 +35,7 @@ impl Span {
     }
 
     /// Returns the offsets to add to a packet after `passes` complete passes.
-    fn advance(&self, passes: u64) -> RtpCounters {
+    fn offsets_after(&self, passes: u64) -> RtpCounters {
         let stride = self.stride.unwrap_or(DEFAULT_STRIDE);
         let sequences_per_pass =
             self.last.sequence.wrapping_sub(self.first.sequence).wrapping_add(1);
@@ -68,7 +68,7 @@ impl Renumberer {
         match self.by_ssrc.get_mut(&ssrc) {
             Some(span) if pass == 0 => span.observe(sequence, timestamp),
             Some(span) => {
-                let offsets = span.advance(pass);
+                let offsets = span.offsets_after(pass);
                 rtp::renumber(
                     packet,
                     sequence.wrapping_add(offsets.sequence),

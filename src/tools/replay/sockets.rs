@@ -36,7 +36,7 @@ impl Sockets {
         // send is retried.
         while let Err(error) = self.sockets[index].send_to(packet, to) {
             if error.raw_os_error() == Some(libc::ENOBUFS) {
-                self.count(error);
+                self.record_undelivered(error);
                 break;
             }
             let had_icmp_errors = self.take_errors(index);
@@ -52,13 +52,13 @@ impl Sockets {
         let mut errors = Vec::new();
         sys::take_icmp_errors(&self.sockets[index], |error| errors.push(error.errno));
         for &errno in &errors {
-            self.count(io::Error::from_raw_os_error(errno));
+            self.record_undelivered(io::Error::from_raw_os_error(errno));
         }
         !errors.is_empty()
     }
 
     /// Counts an undelivered packet, and logs a warning for the first one only.
-    fn count(&mut self, error: io::Error) {
+    fn record_undelivered(&mut self, error: io::Error) {
         self.refused += 1;
         if self.refused > 1 {
             return;

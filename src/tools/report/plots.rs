@@ -62,7 +62,7 @@ fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
             .y_labels(6)
             .x_desc(x_title)
             .y_desc(y_title);
-        mesh.x_label_formatter(x_label).y_label_formatter(&plain).draw()?;
+        mesh.x_label_formatter(x_label).y_label_formatter(&format_number).draw()?;
         for ((_, points), colour) in series.iter().zip(SERIES.into_iter().cycle()) {
             chart.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
         }
@@ -72,12 +72,12 @@ fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
 }
 
 /// Formats a number to at most six decimals, which hides floating-point rounding errors.
-fn plain(number: &f64) -> String {
+fn format_number(number: &f64) -> String {
     format!("{}", (number * 1e6).round() / 1e6)
 }
 
 pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
-    let bin_seconds = trace.bin as f64 / 1e9;
+    let bin_seconds = trace.bin_duration as f64 / 1e9;
     let line = |counter: usize| {
         (0..)
             .map(f64::from)
@@ -89,7 +89,7 @@ pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
         ("as sent".into(), line(OCTETS_AS_SENT)),
         ("without header compression".into(), line(OCTETS_WITHOUT_ROHC)),
     ];
-    lines(Lines { x_title: "time (s)", y_title: "kbit/s", x_label: &plain, series })
+    lines(Lines { x_title: "time (s)", y_title: "kbit/s", x_label: &format_number, series })
 }
 
 fn describe_format(format: Format) -> &'static str {
@@ -133,7 +133,7 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
 }
 
 pub(super) fn conversations(trace: &Trace) -> String {
-    let bin_seconds = trace.bin as f64 / 1e9;
+    let bin_seconds = trace.bin_duration as f64 / 1e9;
     let row = |(name, bins): &(crate::config::Name, Bins)| {
         // Returns bars over the bins in which any of `counters` is above zero. Gaps of up to
         // `max_gap` seconds are closed.

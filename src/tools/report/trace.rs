@@ -33,7 +33,7 @@ pub(crate) struct Trace {
     /// The start of the first bin.
     origin: Option<Nanos>,
     /// The duration of each bin.
-    pub(super) bin: Nanos,
+    pub(super) bin_duration: Nanos,
     pub(super) bearers: Vec<(Name, Bins)>,
     /// For each call, the numbers of control packets and of media packets per bin.
     pub(super) calls: Vec<(Name, Bins)>,
@@ -46,7 +46,7 @@ impl Default for Trace {
     fn default() -> Self {
         Self {
             origin: None,
-            bin: 200 * MILLISECOND,
+            bin_duration: 200 * MILLISECOND,
             bearers: Vec::new(),
             calls: Vec::new(),
             has_more_calls: false,
@@ -57,12 +57,18 @@ impl Default for Trace {
 }
 
 impl Trace {
-    pub fn bearer_sent(&mut self, now: Nanos, bearer: &Name, octets: usize, without_rohc: usize) {
+    pub fn record_bearer_packet(
+        &mut self,
+        now: Nanos,
+        bearer: &Name,
+        octets: usize,
+        without_rohc: usize,
+    ) {
         let bin = self.bin_at(now);
         add(&mut self.bearers, MAX_BEARERS, bearer, bin, [octets as u64, without_rohc as u64]);
     }
 
-    pub fn call_sent(&mut self, now: Nanos, call: &Name, is_media: bool) {
+    pub fn record_call_packet(&mut self, now: Nanos, call: &Name, is_media: bool) {
         let bin = self.bin_at(now);
         let counts = [u64::from(!is_media), u64::from(is_media)];
         let was_added = add(&mut self.calls, MAX_CALLS, call, bin, counts);
@@ -76,12 +82,14 @@ impl Trace {
     /// Bearer messages are sent until the conversations time out.
     pub(super) fn busy_bins(&self) -> usize {
         match (self.origin, self.last_media) {
-            (Some(origin), Some(last)) => (last.saturating_sub(origin) / self.bin) as usize + 1,
+            (Some(origin), Some(last)) => {
+                (last.saturating_sub(origin) / self.bin_duration) as usize + 1
+            }
             _ => MAX_BINS,
         }
     }
 
-    pub fn media_sent(&mut self, format: Format, header_octets: usize) {
+    pub fn record_header_format(&mut self, format: Format, header_octets: usize) {
         let used = self.formats.entry(format).or_default();
         used.packets += 1;
         used.header_octets += header_octets as u64;
@@ -92,8 +100,8 @@ impl Trace {
     fn bin_at(&mut self, now: Nanos) -> usize {
         let origin = *self.origin.get_or_insert(now);
         let elapsed = now.saturating_sub(origin);
-        while elapsed / self.bin >= MAX_BINS as u64 {
-            self.bin *= 2;
+        while elapsed / self.bin_duration >= MAX_BINS as u64 {
+            self.bin_duration *= 2;
             for (_, bins) in self.bearers.iter_mut().chain(&mut self.calls) {
                 *bins = bins
                     .chunks(2)
@@ -101,7 +109,7 @@ impl Trace {
                     .collect();
             }
         }
-        (elapsed / self.bin) as usize
+        (elapsed / self.bin_duration) as usize
     }
 }
 

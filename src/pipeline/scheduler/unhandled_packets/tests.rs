@@ -62,7 +62,7 @@ fn push(
 ) {
     let packet = build_packet(packet_id, kind);
     if kind == Kind::Speech {
-        let is_suspended = unhandled.refuses_speech(now, &packet.stage, priority);
+        let is_suspended = unhandled.check_suspension(now, &packet.stage, priority);
         if is_suspended {
             unhandled.shed.push(packet);
             return;
@@ -209,6 +209,6 @@ fn each_packet_is_handled_or_shed_exactly_once_and_each_call_stays_in_order() {
         unhandled.sweep(now + SECOND);
         unhandled.sweep(now + 3 * SECOND);
         assert_eq!(handled + unhandled.shed.len() as u64, pushed, "seed {seed}");
-        assert!(unhandled.is_empty() && unhandled.lanes.is_empty());
+        assert!(unhandled.is_empty() && unhandled.fifos.is_empty());
     }
 }

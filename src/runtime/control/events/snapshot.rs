@@ -13,11 +13,11 @@ use std::sync::Mutex;
 pub(crate) struct EventsSnapshot {
     pub last_id: u64,
     /// The latest events, oldest first.
-    events: Vec<Inherited>,
+    events: Vec<InheritedEvent>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Inherited(#[serde(deserialize_with = "Fields::deserialize")] Event);
+struct InheritedEvent(#[serde(deserialize_with = "Fields::deserialize")] Event);
 
 /// An alias that hides the lifetime from serde, which would otherwise try to borrow from the input.
 type Reason = &'static str;
@@ -61,8 +61,11 @@ fn intern_reason<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Reason>, D
 impl EventLog {
     /// Returns a snapshot with the retained events after `id`.
     pub fn snapshot(&self, id: u64) -> EventsSnapshot {
-        let events = self.kept.iter().skip(id.saturating_sub(self.before_first()) as usize);
-        EventsSnapshot { last_id: self.last_id, events: events.cloned().map(Inherited).collect() }
+        let events = self.kept.iter().skip(id.saturating_sub(self.id_before_oldest()) as usize);
+        EventsSnapshot {
+            last_id: self.last_id,
+            events: events.cloned().map(InheritedEvent).collect(),
+        }
     }
 
     /// Adds the events of the old process's snapshot. It may be called again with a later snapshot.
@@ -73,7 +76,7 @@ impl EventLog {
             self.kept.clear();
             self.last_id = id_before_snapshot;
         }
-        for Inherited(event) in from.events {
+        for InheritedEvent(event) in from.events {
             self.push(event);
         }
     }

@@ -82,7 +82,7 @@ pub(super) struct Link {
     outbox: Outbox,
     dial: Dial,
     client: Client,
-    orders: Receiver<LinkCommand>,
+    commands: Receiver<LinkCommand>,
     store: Store,
     /// The time and the error of the last write to the store, if that write failed.
     store_failure: Option<(Instant, String)>,
@@ -93,7 +93,7 @@ pub(super) struct Link {
     stream: Option<Stream>,
     /// The number of connection attempts so far, which selects the next peer.
     attempts: usize,
-    next_try: Nanos,
+    next_attempt_at: Nanos,
     /// The peer of the current or the last connection attempt.
     peer: String,
     /// Whether the `mb2c_connected` event has been emitted for the current connection.
@@ -120,14 +120,14 @@ impl Link {
             outbox: Outbox { mb2c, messages },
             dial,
             client,
-            orders: commands,
+            commands,
             store,
             store_failure: None,
             unix_time_at_start: nanos(threads::wall_clock()),
             started_at: threads::now(),
             stream: None,
             attempts: 0,
-            next_try: 0,
+            next_attempt_at: 0,
             peer: String::new(),
             was_open: false,
             problems: BTreeMap::new(),
@@ -143,7 +143,7 @@ impl Link {
 
     pub fn run(mut self) {
         // Wait for the first command. Without it, every stored bearer would look unwanted and be released.
-        let Ok(first) = threads::receive(&self.orders, threads::FOREVER) else { return };
+        let Ok(first) = threads::receive(&self.commands, threads::FOREVER) else { return };
         self.handle_command(first);
         loop {
             let should_end = self.should_end();
@@ -157,23 +157,23 @@ impl Link {
                 }
             } else {
                 if should_end {
-                    let is_retired = self.retire();
+                    let is_retired = self.try_retire();
                     if is_retired {
                         return;
                     }
                 }
-                if self.stream.is_none() && now >= self.next_try {
+                if self.stream.is_none() && now >= self.next_attempt_at {
                     self.dial();
                 }
             }
             let result = self
                 .flush()
-                .and_then(|()| self.wait())
+                .and_then(|()| self.wait_and_handle_input())
                 .and_then(|()| self.client.exchange.handle_timeout(self.now()));
             if let Err(why) = result {
                 self.close(why);
             }
-            self.step();
+            self.run_client();
         }
     }
 
@@ -188,7 +188,7 @@ impl Link {
 
     /// Asks the control thread whether this link may end, and returns true if so. The answer is false if the table is
     /// back in the file.
-    fn retire(&self) -> bool {
+    fn try_retire(&self) -> bool {
         // Without an answer the process is exiting, so the link may end.
         let is_retired = self.outbox.ask(Message::MayRetire).unwrap_or(true);
         let tmgis = self.client.tmgis_held();
@@ -218,11 +218,11 @@ impl Link {
 
     /// Waits for up to one tick, and handles all commands and input that have arrived. An error is the reason for
     /// closing the connection.
-    fn wait(&mut self) -> Result<(), String> {
+    fn wait_and_handle_input(&mut self) -> Result<(), String> {
         let inputs = self.stream.as_ref().map_or_else(never, |stream| stream.inputs.clone());
-        threads::wait_for_any(&[&self.orders, &inputs], TICK);
+        threads::wait_for_any(&[&self.commands, &inputs], TICK);
         loop {
-            match self.orders.try_recv() {
+            match self.commands.try_recv() {
                 Ok(command) => self.handle_command(command),
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => {
@@ -250,7 +250,7 @@ impl Link {
                 if let Some(stream) = &mut self.stream {
                     stream.socket = Some(socket);
                 }
-                exchange.connected(now, local);
+                exchange.handle_connected(now, local);
                 Ok(())
             }
             Input::Bytes(bytes) => exchange.receive(now, &bytes),
@@ -290,27 +290,28 @@ impl Link {
     fn close(&mut self, why: String) {
         // The only output that can be left is the answer to the peer's disconnect request.
         let _ = self.flush();
-        self.client.exchange.closed();
+        self.client.exchange.handle_closed();
         self.stream = None;
         self.was_open = false;
         self.attempts += 1;
         let is_round_over = self.attempts.is_multiple_of(self.client.exchange.config.peer.len());
-        self.next_try = self.now() + if is_round_over { NEXT_ROUND_DELAY } else { NEXT_PEER_DELAY };
+        self.next_attempt_at =
+            self.now() + if is_round_over { NEXT_ROUND_DELAY } else { NEXT_PEER_DELAY };
         let problem = format!("{}: {why}", self.peer);
         let previous = self.problems.insert(self.peer.clone(), problem.clone());
         let is_new = previous.as_ref() != Some(&problem);
         if is_new && !self.should_end() {
-            self.publish(EventKind::Mb2cDisconnected, problem);
+            self.emit(EventKind::Mb2cDisconnected, problem);
         }
     }
 
-    fn publish(&self, kind: EventKind, detail: String) {
+    fn emit(&self, kind: EventKind, detail: String) {
         self.outbox.send(Message::Event(Event { detail: Some(detail.into()), ..Event::new(kind) }));
     }
 
     /// Lets the MB2-C client process what has arrived and, unless the link is stopping, send new requests. Then reports
     /// any change in the connection's status.
-    fn step(&mut self) {
+    fn run_client(&mut self) {
         let now = self.now();
         let connected = self.client.exchange.is_open();
         let peer_host =
@@ -320,7 +321,7 @@ impl Link {
         {
             self.was_open = true;
             self.problems.clear();
-            self.publish(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
+            self.emit(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
         }
         let mut sidecar = SidecarAccess {
             outbox: &self.outbox,

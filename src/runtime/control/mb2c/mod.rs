@@ -63,7 +63,7 @@ impl LinkStatuses {
             Some(reported) => Activation::clone(reported),
             None => Activation { mb2c, ..Activation::default() },
         };
-        Some(activation.in_step_with(bearer))
+        Some(activation.updated_for(bearer))
     }
 }
 
@@ -124,7 +124,7 @@ impl Links {
     }
 
     /// Reads the stored grants, for a process that has no links of its own yet.
-    pub fn load_grants(&mut self, store: &Store) -> Result<(), StoreError> {
+    pub fn load_all_grants(&mut self, store: &Store) -> Result<(), StoreError> {
         for (mb2c, stored) in store.leases()? {
             for (bearer, json) in stored.by_bearer {
                 self.load_grant(&mb2c, &bearer, Some(&json))?;
@@ -199,7 +199,7 @@ impl Links {
     }
 
     /// Sends a bearer's request to its link, if the request has changed. Call this whenever a bearer may have changed.
-    pub fn follow_bearer(&self, name: &Name, before: &Desired, after: &Desired) {
+    pub fn update_bearer_request(&self, name: &Name, before: &Desired, after: &Desired) {
         for (mb2c, link) in &self.running {
             let request = request_for(after, mb2c, name);
             if request != request_for(before, mb2c, name) {
@@ -273,7 +273,7 @@ impl Controller {
             && let Ok((mb2c, message)) =
                 threads::receive(&self.links.message_receiver, threads::FOREVER)
         {
-            self.serve_link(&mb2c, message);
+            self.handle_link_message(&mb2c, message);
         }
         self.links.prepared.clear();
         self.links.has_start_failed = false;
@@ -281,20 +281,20 @@ impl Controller {
     }
 
     /// Handles the messages that the links have sent so far.
-    pub(super) fn serve_links(&mut self) {
+    pub(super) fn handle_queued_link_messages(&mut self) {
         let messages = Vec::from_iter(self.links.message_receiver.try_iter());
         if messages.is_empty() {
             return;
         }
         for (mb2c, message) in messages {
-            self.serve_link(&mb2c, message);
+            self.handle_link_message(&mb2c, message);
         }
         self.forget_ended_tmgis();
         self.publish();
     }
 
     /// Handles one message. A failure to reply is ignored, because it only means that the link has ended.
-    fn serve_link(&mut self, mb2c: &Name, message: Message) {
+    fn handle_link_message(&mut self, mb2c: &Name, message: Message) {
         match message {
             Message::Grant { bearer, grant, reply } => {
                 // The granted TMGI may be one that has just ended on another bearer, so members must forget it first.

@@ -47,7 +47,7 @@ impl SocketOpener {
         let mut passed = PassedSockets::default();
         for (address, first) in &self.ports {
             let extra =
-                self.shared.get(address).into_iter().flat_map(|shared| &shared.more_sockets);
+                self.shared.get(address).into_iter().flat_map(|shared| &shared.extra_sockets);
             let all = [first].into_iter().chain(extra);
             let indexes = all.map(|socket| out.add(socket.clone())).collect();
             passed.ports.push((*address, indexes));
@@ -124,13 +124,17 @@ impl SocketOpener {
     }
 
     /// Takes full control of the ports, once no other process reads them. Closes inherited sockets that are not in use.
-    pub fn own_all(&mut self, catalog: &Catalog, planner: &Planner) -> Result<(), Refusal> {
+    pub fn take_control_of_ports(
+        &mut self,
+        catalog: &Catalog,
+        planner: &Planner,
+    ) -> Result<(), Refusal> {
         for (address, mut sockets) in self.inherited.take().unwrap_or_default().ports {
             if self.ports.contains_key(&address) && sockets.len() > 1 {
                 // The first socket is already in `self.ports`.
                 let extra_sockets = sockets.split_off(1);
                 let shared = SharedPort::new(extra_sockets, self.workers.len());
-                for socket in &shared.more_sockets {
+                for socket in &shared.extra_sockets {
                     self.kernel_drops.watch(socket);
                 }
                 self.shared.insert(address, shared);

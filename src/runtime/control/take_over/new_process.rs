@@ -33,8 +33,8 @@ impl Controller {
         descriptors: Incoming,
         old: &mut dyn OldProcess,
     ) -> Result<()> {
-        let is_old_process_active = upgrade_state.is_on_air();
-        let changed_bearers = self.get_ready(config, upgrade_state, descriptors)?;
+        let is_old_process_active = upgrade_state.is_old_process_active();
+        let changed_bearers = self.prepare_take_over(config, upgrade_state, descriptors)?;
         let (state, session) = old.receive_last_state()?;
         self.inherit(state)?;
         old.commit()?;
@@ -58,7 +58,7 @@ impl Controller {
 
     /// Does all the slow work, while the old process still handles the calls. Returns the bearers whose announcements
     /// the take-over will change.
-    fn get_ready(
+    fn prepare_take_over(
         &mut self,
         config: Config,
         upgrade_state: UpgradeState,

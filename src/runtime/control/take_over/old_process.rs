@@ -46,7 +46,7 @@ impl Controller {
             self.advance(Event::Deposed)?;
         }
         self.advance(Event::HandOverBegun)?;
-        let Err(error) = self.pass_everything(new) else {
+        let Err(error) = self.transfer_to_new_process(new) else {
             return Ok(self.advance(Event::HandOverCommitted)?);
         };
         new.abort(&error);
@@ -62,7 +62,7 @@ impl Controller {
     }
 
     /// Lends the store and the sockets to the new process, sends it the state, and returns once it has committed.
-    fn pass_everything(&mut self, new: &mut dyn NewProcess) -> Result<()> {
+    fn transfer_to_new_process(&mut self, new: &mut dyn NewProcess) -> Result<()> {
         let ledgers = self.services.ledgers.clone();
         let cluster = self.services.cluster.clone();
         let marks = ledgers.freeze_marks().context("cannot reserve indexes")?;

@@ -83,7 +83,7 @@ impl GsoRuns {
                 }
                 _ => {
                     self.messages.push(run.count);
-                    open_segment_len = if run.has_room(max_segments) { run.len } else { 0 };
+                    open_segment_len = if run.can_grow(max_segments) { run.len } else { 0 };
                 }
             }
         }
@@ -98,7 +98,7 @@ impl GsoRuns {
     /// Adds the packet at position `at` to an existing run if possible, and otherwise starts a new run.
     #[inline]
     fn place(&mut self, at: u32, packet: &Packet, max_segments: usize) {
-        let run = match self.joinable(packet, max_segments) {
+        let run = match self.find_run_to_join(packet, max_segments) {
             Some(run) => run,
             None => {
                 self.runs.push(Run { len: packet.len, count: 0, flow_mask: 0, next: 0 });
@@ -111,9 +111,9 @@ impl GsoRuns {
     }
 
     /// Returns the index of a run that the packet can join without overtaking a packet of its conversation or CID.
-    fn joinable(&self, packet: &Packet, max_segments: usize) -> Option<usize> {
+    fn find_run_to_join(&self, packet: &Packet, max_segments: usize) -> Option<usize> {
         for (at, run) in self.runs.iter().enumerate().rev().take(LOOK_BACK) {
-            if run.len == packet.len && run.has_room(max_segments) {
+            if run.len == packet.len && run.can_grow(max_segments) {
                 return Some(at);
             }
             if run.flow_mask & flow_mask_of(packet) != 0 {
@@ -125,7 +125,7 @@ impl GsoRuns {
 }
 
 impl Run {
-    fn has_room(&self, max_segments: usize) -> bool {
+    fn can_grow(&self, max_segments: usize) -> bool {
         self.count < max_segments && (self.count + 1) * usize::from(self.len) <= MAX_SEND_OCTETS
     }
 }

@@ -102,8 +102,8 @@ impl Device for Sockets {
         self.ports.share(port, socket)
     }
 
-    fn read_first(&mut self, port: Slot) {
-        self.ports.read_first(port);
+    fn prioritize_port(&mut self, port: Slot) {
+        self.ports.prioritize_port(port);
     }
 
     fn put_tunnel(&mut self, bearer: Slot, socket: TunnelSocket, feedback: &mut Vec<Feedback>) {

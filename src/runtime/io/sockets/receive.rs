@@ -64,7 +64,7 @@ pub(super) struct Ports {
     is_paused: bool,
     poll: Poll,
     events: Events,
-    polled: usize,
+    polled_count: usize,
     ports: Slots<Port>,
     /// The ports with something to read, floor control first. Each gets one batch per turn, so that a flood on one
     /// cannot starve the rest.
@@ -82,7 +82,7 @@ impl Ports {
             ring_is_next: false,
             is_paused: false,
             poll,
-            polled: 0,
+            polled_count: 0,
             events: Events::with_capacity(MAX_EVENTS),
             ports: Slots::default(),
             ready: VecDeque::new(),
@@ -107,7 +107,7 @@ impl Ports {
     pub fn start_reading(&mut self, slot: Slot) -> io::Result<()> {
         let port = &mut self.ports[slot];
         // Floor control ports are always polled, so that they can be read first.
-        if !port.for_floor && self.polled >= MAX_POLLED_PORTS {
+        if !port.for_floor && self.polled_count >= MAX_POLLED_PORTS {
             let create_ring = || {
                 ReceiveRing::new(self.poll.as_raw_fd()).inspect_err(
                     |error| tracing::debug!(%error, "io_uring is unavailable, so this worker polls all of its ports"),
@@ -128,14 +128,14 @@ impl Ports {
     fn start_polling(&mut self, slot: Slot) -> io::Result<()> {
         let port = &mut self.ports[slot];
         port.reader = Reader::Poll;
-        self.polled += 1;
+        self.polled_count += 1;
         let token = Token(slot as usize);
         self.poll.registry().register(&mut SourceFd(&port.descriptor), token, Interest::READABLE)
     }
 
     /// Gives a port priority over the others. The io_uring serves its sockets in turn, so the port is moved out of the
     /// ring, where a flood on other ports would delay it.
-    pub fn read_first(&mut self, slot: Slot) {
+    pub fn prioritize_port(&mut self, slot: Slot) {
         let Some(port) = self.ports.get(slot) else { return };
         let is_in_ring = port.reader == Reader::Ring && !port.is_ready;
         if is_in_ring && let Some(Ok(ring)) = &mut self.ring {
@@ -174,7 +174,7 @@ impl Ports {
         }
         match (port.reader, &mut self.ring) {
             (Reader::Poll, _) => {
-                self.polled -= 1;
+                self.polled_count -= 1;
                 self.poll.registry().deregister(&mut SourceFd(&port.descriptor))
             }
             (Reader::Ring, Some(Ok(ring))) if !port.is_ready => ring.stop(slot),
@@ -342,7 +342,7 @@ impl Ports {
             batch.send(&port.socket, &out.bytes, 0).is_ok()
         };
         // A multicast or broadcast address cannot be the source of a reply, so fall back to the kernel's choice.
-        if let Some(from) = out.source_of(at) {
+        if let Some(from) = out.reply_source(at) {
             let is_sent = send_from(Some(from));
             if is_sent {
                 return true;

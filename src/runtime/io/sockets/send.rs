@@ -32,7 +32,7 @@ pub(super) struct Senders {
     busy: Vec<Slot>,
     hosts: Arc<Mutex<IcmpHosts>>,
     /// The bearer at which the next sweep continues checking routes.
-    next_route: Slot,
+    next_bearer_to_check: Slot,
     next_sweep: Nanos,
     pub next_check: Nanos,
     scratch: Scratch,
@@ -47,7 +47,7 @@ impl Senders {
             congestion: Congestion::default(),
             busy: Vec::new(),
             hosts,
-            next_route: 0,
+            next_bearer_to_check: 0,
             next_sweep: SECOND,
             next_check: SECOND,
             scratch: Scratch::default(),
@@ -78,7 +78,7 @@ impl Senders {
         self.sources.remove(slot);
         for unicast in &mut self.unicast {
             let lost = unicast.drop_unsent_from(slot);
-            report_unicast(lost, feedback);
+            report_unicast_losses(lost, feedback);
         }
     }
 
@@ -167,7 +167,7 @@ impl Senders {
                 elevated_priority(bearer, conversation)
             });
             if outcome != Outcome::default() {
-                report_losses(bearer, &outcome, feedback);
+                report_bearer_losses(bearer, &outcome, feedback);
                 if !was_unreachable && let Some(fault) = outcome.fault {
                     feedback.push(unreachable(bearer, fault));
                     self.next_check = now;
@@ -180,11 +180,11 @@ impl Senders {
             if !unicast.queue.is_empty() || unicast.has_unsent_packets() {
                 unicast_count += unicast.queue.len();
                 let lost = unicast.flush(out, &self.sources, &mut self.scratch.batch);
-                report_unicast(lost, feedback);
+                report_unicast_losses(lost, feedback);
             }
         }
         self.congestion.update(now, unicast_count, || {
-            self.unicast.iter_mut().map(|unicast| unicast.queued_bytes(&self.sources)).sum()
+            self.unicast.iter_mut().map(|unicast| unicast.measure_queued_bytes(&self.sources)).sum()
         });
     }
 
@@ -205,7 +205,7 @@ impl Senders {
                 }
                 Via::Port(port) => {
                     let is_sent = ports.reply(port, out, at, &mut self.scratch.batch);
-                    report_unicast(usize::from(!is_sent), feedback);
+                    report_unicast_losses(usize::from(!is_sent), feedback);
                 }
             }
         }
@@ -222,7 +222,7 @@ impl Senders {
             for unicast in &self.unicast {
                 unicast.take_icmp_errors(&mut lost);
             }
-            report_unicast(lost, feedback);
+            report_unicast_losses(lost, feedback);
         }
         self.next_check = self.next_sweep;
         for (bearer, sender) in self.bearers.iter_mut() {
@@ -231,7 +231,7 @@ impl Senders {
                 || (is_sweep_due && sender.has_just_paused(now))
             {
                 let outcome = sender.collect_icmp_errors(now);
-                report_losses(bearer, &outcome, feedback);
+                report_bearer_losses(bearer, &outcome, feedback);
                 if let Some(fault) = outcome.fault {
                     feedback.push(unreachable(bearer, fault));
                 }
@@ -252,13 +252,13 @@ impl Senders {
     fn check_routes(&mut self, now: Nanos, feedback: &mut Vec<Feedback>) {
         // Bearers with the same pair of IP addresses share one lookup.
         let mut routes = Vec::new();
-        let first = std::mem::take(&mut self.next_route);
+        let first = std::mem::take(&mut self.next_bearer_to_check);
         for (bearer, sender) in self.bearers.iter_mut().filter(|(slot, _)| *slot >= first) {
             let ends = sender.tunnel.ends;
             let hosts = (ends.source.ip(), ends.bmsc.ip());
             let at = routes.iter().position(|(known, _)| *known == hosts).unwrap_or(routes.len());
             if at == ROUTES_PER_SWEEP {
-                self.next_route = bearer;
+                self.next_bearer_to_check = bearer;
                 break;
             } else if at == routes.len() {
                 routes.push((hosts, ends.route()));
@@ -276,13 +276,13 @@ fn unreachable(bearer: Slot, fault: Fault) -> Feedback {
     Feedback::Unreachable(bearer, fault.reason)
 }
 
-fn report_unicast(lost: usize, feedback: &mut Vec<Feedback>) {
+fn report_unicast_losses(lost: usize, feedback: &mut Vec<Feedback>) {
     if lost > 0 {
         feedback.push(Feedback::UnicastLost(lost));
     }
 }
 
-fn report_losses(bearer: Slot, outcome: &Outcome, feedback: &mut Vec<Feedback>) {
+fn report_bearer_losses(bearer: Slot, outcome: &Outcome, feedback: &mut Vec<Feedback>) {
     for (loss, packets) in [
         (Loss::QueueFull, outcome.queue_full),
         (Loss::SendFailed, outcome.failed),

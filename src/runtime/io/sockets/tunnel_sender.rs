@@ -78,7 +78,7 @@ pub(crate) struct TunnelSender {
     max_segments: usize,
     without_gso_until: Nanos,
     /// The earliest time at which a failed send may cause another route lookup.
-    next_route: Nanos,
+    next_route_lookup: Nanos,
     last_sent: Option<Nanos>,
     /// Whether packets from this socket may still be in the interface's queue.
     may_have_queued: bool,
@@ -95,7 +95,7 @@ impl TunnelSender {
             queue: Vec::new(),
             unsent_packets: UnsentPackets::default(),
             without_gso_until: 0,
-            next_route: 0,
+            next_route_lookup: 0,
             last_sent: None,
             may_have_queued: false,
             must_wait: false,
@@ -252,10 +252,10 @@ impl TunnelSender {
 
     /// Reopens the socket if the route now has another source address. Returns whether it did.
     fn reopen_if_route_changed(&mut self, now: Nanos) -> bool {
-        if now < self.next_route {
+        if now < self.next_route_lookup {
             return false;
         }
-        self.next_route = now + ROUTE_LOOKUP_INTERVAL;
+        self.next_route_lookup = now + ROUTE_LOOKUP_INTERVAL;
         let Ok(source) = self.tunnel.ends.route() else { return false };
         self.tunnel.reopen_if_source_changed(source)
     }
@@ -278,7 +278,7 @@ impl TunnelSender {
         runs.arrange(&out.packets, queue, max_segments);
         let mut order = &runs.order[..];
         let mut unsent = &[][..];
-        fill(batch, out, order, runs.messages.iter().copied());
+        fill_batch(batch, out, order, runs.messages.iter().copied());
         // The index in `batch` of the next message to send. A message is one GSO run.
         let mut next = 0;
         let mut attempts = 0;
@@ -332,7 +332,7 @@ impl TunnelSender {
                 self.max_segments = if code == Some(libc::EIO) { 1 } else { datagrams.len() / 2 };
                 // Send the rest of this round's packets as one message each.
                 order = &order[datagrams.start..];
-                fill(batch, out, order, order.iter().map(|_| 1));
+                fill_batch(batch, out, order, order.iter().map(|_| 1));
                 next = 0;
                 attempts = 0;
                 continue;
@@ -371,7 +371,12 @@ impl TunnelSender {
 }
 
 /// Replaces the contents of `batch` with the packets in `order`. `messages` yields the packet count of each message.
-fn fill(batch: &mut SendBatch, out: &Output, order: &[u32], messages: impl Iterator<Item = usize>) {
+fn fill_batch(
+    batch: &mut SendBatch,
+    out: &Output,
+    order: &[u32],
+    messages: impl Iterator<Item = usize>,
+) {
     let mut packets = order.iter().map(|&at| &out.packets[at as usize]);
     batch.clear();
     for count in messages {

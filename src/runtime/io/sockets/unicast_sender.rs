@@ -58,7 +58,7 @@ impl UnicastSender {
 
     /// Returns the socket memory, in bytes, of the datagrams that have been sent but have not yet left the interface.
     /// Also removes the ports that have no such datagrams from `used_sources`.
-    pub fn queued_bytes(&mut self, sources: &Slots<UnicastPort>) -> u64 {
+    pub fn measure_queued_bytes(&mut self, sources: &Slots<UnicastPort>) -> u64 {
         let queued_by = |socket: &UdpSocket| u64::from(sys::queued_bytes(socket).unwrap_or(0));
         let mut total = self.socket.as_deref().map_or(0, queued_by);
         self.used_sources.retain(|&slot| {
@@ -186,13 +186,13 @@ impl UnicastSender {
         let mut lost = 0;
         for run in runs {
             let Some((address, slot)) = origin_at(out, run[0]).source else {
-                lost += self.send_by(None, out, run, batch);
+                lost += self.send_from(None, out, run, batch);
                 continue;
             };
             match sources.get(slot) {
                 Some(source) if source.bound.port() == address.port() => {
                     self.record_used(slot);
-                    lost += self.send_by(Some(source), out, run, batch);
+                    lost += self.send_from(Some(source), out, run, batch);
                 }
                 // The port was closed while the packets waited in the scheduler, and its slot may have been reused.
                 _ => lost += run.len(),
@@ -202,7 +202,7 @@ impl UnicastSender {
     }
 
     /// Sends packets from `source`, or from the default socket if that is `None`. Returns how many packets were lost.
-    fn send_by(
+    fn send_from(
         &mut self,
         source: Option<&UnicastPort>,
         out: &Output,
@@ -232,7 +232,7 @@ impl UnicastSender {
             let to = out.packets[order[next] as usize].destination;
             let socket = match source {
                 Some(source) => Ok(&*source.socket),
-                None => self.socket(to),
+                None => self.get_or_open_socket(to),
             };
             let result = socket.and_then(|socket| batch.send(socket, &out.bytes, next));
             attempts += 1;
@@ -267,7 +267,7 @@ impl UnicastSender {
     }
 
     /// Returns the default socket, and first opens it for the IP version of `to` if necessary.
-    fn socket(&mut self, to: SocketAddr) -> io::Result<&UdpSocket> {
+    fn get_or_open_socket(&mut self, to: SocketAddr) -> io::Result<&UdpSocket> {
         let socket = match self.socket.take() {
             Some(socket) => socket,
             None => {

@@ -69,7 +69,7 @@ impl Attachment {
     }
 
     /// Sets whether the XDP program redirects frames to the queues, or passes all of them to the network stack.
-    pub fn use_queues(&mut self, redirects: bool) -> Result<()> {
+    pub fn set_redirecting(&mut self, redirects: bool) -> Result<()> {
         for (number, counter) in (0..).zip(&self.drop_counters) {
             // Each drop counter holds a descriptor of its queue's socket.
             let socket = redirects.then(|| counter.descriptor());
@@ -78,7 +78,7 @@ impl Attachment {
         Ok(())
     }
 
-    pub fn queues(&self) -> usize {
+    pub fn queue_count(&self) -> usize {
         self.drop_counters.len()
     }
 

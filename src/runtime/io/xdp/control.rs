@@ -67,7 +67,7 @@ fn add_port(attachment: &mut Attachment, port: SocketAddr) {
 
 /// Returns the filter entries for a socket. A socket that is bound to a loopback or interface-scoped address has none,
 /// and is left to the network stack.
-fn entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = SocketAddr> {
+fn filter_entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item = SocketAddr> {
     let is_scoped = matches!(address, SocketAddr::V6(ipv6) if ipv6.scope_id() != 0);
     let takes_ipv4_too = address.is_ipv6()
         && address.ip().is_unspecified()
@@ -91,7 +91,7 @@ impl XdpControl {
     /// Adds a port to the XDP filter. Call this only after every worker has been told about the port.
     pub fn open_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
-        for port in entries(address, socket) {
+        for port in filter_entries(address, socket) {
             let is_new = ports.insert(port);
             if !is_new {
                 continue;
@@ -104,7 +104,7 @@ impl XdpControl {
 
     pub fn close_port(&self, address: SocketAddr, socket: &UdpSocket) {
         let State { ports, attachment, .. } = &mut *lock(&self.state);
-        for port in entries(address, socket) {
+        for port in filter_entries(address, socket) {
             let was_open = ports.remove(&port);
             if !was_open {
                 continue;
@@ -136,7 +136,7 @@ impl XdpControl {
         let State { attachment, is_diverted, .. } = &mut *lock(&self.state);
         *is_diverted = diverts;
         let Some(attachment) = attachment else { return Ok(false) };
-        attachment.use_queues(!diverts)?;
+        attachment.set_redirecting(!diverts)?;
         Ok(true)
     }
 

@@ -31,7 +31,7 @@ pub(crate) struct Xdp {
     sockets_are_next: bool,
     /// Whether the sockets must be emptied before any queue is read, because all their datagrams are older. That is so
     /// when the queues have just begun to receive.
-    sockets_go_first: bool,
+    must_drain_sockets: bool,
     /// Whether the queues are being read for the last time before they are closed.
     is_closing: bool,
     /// Whether this worker can send on its first queue.
@@ -52,7 +52,7 @@ impl Xdp {
             queues: Vec::new(),
             ready: VecDeque::new(),
             sockets_are_next: true,
-            sockets_go_first: false,
+            must_drain_sockets: false,
             is_closing: false,
             can_send: false,
             transmitter: Transmitter::default(),
@@ -72,7 +72,7 @@ impl Xdp {
                     }
                     self.queues = queues;
                     self.can_send = can_send;
-                    self.sockets_go_first = true;
+                    self.must_drain_sockets = true;
                     // Find out now which sockets hold older datagrams.
                     self.sockets.wait(Duration::ZERO)?;
                 }
@@ -125,8 +125,8 @@ impl Device for Xdp {
         self.sockets.share_port(port, socket)
     }
 
-    fn read_first(&mut self, port: Slot) {
-        self.sockets.read_first(port);
+    fn prioritize_port(&mut self, port: Slot) {
+        self.sockets.prioritize_port(port);
     }
 
     fn shares_buffers(&self) -> bool {
@@ -151,7 +151,7 @@ impl Device for Xdp {
     }
 
     fn resume(&mut self) -> io::Result<()> {
-        self.sockets_go_first = true;
+        self.must_drain_sockets = true;
         self.sockets.resume()
     }
 
@@ -189,9 +189,10 @@ impl Device for Xdp {
     ) -> io::Result<()> {
         let sockets_have_input = self.sockets.has_input();
         if !sockets_have_input {
-            self.sockets_go_first = false;
+            self.must_drain_sockets = false;
         }
-        let reads_sockets = sockets_have_input && (self.sockets_go_first || self.sockets_are_next);
+        let reads_sockets =
+            sockets_have_input && (self.must_drain_sockets || self.sockets_are_next);
         self.sockets_are_next = !reads_sockets;
         let next_queue = if reads_sockets { None } else { self.ready.pop_front() };
         let Some(at) = next_queue else {
@@ -230,7 +231,7 @@ impl Device for Xdp {
     }
 
     fn has_unsent_packets(&self) -> bool {
-        self.sockets.has_unsent_packets() || self.transmitter.pacer.has_any()
+        self.sockets.has_unsent_packets() || self.transmitter.pacer.has_frames()
     }
 
     fn is_congested(&self) -> bool {

@@ -268,7 +268,7 @@ impl XdpMonitor {
             Attachment::new(&self.name, interface.index, self.mode, self.workers.len(), inherited);
         sys::release_free_memory();
         let (attachment, by_worker) = attached?;
-        let queues = attachment.queues();
+        let queues = attachment.queue_count();
         let zero_copy = attachment.is_zero_copy;
         let mut state = lock(&self.control.state);
         ensure!(!state.is_diverted, "cannot attach while a take-over is in progress");

@@ -96,9 +96,9 @@ impl NextHops {
         if !limits.discovers_mtu {
             return None;
         }
-        let route = route(netlink, interface.index, Flow { from, to, ..flow })?;
+        let route = query_route(netlink, interface.index, Flow { from, to, ..flow })?;
         let hop_limit = route.hop_limit.unwrap_or(limits.hop_limit).try_into().ok()?;
-        let next_hop = neighbour(netlink, interface.index, route.next_hop);
+        let next_hop = query_neighbour(netlink, interface.index, route.next_hop);
         if let Some(mac) = next_hop {
             self.neighbours.entry(route.next_hop).or_insert(mac);
         }
@@ -131,7 +131,11 @@ impl NextHops {
 }
 
 /// Returns the flow's route, if it is a plain unicast route through `interface`.
-fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -> Option<Route> {
+fn query_route(
+    netlink: &mut Netlink,
+    interface: u32,
+    Flow { from, to, dscp }: Flow,
+) -> Option<Route> {
     const MTU_IS_LOCKED: u32 = 1 << 2;
     const RTCF_REDIRECTED: u32 = 0x4_0000;
     let mut request = RouteMessage::default();
@@ -185,7 +189,7 @@ fn route(netlink: &mut Netlink, interface: u32, Flow { from, to, dscp }: Flow) -
 }
 
 /// Returns a neighbour's Ethernet address, if the kernel has a usable one.
-fn neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<Mac> {
+fn query_neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Option<Mac> {
     let mut request = NeighbourMessage::default();
     request.header.family = family_of(address);
     request.header.ifindex = interface;

@@ -110,11 +110,11 @@ impl Pacer {
         self.frames.len() > self.in_ring
     }
 
-    pub fn has_any(&self) -> bool {
+    pub fn has_frames(&self) -> bool {
         !self.frames.is_empty()
     }
 
-    pub fn has_any_of(&self, bearer: Slot) -> bool {
+    pub fn has_frames_for(&self, bearer: Slot) -> bool {
         self.frames.iter().any(|frame| frame.traffic.bearer == Some(bearer))
     }
 
@@ -203,7 +203,7 @@ impl Pacer {
 
     /// Ends a stall once the driver has emptied the ring. The pacer waits for that, because detaching and reattaching
     /// AF_XDP would reset the link of some cards twice.
-    pub fn check_for_stall(&mut self, ring: &mut impl TransmitRing) {
+    pub fn check_for_recovery(&mut self, ring: &mut impl TransmitRing) {
         if self.is_stalled {
             // The frames in the ring have already been counted as lost, so the result is ignored.
             ring.send();

@@ -63,13 +63,13 @@ struct QueryState {
     /// The monitor thread's count of network changes, as of the start of this round.
     network_version: u64,
     /// Whether a query has been sent since the monitor thread was last woken.
-    has_asked: bool,
+    has_new_queries: bool,
 }
 
 impl QueryState {
     /// Returns the cached path if it is usable, and queries the monitor thread again if that is due.
     #[inline]
-    fn path_of(
+    fn get_or_query(
         &mut self,
         cached: &mut CachedPath,
         query: PathQuery,
@@ -84,7 +84,7 @@ impl QueryState {
             cached.asked_in_version = self.network_version;
             cached.retry_after = (2 * cached.retry_after).clamp(FIRST_RETRY, REFRESH_INTERVAL);
             match monitor.queries.try_send(query) {
-                Ok(()) => self.has_asked = true,
+                Ok(()) => self.has_new_queries = true,
                 Err(_) => cached.retry_after = cached.retry_after.min(SECOND),
             }
         }
@@ -103,7 +103,7 @@ pub(super) struct PathCache {
     /// The range of the member that was looked up last, and its path. It is valid for one round.
     last_range: Option<RangeLookup>,
     /// The members whose packets are temporarily sent through the sockets, and until when.
-    on_sockets: HashMap<Flow, Nanos>,
+    socket_only_until: HashMap<Flow, Nanos>,
     /// How many more unknown members may be queried before `next_allowance`.
     new_members_left: usize,
     next_allowance: Nanos,
@@ -132,7 +132,7 @@ impl PathCache {
             self.next_sweep = now + LIFETIME;
             self.flows.retain(|_, cached| now < cached.asked_at + LIFETIME);
             self.ranges.retain(|_, range| now < range.cached.asked_at + LIFETIME);
-            self.on_sockets.retain(|_, until| now < *until);
+            self.socket_only_until.retain(|_, until| now < *until);
         }
     }
 
@@ -175,7 +175,7 @@ impl PathCache {
     ) -> Option<Path> {
         let query = PathQuery { worker: monitor.worker, flow, wants_range: false, asked_at: now };
         let cached = self.flows.entry(flow).or_default();
-        self.query_state.path_of(cached, query, monitor)
+        self.query_state.get_or_query(cached, query, monitor)
     }
 
     /// Like [`Self::for_bearer`], but for a member's flow, whose path may be shared by a range of addresses.
@@ -186,7 +186,9 @@ impl PathCache {
         flow: Flow,
         monitor: &MonitorChannels,
     ) -> Option<Path> {
-        if !self.on_sockets.is_empty() && self.on_sockets.get(&flow).is_some_and(|&end| now < end) {
+        if !self.socket_only_until.is_empty()
+            && self.socket_only_until.get(&flow).is_some_and(|&end| now < end)
+        {
             return None;
         }
         let path = match &self.last_range {
@@ -217,7 +219,7 @@ impl PathCache {
         if let Some((&(_, first_address), range)) = nearest
             && number <= range.last_address
         {
-            let path = self.query_state.path_of(&mut range.cached, query, monitor);
+            let path = self.query_state.get_or_query(&mut range.cached, query, monitor);
             let addresses = first_address..=range.last_address;
             self.last_range = Some(RangeLookup { source, addresses, path });
             return path;
@@ -229,12 +231,12 @@ impl PathCache {
             self.new_members_left -= 1;
         }
         let cached = self.flows.entry(flow).or_default();
-        self.query_state.path_of(cached, query, monitor)
+        self.query_state.get_or_query(cached, query, monitor)
     }
 
     /// Sends a member's packets through the sockets until the given time.
     pub fn leave_to_sockets(&mut self, flow: Flow, until: Nanos) {
-        self.on_sockets.insert(flow, until);
+        self.socket_only_until.insert(flow, until);
     }
 
     /// Sends a bearer's packets through its socket until the kernel has been queried again.
@@ -247,8 +249,8 @@ impl PathCache {
 
     /// Wakes the monitor thread if there are new queries. Call this at the end of a round.
     pub fn finish(&mut self, monitor: &MonitorChannels) {
-        if self.query_state.has_asked {
-            self.query_state.has_asked = false;
+        if self.query_state.has_new_queries {
+            self.query_state.has_new_queries = false;
             monitor.wake_monitor();
         }
     }

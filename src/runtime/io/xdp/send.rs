@@ -41,7 +41,7 @@ impl Transmitter {
     ) -> Round<'a> {
         let Self { paths, pacer } = self;
         paths.update(now, monitor);
-        pacer.check_for_stall(queue);
+        pacer.check_for_recovery(queue);
         Round { now, queue, monitor, paths, pacer, frames: 0 }
     }
 }
@@ -110,6 +110,6 @@ impl Bypass for Round<'_> {
     }
 
     fn has_unsent_for(&self, bearer: Slot) -> bool {
-        self.pacer.has_any_of(bearer)
+        self.pacer.has_frames_for(bearer)
     }
 }

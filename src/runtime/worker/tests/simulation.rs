@@ -207,7 +207,7 @@ impl Device for InMemory<'_> {
         Ok(())
     }
 
-    fn read_first(&mut self, port: Slot) {
+    fn prioritize_port(&mut self, port: Slot) {
         if !self.urgent.contains(&port) {
             self.urgent.push(port);
         }

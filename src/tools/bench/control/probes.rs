@@ -30,7 +30,7 @@ struct Probe {
 impl Probe {
     /// Probes until `should_stop` is set, and returns the longest response time. A failed request
     /// is retried, and its response time lasts until a retry succeeds.
-    fn longest_wait(&self, should_stop: &AtomicBool) -> Result<Reading> {
+    fn longest_response_time(&self, should_stop: &AtomicBool) -> Result<Reading> {
         let mut client = Client::new(&self.endpoint);
         let mut longest = Duration::ZERO;
         let mut samples = 0;
@@ -98,27 +98,29 @@ impl Probes {
     }
 
     /// Probes while `event` runs, and waits for the responses that are outstanding at its end.
-    pub fn during(self, event: impl FnOnce() -> Result<()>) -> Result<Waits> {
+    pub fn during(self, event: impl FnOnce() -> Result<()>) -> Result<ResponseTimes> {
         let should_stop = AtomicBool::new(false);
         let readings = thread::scope(|scope| {
-            let threads =
-                self.0.each_ref().map(|probe| scope.spawn(|| probe.longest_wait(&should_stop)));
+            let threads = self
+                .0
+                .each_ref()
+                .map(|probe| scope.spawn(|| probe.longest_response_time(&should_stop)));
             let stop = StopOnDrop(&should_stop);
             event()?;
             drop(stop);
             threads.into_iter().map(join).collect::<Result<Vec<_>>>()
         })?;
-        Ok(Waits { probes: self, readings })
+        Ok(ResponseTimes { probes: self, readings })
     }
 }
 
 /// The longest response time of each probe.
-pub(super) struct Waits {
+pub(super) struct ResponseTimes {
     probes: Probes,
     readings: Vec<Reading>,
 }
 
-impl Waits {
+impl ResponseTimes {
     pub fn record(self, measure: Measure, when: &str, size: Size, results: &mut Results) {
         for (probe, reading) in self.probes.0.iter().zip(self.readings) {
             let figure = Figure {

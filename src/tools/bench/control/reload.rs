@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 /// The minimum wait for a reload. The sidecar first sleeps for 100 ms to make sure that the file is
 /// completely written, and looks idle during that time.
-const SHORTEST_RELOAD: Duration = Duration::from_millis(200);
+const MIN_RELOAD_WAIT: Duration = Duration::from_millis(200);
 
 /// The cost of a reload, from the signal until the sidecar is idle again.
 pub(super) struct Cost {
@@ -23,7 +23,7 @@ pub(super) fn reload(sidecar: &Sidecar) -> Result<Cost> {
     let cpu_before = sidecar.process.cpu_time()?;
     let start = Instant::now();
     sidecar.process.signal(Signal::SIGHUP)?;
-    waiting::sleep(SHORTEST_RELOAD)?;
+    waiting::sleep(MIN_RELOAD_WAIT)?;
     sidecar.process.wait_until_idle()?;
     let cpu_time = sidecar.process.cpu_time()? - cpu_before;
     let wall_time = start.elapsed();

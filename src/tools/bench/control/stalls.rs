@@ -5,7 +5,7 @@ use super::child::{ChildProcess, find_in_path};
 use super::deployment::Deployment;
 use super::network::put_key;
 use super::pair::Pair;
-use super::probes::{Probes, Waits};
+use super::probes::{Probes, ResponseTimes};
 use super::results::{Measure, Results};
 use super::sidecar::Sidecar;
 use super::waiting::{self, join, wait_for};
@@ -20,7 +20,7 @@ use std::time::Duration;
 /// the stall covers both the wait and the timeout.
 const STALL: Duration = Duration::from_secs(4);
 /// How long to wait for all threads of a process to be stopped or traced.
-const ONSET: Duration = Duration::from_millis(100);
+const STALL_ONSET_WAIT: Duration = Duration::from_millis(100);
 const SYNC_CALLS: &str = "fsync,fdatasync,msync";
 
 /// Stalls the disk for the sidecar alone, by having strace delay its sync system calls.
@@ -87,10 +87,10 @@ fn probe_during_stall(
     sidecar: &Sidecar,
     call_path: String,
     end_stall: impl FnOnce() -> Result<()>,
-) -> Result<Waits> {
+) -> Result<ResponseTimes> {
     let mut writer = sidecar.client();
     let write = put_key("written-during-the-stall", b"stall");
-    waiting::sleep(ONSET)?;
+    waiting::sleep(STALL_ONSET_WAIT)?;
     Probes::new(sidecar, call_path).during(|| {
         thread::scope(|scope| {
             let writing = scope.spawn(|| writer.send(&write));

@@ -25,7 +25,7 @@ struct Fixture {
     bmsc: UdpSocket,
     now: Nanos,
     /// If set, each range of fifty packet labels is a conversation with a higher priority than the range before.
-    has_ranks: bool,
+    has_priorities: bool,
 }
 
 impl Fixture {
@@ -39,7 +39,7 @@ impl Fixture {
             sender: TunnelSender::new(TunnelSocket::open(ends).unwrap().0, Arc::default()),
             bmsc,
             now: 0,
-            has_ranks: false,
+            has_priorities: false,
         }
     }
 
@@ -66,7 +66,7 @@ impl Fixture {
                 start,
                 len: 10,
                 cid: None,
-                conversation: if self.has_ranks { u32::from(label / 50) } else { 0 },
+                conversation: if self.has_priorities { u32::from(label / 50) } else { 0 },
                 arrived: 0,
                 media,
             });
@@ -131,7 +131,7 @@ fn a_full_socket_drops_media_and_sends_control_first_when_it_clears() {
 
 #[test]
 fn a_full_socket_drops_the_lowest_priority_media_first_and_keeps_the_order() {
-    let mut fixture = Fixture { has_ranks: true, ..Fixture::new() };
+    let mut fixture = Fixture { has_priorities: true, ..Fixture::new() };
     assert_eq!(fixture.flush([1, 51, 101, 200, 151, 2], |_| Some(libc::EAGAIN)).queue_full, 2);
     fixture.now = 45 * MILLISECOND;
     assert_eq!(fixture.flush([52, 3], |_| Some(libc::ENOBUFS)).queue_full, 2);

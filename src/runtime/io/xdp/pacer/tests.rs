@@ -67,7 +67,7 @@ fn send_all(pacer: &mut Pacer, driver: &mut Driver) {
         pacer.send(0, driver);
         driver.transmit();
     }
-    assert!(!pacer.has_any());
+    assert!(!pacer.has_frames());
 }
 
 #[test]
@@ -116,14 +116,14 @@ fn after_a_stall_no_old_frame_is_sent_and_sending_resumes_with_the_driver() {
         pacer.send(STALLED_AFTER - 1, &mut driver);
         assert!(pacer.can_take(1) && pacer.losses.is_empty());
         pacer.send(STALLED_AFTER, &mut driver);
-        pacer.check_for_stall(&mut driver);
+        pacer.check_for_recovery(&mut driver);
         assert!(!pacer.can_take(1) && !pacer.is_congested());
         assert_eq!(
             pacer.losses,
             [Feedback::Lost(7, Loss::SendFailed, 2), Feedback::UnicastLost(1)]
         );
         driver.capacity = 256;
-        pacer.check_for_stall(&mut driver);
+        pacer.check_for_recovery(&mut driver);
         assert!(pacer.can_take(1));
         pacer.push(STALLED_AFTER, SPEECH, &9u32.to_ne_bytes(), &[]);
         send_all(&mut pacer, &mut driver);

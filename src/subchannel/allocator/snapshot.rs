@@ -1,15 +1,15 @@
 //! The allocation state of a bearer's subchannels, in the form that is sent to the new process in a
 //! take-over.
 
-use super::{FreeSubchannel, SubchannelNumbers, VacatedSubchannel};
-use crate::subchannel::number_set::{NumberSet, only, set_of, set_of_numbers};
+use super::{FreeSubchannel, SubchannelAllocator, VacatedSubchannel};
+use crate::subchannel::subchannel_set::{SubchannelSet, only, set_of, set_of_numbers};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
 
 /// The serialized form of [`SubchannelAllocator`]. The field names are part of the take-over
 /// format. Version 0.1.0 does not know the fields that are marked `#[serde(default)]`.
 #[derive(Serialize, Deserialize)]
-pub(in crate::subchannel) struct NumbersSnapshot {
+pub(in crate::subchannel) struct AllocatorSnapshot {
     pub count: u32,
     /// `next`, `unused` and `reclaimed` together encode the subchannels that no group has used:
     /// take a run of `unused` subchannels from `next`, wrapping around, and remove those in
@@ -27,22 +27,22 @@ pub(in crate::subchannel) struct NumbersSnapshot {
     #[serde(default)]
     owed: VecDeque<VacatedSubchannel>,
     #[serde(default)]
-    quarantined: Option<NumberSet>,
+    quarantined: Option<SubchannelSet>,
 }
 
-impl SubchannelNumbers {
-    pub fn snapshot(&self) -> NumbersSnapshot {
-        let without_a_group: NumberSet = self.unused.union(&self.quarantined).collect();
+impl SubchannelAllocator {
+    pub fn snapshot(&self) -> AllocatorSnapshot {
+        let without_a_group: SubchannelSet = self.unused.union(&self.quarantined).collect();
         let mut cleared = BTreeMap::new();
         for (subchannels, age) in &self.cleared {
             cleared.extend(subchannels.iter().cloned().flatten().map(|number| (number, *age)));
         }
-        NumbersSnapshot {
+        AllocatorSnapshot {
             count: self.count,
             next: self.next,
             unused: self.count,
             reclaimed: without_a_group.gaps(&(0..self.count)).flatten().collect(),
-            returned: self.returned.clone(),
+            returned: self.released.clone(),
             withheld: self.withheld.clone(),
             vacated: self.vacated.clone(),
             cleared,
@@ -54,7 +54,7 @@ impl SubchannelNumbers {
     /// Restores the state from a snapshot. A snapshot from version 0.1.0 does not list the
     /// quarantined subchannels. For such a snapshot, `needs_quarantine` says whether to quarantine
     /// every subchannel that no group has used.
-    pub fn inherit(from: &NumbersSnapshot, needs_quarantine: bool) -> Self {
+    pub fn inherit(from: &AllocatorSnapshot, needs_quarantine: bool) -> Self {
         let end = from.next + from.unused;
         let mut unused =
             set_of([from.next..end.min(from.count), 0..end.saturating_sub(from.count)]);
@@ -72,9 +72,9 @@ impl SubchannelNumbers {
             count: from.count,
             unused,
             next: from.next,
-            returned: from.returned.clone(),
+            released: from.returned.clone(),
             withheld: from.withheld.clone(),
-            quarantined: NumberSet::new(),
+            quarantined: SubchannelSet::new(),
             vacated: from.vacated.clone(),
             queued_unmaps: from.owed.clone(),
             cleared,

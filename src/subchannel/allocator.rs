@@ -7,9 +7,9 @@
 
 mod snapshot;
 
-pub(super) use snapshot::NumbersSnapshot;
+pub(super) use snapshot::AllocatorSnapshot;
 
-use super::number_set::{NumberSet, only, set_of, size_of_set};
+use super::subchannel_set::{SubchannelSet, only, set_of, size_of_set};
 use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
 use serde::{Deserialize, Serialize};
@@ -42,50 +42,50 @@ pub(super) struct FreeSubchannel {
 /// `released`, `withheld` and `quarantined`. Those in `unused` and `released` are free, and the one
 /// that has been idle longest is allocated first.
 #[derive(Clone)]
-pub(super) struct SubchannelNumbers {
+pub(super) struct SubchannelAllocator {
     count: u32,
     /// The subchannels that no group has used since mb2u started. They are allocated in order from
     /// `next`, wrapping around.
-    unused: NumberSet,
+    unused: SubchannelSet,
     next: u32,
     /// The free subchannels that a group has used, in the order in which they were released.
-    returned: VecDeque<FreeSubchannel>,
+    released: VecDeque<FreeSubchannel>,
     /// The subchannels that cannot be reused until the Unmap for their last group has been
     /// repeated.
     withheld: Vec<FreeSubchannel>,
     /// The subchannels to which handsets of any group may be tuned, after a crash of the host.
-    quarantined: NumberSet,
+    quarantined: SubchannelSet,
     /// Recently sent Unmaps, oldest first, each with its age in seconds.
     vacated: VecDeque<(VacatedSubchannel, u8)>,
     /// Unmaps that are waiting to be repeated.
     queued_unmaps: VecDeque<VacatedSubchannel>,
     /// The recently cleared subchannels, oldest first, each set with its age in seconds. They are
     /// quarantined again if the Unmaps that cleared them may have been lost.
-    cleared: VecDeque<(NumberSet, u8)>,
+    cleared: VecDeque<(SubchannelSet, u8)>,
 }
 
-impl SubchannelNumbers {
+impl SubchannelAllocator {
     pub fn new(count: u32) -> Self {
         Self {
             count,
             unused: set_of(Some(0..count)),
             next: 0,
-            returned: VecDeque::new(),
+            released: VecDeque::new(),
             withheld: Vec::new(),
-            quarantined: NumberSet::new(),
+            quarantined: SubchannelSet::new(),
             vacated: VecDeque::new(),
             queued_unmaps: VecDeque::new(),
             cleared: VecDeque::new(),
         }
     }
 
-    pub fn free(&self) -> usize {
-        size_of_set(&self.unused) + self.returned.len()
+    pub fn free_count(&self) -> usize {
+        size_of_set(&self.unused) + self.released.len()
     }
 
     /// Returns the free subchannels in order of allocation.
     pub fn free_in_order(&self) -> impl Iterator<Item = u32> {
-        self.unused_in_order().flatten().chain(self.returned.iter().map(|free| free.number))
+        self.unused_in_order().flatten().chain(self.released.iter().map(|free| free.number))
     }
 
     fn unused_in_order(&self) -> impl Iterator<Item = Range<u32>> {
@@ -94,27 +94,27 @@ impl SubchannelNumbers {
         from_next.chain(before_next).filter(|range| !range.is_empty())
     }
 
-    fn first_unused_among(&self, allowed: &NumberSet) -> Option<u32> {
+    fn first_unused_among(&self, allowed: &SubchannelSet) -> Option<u32> {
         self.unused_in_order().find_map(|unused| {
             let overlap = allowed.overlapping(&unused).next()?;
             Some(overlap.start.max(unused.start))
         })
     }
 
-    pub fn has_free_among(&self, allowed: &NumberSet) -> bool {
+    pub fn has_free_among(&self, allowed: &SubchannelSet) -> bool {
         self.first_unused_among(allowed).is_some()
-            || self.returned.iter().any(|free| allowed.contains(&free.number))
+            || self.released.iter().any(|free| allowed.contains(&free.number))
     }
 
     /// Allocates the subchannel in `allowed` that has been idle longest.
-    pub fn take(&mut self, allowed: &NumberSet) -> Option<FreeSubchannel> {
+    pub fn allocate(&mut self, allowed: &SubchannelSet) -> Option<FreeSubchannel> {
         if let Some(number) = self.first_unused_among(allowed) {
             self.unused.remove(only(number));
             self.start_at(number + 1);
             return Some(FreeSubchannel { number, last_group: None });
         }
-        let position = self.returned.iter().position(|free| allowed.contains(&free.number))?;
-        self.returned.remove(position)
+        let position = self.released.iter().position(|free| allowed.contains(&free.number))?;
+        self.released.remove(position)
     }
 
     /// Sets the subchannel from which the search for an unused one starts.
@@ -124,7 +124,7 @@ impl SubchannelNumbers {
 
     /// Allocates a specific subchannel, if it is free and has not been used since mb2u started.
     /// Returns whether the subchannel was allocated.
-    pub fn reclaim(&mut self, number: u32) -> bool {
+    pub fn allocate_if_unused(&mut self, number: u32) -> bool {
         let is_unused = self.unused.contains(&number);
         if is_unused {
             self.unused.remove(only(number));
@@ -135,7 +135,7 @@ impl SubchannelNumbers {
     /// Withholds a subchannel that `group` had before recovery, unless it is already in use,
     /// withheld or quarantined.
     pub fn withhold_if_unused(&mut self, number: u32, group: &Name) {
-        let was_unused = self.reclaim(number);
+        let was_unused = self.allocate_if_unused(number);
         if was_unused {
             self.withheld.push(FreeSubchannel { number, last_group: Some(group.clone()) });
         }
@@ -145,7 +145,7 @@ impl SubchannelNumbers {
     /// later [`Self::release_withheld`].
     pub fn release(&mut self, number: u32, group: &Name, withhold: bool) {
         let free = FreeSubchannel { number, last_group: Some(group.clone()) };
-        if withhold { self.withheld.push(free) } else { self.returned.push_back(free) }
+        if withhold { self.withheld.push(free) } else { self.released.push_back(free) }
     }
 
     /// Returns the Unmaps that may not have been delivered: the recently sent ones and the queued
@@ -155,13 +155,13 @@ impl SubchannelNumbers {
     }
 
     /// Records that an Unmap has just been sent for a subchannel.
-    pub fn note_vacated(&mut self, vacated: VacatedSubchannel) {
+    pub fn record_vacated(&mut self, vacated: VacatedSubchannel) {
         self.vacated.push_back((vacated, 0));
     }
 
     /// Records that a group is back on a subchannel that it had left. The earlier Unmap is
     /// forgotten, because repeating it would end the new mapping.
-    pub fn note_reoccupied(&mut self, number: u32, group: &Name) {
+    pub fn record_reoccupied(&mut self, number: u32, group: &Name) {
         let is_other_unmap =
             |vacated: &VacatedSubchannel| (vacated.number, &vacated.group) != (number, group);
         self.vacated.retain(|(vacated, _)| is_other_unmap(vacated));
@@ -170,7 +170,7 @@ impl SubchannelNumbers {
 
     /// Whether a group other than `group` has recently left the subchannel. If the Unmap was lost,
     /// that group's handsets are still tuned to it.
-    pub fn is_contested(&self, number: u32, group: &Name) -> bool {
+    pub fn was_vacated_by_other_group(&self, number: u32, group: &Name) -> bool {
         self.vacated().any(|vacated| vacated.number == number && vacated.group != *group)
     }
 
@@ -178,8 +178,8 @@ impl SubchannelNumbers {
     pub fn withhold_vacated(&mut self) {
         let vacated: BTreeSet<_> = self.vacated().map(|vacated| vacated.number).collect();
         let is_vacated = |free: &FreeSubchannel| vacated.contains(&free.number);
-        self.withheld.extend(self.returned.iter().filter(|free| is_vacated(free)).cloned());
-        self.returned.retain(|free| !is_vacated(free));
+        self.withheld.extend(self.released.iter().filter(|free| is_vacated(free)).cloned());
+        self.released.retain(|free| !is_vacated(free));
     }
 
     /// Queues an Unmap for repetition. The caller has already withheld its subchannel.
@@ -188,7 +188,7 @@ impl SubchannelNumbers {
     }
 
     /// Takes the oldest queued Unmap. Call [`Self::record_vacated`] afterwards.
-    pub fn next_queued_unmap(&mut self) -> Option<VacatedSubchannel> {
+    pub fn take_queued_unmap(&mut self) -> Option<VacatedSubchannel> {
         self.queued_unmaps.pop_front()
     }
 
@@ -199,29 +199,29 @@ impl SubchannelNumbers {
     /// Frees each withheld subchannel that has no queued Unmap. Returns whether any was freed.
     pub fn release_withheld(&mut self) -> bool {
         let queued: BTreeSet<_> = self.queued_unmaps.iter().map(|vacated| vacated.number).collect();
-        let before = self.returned.len();
+        let before = self.released.len();
         let freed = self.withheld.extract_if(.., |free| !queued.contains(&free.number));
-        self.returned.extend(freed);
-        self.returned.len() > before
+        self.released.extend(freed);
+        self.released.len() > before
     }
 
-    pub fn quarantined(&self) -> &NumberSet {
+    pub fn quarantined(&self) -> &SubchannelSet {
         &self.quarantined
     }
 
     /// Quarantines subchannels. None of them may be in use.
-    pub fn quarantine(&mut self, subchannels: &NumberSet) {
+    pub fn quarantine(&mut self, subchannels: &SubchannelSet) {
         for range in set_of(Some(0..self.count)).intersection(subchannels) {
             self.unused.remove(range.clone());
             self.quarantined.insert(range);
         }
-        self.returned.retain(|free| !subchannels.contains(&free.number));
+        self.released.retain(|free| !subchannels.contains(&free.number));
         self.withheld.retain(|free| !subchannels.contains(&free.number));
     }
 
     /// Frees quarantined subchannels, and remembers them as recently cleared. The caller has just
     /// cleared them, or does so before it sends anything else on them.
-    pub fn note_cleared(&mut self, subchannels: NumberSet) {
+    pub fn free_as_cleared(&mut self, subchannels: SubchannelSet) {
         for range in subchannels.iter() {
             self.quarantined.remove(range.clone());
             self.unused.insert(range.clone());
@@ -236,19 +236,19 @@ impl SubchannelNumbers {
 
     /// Returns the recently cleared subchannels, whose Unmaps may not have been delivered, and
     /// forgets that they were cleared.
-    pub fn take_recently_cleared(&mut self) -> NumberSet {
+    pub fn take_recently_cleared(&mut self) -> SubchannelSet {
         self.cleared.drain(..).flat_map(|(subchannels, _)| subchannels).collect()
     }
 
     /// Returns the subchannels that must be quarantined after a restart.
-    pub fn in_doubt(&self) -> NumberSet {
+    pub fn quarantined_or_recently_cleared(&self) -> SubchannelSet {
         let recently_cleared = self.cleared.iter().flat_map(|(subchannels, _)| subchannels.iter());
         self.quarantined.iter().chain(recently_cleared).cloned().collect()
     }
 
     /// Adds one second to the age of the recently cleared subchannels, and forgets those whose
     /// Unmaps now count as delivered. Returns whether any were forgotten.
-    pub fn age_cleared(&mut self) -> bool {
+    pub fn expire_cleared(&mut self) -> bool {
         let before = self.cleared.len();
         self.cleared.retain_mut(|(_, age)| {
             *age += 1;
@@ -259,7 +259,7 @@ impl SubchannelNumbers {
 
     /// Adds one second to the age of each recently sent Unmap. Removes and returns the Unmaps that
     /// now count as delivered.
-    pub fn age_vacated(&mut self) -> impl Iterator<Item = VacatedSubchannel> {
+    pub fn expire_vacated(&mut self) -> impl Iterator<Item = VacatedSubchannel> {
         for (_, age) in &mut self.vacated {
             *age += 1;
         }

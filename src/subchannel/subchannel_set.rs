@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-pub(crate) type NumberSet = rangemap::RangeSet<u32>;
+pub(crate) type SubchannelSet = rangemap::RangeSet<u32>;
 
 /// Builds a set from ranges, ignoring empty ones.
-pub(super) fn set_of(ranges: impl IntoIterator<Item = Range<u32>>) -> NumberSet {
+pub(super) fn set_of(ranges: impl IntoIterator<Item = Range<u32>>) -> SubchannelSet {
     ranges.into_iter().filter(|range| !range.is_empty()).collect()
 }
 
 /// Builds a set from single numbers. Consecutive numbers are first joined into ranges, which is
 /// much faster than inserting them one by one.
-pub(super) fn set_of_numbers(numbers: impl IntoIterator<Item = u32>) -> NumberSet {
+pub(super) fn set_of_numbers(numbers: impl IntoIterator<Item = u32>) -> SubchannelSet {
     let mut runs = Vec::<Range<u32>>::new();
     for number in numbers {
         match runs.last_mut() {
@@ -27,6 +27,6 @@ pub(super) fn only(number: u32) -> Range<u32> {
     number..number + 1
 }
 
-pub(super) fn size_of_set(set: &NumberSet) -> usize {
+pub(super) fn size_of_set(set: &SubchannelSet) -> usize {
     set.iter().map(ExactSizeIterator::len).sum()
 }
