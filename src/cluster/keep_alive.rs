@@ -64,8 +64,8 @@ impl Shared {
                 writes.push(Operation::put(&self.key("active"), instance, lease));
             }
         }
-        if election.was_etcd_rolled_back {
-            election.was_etcd_rolled_back = false;
+        let was_rolled_back = election.was_etcd_rolled_back;
+        if was_rolled_back {
             let check = self.key("check");
             writes.push(Operation::create(&format_key(), FORMAT.as_bytes()));
             writes.push(Operation::create(&check, &self.secret.seal(&check, b"")));
@@ -75,7 +75,10 @@ impl Shared {
             writes.push(Operation::put(&self.key(&format!("members/{lease:x}")), instance, lease));
         }
         if !writes.is_empty() {
-            self.transact_once(compare, writes)?;
+            let outcome = self.transact_once(compare, writes)?;
+            if was_rolled_back && outcome.succeeded {
+                lock(&self.election).was_etcd_rolled_back = false;
+            }
             self.read_election()?;
         }
         Ok(())

@@ -169,6 +169,19 @@ impl InMemory {
         self.with_state(|state| state.space = space);
     }
 
+    /// Loses every key and the history, as a restore from a very old backup does. The leases stay.
+    pub fn lose_all_keys(&self) {
+        self.with_state(|state| {
+            state.entries.clear();
+            state.history.clear();
+            state.compacted = 0;
+        });
+    }
+
+    pub fn contains(&self, key: &str) -> bool {
+        self.with_state(|state| state.entries.contains_key(key))
+    }
+
     pub fn compact(&self) {
         self.with_state(|state| state.compacted = state.revision());
     }

@@ -3,6 +3,7 @@
 use super::deployment::{Deployment, Layout, wait_until};
 use super::host::SimulatedProcess;
 use super::server::transact;
+use crate::cluster::etcd::in_memory::Space;
 use crate::config::Kind;
 use crate::runtime::{Edit, Refusal};
 use crate::subchannel::Order;
@@ -85,7 +86,6 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
 
 #[test]
 fn the_answer_to_a_change_that_fills_etcd_matches_what_was_stored() {
-    use crate::cluster::etcd::in_memory::Space;
     run_scenario(Layout::Pair, |deployment, active| {
         deployment.etcd.set_space(Space::NearlyFull);
         let is_stored = transact(&active, put_member()).unwrap().is_ok();
@@ -97,6 +97,20 @@ fn the_answer_to_a_change_that_fills_etcd_matches_what_was_stored() {
         let successor = deployment.sites[0].active().unwrap();
         assert_eq!(has_member(&successor), is_stored);
         assert!(successor.handle().view().desired.catalog.call("1").is_some());
+    });
+}
+
+#[test]
+fn the_format_key_is_written_again_after_a_restore_even_if_the_first_attempt_fails() {
+    run_scenario(Layout::Pair, |deployment, _| {
+        deployment.etcd.set_space(Space::Full);
+        deployment.etcd.lose_all_keys();
+        simulated::sleep(Duration::from_secs(2));
+        assert!(!deployment.etcd.contains("mb2u/format"));
+        deployment.etcd.set_space(Space::Free);
+        wait_until(Duration::from_secs(2), "the format key is back", || {
+            deployment.etcd.contains("mb2u/format")
+        });
     });
 }
 
