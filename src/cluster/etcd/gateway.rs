@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use ureq::Agent;
@@ -34,6 +35,16 @@ fn unavailable(why: impl ToString) -> EtcdError {
     EtcdError::Unavailable(why.to_string())
 }
 
+fn is_unencrypted_and_remote(url: &str) -> bool {
+    let Some(authority) = url.strip_prefix("http://") else { return false };
+    let authority = authority.trim_end_matches('/');
+    let is_loopback = match authority.parse::<SocketAddr>() {
+        Ok(address) => address.ip().is_loopback(),
+        Err(_) => authority.starts_with("localhost:"),
+    };
+    !is_loopback
+}
+
 impl Gateway {
     pub fn new(config: &ClusterConfig) -> Result<Self, Problem> {
         let settings = Agent::config_builder()
@@ -49,13 +60,7 @@ impl Gateway {
     }
 
     pub fn has_unencrypted_remote_member(&self) -> bool {
-        let is_loopback = |host: &str| {
-            ["127.", "localhost:", "[::1]:"].iter().any(|prefix| host.starts_with(prefix))
-        };
-        self.members
-            .iter()
-            .filter_map(|url| url.strip_prefix("http://"))
-            .any(|host| !is_loopback(host))
+        self.members.iter().any(|url| is_unencrypted_and_remote(url))
     }
 
     /// Posts a request, and passes a successful response's body to `read`. If the etcd member is unavailable, the next
@@ -233,5 +238,21 @@ fn error_from_response(status: u16, mut body: ureq::Body) -> EtcdError {
         EtcdError::Refused(why)
     } else {
         EtcdError::Unavailable(why)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_unencrypted_and_remote;
+
+    #[test]
+    fn only_a_loopback_address_or_localhost_counts_as_local() {
+        for url in ["http://127.0.0.2:2379/", "http://[::1]:2379", "http://localhost:2379"] {
+            assert!(!is_unencrypted_and_remote(url), "{url}");
+        }
+        for url in ["http://127.example.org:2379", "http://192.0.2.7:2379"] {
+            assert!(is_unencrypted_and_remote(url), "{url}");
+        }
+        assert!(!is_unencrypted_and_remote("https://192.0.2.7:2379"));
     }
 }
