@@ -2,6 +2,7 @@
 
 use super::attachment::Attachment;
 use super::messages::Counters;
+use super::switchover::UndrainedWorkers;
 use crate::sys::xdp::Link;
 use crate::threads::lock;
 use std::collections::BTreeSet;
@@ -83,6 +84,7 @@ fn filter_entries(address: SocketAddr, socket: &UdpSocket) -> impl Iterator<Item
 pub(crate) struct XdpControl {
     pub(super) state: Arc<Mutex<State>>,
     pub(super) counters: Arc<[Arc<Counters>]>,
+    pub(super) undrained: UndrainedWorkers,
     /// The number of file descriptors that an attachment needs.
     pub descriptors: usize,
 }
@@ -136,6 +138,9 @@ impl XdpControl {
         let State { attachment, is_diverted, .. } = &mut *lock(&self.state);
         *is_diverted = diverts;
         let Some(attachment) = attachment else { return Ok(false) };
+        if !diverts {
+            self.undrained.include_all();
+        }
         attachment.set_redirecting(!diverts)?;
         Ok(true)
     }

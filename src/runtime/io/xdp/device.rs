@@ -3,6 +3,7 @@
 use super::messages::{MonitorChannels, ToWorker, WorkerQueues};
 use super::receive::{PortTable, Receiver};
 use super::send::Transmitter;
+use super::switchover::Switchover;
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::{Feedback, Output, PortChange};
@@ -16,7 +17,10 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::UdpSocket;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+/// How often a worker checks whether the other workers have emptied their sockets.
+const SWITCHOVER_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 pub(crate) struct Xdp {
     sockets: Sockets,
@@ -29,9 +33,9 @@ pub(crate) struct Xdp {
     /// Whether the next read uses the sockets. Their datagrams may be older than the queues', so they are read first
     /// after each wait.
     sockets_are_next: bool,
-    /// Whether the sockets must be emptied before any queue is read, because all their datagrams are older. That is so
-    /// when the queues have just begun to receive.
-    must_drain_sockets: bool,
+    switchover: Switchover,
+    /// Whether the sockets are paused. The queues can still be read then, so that a take-over can empty them.
+    is_paused: bool,
     /// Whether the queues are being read for the last time before they are closed.
     is_closing: bool,
     /// Whether this worker can send on its first queue.
@@ -52,13 +56,18 @@ impl Xdp {
             queues: Vec::new(),
             ready: VecDeque::new(),
             sockets_are_next: true,
-            must_drain_sockets: false,
+            switchover: Switchover::Complete,
+            is_paused: false,
             is_closing: false,
             can_send: false,
             transmitter: Transmitter::default(),
             boot_time: 0,
             feedback: Vec::new(),
         }
+    }
+
+    fn may_read_queues(&self) -> bool {
+        self.switchover == Switchover::Complete || self.is_paused
     }
 
     fn apply_commands(&mut self) -> io::Result<()> {
@@ -72,7 +81,7 @@ impl Xdp {
                     }
                     self.queues = queues;
                     self.can_send = can_send;
-                    self.must_drain_sockets = true;
+                    self.switchover = Switchover::DrainingOwnSockets;
                     // Find out now which sockets hold older datagrams.
                     self.sockets.wait(Duration::ZERO)?;
                 }
@@ -147,11 +156,14 @@ impl Device for Xdp {
     }
 
     fn pause(&mut self) -> io::Result<()> {
+        self.is_paused = true;
         self.sockets.pause()
     }
 
     fn resume(&mut self) -> io::Result<()> {
-        self.must_drain_sockets = true;
+        self.is_paused = false;
+        self.switchover = Switchover::DrainingOwnSockets;
+        self.ready.clear();
         self.sockets.resume()
     }
 
@@ -163,7 +175,12 @@ impl Device for Xdp {
         self.sockets.inherit(now, unicast, unreachable);
     }
 
-    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+    fn wait(&mut self, mut timeout: Duration) -> io::Result<()> {
+        if !self.may_read_queues() {
+            let MonitorChannels { worker, undrained, .. } = &self.monitor;
+            self.switchover.advance(Instant::now(), *worker, self.sockets.has_input(), undrained);
+            timeout = timeout.min(SWITCHOVER_POLL_INTERVAL);
+        }
         self.sockets.wait(timeout)?;
         self.apply_commands()?;
         // An ICMP error may mean that the path's MTU is smaller now.
@@ -172,7 +189,9 @@ impl Device for Xdp {
         }
         // Checking every ring is cheaper than asking the kernel which rings have frames.
         self.ready.clear();
-        self.ready.extend(0..self.queues.len());
+        if self.may_read_queues() {
+            self.ready.extend(0..self.queues.len());
+        }
         self.sockets_are_next = true;
         self.boot_time = sys::unix_time_at_boot();
         Ok(())
@@ -187,12 +206,7 @@ impl Device for Xdp {
         batch: &'a mut Self::Batch,
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()> {
-        let sockets_have_input = self.sockets.has_input();
-        if !sockets_have_input {
-            self.must_drain_sockets = false;
-        }
-        let reads_sockets =
-            sockets_have_input && (self.must_drain_sockets || self.sockets_are_next);
+        let reads_sockets = self.sockets_are_next && self.sockets.has_input();
         self.sockets_are_next = !reads_sockets;
         let next_queue = if reads_sockets { None } else { self.ready.pop_front() };
         let Some(at) = next_queue else {

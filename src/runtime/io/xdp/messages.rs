@@ -1,6 +1,7 @@
 //! The messages between the workers and the XDP monitor thread. Nothing here can block a worker.
 
 use super::frame::Path;
+use super::switchover::UndrainedWorkers;
 use crate::clock::Nanos;
 use crate::runtime::io::sockets::Flow;
 use crate::sys::xdp::Queue;
@@ -64,6 +65,7 @@ pub(crate) struct MonitorChannels {
     /// Incremented by each network change that may have invalidated a path.
     pub(super) network_version: Arc<AtomicU64>,
     pub(super) counters: Arc<Counters>,
+    pub(super) undrained: UndrainedWorkers,
     pub(super) waker: Arc<mio::Waker>,
 }
 

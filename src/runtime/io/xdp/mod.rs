@@ -5,8 +5,9 @@
 //! IP addresses, the hop limit and the MTU.
 //!
 //! On a worker, `receive` and `send` move frames, the `pacer` holds frames until the driver can take them, and `paths`
-//! caches the path of each flow. The `monitor` thread does everything that may block: it checks the `interface`, makes
-//! the `attachment`, and queries the kernel for a `next_hop` and for the `route_ranges`.
+//! caches the path of each flow. `switchover` decides when a worker may start to read its queues. The `monitor` thread
+//! does everything that may block: it checks the `interface`, makes the `attachment`, and queries the kernel for a
+//! `next_hop` and for the `route_ranges`.
 
 mod attachment;
 mod control;
@@ -21,6 +22,7 @@ mod paths;
 mod receive;
 mod route_ranges;
 mod send;
+mod switchover;
 
 pub(crate) use control::XdpControl;
 pub(crate) use device::Xdp;

@@ -6,6 +6,7 @@ use super::attachment::{self, Attachment};
 use super::interface::{Interface, VETH_PEER_ADVICE};
 use super::messages::{Counters, MonitorChannels, PathQuery, PathReply, ToWorker};
 use super::next_hop::NextHops;
+use super::switchover::UndrainedWorkers;
 use crate::config::XdpMode;
 use crate::sys::xdp::Queue;
 use crate::sys::{self, Netlink, NetworkChange, NetworkChanges};
@@ -80,6 +81,7 @@ impl XdpMonitor {
         let (close_sender, queues_to_close) = unbounded();
         let (query_sender, queries) = bounded(MAX_QUERIES);
         let counters: Arc<[Arc<Counters>]> = (0..workers).map(|_| Arc::default()).collect();
+        let undrained = UndrainedWorkers::new(workers);
         let channels_for = |worker: usize| {
             let (command_sender, commands) = unbounded();
             let (reply_sender, replies) = unbounded();
@@ -91,6 +93,7 @@ impl XdpMonitor {
                 replies,
                 network_version: network_version.clone(),
                 counters: counters[worker].clone(),
+                undrained: undrained.clone(),
                 waker: waker.clone(),
             };
             (WorkerChannels { commands: command_sender, replies: reply_sender }, channels)
@@ -103,6 +106,7 @@ impl XdpMonitor {
             control: XdpControl {
                 state: Arc::default(),
                 counters,
+                undrained,
                 descriptors: BASE_DESCRIPTORS + 2 * receive_queues as usize,
             },
             poll,
@@ -272,6 +276,7 @@ impl XdpMonitor {
         let zero_copy = attachment.is_zero_copy;
         let mut state = lock(&self.control.state);
         ensure!(!state.is_diverted, "cannot attach while a take-over is in progress");
+        self.control.undrained.include_all();
         // From here on, frames accumulate in the queues. All datagrams in the sockets are older.
         let attachment = state.attach(attachment);
         attachment.filter.set_addresses(interface.mac, addresses)?;
