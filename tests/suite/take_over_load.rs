@@ -1,5 +1,5 @@
-//! Tests take-overs under a load of calls and API requests. `MB2U_TEST_CALLS` scales the first test, `MB2U_TEST_PORTS`
-//! the second, and `MB2U_TEST_TAKE_OVERS` both.
+//! Tests take-overs under a load of calls and API requests. `MB2U_TEST_CALLS` sets the number of talking calls,
+//! `MB2U_TEST_PORTS` the number of idle ports, and `MB2U_TEST_TAKE_OVERS` the number of take-overs.
 
 use crate::support::*;
 use mb2u::rohc::Decompressor;
@@ -54,9 +54,9 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-/// Sends speech on every call. It limits the packets in flight to `max_in_flight`, which is what the test's own sockets
-/// can buffer.
-fn talk(site: &Site, calls: u16, max_in_flight: u32, progress: &Progress) {
+/// Sends one packet per `interval` on every call. It limits the packets in flight to `max_in_flight`, which is what the
+/// test's own sockets can buffer.
+fn talk(site: &Site, calls: u16, interval: Duration, max_in_flight: u32, progress: &Progress) {
     let _ended = SetOnDrop(&progress.has_ended);
     let talkers: Vec<_> = (0..=SHARED_PORT_CALLS).map(|n| site.socket(7000 + n)).collect();
     let start = Instant::now();
@@ -77,7 +77,7 @@ fn talk(site: &Site, calls: u16, max_in_flight: u32, progress: &Progress) {
             }
         }
         progress.frames_sent.store(frame + 1, SeqCst);
-        std::thread::sleep((FRAME * (frame + 1)).saturating_sub(start.elapsed()));
+        std::thread::sleep((interval * (frame + 1)).saturating_sub(start.elapsed()));
     }
 }
 
@@ -156,6 +156,22 @@ fn media_pause_ms(site: &Site) -> u64 {
 
 #[test]
 fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
+    take_over_under_load(FRAME);
+}
+
+/// Races between workers show only if a packet arrives while one worker runs and another does not. So this test sends
+/// ten times as often, and runs more sidecars than there are cores for.
+#[test]
+#[ignore = "it overloads the machine, so scripts/check-outside runs it alone"]
+fn starved_workers_neither_lose_nor_reorder_packets() {
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| take_over_under_load(FRAME / 10));
+        }
+    });
+}
+
+fn take_over_under_load(packet_interval: Duration) {
     let site = Site::new();
     let progress = Progress::default();
     let calls = size_from_env("MB2U_TEST_CALLS", 48);
@@ -169,7 +185,7 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
     let mut sidecar = site.start(&format!("--workers 2 {stale_flag}"));
     std::thread::scope(|scope| {
         let ending = SetOnDrop(&progress.is_ending);
-        scope.spawn(|| talk(&site, calls, max_in_flight as u32, &progress));
+        scope.spawn(|| talk(&site, calls, packet_interval, max_in_flight as u32, &progress));
         let listen = |bmsc| {
             let progress = &progress;
             scope.spawn(move || listen(bmsc, (calls / BEARERS).into(), progress))

@@ -246,11 +246,12 @@ impl Controller {
     pub(super) fn drain_workers(&self) -> Result<(), Refusal> {
         let start = threads::now();
         // This takes several rounds, because a packet may be forwarded twice: to its call's worker, and then to its
-        // area's.
+        // area's. The first round proves nothing, because a worker that is still running can forward packets to one
+        // that has already replied.
         for round in 1.. {
             let were_empty =
                 self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)))?;
-            let are_all_empty = were_empty.iter().all(|&was_empty| was_empty);
+            let are_all_empty = round > 1 && were_empty.iter().all(|&was_empty| was_empty);
             if are_all_empty || (round >= 3 && threads::elapsed_since(start) >= DRAIN_TIMEOUT) {
                 break;
             }
