@@ -82,9 +82,10 @@ fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
 mod tests {
     use super::*;
 
-    /// Sends twice from each of 64 ports of one host, and returns how many senders each of three sockets got.
-    /// `steering` is the value of `with_port` for [`Steering::BySender`], or `None` to keep the initial steering.
-    fn shares(address: &str, sender: &str, steering: Option<bool>) -> [usize; 3] {
+    /// Sends two datagrams from each of 64 ports of one host to three sockets that share a port. Checks that both
+    /// datagrams of a sender reach the same socket, and returns the number of senders per socket. `steering` is the
+    /// value of `with_port` for [`Steering::BySender`], or `None` to keep the initial steering.
+    fn senders_per_socket(address: &str, sender: &str, steering: Option<bool>) -> [usize; 3] {
         let first = crate::sys::bind_receiver(address.parse().unwrap()).unwrap().0;
         let address = first.local_addr().unwrap();
         let [second, third] = [(); 2].map(|()| bind_additional_receiver(&first, address).unwrap());
@@ -116,9 +117,9 @@ mod tests {
             ("[::1]:0", "::1"),
             ("[::ffff:127.0.0.1]:0", "127.0.0.1"),
         ] {
-            assert_eq!(shares(address, sender, None), [64, 0, 0]);
-            assert!(shares(address, sender, Some(false)).contains(&64));
-            assert!(!shares(address, sender, Some(true)).contains(&0));
+            assert_eq!(senders_per_socket(address, sender, None), [64, 0, 0]);
+            assert!(senders_per_socket(address, sender, Some(false)).contains(&64));
+            assert!(!senders_per_socket(address, sender, Some(true)).contains(&0));
         }
     }
 }

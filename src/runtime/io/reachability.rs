@@ -305,7 +305,7 @@ mod tests {
     }
 
     #[test]
-    fn open_ports_beside_closed_ones_lose_nothing_and_one_that_opens_recovers_alone() {
+    fn bearers_to_open_ports_are_never_held_back_and_opening_one_port_recovers_only_its_bearer() {
         for mut network in networks() {
             network.open = std::array::from_fn(|n| n % 3 == 0);
             assert_eq!(network.run(60), (network.open.map(|open| !open), 0));

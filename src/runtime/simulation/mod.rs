@@ -115,7 +115,7 @@ fn assert_found_without(fix: &'static str, constraints: Constraints, expected: &
 }
 
 #[test]
-fn the_simulation_finds_the_repeated_nonce_when_a_release_of_indexes_is_retried() {
+fn the_simulation_finds_a_repeated_nonce_if_releasing_unused_indexes_is_retried() {
     let faults: &[_] = &[Fault::LostAnswers, Fault::Restart];
     let constraints = Constraints { layout: Some(Layout::TwoNames), faults: Some(faults) };
     assert_found_without("release the indexes only once", constraints, "a nonce repeats");

@@ -85,7 +85,7 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
 }
 
 #[test]
-fn the_answer_to_a_change_that_fills_etcd_matches_what_was_stored() {
+fn when_a_change_fills_etcd_the_response_matches_what_was_stored() {
     run_scenario(Layout::Pair, |deployment, active| {
         deployment.etcd.set_space(Space::NearlyFull);
         let is_stored = transact(&active, put_member()).unwrap().is_ok();
@@ -115,17 +115,17 @@ fn the_format_key_is_written_again_after_a_restore_even_if_the_first_attempt_fai
 }
 
 #[test]
-fn reads_do_not_wait_for_the_control_thread() {
+fn status_requests_do_not_wait_for_the_control_thread() {
     run_scenario(Layout::Standalone, |_, active| {
         simulated::pause(active.id, Some("mb2u-control"), MINUTE);
-        let calls = Arc::new(OnceLock::new());
-        let answer = calls.clone();
+        let call_count = Arc::new(OnceLock::new());
+        let answer = call_count.clone();
         active.run(move |_, handle| {
             handle.call_status(&"0".into()).unwrap();
             let with_conversations = true;
             answer.set(handle.status(with_conversations).unwrap().calls).unwrap();
         });
         simulated::sleep(Duration::from_millis(1));
-        assert_eq!(calls.get(), Some(&super::deployment::GROUPS));
+        assert_eq!(call_count.get(), Some(&super::deployment::GROUPS));
     });
 }

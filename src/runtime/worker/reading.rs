@@ -48,7 +48,7 @@ impl<D: Device> Worker<D> {
     /// `min_reads`, or [`Self::read_limit`] if that is higher.
     fn read_at_least(
         &mut self,
-        min_reads: usize,
+        base_limit: usize,
         now: Nanos,
         batch: &mut D::Batch,
     ) -> io::Result<usize> {
@@ -56,7 +56,7 @@ impl<D: Device> Worker<D> {
         let mut work = 0;
         let mut has_read_emergency = false;
         self.reading.is_late = false;
-        while self.has_input() && work < min_reads.max(self.read_limit(has_read_emergency)) {
+        while self.has_input() && work < base_limit.max(self.read_limit(has_read_emergency)) {
             let mut arrivals = Arrivals::new();
             self.device.receive(batch, &mut arrivals)?;
             self.update_time_limits(now, self.is_from_shared_buffer(&arrivals));

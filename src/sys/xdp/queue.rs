@@ -230,9 +230,9 @@ impl Queue {
         // SAFETY: as in `try_to_bind`. The ring has room for all that may be in flight.
         let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
         let waiting = self.unsent.len();
-        let mut calls_left = waiting.div_ceil(FRAMES_PER_CALL);
+        let mut syscalls_left = waiting.div_ceil(FRAMES_PER_CALL);
         let mut dropped = 0;
-        while calls_left > 0 {
+        while syscalls_left > 0 {
             // An empty send tells the kernel to process the transmit ring.
             let result = socket2::SockRef::from(&borrow(&self.socket))
                 .send_with_flags(&[], libc::MSG_DONTWAIT);
@@ -245,7 +245,7 @@ impl Queue {
                 }
                 // `EBUSY` means that the driver dropped one frame.
                 Err(Some(libc::EBUSY)) if dropped < waiting => dropped += 1,
-                Err(_) => calls_left -= 1,
+                Err(_) => syscalls_left -= 1,
             }
         }
         self.take_completions();

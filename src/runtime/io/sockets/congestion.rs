@@ -91,7 +91,7 @@ mod tests {
     }
 
     #[test]
-    fn datagrams_that_wait_for_arp_cost_the_other_members_little() {
+    fn datagrams_that_wait_for_arp_barely_reduce_the_throughput_to_other_members() {
         let (taken, longest) = flood(900, |_| 50);
         assert!(taken > 500_000 * 97 / 100, "{taken}");
         assert!(longest <= 230, "{longest}");

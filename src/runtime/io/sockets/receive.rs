@@ -338,7 +338,7 @@ impl Ports {
         let to = for_socket(packet.destination, port.is_ipv6);
         let mut send_from = |from| {
             batch.clear();
-            batch.push_from(from, 0, to, packet.range());
+            batch.push_from(from, dscp, to, packet.range());
             batch.send(&port.socket, &out.bytes, 0).is_ok()
         };
         // A multicast or broadcast address cannot be the source of a reply, so fall back to the kernel's choice.

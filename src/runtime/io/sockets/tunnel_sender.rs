@@ -205,10 +205,10 @@ impl TunnelSender {
         let mut queue = std::mem::take(&mut self.queue);
         let must_wait = std::mem::take(&mut self.must_wait);
         if !must_wait && let Some(earlier) = self.unsent_packets.take() {
-            let order = earlier.unexpired_positions(now);
-            let expired_count = earlier.waiting.len() - order.len();
+            let unexpired = earlier.unexpired_positions(now);
+            let expired_count = earlier.waiting.len() - unexpired.len();
             outcome.queue_full += expired_count;
-            let unsent = self.send(now, &earlier.out, &order, scratch, &mut outcome);
+            let unsent = self.send(now, &earlier.out, &unexpired, scratch, &mut outcome);
             self.keep_for_retry(
                 &earlier.out,
                 unsent,

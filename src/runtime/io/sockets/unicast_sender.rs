@@ -178,11 +178,11 @@ impl UnicastSender {
     fn send(
         &mut self,
         out: &Output,
-        order: &[u32],
+        positions: &[u32],
         sources: &Slots<UnicastPort>,
         batch: &mut SendBatch,
     ) -> usize {
-        let runs = order.chunk_by(|&a, &b| source_at(out, a) == source_at(out, b));
+        let runs = positions.chunk_by(|&a, &b| source_at(out, a) == source_at(out, b));
         let mut lost = 0;
         for run in runs {
             let Some((address, slot)) = origin_at(out, run[0]).source else {
@@ -206,11 +206,11 @@ impl UnicastSender {
         &mut self,
         source: Option<&UnicastPort>,
         out: &Output,
-        order: &[u32],
+        positions: &[u32],
         batch: &mut SendBatch,
     ) -> usize {
         batch.clear();
-        for &at in order {
+        for &at in positions {
             let packet = &out.packets[at as usize];
             let origin = origin_at(out, at);
             let mut to = packet.destination;
@@ -228,8 +228,8 @@ impl UnicastSender {
         let mut next = 0;
         let mut attempts = 0;
         let mut lost = 0;
-        while next < order.len() {
-            let to = out.packets[order[next] as usize].destination;
+        while next < positions.len() {
+            let to = out.packets[positions[next] as usize].destination;
             let socket = match source {
                 Some(source) => Ok(&*source.socket),
                 None => self.get_or_open_socket(to),
@@ -246,7 +246,7 @@ impl UnicastSender {
                     self.reopen_socket(to);
                 }
                 Err(Some(libc::EAGAIN | libc::ENOBUFS)) => {
-                    let is_kept = self.keep_for_retry(out, order[next]);
+                    let is_kept = self.keep_for_retry(out, positions[next]);
                     lost += usize::from(!is_kept);
                     next += 1;
                     attempts = 0;

@@ -157,7 +157,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_queue_has_twice_the_frames_of_the_cards_ring() {
+    fn a_queue_has_at_least_twice_as_many_frames_as_the_cards_ring() {
         // The cases are no ring, the default sizes of the drivers i40e and ice, and the largest sizes of ice and mlx5.
         let sizes = [0, 512, 2048, 8160, 8192].map(|ring| frames_to_receive(16, ring));
         assert_eq!(sizes, [2048, 2048, 4096, 16_384, 16_384]);

@@ -122,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn pnet_reads_what_is_written_and_padding_changes_nothing() {
+    fn pnet_agrees_with_the_written_headers_and_parse_ignores_ethernet_padding() {
         let mut random = fastrand::Rng::with_seed(1);
         for (ends, len) in ENDS.into_iter().flat_map(|ends| (0..200).map(move |len| (ends, len))) {
             let payload: Vec<_> = (0..len).map(|_| random.u8(..)).collect();
@@ -161,7 +161,7 @@ mod tests {
     }
 
     #[test]
-    fn only_ipv4_may_go_without_a_checksum() {
+    fn only_ipv4_may_omit_the_udp_checksum() {
         for (ends, is_accepted) in ENDS.into_iter().zip([true, false]) {
             let (_, mut frame) = framed(ends, b"");
             frame.last_chunk_mut::<2>().unwrap().fill(0);

@@ -20,7 +20,7 @@ fn kinds(outcome: &Outcome) -> Vec<EventKind> {
 }
 
 #[test]
-fn a_worker_broadcasts_through_a_device_that_has_no_socket() {
+fn a_worker_sends_a_map_and_speech_through_the_in_memory_device_and_drops_a_duplicate() {
     let (mut simulation, call) = one_call();
     simulation.talk(call, 1..2);
     let outcome = simulation.run();
@@ -31,7 +31,7 @@ fn a_worker_broadcasts_through_a_device_that_has_no_socket() {
 }
 
 #[test]
-fn what_a_device_reports_shows_in_the_events_and_the_status() {
+fn losses_and_faults_from_the_device_appear_in_the_events_and_the_status() {
     let (mut simulation, _) = one_call();
     let feedback = [
         Feedback::Lost(0, Loss::QueueFull, 2),

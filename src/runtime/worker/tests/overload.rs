@@ -113,7 +113,7 @@ fn one_of_two_calls_with_4000_members_loses_nothing_and_each_shed_datagram_is_co
 }
 
 #[test]
-fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
+fn when_four_large_calls_fall_back_to_unicast_the_other_bearers_lose_nothing() {
     let mut simulation = with_emergency(EMERGENCY, 4);
     let shares_port = false;
     let broadcasts = add_broadcasts(&mut simulation, 200, shares_port);
@@ -135,7 +135,7 @@ fn when_a_bmsc_fails_under_four_large_calls_the_other_bearers_lose_nothing() {
 }
 
 #[test]
-fn the_worker_serves_as_many_of_100_equal_calls_without_loss_as_it_can() {
+fn of_100_equal_calls_nearly_as_many_as_fit_are_served_without_loss() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let calls = add_talking(&mut simulation, 0..100, Call { members: 200, ..Call::default() });
     let (_, listeners) = run(simulation);
@@ -151,15 +151,15 @@ fn the_worker_serves_as_many_of_100_equal_calls_without_loss_as_it_can() {
 fn the_lowest_priority_is_shed_first_even_if_it_was_talking_first() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let low = add_talking(&mut simulation, 0..30, Call { members: 200, ..Call::default() });
-    let late = 50..LOAD.end;
+    let high_frames = 50..LOAD.end;
     let high = |number| Call { number, members: 200, priority: 1, ..Call::default() };
     let high: Vec<_> = (100..120).map(|number| simulation.add(high(number))).collect();
     for &call in &high {
-        simulation.talk(call, late.clone());
+        simulation.talk(call, high_frames.clone());
     }
     let (_, listeners) = run(simulation);
     for call in high {
-        assert_eq!(listeners.members_with(call, late.clone()), 200);
+        assert_eq!(listeners.members_with(call, high_frames.clone()), 200);
     }
     assert!(lossless_calls(&listeners, &low) < 15);
 }
@@ -241,11 +241,12 @@ fn a_broadcast_overload_sheds_some_calls_and_spares_the_rest_and_the_emergency()
 }
 
 #[test]
-fn a_flood_on_the_emergencys_port_takes_nothing_from_the_other_calls() {
+fn a_flood_on_a_port_shared_with_the_emergency_causes_no_loss_in_other_calls() {
     let shares_port = true;
     let mut simulation = with_emergency(Call { shares_port, ..EMERGENCY }, 3);
     let calls = add_broadcasts(&mut simulation, 100, shares_port);
-    let members = add_talking(&mut simulation, 200..210, Call { members: 20, ..Call::default() });
+    let unicast_calls =
+        add_talking(&mut simulation, 200..210, Call { members: 20, ..Call::default() });
     for number in 300..305 {
         let flood = Call { number, bearer: Some(2), shares_port, ..Call::default() };
         simulation.add(flood);
@@ -254,7 +255,7 @@ fn a_flood_on_the_emergencys_port_takes_nothing_from_the_other_calls() {
     let (outcome, listeners) = run(simulation);
     assert!(outcome.status.dropped["shed"] > 0);
     assert!(calls.iter().all(|&call| listeners.on_bearer(call).has_exactly(LOAD)));
-    assert_eq!(lossless_calls(&listeners, &members), 10);
+    assert_eq!(lossless_calls(&listeners, &unicast_calls), 10);
 }
 
 #[test]

@@ -99,7 +99,7 @@ impl Fixture {
 }
 
 #[test]
-fn a_refusal_of_gso_loses_nothing() {
+fn no_packet_is_lost_when_the_kernel_refuses_gso() {
     for (code, segments_after) in [(libc::EIO, 1), (libc::EINVAL, 10)] {
         let mut fixture = Fixture::new();
         assert_eq!(
@@ -112,7 +112,7 @@ fn a_refusal_of_gso_loses_nothing() {
 }
 
 #[test]
-fn the_kernels_own_cap_on_segments_loses_nothing() {
+fn no_packet_is_lost_when_a_message_exceeds_the_kernels_limit_on_segments() {
     let mut fixture = Fixture::new();
     fixture.sender.max_segments = 1000;
     assert_eq!(fixture.flush(0..190, |_| None), Outcome::default());
@@ -121,7 +121,7 @@ fn the_kernels_own_cap_on_segments_loses_nothing() {
 }
 
 #[test]
-fn a_full_socket_drops_media_and_sends_control_first_when_it_clears() {
+fn media_is_dropped_while_the_socket_is_full_and_control_packets_are_sent_first_afterwards() {
     let mut fixture = Fixture::new();
     assert_eq!(fixture.flush([1, 200, 2], |_| Some(libc::EAGAIN)).queue_full, 2);
     assert_eq!(fixture.flush([3, 201], |_| Some(libc::EAGAIN)).queue_full, 1);
@@ -141,7 +141,7 @@ fn a_full_socket_drops_the_lowest_priority_media_first_and_keeps_the_order() {
 }
 
 #[test]
-fn a_persistent_error_counts_the_packets_and_reports_its_reason() {
+fn after_a_persistent_error_the_packets_count_as_failed_and_the_reason_is_reported() {
     let outcome = Fixture::new().flush(0..3, |_| Some(libc::ENETUNREACH));
     let fault = Some(Fault { reason: "no_route", reporter: None });
     assert_eq!(outcome, Outcome { failed: 3, fault, ..Outcome::default() });

@@ -86,7 +86,7 @@ fn a_burst_of_4000_frames_arrives_whole_and_in_order_with_every_kind_of_driver()
 }
 
 #[test]
-fn frames_that_were_all_dropped_are_sent_again() {
+fn a_run_is_sent_again_if_the_driver_drops_all_of_its_frames() {
     let mut driver = Driver { capacity: 0, drops_when_full: true, ..Driver::default() };
     let mut pacer = with_frames([CONTROL, SPEECH, SPEECH]);
     for _ in 1..ATTEMPTS {
@@ -98,7 +98,7 @@ fn frames_that_were_all_dropped_are_sent_again() {
 }
 
 #[test]
-fn dropped_frames_are_counted_for_their_sender_and_the_next_frames_are_still_taken() {
+fn dropped_frames_count_for_their_bearer_or_as_unicast_and_the_pacer_still_accepts_frames() {
     let mut driver = Driver { capacity: 10, drops_when_full: true, ..Driver::default() };
     let mut pacer = with_frames([[SPEECH; 12], [UNICAST; 12]].concat());
     send_all(&mut pacer, &mut driver);
@@ -108,7 +108,7 @@ fn dropped_frames_are_counted_for_their_sender_and_the_next_frames_are_still_tak
 }
 
 #[test]
-fn after_a_stall_no_old_frame_is_sent_and_sending_resumes_with_the_driver() {
+fn after_a_stall_no_old_frame_is_sent_and_sending_resumes_when_the_driver_recovers() {
     for is_zero_copy in [false, true] {
         let mut driver = Driver { is_zero_copy, capacity: 0, ..Driver::default() };
         let mut pacer = with_frames([SPEECH, SPEECH, UNICAST]);
