@@ -5,10 +5,10 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 
-/// `SCM_MAX_FD`, the most descriptors per message. Each such batch is sent with one octet of data.
+/// `SCM_MAX_FD`, the most descriptors per `sendmsg`. Each such batch is sent with one octet of data.
 const MAX_PER_MESSAGE: usize = 253;
 
-/// The descriptors to send with a message, which refers to each by its position.
+/// The descriptors to send with a take-over message. The message refers to each descriptor by its position.
 #[derive(Default)]
 pub(crate) struct Outgoing(Vec<Box<dyn AsFd + Send>>);
 
@@ -37,7 +37,8 @@ impl Outgoing {
     }
 }
 
-/// The descriptors that were received with a message. Those that are not taken are closed when this is dropped.
+/// The descriptors that were received with a take-over message. Those that are not taken are closed when this is
+/// dropped.
 #[derive(Default)]
 pub(crate) struct Incoming(Vec<Option<OwnedFd>>);
 
@@ -87,7 +88,8 @@ impl Incoming {
     }
 }
 
-/// Repeats a call that fails with `EINTR`. The kernel never restarts a call on a socket with a timeout (signal(7)).
+/// Repeats a system call that fails with `EINTR`. The kernel never restarts a system call on a socket with a timeout
+/// (signal(7)).
 fn retry_if_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
     loop {
         match call() {

@@ -35,7 +35,7 @@ pub(crate) fn queue_counts(interface: &str) -> (u32, u32) {
     ((receive + combined).max(1), (transmit + combined).max(1))
 }
 
-/// Returns how many frames each of the card's receive rings holds, or 0 if the driver does not report it.
+/// Returns how many frames each of the network card's receive rings holds, or 0 if the driver does not report it.
 pub(crate) fn receive_ring_size(interface: &str) -> u32 {
     const ETHTOOL_GRINGPARAM: u32 = 0x10;
     const RX_PENDING: usize = 5;
@@ -106,7 +106,7 @@ fn vlan_stripping_masks(interface: &str) -> io::Result<Vec<u32>> {
     let mut masks = vec![0; names.len().div_ceil(32)];
     for feature in ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"] {
         let Some(position) = names.iter().position(|name| name == feature) else {
-            return Err(io::Error::other(format!("the kernel lists no feature {feature}")));
+            return Err(io::Error::other(format!("the kernel lists no offload feature {feature}")));
         };
         masks[position / 32] |= 1 << (position % 32);
     }

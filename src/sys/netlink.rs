@@ -70,7 +70,8 @@ impl Netlink {
         self.request_at_most(request, flags, usize::MAX)
     }
 
-    /// Requests a dump. Fails if there are more than `max_replies`, and the socket then accepts no further dump.
+    /// Requests a dump. Fails if the dump has more than `max_replies` entries, and the socket then accepts no further
+    /// dump.
     pub fn dump(
         &mut self,
         request: RouteNetlinkMessage,
@@ -160,7 +161,8 @@ pub(crate) enum NetworkChange {
     Neighbour { entry: NeighbourMessage, exists: bool },
     /// A route, a routing rule or an IPsec policy has changed.
     Routing,
-    /// An interface or an address has changed. Also reported if notifications were lost, so anything may have changed.
+    /// An interface or an address has changed. Also reported if notifications were lost, in which case anything may
+    /// have changed.
     Interface,
 }
 

@@ -69,8 +69,8 @@ pub(crate) fn set_realtime_priority(thread: nix::unistd::Pid) -> std::io::Result
     Ok(nix::errno::Errno::result(result).map(drop)?)
 }
 
-/// Waits until the kernel has finished every packet that it had begun to process. It processes packets in RCU read-side
-/// sections, which membarrier(2) waits for. If that call is unavailable, this sleeps instead.
+/// Waits until the kernel has finished every packet that it had begun to process. Packets are processed in RCU
+/// read-side sections, which membarrier(2) waits for. If that system call is unavailable, this function sleeps instead.
 pub(crate) fn wait_for_packets_in_flight() {
     // SAFETY: the call takes no pointer.
     if unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {

@@ -10,8 +10,8 @@ const SLOTS: usize = 64;
 /// are never written use no memory.
 pub(super) const BUFFER_LEN: usize = 65_536 + 192;
 
-/// The control messages that the receiving sockets request, in the kernel's order: `SCM_TIMESTAMPNS` and, on a wildcard
-/// address, `in_pktinfo` or `in6_pktinfo`.
+/// The control messages (cmsg(3)) that the receiving sockets request, in the kernel's order: `SCM_TIMESTAMPNS` and, on
+/// a wildcard address, `in_pktinfo` or `in6_pktinfo`.
 #[repr(C)]
 pub(super) struct ControlMessages {
     header: libc::cmsghdr,
@@ -56,7 +56,7 @@ pub(crate) struct ReceiveBatch {
 unsafe impl Send for ReceiveBatch {}
 
 pub(crate) struct Received<'a> {
-    /// The sender. An IPv4 sender has an IPv4 address here, even on an IPv6 socket.
+    /// The datagram's source. An IPv4 source has an IPv4 address here, even on an IPv6 socket.
     pub from: SocketAddr,
     /// On a wildcard socket, the datagram's destination address, in the socket's IP version.
     pub to: Option<IpAddr>,

@@ -46,7 +46,8 @@ fn statement(code: u32, k: u32) -> sock_filter {
     sock_filter { code: code as u16, jt: 0, jf: 0, k }
 }
 
-/// Returns a filter that hashes the last four octets of the sender's address, and its port if `with_port` is set.
+/// Returns a filter that hashes the last four octets of the source address, and also the source port if `with_port` is
+/// set.
 fn by_sender(sockets: u32, with_port: bool) -> Vec<sock_filter> {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
     let in_ip = |offset: i32| (libc::SKF_NET_OFF + offset) as u32;

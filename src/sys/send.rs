@@ -1,4 +1,7 @@
 //! Sends batches of datagrams with `sendmmsg` and UDP segmentation offload (GSO).
+//!
+//! A *message* is one entry of a `sendmmsg` call. It holds one datagram, or a *run* of datagrams that GSO separates. A
+//! *control message* is ancillary data for a message (cmsg(3)).
 
 use socket2::SockAddr;
 use std::io;
@@ -24,7 +27,7 @@ struct ControlMessage {
     data: [u8; size_of::<libc::in6_pktinfo>()],
 }
 
-/// `IP_TOS` or `IPV6_TCLASS`, followed by one other control message. An unused message has the length zero.
+/// `IP_TOS` or `IPV6_TCLASS`, followed by one other control message. An unused control message has the length zero.
 #[repr(C)]
 struct ControlMessages {
     class_header: libc::cmsghdr,

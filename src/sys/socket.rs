@@ -52,7 +52,8 @@ pub(crate) fn allow_nonlocal_bind() {
     ALLOWS_NONLOCAL_BIND.store(true, Relaxed);
 }
 
-/// Sets `IP_FREEBIND` if [`allow_nonlocal_bind`] has been called. Call this before binding. It also works for IPv6.
+/// Sets `IP_FREEBIND` if [`allow_nonlocal_bind`] has been called. Call this before binding. The option also works for
+/// IPv6.
 pub(crate) fn set_freebind_if_allowed(socket: &Socket) -> io::Result<()> {
     match ALLOWS_NONLOCAL_BIND.load(Relaxed) {
         true => set_option(socket, libc::IPPROTO_IP, libc::IP_FREEBIND, 1),
@@ -119,7 +120,7 @@ fn finish_receiver(socket: Socket, address: SocketAddr) -> io::Result<(UdpSocket
 }
 
 /// Binds a non-blocking socket for sending. Also returns the size of its send buffer, if `net.core.wmem_max` capped it.
-/// Several senders may share a fixed source port.
+/// Several such sockets may share a fixed source port.
 pub(crate) fn bind_sender(source: SocketAddr, dscp: u8) -> io::Result<(UdpSocket, Option<usize>)> {
     let socket = udp_socket(source)?;
     // Nothing reads this socket, so it gets the smallest receive buffer.
@@ -148,8 +149,9 @@ pub(crate) fn report_errors(socket: &impl AsFd, is_ipv6: bool) -> io::Result<()>
     if is_ipv6 { set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1) } else { Ok(()) }
 }
 
-/// Enlarges the send buffer of a socket that many members share and that cannot be replaced. Packets that wait for one
-/// member's ARP reply count against that buffer. Returns the size if `net.core.wmem_max` caps it below 8 MiB.
+/// Enlarges the send buffer of a socket that sends to many members and cannot be replaced when it is full. Packets that
+/// wait for one member's ARP reply count against that buffer. Returns the size if `net.core.wmem_max` caps it below 8
+/// MiB.
 pub(crate) fn enlarge_send_buffer(socket: &UdpSocket) -> io::Result<Option<usize>> {
     const OCTETS: usize = 256 << 20;
     let buffers = SockRef::from(socket);
@@ -190,7 +192,7 @@ pub(crate) fn supports_gso(socket: &UdpSocket) -> bool {
     get_option::<1>(socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_some()
 }
 
-/// Returns how many datagrams the kernel has dropped at this socket, nearly always because its buffer was full.
+/// Returns how many datagrams the kernel has dropped at this socket, nearly always because the receive buffer was full.
 pub(crate) fn kernel_drops(socket: &UdpSocket) -> u64 {
     const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
     get_option::<{ DROPS + 1 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)

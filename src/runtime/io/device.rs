@@ -22,7 +22,7 @@ pub(crate) type Arrivals<'a> = ArrayVec<Arrival<'a>, BATCH>;
 /// The default sockets for unicast to members: the first for IPv4, and the second for IPv6.
 pub(crate) type UnicastSockets = [Option<Arc<UdpSocket>>; 2];
 
-/// The sending sockets that belong to a worker alone. The control side has no copy of them.
+/// The sending sockets that belong to a worker alone. The control plane has no copy of them.
 #[derive(Default)]
 pub(crate) struct SendingSockets {
     pub tunnels: Vec<(Slot, TunnelSocket)>,
@@ -33,11 +33,12 @@ pub(crate) struct SendingSockets {
 ///
 /// A device has no access to the shard. It reports losses and faults to the shard by appending to `feedback`.
 pub(crate) trait Device {
-    /// The memory that holds received datagrams. The worker owns it, so that the worker can send while it still has
-    /// received datagrams to process.
+    /// The memory that holds received datagrams. The worker owns this memory, so that the worker can send while it
+    /// still has received datagrams to process.
     type Batch: Default;
 
-    /// Opens or closes a port. To open one, this takes its socket from `sockets`, already bound by the control side.
+    /// Opens or closes a port. To open a port, this takes the port's socket from `sockets`, already bound by the
+    /// control plane.
     fn change_port(
         &mut self,
         change: PortChange,
@@ -88,12 +89,12 @@ pub(crate) trait Device {
         arrivals: &mut Arrivals<'a>,
     ) -> io::Result<()>;
 
-    /// Sends the packets that earlier calls left unsent, and then those in `out`. Each packet is sent, kept for another
-    /// attempt, or reported as lost.
+    /// Sends the packets that earlier rounds left unsent, and then those in `out`. Each packet is sent, kept for
+    /// another attempt, or reported as lost.
     ///
-    /// `elevated_priority(bearer, conversation)` returns the conversation's pre-emption priority if it is an emergency,
-    /// or if another conversation on the bearer has a lower priority. When a send queue is full, only the media of such
-    /// conversations is kept.
+    /// `elevated_priority(bearer, conversation)` returns the conversation's pre-emption priority if that conversation
+    /// is an emergency, or if another conversation on the bearer has a lower priority. When a send queue is full, only
+    /// the media of such conversations is kept.
     fn send(
         &mut self,
         now: Nanos,
@@ -106,7 +107,7 @@ pub(crate) trait Device {
     fn has_unsent_packets(&self) -> bool;
 
     /// Returns whether earlier datagrams are still waiting for the interface. If so, the worker leaves unicast in the
-    /// scheduler, where an emergency can still overtake it.
+    /// scheduler, where an emergency call can still overtake the unicast packets.
     fn is_congested(&self) -> bool;
 
     /// Returns the time at which [`Self::check`] must next be called.

@@ -1,4 +1,4 @@
-//! Sockets that the control side has opened and passes to the workers.
+//! Sockets that the control plane has opened and passes to the workers.
 
 use super::TunnelSocket;
 use crate::config::Name;

@@ -5,8 +5,8 @@
 //! bearer's errors can hide those of all the others. Bearers that are known to fail at such a host therefore take turns
 //! to send.
 //!
-//! An unreachable bearer recovers by passing a *trial*: it sends while the rate limit allows an error, and no error
-//! comes back. If the bearer is idle, it is asked to send a *probe* for that purpose.
+//! To recover, an unreachable bearer must pass a *trial*: it sends while the rate limit allows an error, and no error
+//! comes back. An idle bearer is asked to send a *probe* for that purpose.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::threads::lock;
@@ -25,8 +25,8 @@ const QUIET_BEFORE_TURN: Nanos = 1500 * MILLISECOND;
 /// Bearers take turns only once a fault has lasted this long. So a short fault, such as the restart of a BM-SC, holds
 /// back no packets.
 const TURNS_AFTER: Nanos = 2 * SECOND;
-/// A bearer recovers only after sending without an error for this long. An ARP failure takes three seconds to be
-/// reported, so this is longer.
+/// A bearer recovers only after sending without an error for this long. The time must exceed the three seconds that the
+/// kernel takes to report an ARP failure.
 const RECOVERY_TIME: Nanos = 3500 * MILLISECOND;
 /// A host's record is deleted once the host has sent no error for this long.
 const FORGET_AFTER: Nanos = 5 * SECOND;
@@ -52,8 +52,8 @@ struct Reporter {
     waiting_bearers: VecDeque<u64>,
 }
 
-/// The ICMP state that all workers share. A worker locks it only to add or remove a bearer, or to update an unreachable
-/// one.
+/// The ICMP state that all workers share. A worker locks this state only when a bearer is added, removed or
+/// unreachable.
 #[derive(Default)]
 pub(crate) struct IcmpHosts {
     /// The number of bearers for each BM-SC address.
@@ -76,7 +76,7 @@ enum Trial {
 
 /// The state of a bearer that is considered unreachable.
 struct Outage {
-    /// The host that sent the latest ICMP error, if its errors are rate-limited.
+    /// The host that sent the latest ICMP error, if that host's errors are rate-limited.
     reporter: Option<IpAddr>,
     /// The time of the latest fault.
     at: Nanos,
@@ -177,7 +177,7 @@ impl Reachability {
         let reporter = reporter.unwrap_or(&mut no_reporter);
         let is_next_turn_due = now >= last_error.max(reporter.last_turn) + QUIET_BEFORE_TURN;
         if is_next_turn_due && !reporter.waiting_bearers.is_empty() {
-            // The bearer at the front may be another one. It sees that it is no longer waiting in its own next call.
+            // The bearer at the front may be another one, which learns of its turn in its own `next_action`.
             reporter.waiting_bearers.pop_front();
             reporter.last_turn = now;
         }
@@ -233,7 +233,7 @@ mod tests {
         /// Whether each bearer's port is open at the host.
         open: [bool; 10],
         ms: u64,
-        /// The host's token bucket: the time that one error costs, and the time that has been saved up.
+        /// The host's token bucket: one error costs `interval_ms`, and `credit_ms` has been saved up.
         interval_ms: u64,
         credit_ms: u64,
         /// The interval between the packets of one bearer.
@@ -258,7 +258,8 @@ mod tests {
             }
         }
 
-        /// Returns which bearers are unreachable at the end, and how many recoveries there were.
+        /// Simulates `seconds` of traffic. Returns which bearers are unreachable at the end, and how many recoveries
+        /// there were.
         fn run(&mut self, seconds: u64) -> ([bool; 10], usize) {
             let mut recoveries = 0;
             for ms in self.ms..self.ms + seconds * 1000 {
@@ -319,7 +320,8 @@ mod tests {
     fn a_lone_bearer_is_never_held_back() {
         let mut bearer = Reachability::new(HOST, Arc::default());
         for now in (0..500).map(|frame| frame * 20 * MILLISECOND) {
-            assert!(bearer.may_send() && bearer.next_action(now) == NextAction::Wait);
+            assert!(bearer.may_send());
+            assert_eq!(bearer.next_action(now), NextAction::Wait);
             bearer.record_sent(now);
             if now % SECOND == 0 {
                 bearer.record_fault(now, Fault { reason: "", reporter: Some(HOST) });

@@ -1,5 +1,5 @@
 //! Packets that are kept for another attempt because a send queue was full. A late Map or Floor Taken is still useful,
-//! but late speech is not. So speech is kept only briefly, and only if it belongs to an emergency or if speech of a
+//! but late media is not. So media is kept only briefly, and only if it belongs to an emergency or if media of a
 //! lower pre-emption priority can be dropped in its place.
 
 use crate::clock::{MILLISECOND, Nanos};
@@ -8,11 +8,11 @@ use crate::subchannel::PreemptionPriority;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-/// Control packets and media packets each have this limit.
+/// The most control packets that are kept, and separately the most media packets.
 const MAX_PACKETS_PER_KIND: usize = 512;
 /// A media packet is kept for this long, plus the same again for each lower priority that also has packets waiting.
 const MEDIA_WAIT_STEP: Nanos = 40 * MILLISECOND;
-/// The most lower priorities that each add a [`MEDIA_WAIT_STEP`].
+/// At most this many lower priorities add a [`MEDIA_WAIT_STEP`] to a packet's waiting time.
 const MAX_LOWER_PRIORITIES: usize = 7;
 
 /// Determines how long a media packet may wait.
@@ -23,8 +23,8 @@ pub(super) struct WaitingMedia {
     pub since: Nanos,
 }
 
-/// The packets that a full send queue refused. They stay in order, because otherwise one group's speech could be sent
-/// after the Map that gives its subchannel to the next group.
+/// The packets that a full send queue refused. They stay in order, because otherwise one group's media could be sent
+/// after the Map that gives that group's subchannel to the next group.
 #[derive(Default)]
 pub(super) struct UnsentPackets {
     pub out: Output,

@@ -68,8 +68,8 @@ impl AirInterface {
         if is_rtcp {
             return cell.receive_control(sender, destination.port(), payload);
         }
-        // An instance that is cut off from etcd cannot know what its successor has mapped. The server must not send
-        // speech to such an instance, as the documentation on failover says.
+        // An instance that is cut off from etcd cannot know what its successor has mapped. The MCPTT server must not
+        // send speech to such an instance, as the documentation on failover says.
         if is_superseded {
             return;
         }
@@ -104,12 +104,13 @@ impl AirInterface {
 impl Cell {
     fn receive_control(&mut self, sender: &Host, port: u16, packet: &[u8]) {
         let mut plaintext = Vec::new();
-        // Once a successor has sent, the packets of the instance that it replaced are rejected as replays.
+        // Once a newly elected instance has sent, packets from the previous instance are rejected as replays.
         if self.control.unprotect(packet, &mut plaintext).is_err() {
             return;
         }
-        let message =
-            App::parse(&plaintext).and_then(Message::parse).expect("a Map, Unmap or Paging");
+        let message = App::parse(&plaintext)
+            .and_then(Message::parse)
+            .expect("a Map, Unmap or Application Paging");
         let group = str::from_utf8(message.group).unwrap().parse().unwrap();
         match (message.kind, message.tmgi_and_subchannel) {
             (MessageType::Map, Some((_, subchannel))) => {

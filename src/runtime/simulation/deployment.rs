@@ -21,7 +21,8 @@ const ACTIVE_WITHIN: Duration = Duration::from_secs(15);
 const ALL_BEARERS_WITHIN: Duration = Duration::from_secs(120);
 const STANDBY_FOLLOWS_WITHIN: Duration = Duration::from_secs(5);
 
-/// The number of calls in the configuration file. The last is in the area whose bearer is activated through MB2-C.
+/// The number of calls in the configuration file, one per group. The last call is in the area whose bearer is activated
+/// through MB2-C.
 pub const GROUPS: usize = 4;
 pub const FIRST_PORT: u16 = 5000;
 /// The master key of Maps and Unmaps is this octet, repeated.
@@ -33,7 +34,8 @@ pub enum Layout {
     Standalone,
     Pair,
     Trio,
-    /// A pair and a single instance with different cluster names, which share their etcd and their keys.
+    /// Two clusters with different names, one of two instances and one of a single instance. Both use the same etcd and
+    /// the same keys.
     TwoNames,
 }
 
@@ -54,7 +56,7 @@ pub struct Deployment {
     pub network: ProcessId,
     pub bmsc: Bmsc,
     pub air: Mutex<AirInterface>,
-    /// While this is false, the server makes no API changes.
+    /// While this is false, the MCPTT server makes no API changes.
     pub is_changing: AtomicBool,
 }
 
@@ -212,7 +214,8 @@ impl Deployment {
         });
     }
 
-    /// Checks that the standbys have applied every change, and that a restart after a crash recovers the same state.
+    /// Checks that the standbys have applied every change, and then crashes every host of the site to check that a
+    /// restart recovers the same state.
     fn check_state(self: &Arc<Self>, site: &Site) {
         let await_active = || {
             wait_until(ACTIVE_WITHIN, "one instance is active", || Self::is_stable(site));

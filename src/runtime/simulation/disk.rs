@@ -81,7 +81,7 @@ impl SimulatedDisk {
     }
 }
 
-/// One process's access to the disk, which ends when the process does.
+/// One process's access to the disk. The access ends when the process ends.
 #[derive(Clone)]
 struct Access {
     disk: SimulatedDisk,

@@ -16,7 +16,7 @@ pub struct LinkFaults {
     pub partition: Duration,
     /// Until this time, some requests are applied but get no response.
     pub lost_answers: Duration,
-    /// Until this time, some requests time out but are applied seconds later.
+    /// Until this time, some requests time out, but are still applied up to six seconds after they were sent.
     pub late_requests: Duration,
 }
 

@@ -22,7 +22,7 @@ pub enum Fault {
     LostAnswers,
     LateRequests,
     FullStore,
-    /// etcd is compacted, or the disk's syncs fail.
+    /// etcd is compacted, and some of the disk's syncs fail. Only one of these affects a given deployment.
     StoreTrouble,
     ClockStep,
     BmscRestart,
@@ -53,8 +53,8 @@ const ALL: [Fault; 15] = {
     ]
 };
 
-/// Injects random faults, and returns once the last has ended. Each run uses only some kinds of fault, so that those
-/// kinds often coincide. `only` replaces the random choice of kinds.
+/// Injects random faults, and returns once the last has ended. Each run uses only a few kinds of fault, so that faults
+/// of those kinds often coincide. `only` replaces the random choice of kinds.
 pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
     let mut kinds = vec![ALL[random(0..ALL.len())]];
     kinds.extend(ALL.into_iter().filter(|_| one_in(3)));

@@ -50,7 +50,7 @@ impl Host {
         lock(&self.processes).clone()
     }
 
-    /// Returns the newest process that serves its API.
+    /// Returns the newest process that is serving the API.
     pub fn serving(&self) -> Option<Arc<SimulatedProcess>> {
         lock(&self.processes).iter().rfind(|process| lock(&process.handle).is_some()).cloned()
     }
@@ -99,7 +99,7 @@ impl Host {
         });
     }
 
-    /// Crashes the host: its processes end, and it loses everything that is not on its disk.
+    /// Crashes the host: its processes end, and its shared memory and some of its unsynced writes are lost.
     pub fn crash(&self) {
         for process in self.processes() {
             process.exit();

@@ -1,7 +1,7 @@
 //! A deterministic simulation of the whole sidecar under faults. It runs on one thread and on virtual time, and one
 //! seed decides every random choice.
 //!
-//! The processes run the product's own lifecycle, election, store, reservations, reconciliation, MB2-C client and
+//! The processes run the product's own lifecycle, election, store, index reservations, reconciliation, MB2-C client and
 //! workers. What lies outside the sidecar is simulated: etcd, the disk, the network, the upgrade socket, the BM-SC,
 //! the MCPTT server and the handsets.
 //!
@@ -59,7 +59,7 @@ struct Constraints {
     faults: Option<&'static [Fault]>,
 }
 
-/// Runs one seed. Returns the trace, or the message of the invariant that was violated.
+/// Runs one seed. Returns the trace, or the panic message if an invariant was violated.
 fn run(seed: u64, constraints: Constraints) -> Result<Vec<String>, String> {
     TRACE.take();
     let result = catch_unwind(AssertUnwindSafe(|| {
@@ -102,8 +102,8 @@ fn a_seed_replays_exactly() {
     }
 }
 
-/// Finds a seed that violates the `expected` invariant when `fix` is reverted, and checks that the same seed passes
-/// with the fix.
+/// Finds a seed that fails with a message containing `expected` when `fix` is reverted, and checks that the same seed
+/// passes with the fix.
 fn assert_found_without(fix: &'static str, constraints: Constraints, expected: &str) {
     simulated::revert(Some(fix));
     let found = (0..2000)

@@ -17,7 +17,8 @@ use std::time::Duration;
 
 const PACKET_INTERVAL: Duration = Duration::from_millis(200);
 
-/// The object that one client changes. Each has a version, which is `None` while the object does not exist.
+/// The object that one client changes. A number called the *version* stands for the object's contents, and is `None`
+/// while the object does not exist.
 #[derive(Debug, Clone, Copy)]
 enum Subject {
     /// A member of a call that the configuration file defines. The version is the member's SSRC.
@@ -33,7 +34,8 @@ const SUBJECTS: [Subject; 3] = [Subject::Member, Subject::Call, Subject::Report]
 type Version = Option<u32>;
 
 struct Client {
-    /// The last acknowledged version, and the later ones whose outcome is unknown.
+    /// The versions that the sidecar may have: the last acknowledged one, and those of later changes whose outcome is
+    /// unknown.
     possible: BTreeSet<Version>,
     /// The fencing token of the instance that acknowledged the last version. An instance with an older token may not
     /// know that version.
@@ -238,7 +240,7 @@ pub fn start_talkers(deployment: &Arc<Deployment>) {
         loop {
             simulated::sleep(PACKET_INTERVAL);
             for (group, burst) in bursts.iter_mut().enumerate() {
-                // A silent group starts a talk burst, and a talking group ends its burst.
+                // At random times, a silent group starts a talk burst, or a talking group ends its burst.
                 if one_in(6) {
                     let talker = simulated::time().as_secs() as usize / 3 + random(0..2);
                     *burst = burst.is_none().then_some(((talker << 8 | group) as u32, 0));

@@ -1,7 +1,8 @@
 //! Batching: a worker sleeps while packets accumulate in the device, which saves a wake-up per packet.
 //!
-//! Workers that forward packets to each other run in lockstep. All of them read at the same moment, and send a little
-//! later, when each has received what the others read for it. So a forwarded packet is delayed by batching only once.
+//! Workers that forward packets to each other run in lockstep. All of them read at the same moment. They send a little
+//! later, once they have exchanged the packets that they read for each other. So a forwarded packet is delayed by
+//! batching only once.
 
 use super::Worker;
 use crate::clock::{MICROSECOND, Nanos, SECOND};
@@ -16,7 +17,7 @@ const LOCKSTEP_DURATION: Nanos = SECOND;
 #[derive(Default)]
 pub(super) struct Lockstep {
     active_until: Nanos,
-    /// The interval from the next read to the send that follows it.
+    /// The time of the next read, up to the time of the send that follows it. The range is empty outside lockstep.
     next: Range<Nanos>,
 }
 
@@ -51,7 +52,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// Ends the batching sleep. Returns the time at which to send, if this round is in lockstep. Call this before the
-    /// round receives from other workers.
+    /// round receives the packets that other workers have forwarded.
     pub(super) fn end_batching(&mut self, now: Nanos) -> Option<Nanos> {
         let interval = std::mem::take(&mut self.lockstep.next);
         let has_slept = interval.end > 0;

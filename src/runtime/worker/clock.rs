@@ -6,7 +6,7 @@ use crate::threads::{self, when_simulated};
 use std::time::{Duration, Instant};
 
 pub(in crate::runtime) trait Clock: Send {
-    /// The time since the first process of this sidecar started.
+    /// The time since the sidecar started. A take-over does not reset it.
     fn now(&self) -> Nanos;
 
     /// The time since 1970, which is the clock of the kernel's receive timestamps.

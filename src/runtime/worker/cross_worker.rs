@@ -1,13 +1,13 @@
-//! The cross-worker queues. A worker forwards each packet to the worker that owns its call or area, and receives the
-//! packets that other workers forward to it.
+//! The cross-worker queues. A worker forwards each packet to the worker that owns the packet's call or area, and
+//! receives the packets that other workers forward.
 
 use super::Worker;
 use crate::clock::Nanos;
 use crate::runtime::io::Device;
 
 impl<D: Device> Worker<D> {
-    /// Processes the batches that are queued now. Batches that arrive meanwhile wait for the next call, which keeps the
-    /// round bounded.
+    /// Processes the batches that are queued now. Batches that arrive meanwhile wait until this function next runs,
+    /// which keeps the round bounded.
     pub(super) fn receive_from_workers(&mut self, now: Nanos) {
         for _ in 0..self.mailboxes[self.index].forwarded.receiver.len() {
             let Ok((sender, mut batch)) = self.mailboxes[self.index].forwarded.receiver.try_recv()
@@ -25,7 +25,7 @@ impl<D: Device> Worker<D> {
             self.shard.receive_cross_worker_packets(now, &mut batch, &mut self.out);
             self.flush_full_buffers(now);
             batch.clear();
-            // Return the empty batch for reuse. If the sender has enough spare batches, this one is dropped.
+            // Return the empty batch for reuse. If the sending worker has enough spare batches, this one is dropped.
             let _ = self.mailboxes[sender].spare_batches.sender.try_send(batch);
         }
     }
@@ -48,8 +48,8 @@ impl<D: Device> Worker<D> {
                     any_queue_full = true;
                 }
             }
-            // Do not wake a batching worker if it will look at its queue within `batch_us` of the batch's first
-            // arrival. Waking it would make its batches small, and then this worker's too.
+            // Do not wake the destination if it will end its batching sleep within `batch_us` of the batch's first
+            // arrival. An early wake-up would make the destination's batches small, and then this worker's too.
             let unix_time = self.clock.unix_time();
             let batching_until = destination.batching_until();
             if unix_time < batching_until {

@@ -38,7 +38,8 @@ pub(crate) enum Request {
         batch_us: u32,
         stale_ms: u32,
     },
-    /// Releases an ephemeral port that the kernel chose for sending. The reply says whether the worker was using it.
+    /// Releases an ephemeral port that the kernel chose for sending. The reply says whether the worker was using the
+    /// port.
     ReleasePort(u16, Sender<bool>),
     Report {
         with_conversations: bool,
@@ -47,7 +48,7 @@ pub(crate) enum Request {
     ReportCall(CallParts, Sender<CallStatus>),
     /// Returns and resets the counts of packets that were not broadcast.
     TakeBroadcastDrops(Sender<Vec<BroadcastDrop>>),
-    /// Adds a tap to a bearer. The tap is dropped if the slot now has another bearer or another BM-SC.
+    /// Adds a tap to a bearer. The request is ignored if the slot now has another bearer or another BM-SC.
     Tap {
         slot: Slot,
         name: Name,
@@ -60,12 +61,12 @@ pub(crate) enum Request {
     /// Gives the worker its own socket for a port that another worker also reads.
     SharePort(Slot, Arc<UdpSocket>),
     /// Stops reading the sockets, sends the packets that the worker holds, and pauses the worker. The reply is true if
-    /// there was nothing to send.
+    /// the worker was already idle, with nothing to read or send.
     DrainAndPause(Sender<bool>),
     /// Returns the worker's sending sockets, for the new process in a take-over.
     LendSockets(Sender<SendingSockets>),
     Snapshot(Sender<Snapshot>),
-    /// In a take-over, restores the old process's snapshot, and adopts its unicast sockets.
+    /// In a take-over, restores the old process's snapshot, and adopts that process's unicast sockets.
     Inherit(Arc<Snapshot>, UnicastSockets, Sender<()>),
     /// Restarts the shard's recording for the conversation log. `quarantine` is the remaining time of the subchannel
     /// quarantine that follows a crash of the host, or zero.
@@ -94,9 +95,9 @@ impl<T> From<(Sender<T>, Receiver<T>)> for Queue<T> {
 pub(crate) struct Mailbox {
     /// Unbounded, but stays short, because the senders of most requests wait for the reply.
     pub requests: Queue<Request>,
-    /// The batches that other workers have forwarded, each with the index of its sender.
+    /// The batches that other workers have forwarded, each with the index of the worker that forwarded it.
     pub forwarded: Queue<(usize, CrossWorkerBatch)>,
-    /// This worker's batches, which their receivers have emptied and returned for reuse.
+    /// This worker's batches, which other workers have emptied and returned for reuse.
     pub spare_batches: Queue<CrossWorkerBatch>,
     /// Incremented in each round, to show that the worker is alive.
     pub heartbeat: AtomicU64,

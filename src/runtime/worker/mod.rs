@@ -30,7 +30,7 @@ use std::time::Duration;
 use taps::Taps;
 
 const TIMERS_PER_ROUND: usize = 1024;
-/// The delay before a full socket or queue is tried again.
+/// The delay before the worker tries again to send to a full socket or queue.
 const RETRY_INTERVAL: Nanos = MILLISECOND;
 /// How long a worker waits for an interface that is still sending the worker's earlier datagrams.
 const CONGESTION_PAUSE: Nanos = 50 * MICROSECOND;
@@ -45,7 +45,7 @@ pub(crate) fn usable_cores() -> Vec<usize> {
     core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
 }
 
-/// How often an idle worker checks whether a reservation of subchannels has been stored.
+/// How often an idle worker checks the store's progress while it waits for a reservation of subchannels to be stored.
 const STORE_POLL_INTERVAL: Nanos = 10 * MILLISECOND;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -92,7 +92,7 @@ pub(super) struct Worker<D> {
     next_second: Nanos,
     /// How many more datagrams the current round may produce for bearers.
     broadcast_quota: usize,
-    /// How many consecutive rounds have postponed their broadcast in order to read late input.
+    /// How many consecutive rounds have broadcast only the minimum in order to read late input.
     late_rounds: u32,
     shard: Shard,
     device: D,
@@ -194,7 +194,7 @@ impl<D: Device> Worker<D> {
     /// Returns how long a worker with nothing to do may wait for input. `must_retry` is the result of
     /// [`Self::finish_round`].
     fn idle_timeout(&self, now: Nanos, must_retry: bool) -> Nanos {
-        // This time is at most a second away, so even an idle worker updates its heartbeat.
+        // `check_at` is at most a second away, so even an idle worker updates its heartbeat.
         let mut check_at = self.next_second.min(self.next_check());
         if self.shard.awaits_store() {
             check_at = check_at.min(now + STORE_POLL_INTERVAL);

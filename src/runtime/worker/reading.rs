@@ -1,8 +1,9 @@
 //! Decides how many datagrams a worker reads in one round, and passes them to the shard.
 //!
 //! Input that waits in the kernel costs no CPU time, and is cheaper to read in larger batches. So a busy worker reads
-//! only as much as it can send. Once the input is late, the worker reads ahead into the scheduler instead, so that the
-//! scheduler and not the kernel decides which packets are dropped.
+//! only as much as it can send. Input is *late* once it has waited in the kernel beyond one of the thresholds below.
+//! The worker then reads ahead into the scheduler instead, so that the scheduler and not the kernel decides which
+//! packets are dropped.
 
 use super::{Mode, Worker};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
@@ -12,8 +13,8 @@ use std::io;
 
 /// The most datagrams that a round reads. A worker needs to read this many while its input is late.
 const MAX_READS_PER_ROUND: usize = 4096;
-/// A round reads up to this many datagrams even if other work is waiting. That is enough to read the high-priority
-/// ports, and to measure how late the input is.
+/// A round reads up to this many datagrams even if other work is waiting. That is enough to read the emergency and
+/// floor control ports, and to measure how late the input is.
 const MIN_READS_PER_ROUND: usize = 256;
 
 /// On a port that only one call uses, input is late once it has waited this much longer than `batch_us`.
@@ -45,7 +46,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// Reads until the input is empty or the limit is reached, and returns the number of datagrams read. The limit is
-    /// `min_reads`, or [`Self::read_limit`] if that is higher.
+    /// the higher of `base_limit` and [`Self::read_limit`].
     fn read_at_least(
         &mut self,
         base_limit: usize,
@@ -109,7 +110,8 @@ impl<D: Device> Worker<D> {
         self.is_reading && self.mode != Mode::Paused && self.device.has_input()
     }
 
-    /// Forwards the cross-worker batches and sends the output if they are getting full, or always if batching is off.
+    /// Forwards the cross-worker batches if one is getting full, and sends the output if it is full. With batching off,
+    /// always does both.
     pub(super) fn flush_full_buffers(&mut self, now: Nanos) {
         if self.batch_time == 0 || self.shard.outbox.iter().any(CrossWorkerBatch::should_flush) {
             self.forward_to_workers(now);
@@ -119,8 +121,9 @@ impl<D: Device> Worker<D> {
         }
     }
 
-    /// Sets the arrival times before which the shard treats a packet as stale or late. Call this after taking packets
-    /// from a queue, because the process may have been suspended just before.
+    /// Sets the arrival times before which the shard treats a packet as stale (older than `stale_ms`) or late. Call
+    /// this after taking packets from a queue, because limits that were set earlier are out of date if the process was
+    /// suspended in between.
     pub(super) fn update_time_limits(&mut self, now: Nanos, is_shared_buffer: bool) {
         let late_after = if !is_shared_buffer {
             LATE_ON_OWN_PORT

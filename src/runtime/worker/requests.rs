@@ -33,8 +33,9 @@ impl<D: Device> Worker<D> {
                 for command in commands {
                     self.apply(now, command, &sockets)?;
                 }
-                // With a limit of zero this runs no timers, but still admits the waiting conversations.
-                self.shard.handle_timeout(now, 0, &mut self.out);
+                // This runs no timers, but still admits the waiting conversations.
+                let max_timers = 0;
+                self.shard.handle_timeout(now, max_timers, &mut self.out);
                 self.finish_round(now);
                 drop(sockets);
                 let _ = done.send(());
@@ -118,8 +119,8 @@ impl<D: Device> Worker<D> {
         Ok(true)
     }
 
-    /// Processes the packets that have arrived. Returns true if the worker was idle: it found no packets, and has
-    /// nothing left to read or send.
+    /// Processes the packets that have arrived. Returns true if the worker was already idle: it found no packets, and
+    /// has nothing left to read or send.
     fn drain(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<bool> {
         self.device.wait(Duration::ZERO)?;
         let mut work = self.mailboxes[self.index].forwarded.receiver.len();
@@ -187,7 +188,7 @@ impl<D: Device> Worker<D> {
         let bmsc = self.shard.bmsc_of(bearer);
         self.shard.apply(now, command, &mut self.out);
         self.flush(now);
-        // Close the taps if the BM-SC has changed, because their readers were given the old BM-SC's address.
+        // Close the taps if the BM-SC has changed, because the taps' readers were given the old BM-SC's address.
         if self.shard.bmsc_of(bearer) != bmsc {
             self.taps.close(bearer);
         }

@@ -8,12 +8,14 @@ use crate::clock::Nanos;
 use crate::pipeline::Class;
 use crate::runtime::io::Device;
 
-/// The most datagrams that one round produces for bearers. Each takes 1 to 4 µs, and GSO needs large batches.
+/// The normal limit on the datagrams that one round produces for bearers. Waiting emergency broadcast may always
+/// produce this many, however much of the round's quota is left. Each takes 1 to 4 µs, and GSO needs large batches.
 const BROADCAST_PER_ROUND: usize = 2048;
-/// The reduced limit for bearers. It applies while an emergency's unicast is waiting, or late input has yet to be read.
-/// The limit is above zero, so that a very large emergency call cannot silence every bearer.
+/// The reduced limit for non-emergency broadcast. It applies while an emergency call's unicast is waiting, while late
+/// input has yet to be read, and once the round's quota is used up. The limit is above zero, so that a very large
+/// emergency call cannot silence every bearer.
 const MIN_BROADCAST_PER_ROUND: usize = 128;
-/// While the input stays late, one round in this many still produces a full batch for bearers.
+/// While the input stays late, one round in this many still uses the normal limit for bearers.
 const LATE_ROUNDS_PER_BATCH: u32 = 4;
 const EMERGENCY_UNICAST_PER_ROUND: usize = 1024;
 const UNICAST_PER_ROUND: usize = 512;
@@ -33,7 +35,7 @@ impl<D: Device> Worker<D> {
         self.shard.direct_limit = self.broadcast_quota;
     }
 
-    /// Does this round's share of the waiting work, and sends it.
+    /// Does this round's share of the waiting work, and sends the resulting datagrams.
     pub(super) fn do_waiting_work(&mut self, now: Nanos) {
         // Other workers may have forwarded emergency packets.
         self.prioritize_emergency_ports(now);

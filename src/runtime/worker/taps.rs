@@ -10,7 +10,8 @@ use tokio::sync::mpsc;
 
 const MAX_TAPS_PER_BEARER: usize = 4;
 
-/// The datagrams that a tap gets from one round. Each payload is preceded by its length as a big-endian u16.
+/// The datagrams that a tap gets from one flush of the worker's output. Each payload is preceded by its length as a
+/// big-endian u16.
 pub(crate) struct Tapped {
     /// The Unix time at which the datagrams were copied.
     pub time: Nanos,

@@ -38,7 +38,8 @@ pub(super) fn layout() -> libc::msghdr {
 #[repr(C, align(65536))]
 struct Entries([BufRingEntry; BUFFERS as usize]);
 
-/// The kernel accesses these buffers only during this thread's own system calls, since the ring defers all its work.
+/// The kernel accesses these buffers only during this thread's own system calls, since the io_uring defers all its
+/// work.
 pub(super) struct Buffers {
     entries: Box<Entries>,
     memory: Vec<u8>,
@@ -111,7 +112,7 @@ impl Buffers {
         self.released.extend(before..self.in_use);
     }
 
-    /// Records that the kernel has taken one buffer from the ring.
+    /// Records that the kernel has taken one buffer from the buffer ring.
     pub fn record_taken(&mut self) {
         self.head = self.head.wrapping_add(1);
     }
@@ -128,13 +129,13 @@ impl Buffers {
         entry.set_bid(id);
     }
 
-    /// Makes the released buffers available to the kernel. Call this before entering the ring. The buffers that were
-    /// just read go first, so that the same few stay in the CPU cache.
+    /// Makes the released buffers available to the kernel. Call this before each io_uring_enter(2). The buffers that
+    /// were just read go first, so that the same few stay in the CPU cache.
     pub fn publish(&mut self) {
         let mut first = self.head;
         while let Some(id) = self.released.pop() {
             if first != self.tail {
-                // Move the buffer that occupies this position to the end of the ring.
+                // Move the buffer that occupies this position to the end of the buffer ring.
                 let displaced = self.entries.0[usize::from(first % BUFFERS)].bid();
                 self.set(self.tail, displaced);
             }
@@ -149,7 +150,8 @@ impl Buffers {
         tail.store(self.tail, Release);
     }
 
-    /// Returns the datagram in buffer `id`. `len` is the result of its completion.
+    /// Returns the datagram in buffer `id`. `len` is the completion's result: the octets that the kernel wrote,
+    /// including the header.
     #[inline]
     pub fn read(&self, id: u16, len: usize) -> Received<'_> {
         let (head, bytes) =

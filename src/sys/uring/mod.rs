@@ -17,8 +17,8 @@ use std::time::Duration;
 /// The sizes of the submission queue and the completion queue.
 const REQUESTS: u32 = 64;
 const COMPLETIONS: u32 = 2048;
-/// From Linux 6.13, one system call serves at most this many sockets, so a few buffers are enough. On earlier kernels
-/// it serves all of them.
+/// From Linux 6.13, one system call serves at most this many sockets, so a few buffers are enough. On earlier kernels,
+/// one system call serves all sockets that have data.
 const SOCKETS_PER_CALL: usize = 40;
 /// The `user_data` of completions that belong to no socket. A socket's completions carry its number.
 const OTHER_IS_READY: u64 = 1 << 32;
@@ -28,7 +28,7 @@ const POLL_FIRST: u16 = 1;
 
 pub(crate) enum Completion<'a> {
     Datagram(u32, Received<'a>),
-    /// The ring no longer reads this socket, most likely because it ran out of buffers.
+    /// The ring no longer reads this socket, most likely because the ring ran out of buffers.
     Ended(u32),
 }
 
@@ -88,8 +88,8 @@ impl ReceiveRing {
         Ok(())
     }
 
-    /// Starts reading a socket from [`super::bind_receiver`]. The socket stays open until its request has ended or has
-    /// been stopped.
+    /// Starts reading a socket that [`super::bind_receiver`] has opened. The kernel keeps the socket open until its
+    /// request has ended or has been stopped.
     pub fn start(&mut self, number: u32, socket: RawFd) -> io::Result<()> {
         let receive = opcode::RecvMsgMulti::new(Fd(socket), &*self.layout, buffers::GROUP);
         self.submit(&receive.ioprio(POLL_FIRST).build().user_data(number.into()))
@@ -101,10 +101,10 @@ impl ReceiveRing {
         self.submit(&opcode::AsyncCancel::new(number.into()).build().user_data(CANCELLING))
     }
 
-    /// Stops reading a socket, so that the ring no longer keeps its port bound. Datagrams that the ring has already
-    /// read from the socket are dropped.
+    /// Stops reading a socket, so that the ring no longer keeps the socket's port bound. Datagrams that the ring has
+    /// already read from the socket are dropped.
     ///
-    /// The socket must have been started, and [`Self::read`] must not yet have reported its end.
+    /// The socket must have been started, and [`Self::read`] must not yet have reported [`Completion::Ended`] for it.
     pub fn stop(&mut self, number: u32) -> io::Result<()> {
         let has_ended = |ring: &Self| {
             ring.pending

@@ -1,5 +1,6 @@
-//! The XDP program for the receiving end of the benchmark's link. It runs on the relay's core, and so must be very
-//! cheap. It redirects the datagrams of a few ports to a queue, and counts and drops the rest.
+//! The XDP program for the receiving end of the benchmark's network link. The program runs on the core of the relay
+//! that is being measured, and so must be very cheap. It redirects the datagrams for a few ports to a queue, and counts
+//! and drops the rest.
 
 use super::assembler::Condition::{Above, Differs, Equal};
 use super::assembler::Size::{U16, U32, U64};
@@ -19,7 +20,7 @@ pub(crate) struct CountingFilter {
 }
 
 impl CountingFilter {
-    /// Loads the program. The link must have one queue, and all its IPv4 traffic must be UDP.
+    /// Loads the program. The interface must have one queue, and all its IPv4 traffic must be UDP.
     ///
     /// Datagrams for ports up to `last_port_to_keep` are redirected to the queue. The others are dropped, and are
     /// counted unless they end in the octets `uncounted`.

@@ -50,7 +50,8 @@ impl Filter {
         self.write_addresses()
     }
 
-    /// Writes the mask of each of the host's addresses: its own bit, and the bit of its IP version's wildcard.
+    /// Writes the mask of each of the host's addresses: the address's own bit, and the bit of the wildcard address of
+    /// the same IP version.
     fn write_addresses(&mut self) -> Result<()> {
         let bit_of = |address| self.bound.get(&address).map_or(0, |bound| bound.bit);
         for &address in &self.host_addresses {

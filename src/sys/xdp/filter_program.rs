@@ -16,7 +16,7 @@ pub(super) const MAC: &str = "mb2u_mac";
 /// The map from each of the host's addresses (IPv4 as IPv4-mapped IPv6) to a 64-bit mask.
 pub(super) const ADDRESSES: &str = "mb2u_addresses";
 /// The map from each port number to a 64-bit mask. A port is open at an address if their two masks share a bit. The
-/// map is an array, which stays in the CPU cache where a hash table of thousands of ports would not.
+/// map is an array, which stays in the CPU cache. A hash table of thousands of ports would not.
 pub(super) const PORTS: &str = "mb2u_ports";
 
 /// The offsets of the fields in a frame of one IP version.

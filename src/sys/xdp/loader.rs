@@ -41,13 +41,14 @@ impl LoadedProgram {
     }
 
     pub(super) fn take_map<M: TryFrom<Map, Error = MapError>>(&mut self, name: &str) -> Result<M> {
-        let map = self.object.take_map(name).context("the BPF object lacks a map")?;
+        let map = self.object.take_map(name);
+        let map = map.with_context(|| format!("the BPF object lacks the map {name}"))?;
         Ok(map.try_into()?)
     }
 
     /// Sets the AF_XDP socket of a queue. Without a socket, the queue's frames go to the network stack.
     pub fn set_queue(&mut self, number: u32, socket: Option<RawFd>) -> Result<()> {
-        let map = self.object.map_mut(QUEUES).context("the BPF object lacks a map")?;
+        let map = self.object.map_mut(QUEUES).context("the BPF object lacks the map of queues")?;
         let mut queues = XskMap::try_from(map)?;
         match socket {
             Some(socket) => Ok(queues.set(number, socket, 0)?),
@@ -55,7 +56,8 @@ impl LoadedProgram {
         }
     }
 
-    /// Attaches the program. If `inherited` is still attached to this interface, its program is replaced instead.
+    /// Attaches the program. If the link `inherited` is still attached to this interface, replaces that link's program
+    /// instead.
     pub fn attach(&mut self, interface: u32, inherited: Option<Link>) -> Result<()> {
         let program = self.program()?.fd()?.as_fd();
         if let Some(link) = inherited

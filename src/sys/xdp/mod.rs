@@ -1,5 +1,5 @@
-//! AF_XDP. The `filter` is an XDP program in the driver, which redirects selected datagrams to a `queue`. It is
-//! assembled at run time, so that the build needs no BPF compiler. The `counting_filter` is the benchmark's program.
+//! AF_XDP. The `filter` is an XDP program in the driver, which redirects selected datagrams to a `queue`. The program
+//! is assembled at run time, so that the build needs no BPF compiler. The `counting_filter` is the benchmark's program.
 
 mod assembler;
 mod counting_filter;

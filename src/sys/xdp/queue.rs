@@ -1,4 +1,4 @@
-//! An AF_XDP socket on one of an interface's queues, with its rings and its frames.
+//! An AF_XDP socket on one of an interface's queues, with the socket's rings and frames.
 //!
 //! Free frames go to the kernel through the *fill* ring, and come back with a packet through the *receive* ring. Frames
 //! to send go through the *transmit* ring, and come back through the *completion* ring.
@@ -28,7 +28,7 @@ const WAKE_AFTER_REFILLING: usize = 512;
 /// closed, for example after a kill.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The sizes of a queue's rings, in frames. Both are powers of two.
+/// The options for a queue. `to_receive` and `to_send` are the sizes of its rings in frames, and must be powers of two.
 #[derive(Clone, Copy)]
 pub(crate) struct QueueOptions {
     pub to_receive: u32,
@@ -116,8 +116,8 @@ impl Queue {
             socket,
             interface,
             fill: rings.fill_ring,
-            receive: rings.rx_ring.expect("it has a size"),
-            transmit: rings.tx_ring.expect("it has a size"),
+            receive: rings.rx_ring.expect("the receive ring was given a size"),
+            transmit: rings.tx_ring.expect("the transmit ring was given a size"),
             completion: rings.completion_ring,
             received: HeapSlab::with_capacity(Self::BATCH),
             to_send: HeapSlab::with_capacity(to_send as usize),
@@ -223,8 +223,8 @@ impl Queue {
         true
     }
 
-    /// Passes the frames to the driver, and returns how many it dropped. Frames that the driver has no space for stay
-    /// in the ring, and need another call.
+    /// Passes the frames to the driver, and returns how many the driver dropped. Frames that the driver has no space
+    /// for stay in the ring until the next `send`.
     pub fn send(&mut self) -> usize {
         // `false` means that the driver is not woken here. The loop below does that, and examines the result.
         // SAFETY: as in `try_to_bind`. The ring has room for all that may be in flight.

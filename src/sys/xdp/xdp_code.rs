@@ -69,8 +69,8 @@ pub(super) fn look_up_the_only_value(code: &mut Assembler, map: &'static str, pa
     code.jump_if(RESULT, Equal, 0, pass);
 }
 
-/// Emits code that redirects the frame to its queue's socket, and stamps it with the time. A frame that is too long, or
-/// whose queue has no socket, is passed to the network stack unchanged.
+/// Emits code that redirects the frame to its queue's socket, and writes the time into the frame. A frame that is too
+/// long, or whose queue has no socket, is passed to the network stack unchanged.
 pub(super) fn redirect(code: &mut Assembler, pass: Label) {
     let fits = code.label();
     need_octets(code, MAX_FRAME_LEN as i32 + 1, fits);
@@ -87,8 +87,8 @@ pub(super) fn redirect(code: &mut Assembler, pass: Label) {
     code.exit_with(XDP_REDIRECT);
 }
 
-/// Returns the time at which the driver received a frame, on `CLOCK_MONOTONIC`. The program writes it over the Ethernet
-/// addresses, since not every driver has space for it elsewhere.
+/// Returns the time at which the driver received a frame, on `CLOCK_MONOTONIC`. The XDP program writes that time over
+/// the Ethernet addresses, since not every driver has space for metadata elsewhere.
 pub(crate) fn arrival_of(frame: &[u8]) -> Nanos {
     frame.first_chunk().map_or(0, |time| Nanos::from_ne_bytes(*time))
 }

@@ -1,4 +1,5 @@
-//! The interface to a faster send path (AF_XDP), which is offered a sender's packets before its socket gets them.
+//! The interface to a faster send path (AF_XDP), the *bypass*. Packets are offered to the bypass first, and only the
+//! rest are sent through the sockets.
 
 use crate::collections::Slot;
 use crate::pipeline::Output;
@@ -13,12 +14,13 @@ pub(crate) struct Flow {
     pub dscp: u8,
 }
 
-/// A send path that bypasses the sockets. It counts its own losses among the packets that it accepts.
+/// A send path that bypasses the sockets. Once it has accepted a packet, it is responsible for counting any loss.
 pub(crate) trait Bypass {
     /// Accepts either all of `queue` or none of it, and returns whether it accepted. `queue` holds positions in `out`.
     ///
     /// The bypass accepts only if `prepare_socket` returns true, which means that the bearer's socket is watched for
-    /// errors and has sent all of its earlier packets. That may cost system calls, so it should be called last.
+    /// errors and has sent all of its earlier packets. `prepare_socket` may cost system calls, so the bypass should
+    /// check its other conditions first.
     fn take_for_bearer(
         &mut self,
         bearer: Slot,
@@ -28,8 +30,8 @@ pub(crate) trait Bypass {
         prepare_socket: &mut dyn FnMut() -> bool,
     ) -> bool;
 
-    /// Returns whether packets of this bearer are still unsent. If so, the bearer's socket must wait, so that the
-    /// packets stay in order.
+    /// Returns whether the bypass still holds unsent packets for this bearer. If so, the bearer's socket must wait, so
+    /// that the packets stay in order.
     fn has_unsent_for(&self, bearer: Slot) -> bool;
 
     /// Offers one unicast packet, and returns whether the bypass accepted it.

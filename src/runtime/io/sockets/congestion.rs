@@ -1,17 +1,18 @@
 //! Detects that a worker produces unicast faster than the interface can send it.
 //!
-//! The kernel would queue everything that it is given, ahead of the next emergency packet, and drop packets
-//! indiscriminately once its queue is full. So unicast waits in the scheduler while the kernel's queue is long.
+//! The kernel would queue all of that unicast ahead of the next emergency packet, and would drop packets
+//! indiscriminately once the queue is full. So unicast waits in the scheduler while the kernel's queue is long.
 
 use crate::clock::{MILLISECOND, Nanos};
 
-/// The longest queue that is not congestion: about 100 speech packets, by the kernel's accounting of socket memory.
+/// A longer queue than this counts as congestion. This is about 100 speech packets, by the kernel's accounting of
+/// socket memory.
 const MAX_QUEUED_BYTES: u64 = 96 << 10;
 /// The queue is measured after this many datagrams have been sent.
 const DATAGRAMS_PER_MEASUREMENT: usize = 64;
 /// If the queue does not move for this long, its datagrams are assumed to wait for ARP and not for the interface.
 const STUCK_AFTER: Nanos = 2 * MILLISECOND;
-/// Datagrams are assumed to wait for ARP for at most this long, because a pause of the interface looks the same.
+/// Datagrams are assumed to wait for ARP for at most this long, because the real cause may be a pause of the interface.
 const STUCK_FOR: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
@@ -65,7 +66,7 @@ mod tests {
 
     /// For one second, sends 128 datagrams in each step in which there is no congestion. The interface takes
     /// `rate(now)` datagrams per step, and another `stuck` datagrams never leave. Returns how many datagrams the
-    /// interface took in all, and the length of the longest queue.
+    /// interface took in all, and the most datagrams that were queued at once, not counting the stuck ones.
     fn flood(stuck: u64, rate: impl Fn(Nanos) -> u64) -> (u64, u64) {
         let mut congestion = Congestion::default();
         let mut queued = 0;

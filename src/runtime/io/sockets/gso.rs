@@ -1,5 +1,8 @@
 //! Sorts one bearer's packets into runs of equal size. With segmentation offload (GSO), sending a run costs about as
 //! much as sending one packet.
+//!
+//! A *message* is one entry of a `sendmmsg` call. It holds one run, and may end with one shorter packet. A *control
+//! packet* is any packet that is not media, such as a Map or a floor control message.
 
 use crate::pipeline::{EVERY_CONVERSATION, Packet};
 
@@ -19,7 +22,7 @@ struct Run {
 }
 
 /// Returns the bits for a packet's conversation and CID. Packets that share a bit must stay in order. Even without
-/// ROHC, control messages count as one flow, because all Maps share an SSRC and its replay window.
+/// ROHC, all control packets count as CID 0, because all Maps share an SSRC and its replay window.
 fn flow_mask_of(packet: &Packet) -> u128 {
     let is_control = packet.media.is_none();
     let cid = packet.cid.or(is_control.then_some(0));
@@ -37,7 +40,7 @@ pub(super) struct GsoRuns {
     runs: Vec<Run>,
     /// Each packet's position and the index of its run, in the order in which the packets were placed.
     placed: Vec<(u32, usize)>,
-    /// The packets that are placed after the leading control messages.
+    /// The packets that are placed after the leading control packets.
     later: Vec<u32>,
     /// The positions of the packets, in sending order.
     pub order: Vec<u32>,
@@ -47,11 +50,12 @@ pub(super) struct GsoRuns {
 
 impl GsoRuns {
     /// Computes `order` and `messages`. A packet may overtake only packets that belong to another conversation and
-    /// another CID. So each flow stays in order, and a Map stays ahead of its media.
+    /// another CID. So the packets of each conversation and of each CID stay in order, and a Map stays ahead of its
+    /// media.
     pub fn arrange(&mut self, packets: &[Packet], queue: &[u32], max_segments: usize) {
         self.runs.clear();
         self.placed.clear();
-        // Control messages go first where the ordering rule allows. A Map in the middle would split the speech into two
+        // Control packets go first where the ordering rule allows. A Map in the middle would split the speech into two
         // runs.
         let mut later = std::mem::take(&mut self.later);
         let mut mask_of_later = 0;
@@ -70,12 +74,12 @@ impl GsoRuns {
         self.later = later;
         self.messages.clear();
         let mut start = 0;
-        // The segment length of the last message if one more datagram fits in it, and otherwise 0.
+        // The segment length of the last message if one more packet fits in it, and otherwise 0.
         let mut open_segment_len = 0;
         for run in &mut self.runs {
             run.next = start;
             start += run.count;
-            // GSO allows the last datagram of a message to be shorter than the others.
+            // GSO allows the last packet of a message to be shorter than the others.
             match self.messages.last_mut() {
                 Some(count) if run.count == 1 && run.len < open_segment_len => {
                     *count += 1;
@@ -191,7 +195,8 @@ mod tests {
                 for &b in runs.order[position + 1..].iter().filter(|&&b| b <= a) {
                     let a = &packets[a as usize];
                     let b = &packets[b as usize];
-                    assert!(a.conversation != b.conversation && a.cid != b.cid);
+                    assert_ne!(a.conversation, b.conversation);
+                    assert_ne!(a.cid, b.cid);
                 }
             }
             let mut rest = &runs.order[..];
@@ -202,11 +207,10 @@ mod tests {
                     .iter()
                     .map(|&at| packets[at as usize].len)
                     .collect();
-                assert!(count <= max_segments && count * usize::from(lens[0]) <= MAX_SEND_OCTETS);
-                assert!(
-                    lens[..count - 1].iter().all(|&len| len == lens[0])
-                        && lens[count - 1] <= lens[0]
-                );
+                assert!(count <= max_segments);
+                assert!(count * usize::from(lens[0]) <= MAX_SEND_OCTETS);
+                assert!(lens[..count - 1].iter().all(|&len| len == lens[0]));
+                assert!(lens[count - 1] <= lens[0]);
             }
             assert!(rest.is_empty());
         }

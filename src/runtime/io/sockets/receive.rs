@@ -1,4 +1,4 @@
-//! The calls' receiving sockets, and the order in which a worker reads those that are assigned to it.
+//! The calls' receiving sockets, and the order in which a worker reads its share of them.
 //!
 //! A port is either *polled* (epoll, then `recvmmsg`) or read through the *ring* (io_uring).
 
@@ -19,12 +19,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_EVENTS: usize = 4096;
-/// Poll tokens from this value up identify bearers, and lower ones identify ports.
+/// Poll tokens from this value up identify bearers, except for `WAKER`. Lower tokens identify ports.
 const FIRST_BEARER_TOKEN: usize = 1 << 30;
-/// A worker polls up to this many ports, which is efficient for busy ports. It reads further ports through io_uring,
-/// which is cheaper when each has only one packet at a time.
+/// A worker polls up to this many ports, which is efficient for busy ports. Further media ports are read through the
+/// ring, which is cheaper when each port has only one packet at a time.
 const MAX_POLLED_PORTS: usize = 8;
-/// The most ports that are read first because of an emergency. Beyond that, the port that was added first is left out.
+/// The most ports that are read first because of an emergency. Beyond that, the port that was added first loses its
+/// priority.
 const MAX_URGENT_PORTS: usize = 64;
 
 #[derive(Default)]
@@ -51,14 +52,14 @@ struct Port {
     /// Whether this is a floor control port.
     for_floor: bool,
     reader: Reader,
-    /// Whether the port is in `ready`. While it is, the io_uring does not read it.
+    /// Whether the port is in `ready`. The ring does not read a port that is in `ready`.
     is_ready: bool,
 }
 
 pub(super) struct Ports {
-    /// The io_uring. It is created when first needed, which may fail.
+    /// The ring, or the error from creating it. `None` until a ring is first needed.
     ring: Option<io::Result<ReceiveRing>>,
-    /// Whether the next read uses the io_uring. Reads alternate between it and the polled ports.
+    /// Whether the next read uses the ring. Reads alternate between the ring and the polled ports.
     ring_is_next: bool,
     /// While this is set no socket is read, and the ports that receive something accumulate in `ready`.
     is_paused: bool,
@@ -133,8 +134,8 @@ impl Ports {
         self.poll.registry().register(&mut SourceFd(&port.descriptor), token, Interest::READABLE)
     }
 
-    /// Gives a port priority over the others. The io_uring serves its sockets in turn, so the port is moved out of the
-    /// ring, where a flood on other ports would delay it.
+    /// Gives a port priority over the others. The port is moved out of the ring, because the ring serves all of its
+    /// sockets in turn, so a flood on other ports would delay it.
     pub fn prioritize_port(&mut self, slot: Slot) {
         let Some(port) = self.ports.get(slot) else { return };
         let is_in_ring = port.reader == Reader::Ring && !port.is_ready;
@@ -211,8 +212,8 @@ impl Ports {
         let _ = self.poll.registry().deregister(&mut SourceFd(&descriptor));
     }
 
-    /// Polls a bearer's socket for errors until the socket closes. A socket that is bypassed needs this, because it
-    /// makes no sends that would return its errors.
+    /// Polls a bearer's socket for errors until the socket closes. This is needed while AF_XDP sends the bearer's
+    /// packets, because there is then no send on the socket to return the errors.
     pub fn watch_errors(&self, bearer: Slot, socket: &UdpSocket) -> io::Result<()> {
         let token = Token(FIRST_BEARER_TOKEN + bearer as usize);
         // epoll reports errors for any interest. UDP has no urgent data, so this interest reports only errors.
@@ -331,12 +332,14 @@ impl Ports {
         Ok(())
     }
 
-    /// Sends a reply from the port on which the request arrived. Returns whether it was sent.
+    /// Sends the packet at position `at` in `out` as a reply, from the port on which the request arrived. Returns
+    /// whether the reply was sent.
     pub fn reply(&self, slot: Slot, out: &Output, at: u32, batch: &mut SendBatch) -> bool {
         let Some(port) = self.ports.get(slot) else { return false };
         let packet = &out.packets[at as usize];
         let to = for_socket(packet.destination, port.is_ipv6);
         let mut send_from = |from| {
+            let dscp = 0;
             batch.clear();
             batch.push_from(from, dscp, to, packet.range());
             batch.send(&port.socket, &out.bytes, 0).is_ok()
@@ -352,7 +355,7 @@ impl Ports {
     }
 }
 
-/// Closes the io_uring's ports explicitly. Otherwise the kernel would keep them bound for some milliseconds more.
+/// Closes the ring's ports explicitly. Otherwise the kernel would keep them bound for some milliseconds more.
 impl Drop for Ports {
     fn drop(&mut self) {
         // A worker ends while paused after a take-over. The ports then belong to the new process, and closing them one

@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex};
 
 /// The interval between checks of an unreachable bearer.
 const UNREACHABLE_CHECK_INTERVAL: Nanos = 50 * MILLISECOND;
-/// The most routes that are looked up in one sweep, which is the check of all senders that runs once per second. A
+/// Once per second, a *sweep* checks all senders. This is the most routes that one sweep looks up. A
 /// lookup takes about 10 µs.
 const ROUTES_PER_SWEEP: usize = 64;
 
@@ -73,7 +73,8 @@ impl Senders {
         self.sources.insert(slot, UnicastPort::new(socket, bound));
     }
 
-    /// Closes a call's unicast source port, and drops its unsent packets, because its slot may be reused.
+    /// Closes a call's unicast source port, and drops the packets that wait to be sent from it, because the port's slot
+    /// may be reused.
     pub fn close_source(&mut self, slot: Slot, feedback: &mut Vec<Feedback>) {
         self.sources.remove(slot);
         for unicast in &mut self.unicast {
@@ -188,7 +189,8 @@ impl Senders {
         });
     }
 
-    /// Puts each packet in its sender's queue. Replies are rare, and are sent at once.
+    /// Puts each packet in its sender's queue. Replies from a call's receiving port are rare, and are sent at once
+    /// instead.
     pub fn enqueue(&mut self, out: &Output, ports: &Ports, feedback: &mut Vec<Feedback>) {
         for (at, packet) in (0..).zip(&out.packets) {
             match packet.via {

@@ -1,7 +1,9 @@
 //! Sends the packets of one bearer, and handles the errors that the kernel returns.
 //!
-//! Each bearer has its own connected socket. That saves a route lookup per message, and an unreachable BM-SC can fill
-//! only its own buffer and raise only its own errors.
+//! Each bearer has its own connected socket. That saves a route lookup per message, and a bearer whose BM-SC is
+//! unreachable cannot fill another bearer's send buffer or cause errors on another bearer's socket.
+//!
+//! A *message* is one entry of a `sendmmsg` call. With segmentation offload (GSO), it carries several packets.
 
 use super::bypass::Bypass;
 use super::gso::GsoRuns;
@@ -17,7 +19,7 @@ use std::io;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
-/// The most datagrams in one GSO message.
+/// The most packets in one GSO message.
 const MAX_SEGMENTS: usize = 64;
 /// How long GSO stays off after a queue was full. An interface's queue can silently drop part of a GSO run.
 const GSO_SUSPENSION: Nanos = 10 * SECOND;
@@ -25,7 +27,7 @@ const GSO_SUSPENSION: Nanos = 10 * SECOND;
 const ROUTE_LOOKUP_INTERVAL: Nanos = 100 * MILLISECOND;
 /// An ICMP error may arrive this long after its datagram was sent, if the datagram waited for ARP.
 const MAX_ERROR_DELAY: Nanos = 5 * SECOND;
-/// The most attempts per message. A send can fail with the ICMP error of an earlier send, so it is worth repeating.
+/// The most attempts per message. A send can fail with the ICMP error of an earlier send, so a retry may succeed.
 const MAX_ATTEMPTS: u32 = 8;
 
 /// The numbers of packets that a flush or a check found to be lost, by cause, and the fault if there was one.
@@ -74,7 +76,7 @@ pub(crate) struct TunnelSender {
     /// The positions of this bearer's packets in the current round's output.
     pub queue: Vec<u32>,
     unsent_packets: UnsentPackets,
-    /// The most datagrams per GSO message. It is lowered when the kernel refuses a message, and 1 means no GSO.
+    /// The most packets per GSO message. It is lowered when the kernel refuses a message, and 1 means no GSO.
     max_segments: usize,
     without_gso_until: Nanos,
     /// The earliest time at which a failed send may cause another route lookup.
@@ -115,8 +117,8 @@ impl TunnelSender {
         !self.unsent_packets.is_empty()
     }
 
-    /// Returns whether the bearer has recently gone quiet. ICMP errors may then still arrive, and there is no further
-    /// send to report them.
+    /// Returns whether the bearer has sent nothing for half a second, but did send within [`MAX_ERROR_DELAY`]. ICMP
+    /// errors may then still arrive, and there is no further send to report them.
     pub fn has_just_paused(&self, now: Nanos) -> bool {
         let Some(last_sent) = self.last_sent else { return false };
         (last_sent + SECOND / 2..last_sent + MAX_ERROR_DELAY).contains(&now)
@@ -193,7 +195,7 @@ impl TunnelSender {
     }
 
     /// Sends the unsent packets of earlier rounds, and then the queue. `elevated_priority` returns a conversation's
-    /// pre-emption priority if its speech may be kept when the socket is full.
+    /// pre-emption priority if its media may be kept when the socket is full.
     pub fn flush(
         &mut self,
         now: Nanos,
@@ -328,7 +330,7 @@ impl TunnelSender {
             let may_be_gso_error =
                 matches!(code, Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP));
             if may_be_gso_error && datagrams.len() > 1 {
-                // EIO means that the device cannot do GSO. The other errors may mean a limit on segments.
+                // EIO means that the interface cannot do GSO. The other errors may mean a limit on segments.
                 self.max_segments = if code == Some(libc::EIO) { 1 } else { datagrams.len() / 2 };
                 // Send the rest of this round's packets as one message each.
                 order = &order[datagrams.start..];

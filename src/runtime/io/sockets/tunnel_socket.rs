@@ -1,4 +1,5 @@
-//! A bearer's connected socket, which is reopened when the host's address changes or its port is needed elsewhere.
+//! A bearer's connected socket, which is reopened when the host's address changes or when the socket's port is needed
+//! elsewhere.
 
 use super::bypass::Flow;
 use crate::config::BearerConfig;

@@ -15,7 +15,8 @@ use std::sync::Arc;
 
 /// The most attempts per packet. An ICMP error for any member fails the socket's next send, whatever its destination.
 const MAX_ATTEMPTS: u32 = 16;
-/// The most source ports whose send queues are measured. Beyond that, the port that was added first is left out.
+/// The most source ports whose send queues are measured. Beyond that, the port that was added first is no longer
+/// measured.
 const MAX_MEASURED_SOURCES: usize = 256;
 
 /// A source port that a call has configured for its unicast.
@@ -84,7 +85,7 @@ impl UnicastSender {
         Some(address.port())
     }
 
-    /// Closes the default socket if it is bound to `port`. Returns whether it was.
+    /// Closes the default socket if it is bound to `port`. Returns whether the socket was closed.
     pub fn release_port(&mut self, port: u16) -> bool {
         let is_bound_to_port = self.port() == Some(port);
         if is_bound_to_port {
@@ -93,7 +94,7 @@ impl UnicastSender {
         is_bound_to_port
     }
 
-    /// Drops the unsent packets of one source port, and returns how many packets are lost.
+    /// Drops the packets that wait to be sent from one source port, and returns how many packets are lost.
     pub fn drop_unsent_from(&mut self, source: Slot) -> usize {
         let Some(earlier) = self.unsent_packets.take() else { return 0 };
         let mut kept = 0;
@@ -106,7 +107,8 @@ impl UnicastSender {
         earlier.waiting.len() - kept
     }
 
-    /// Keeps a control packet for the next flush. Media for members is never kept. Returns whether the packet was kept.
+    /// Keeps a control packet for the next flush. Media for members is never kept. Returns whether the packet was
+    /// kept.
     fn keep_for_retry(&mut self, out: &Output, at: u32) -> bool {
         self.unsent_packets.try_push(out, at, None)
     }
@@ -174,7 +176,7 @@ impl UnicastSender {
         had_errors
     }
 
-    /// Sends the packets at the positions in `order`, each from its source port. Returns how many packets were lost.
+    /// Sends the packets at `positions`, each from its source port. Returns how many packets were lost.
     fn send(
         &mut self,
         out: &Output,

@@ -12,7 +12,8 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
-/// The receive frames of one worker, which its queues share. They hold 40 ms of traffic from 8,000 calls.
+/// The number of receive frames that are divided among one worker's queues. They hold 40 ms of traffic from 8,000
+/// calls.
 const FRAMES_PER_WORKER: u32 = 16_384;
 const MIN_FRAMES_PER_QUEUE: u32 = 2048;
 const FRAMES_TO_SEND: u32 = 4096;
@@ -27,7 +28,8 @@ pub(super) struct Attachment {
 }
 
 impl Attachment {
-    /// Attaches a filter that has no ports yet. Also returns the queues of each worker.
+    /// Attaches a filter that has no ports yet. Also returns the queues of each worker. `name` and `interface` are the
+    /// interface's name and index.
     pub fn new(
         name: &str,
         interface: u32,
@@ -93,8 +95,8 @@ impl Attachment {
     }
 }
 
-/// Returns the number of receive frames for one queue. In zero-copy mode the card fills its own ring from these frames.
-/// The queue needs as many again for frames that wait to be read, or the card could never refill its ring.
+/// Returns the number of receive frames for one queue. In zero-copy mode the network card fills its own ring from these
+/// frames. The queue needs as many again for frames that wait to be read, or the card could never refill its ring.
 fn frames_to_receive(queues_per_worker: u32, card_ring_size: u32) -> u32 {
     let share = FRAMES_PER_WORKER / queues_per_worker.next_power_of_two();
     share.max(MIN_FRAMES_PER_QUEUE).max((2 * card_ring_size).next_power_of_two())

@@ -1,4 +1,4 @@
-//! The state that the control side shares with the XDP monitor thread: the open ports, and the attachment if any.
+//! The state that the control plane shares with the XDP monitor thread: the open ports, and the attachment if any.
 
 use super::attachment::Attachment;
 use super::messages::Counters;

@@ -30,8 +30,8 @@ pub(crate) struct Xdp {
     queues: Vec<Queue>,
     /// The indexes of the queues that may have frames. Each gets one batch per turn.
     ready: VecDeque<usize>,
-    /// Whether the next read uses the sockets. Their datagrams may be older than the queues', so they are read first
-    /// after each wait.
+    /// Whether the next read uses the sockets. Datagrams in the sockets may be older than frames in the queues, so the
+    /// sockets are read first after each wait.
     sockets_are_next: bool,
     switchover: Switchover,
     /// Whether the sockets are paused. The queues can still be read then, so that a take-over can empty them.

@@ -11,8 +11,8 @@ use netlink_packet_route::link::{
 const USE_A_PLAIN_INTERFACE: &str =
     "name a network card or veth that has the host's IP address itself, or remove xdp_interface";
 
-/// A veth ignores its own VLAN stripping setting, and receives each tag as its peer passed it. The peer is usually in
-/// another network namespace, where its settings cannot be read.
+/// A veth ignores its own VLAN stripping setting, and receives each tag as the peer passed it. The peer is usually in
+/// another network namespace, so mb2u cannot read the peer's settings.
 pub(super) const VETH_PEER_ADVICE: &str = "run `ethtool -K PEER txvlan off tx-vlan-stag-hw-insert off` on the \
     other end of the veth, which mb2u cannot check";
 
@@ -44,12 +44,12 @@ impl Interface {
     }
 }
 
-/// Fails if the interface is layered on other interfaces, or is a member of one.
+/// Fails if the interface is layered on other interfaces, or is a member of a bond, a bridge or the like.
 ///
-/// An AF_XDP socket accepts only frames that arrived on the very device it is bound to
-/// (`xsk_rcv_check` in Linux). A bond runs the program on its members, so the kernel drops every
+/// An AF_XDP socket accepts only frames that arrived on the very interface that it is bound to
+/// (`xsk_rcv_check` in Linux). A bond runs the XDP program on its member interfaces, so the kernel drops every
 /// frame that the program redirects. On a member, the program would take frames before the bond or
-/// bridge has decided whether to accept them.
+/// bridge has decided whether to accept those frames.
 fn refuse_stacking(netlink: &mut Netlink, link: &LinkMessage) -> Result<()> {
     // Network cards have no kind. Of the virtual devices, only veth and tun are known to have their own queues.
     if let Some(kind) = kind_of(link)

@@ -70,8 +70,8 @@ pub(crate) struct MonitorChannels {
 }
 
 impl MonitorChannels {
-    /// Passes queues to the monitor thread to close, because closing blocks in the kernel. Sending to that thread fails
-    /// only if it has died, in which case the worker sends everything through the sockets.
+    /// Passes queues to the monitor thread to close, because closing blocks in the kernel. The channel fails only if
+    /// that thread has died, in which case the worker sends all packets through the sockets.
     pub(super) fn close(&self, queues: Vec<Queue>) {
         let _ = self.queues_to_close.send(queues);
         self.wake_monitor();

@@ -60,7 +60,8 @@ pub(crate) struct XdpMonitor {
     /// Whether the interface was missing or unsuitable when it was last looked up.
     was_refused: bool,
     next_hops: NextHops,
-    /// Whether the host has an outbound IPsec policy. `None` if that has not been checked since the last change.
+    /// Whether the host has an outbound IPsec policy. `None` if that has not been checked since the network last
+    /// changed.
     has_ipsec: Option<bool>,
     last_attempt: Option<Instant>,
     next_attempt: Instant,
@@ -211,8 +212,8 @@ impl XdpMonitor {
                 }
                 _ => None,
             };
-            // The reply holds for the whole address range if the route goes through a router, and also if there is no
-            // usable route.
+            // The reply holds for the whole address range if the route goes through a router, and also if AF_XDP cannot
+            // use the route.
             let is_for_one_host = route.as_ref().is_some_and(|route| route.is_for_one_host);
             let has_range = query.wants_range && !is_for_one_host;
             let range = if has_range { self.next_hops.range_around(query.flow) } else { None };
@@ -242,7 +243,8 @@ impl XdpMonitor {
                 "the interface has been replaced by another of the same name"
             ),
             None if Instant::now() < self.next_attempt => {
-                // If the operator has just fixed the interface, return an error to replace the old one in the status.
+                // If the operator has just fixed the interface, return an error that replaces the outdated problem in
+                // the status.
                 ensure!(
                     !was_refused,
                     "the interface is usable again; wait for the next attempt to attach, at most {} s",

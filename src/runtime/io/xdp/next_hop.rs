@@ -1,4 +1,4 @@
-//! Queries the kernel for the route, the next hop and the MTU with which it would send a flow.
+//! Queries the kernel for the route, the next hop and the MTU that the kernel itself would use for a flow.
 
 use super::frame::{ETHERNET_LEN, Mac, Path};
 use super::interface::Interface;
@@ -48,11 +48,12 @@ struct Route {
     is_exception: bool,
 }
 
-/// How the kernel would send a flow that leaves by the interface.
+/// How the kernel would send a flow that leaves by the AF_XDP interface.
 pub(super) struct FlowRoute {
     /// `None` while the next hop's Ethernet address is not known.
     pub path: Option<Path>,
-    /// Whether the result holds for this destination only, since others under the same route may have another next hop.
+    /// Whether the result holds for this destination only, since other destinations under the same route may have
+    /// another next hop.
     pub is_for_one_host: bool,
 }
 
@@ -197,8 +198,8 @@ fn query_neighbour(netlink: &mut Netlink, interface: u32, address: IpAddr) -> Op
     let answer =
         netlink.request(RouteNetlinkMessage::GetNeighbour(request.clone()), 0).ok()?.pop()?;
     let RouteNetlinkMessage::NewNeighbour(found) = answer else { return None };
-    // The kernel does not see AF_XDP frames, so it must be told to confirm that the neighbour is still there. That
-    // request would remove the flag `ExtLearned`, so an entry from an external control plane is left alone.
+    // The kernel does not see AF_XDP frames, so the kernel must be told to confirm that the neighbour is still there.
+    // That request would remove the flag `ExtLearned`, so an entry from an external control plane is left alone.
     if found.header.state == NeighbourState::Stale
         && !found.header.flags.contains(NeighbourFlags::ExtLearned)
     {

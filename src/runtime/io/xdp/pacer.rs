@@ -1,9 +1,10 @@
-//! Passes frames to the driver no faster than it sends them, and counts the frames that it drops.
+//! Passes frames to the driver no faster than the driver sends them, and counts the frames that either of them drops.
 //!
-//! AF_XDP bypasses the interface's queue, so this is the only queue ahead of the driver. When the driver is full,
-//! it refuses further frames if it is a network card's, and drops them if it is a veth's.
+//! AF_XDP bypasses the interface's queue, so the pacer is the only queue ahead of the driver. When a network card's
+//! driver is full, it refuses further frames. When a veth's driver is full, it drops them.
 //!
-//! The *ring* is the AF_XDP socket's transmit ring, from which the driver takes the frames.
+//! The *ring* is the AF_XDP socket's transmit ring, from which the driver takes the frames. A *run* is a sequence of
+//! frames that are passed to the driver together.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
@@ -38,7 +39,7 @@ pub(super) trait TransmitRing {
     /// Adds a frame for the next [`Self::send`]. Returns false if there is no memory for it.
     fn push(&mut self, frame: &[u8]) -> bool;
 
-    /// Offers the unsent frames to the driver, and returns how many it dropped.
+    /// Offers the unsent frames to the driver, and returns how many of them the driver dropped.
     fn send(&mut self) -> usize;
 
     /// Ensures that no host receives the unsent frames, even if the driver takes them later.
@@ -131,7 +132,7 @@ impl Pacer {
         let is_zero_copy = ring.is_zero_copy();
         let limit = if is_zero_copy { IN_FLIGHT_WITH_ZERO_COPY } else { IN_FLIGHT_WITH_COPY };
         if self.in_ring > 0 {
-            // Offer again the frames that an earlier call left in the ring.
+            // Offer again the frames that an earlier `send` left in the ring.
             let dropped = ring.send();
             self.record_loss(self.frames[0].traffic, Loss::QueueFull, dropped);
             self.forget_sent(ring);
@@ -160,8 +161,8 @@ impl Pacer {
         }
     }
 
-    /// Returns the length of the next run: consecutive frames with the same `Traffic`. A control message is sent alone,
-    /// so that it is known for certain whether it was dropped.
+    /// Returns the number of frames in the next run in copy mode: consecutive frames with the same `Traffic`. A control
+    /// packet is sent alone, so that it is known for certain whether it was dropped.
     fn next_run(&self, max_frames: usize) -> usize {
         let traffic = self.frames[0].traffic;
         let max_frames = if traffic.is_control { max_frames.min(1) } else { max_frames };
@@ -226,7 +227,8 @@ impl Pacer {
         *self = Self { losses: std::mem::take(&mut self.losses), ..Self::default() };
     }
 
-    /// Detaches the waiting frames from a removed bearer, whose slot may be reused. The frames are still sent.
+    /// Stops attributing the waiting frames to a removed bearer, whose slot may be reused. The frames are still sent,
+    /// and any that are lost count as unicast.
     pub fn forget_bearer(&mut self, bearer: Slot) {
         for frame in &mut self.frames {
             if frame.traffic.bearer == Some(bearer) {

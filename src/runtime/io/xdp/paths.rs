@@ -1,6 +1,6 @@
-//! A worker's cache of the paths of its flows. A path holds the addresses and the MTU for building a flow's frames. It
-//! is used until it expires or the network changes. A flow without a usable path is sent through a socket, so that the
-//! kernel routes it.
+//! A worker's cache of the paths of its flows. A path holds the addresses and the MTU for building a flow's frames. A
+//! path is used until it expires or the network changes. A flow without a usable path is sent through a socket, so that
+//! the kernel routes it. The *network version* is the monitor thread's count of network changes.
 //!
 //! Each bearer has its own entry. Members behind a router share one entry per range of addresses that the kernel routes
 //! alike.
@@ -19,12 +19,13 @@ use std::sync::atomic::Ordering::Relaxed;
 /// The interval at which a known path is queried again. The kernel sends no notification of an ICMP redirect, and
 /// probes only neighbours that are in use. A query costs about as much as twenty packets.
 const REFRESH_INTERVAL: Nanos = 5 * SECOND;
-/// If a query finds no path, it is first repeated after this delay. The flow's first packet goes through a socket, and
+/// A query that finds no path is first repeated after this delay. The flow's first packet goes through a socket, and
 /// has usually made the kernel resolve the neighbour by then.
 const FIRST_RETRY: Nanos = 10 * MILLISECOND;
 /// How long a path stays usable after it was queried.
 const LIFETIME: Nanos = 2 * REFRESH_INTERVAL;
-/// The most unknown members that are queried per [`FIRST_RETRY`]. The reply for one usually covers the others.
+/// The most members without a cache entry whose paths are queried per [`FIRST_RETRY`]. The reply for one usually covers
+/// the others.
 const NEW_MEMBERS_AT_ONCE: usize = 32;
 
 #[derive(Default)]
@@ -41,10 +42,11 @@ struct CachedPath {
     retry_after: Nanos,
 }
 
-/// The source address and the DSCP of a member's packets.
+/// The source address and the DSCP of the packets that are sent to a member.
 type Source = (SocketAddr, u8);
 
-/// The path that a range of member addresses shares. The range's first address is in its key.
+/// The path that a range of member addresses shares. The range's first address is part of the key in
+/// `PathCache::ranges`.
 struct CachedRange {
     last_address: u128,
     cached: CachedPath,
@@ -100,11 +102,12 @@ pub(super) struct PathCache {
     flows: HashMap<Flow, CachedPath>,
     /// The paths of address ranges, by source and first address.
     ranges: BTreeMap<(Source, u128), CachedRange>,
-    /// The range of the member that was looked up last, and its path. It is valid for one round.
+    /// The range of the member that was looked up last, and that range's path. This is cleared at the start of each
+    /// round.
     last_range: Option<RangeLookup>,
-    /// The members whose packets are temporarily sent through the sockets, and until when.
+    /// The flows to members that are temporarily sent through the sockets, and until when.
     socket_only_until: HashMap<Flow, Nanos>,
-    /// How many more unknown members may be queried before `next_allowance`.
+    /// For how many more members without a cache entry the path may be queried before `next_allowance`.
     new_members_left: usize,
     next_allowance: Nanos,
     /// When old entries are next removed.
@@ -178,7 +181,7 @@ impl PathCache {
         self.query_state.get_or_query(cached, query, monitor)
     }
 
-    /// Like [`Self::for_bearer`], but for a member's flow, whose path may be shared by a range of addresses.
+    /// Like [`Self::for_bearer`], but for a flow to a member, whose path may be shared by a range of addresses.
     #[inline]
     pub fn for_member(
         &mut self,
@@ -234,12 +237,13 @@ impl PathCache {
         self.query_state.get_or_query(cached, query, monitor)
     }
 
-    /// Sends a member's packets through the sockets until the given time.
+    /// Makes the packets to a member go through the sockets until the given time.
     pub fn leave_to_sockets(&mut self, flow: Flow, until: Nanos) {
         self.socket_only_until.insert(flow, until);
     }
 
-    /// Sends a bearer's packets through its socket until the kernel has been queried again.
+    /// Discards a bearer's path, so that the bearer's packets go through its socket until the kernel has been queried
+    /// again.
     pub fn invalidate(&mut self, flow: Flow) {
         if let Some(cached) = self.flows.get_mut(&flow) {
             cached.path = None;

@@ -22,7 +22,7 @@ struct BoundPort {
     next: Slot,
 }
 
-/// Finds the port for a destination address. Its two small arrays stay in the CPU cache, unlike a hash table.
+/// Finds the port for a destination address. The table's two small arrays stay in the CPU cache, unlike a hash table.
 pub(super) struct PortTable {
     /// For each port number, the first entry of its list.
     first: Vec<Slot>,

@@ -92,7 +92,7 @@ impl Bypass for Round<'_> {
         let Some(path) = self.paths.for_member(self.now, flow, self.monitor) else { return false };
         let mtu = path.mtu.min(MIN_PATH_MTU[usize::from(path.source.is_ipv6())]);
         if ip::header_len(path.source.ip()) + payload.len() > mtu {
-            // The member's next packets must not overtake this one while it is in the interface's queue.
+            // The next packets to this member must not overtake this one while it is in the interface's queue.
             self.paths.leave_to_sockets(flow, self.now + SECOND);
             return false;
         }

@@ -20,7 +20,7 @@ impl UndrainedWorkers {
         Self((0..workers).map(|_| AtomicBool::new(false)).collect())
     }
 
-    /// Call this before the XDP program starts to redirect frames to the queues.
+    /// Marks every worker as undrained. Call this before the XDP program starts to redirect frames to the queues.
     pub fn include_all(&self) {
         for is_undrained in self.0.iter() {
             is_undrained.store(true, Release);

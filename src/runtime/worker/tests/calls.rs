@@ -1,7 +1,7 @@
 //! Calls for the worker simulation, and a record of what their listeners received.
 //!
-//! Call N's talker has the SSRC N, and sends from port 10000 + N. Its members have the port
-//! 30000 + N. Bearer N is alone in its area, and its BM-SC has the port 6000 + N.
+//! Call N's talker has the SSRC N, and sends from port 10000 + N. The call's members receive on port 30000 + N. Bearer
+//! N is the only bearer in area N, and sends to the BM-SC's port 6000 + N.
 
 use super::simulation::{Incoming, Outcome, Simulation};
 use crate::clock::{MILLISECOND, Nanos};
@@ -104,14 +104,15 @@ impl Simulation {
         }
     }
 
-    /// Sends `packets` packets of speech, `interval` apart.
+    /// Schedules `packets` packets of speech, `interval` apart.
     pub fn flood(&mut self, call: Call, start: Nanos, interval: Nanos, packets: u16) {
         for sequence in 0..packets {
             self.send(start + Nanos::from(sequence) * interval, call, call.speech(sequence));
         }
     }
 
-    /// Schedules a Floor Taken just before the call's speech frame `frame`, with the same sequence number.
+    /// Schedules a Floor Taken just before the call's speech frame `frame`. The Message Sequence Number is also
+    /// `frame`.
     pub fn take_floor(&mut self, call: Call, frame: u16, is_emergency: bool) {
         let at = (Nanos::from(frame) * FRAME + call.phase()).saturating_sub(1);
         self.send(at, call, call.floor_taken(frame, is_emergency));
@@ -134,7 +135,7 @@ impl Reception {
     }
 }
 
-/// What was received, by call number, whether it was broadcast, and destination.
+/// The received packets. The key is the call's number, whether the packets were broadcast, and their destination.
 pub(super) struct Listeners(BTreeMap<(u16, bool, SocketAddr), Reception>);
 
 impl Listeners {

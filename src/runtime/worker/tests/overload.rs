@@ -7,7 +7,8 @@ use crate::pipeline::{EventKind, Feedback};
 use std::ops::Range;
 
 const MAX_DELAY: Nanos = 20 * MILLISECOND;
-/// The frames of the other calls, which talk for two seconds. The emergency call goes on for longer.
+/// The speech frames of the calls that create the load, which talk for two seconds. The emergency call goes on for
+/// longer.
 const LOAD: Range<u16> = 5..105;
 const EMERGENCY_FRAMES: Range<u16> = 1..176;
 /// With this spacing, the emergency call has 35 floor messages.
@@ -123,9 +124,10 @@ fn when_four_large_calls_fall_back_to_unicast_the_other_bearers_lose_nothing() {
     let (outcome, listeners) = run(simulation);
     for call in broadcasts {
         let reception = listeners.on_bearer(call);
-        assert!(reception.has_exactly(LOAD) && reception.longest_delay < MAX_DELAY);
+        assert!(reception.has_exactly(LOAD));
+        assert!(reception.longest_delay < MAX_DELAY);
     }
-    // One call's members miss nothing after the failure.
+    // The members of exactly one large call miss nothing after the BM-SC fails, so each gets at least 79 frames.
     let receives_the_rest = |call: &&Call| {
         let members: Vec<_> = listeners.members(**call).collect();
         members.len() == 4000 && members.iter().all(|reception| reception.speech.len() >= 79)
@@ -173,7 +175,8 @@ fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_without_lo
     // After the call with the higher priority, the worker has capacity for 2,900 members.
     let lossless = listeners.members_with(call, LOAD);
     let caught_up = members_with_last_second(&listeners, call);
-    assert!(lossless > 1200 && caught_up > 2600, "{lossless} and {caught_up}");
+    assert!(lossless > 1200, "{lossless}");
+    assert!(caught_up > 2600, "{caught_up}");
 }
 
 #[test]

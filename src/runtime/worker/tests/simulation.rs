@@ -1,4 +1,5 @@
-//! Runs a real worker on virtual time. Its device is in memory, and advances the clock as a kernel's work would.
+//! Runs a real worker on virtual time. The worker's device is in memory, and advances the clock by the time that the
+//! kernel would take.
 
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos};
 use crate::cluster::{Fence, FencingToken};
@@ -61,7 +62,7 @@ pub(super) struct Incoming {
 
 pub(super) struct Sent {
     pub at: Nanos,
-    /// The arrival time of the input behind this packet, or `None` if a timer caused the packet.
+    /// The arrival time of the input that caused this packet, or `None` if a timer caused the packet.
     pub arrived: Option<Nanos>,
     pub destination: SocketAddr,
     /// `None` for unicast.

@@ -114,10 +114,12 @@ fn after_a_stall_no_old_frame_is_sent_and_sending_resumes_when_the_driver_recove
         let mut pacer = with_frames([SPEECH, SPEECH, UNICAST]);
         pacer.send(0, &mut driver);
         pacer.send(STALLED_AFTER - 1, &mut driver);
-        assert!(pacer.can_take(1) && pacer.losses.is_empty());
+        assert!(pacer.can_take(1));
+        assert!(pacer.losses.is_empty());
         pacer.send(STALLED_AFTER, &mut driver);
         pacer.check_for_recovery(&mut driver);
-        assert!(!pacer.can_take(1) && !pacer.is_congested());
+        assert!(!pacer.can_take(1));
+        assert!(!pacer.is_congested());
         assert_eq!(
             pacer.losses,
             [Feedback::Lost(7, Loss::SendFailed, 2), Feedback::UnicastLost(1)]
