@@ -1,5 +1,5 @@
-//! A pool of numbers that allocates the least recently used one first. This gives a handset's stale
-//! state for a number as much time as possible to expire.
+//! A pool of numbers, such as ROHC CIDs, that allocates the least recently used one first. This
+//! gives a handset's stale state for a number as much time as possible to expire.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -19,8 +19,8 @@ impl IdlePool {
         self.never_used.next().or_else(|| self.released.pop_front())
     }
 
-    /// Allocates a specific number, and returns whether that succeeded. It fails if this number or
-    /// a higher one has ever been allocated.
+    /// Allocates a specific number, and returns whether that succeeded. Fails if the number is
+    /// outside the pool, or if this number or a higher one has ever been allocated.
     pub fn take_unused(&mut self, number: u32) -> bool {
         let is_unused = self.never_used.contains(&number);
         if is_unused {

@@ -39,8 +39,8 @@ impl<T> Slots<T> {
         self.values.get_mut(slot as usize)?.as_mut()
     }
 
-    /// Prefetches the first `lines` cache lines of a slot. It does not check whether the slot is in
-    /// use, because that would wait for the memory.
+    /// Prefetches the first `lines` cache lines of a slot. Does not check whether the slot is in
+    /// use, because that check would wait for the memory.
     #[inline]
     pub fn prefetch(&self, slot: Slot, lines: usize) {
         if let Some(value) = self.values.get(slot as usize) {
@@ -62,14 +62,14 @@ impl<T> Index<Slot> for Slots<T> {
 
     #[inline]
     fn index(&self, slot: Slot) -> &T {
-        self.get(slot).expect("the slot is in use")
+        self.get(slot).expect("an indexed slot must hold a value")
     }
 }
 
 impl<T> IndexMut<Slot> for Slots<T> {
     #[inline]
     fn index_mut(&mut self, slot: Slot) -> &mut T {
-        self.get_mut(slot).expect("the slot is in use")
+        self.get_mut(slot).expect("an indexed slot must hold a value")
     }
 }
 

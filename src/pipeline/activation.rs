@@ -11,8 +11,8 @@ pub(crate) struct Activation {
     /// The name of the `[mb2c]` table that the bearer uses.
     pub mb2c: Arc<str>,
     pub state: ActivationState,
-    /// Why the last request was refused, or why the bearer ended. It is cleared once the bearer is
-    /// active as configured.
+    /// Why the last MB2-C request was refused, or why the bearer ended. The field is cleared once
+    /// the bearer is active as configured.
     pub problem: Option<String>,
     /// When the bearer's TMGI expires unless it is renewed, in seconds since the Unix epoch.
     pub tmgi_expires: Option<u64>,
@@ -23,9 +23,9 @@ pub(crate) struct Activation {
 }
 
 impl Activation {
-    /// Recomputes `state` from the bearer's current configuration and grant. The stored state can
-    /// be out of date, because changes to the bearer and reports from the MB2-C client both take
-    /// time to arrive.
+    /// Recomputes `state` from the bearer's current configuration, and from what the BM-SC has
+    /// granted. The stored state can be out of date, because changes to the bearer and status
+    /// updates from the MB2-C client both take time to arrive.
     pub fn updated_for(self, bearer: &BearerConfig) -> Self {
         let is_refused = self.state == ActivationState::Refused;
         let state = ActivationState::of(bearer.grant.as_deref(), &bearer.request(), is_refused);

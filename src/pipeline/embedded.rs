@@ -59,7 +59,7 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Creates or replaces one object. Fails if the catalog rejects the change.
+    /// Creates or replaces one key, bearer or call. Fails if the catalog rejects the change.
     pub(crate) fn put(
         &mut self,
         now: Nanos,
@@ -102,7 +102,8 @@ impl Pipeline {
             self.shard.apply(now, command, out);
         }
         // Admit waiting conversations, but handle no timers.
-        self.shard.handle_timeout(now, 0, out);
+        let max_timers = 0;
+        self.shard.handle_timeout(now, max_timers, out);
     }
 
     /// Handles a datagram that `from` sent to `local`, which is a call's `listen` or `floor_listen`
@@ -149,7 +150,7 @@ impl Pipeline {
     }
 
     /// Returns the slot of the port that receives datagrams sent to `local`. A port with a wildcard
-    /// address receives both IP versions.
+    /// address matches both IPv4 and IPv6.
     #[inline]
     pub(crate) fn look_up_port(&mut self, local: SocketAddr) -> Option<Slot> {
         if let Some((address, slot)) = self.recent_port
@@ -173,7 +174,8 @@ impl Pipeline {
         self.planner.bearer(name).map(|at| at.slot)
     }
 
-    /// Applies a command to all of a call's conversations. Returns false if there is no such call.
+    /// Applies a command, such as map or unmap, to all of a call's conversations. Returns false if
+    /// there is no such call.
     pub fn order(&mut self, now: Duration, call: &str, order: Order, out: &mut Output) -> bool {
         let Some(plan) = self.planner.plan_order(call, order) else { return false };
         self.execute(nanos(now), plan, out);
@@ -209,7 +211,7 @@ impl Pipeline {
     pub fn status(&mut self, now: Duration) -> Status {
         let mut status = Status::default();
         let with_conversations = true;
-        // Merging sorts the conversations.
+        // Merge into an empty status, because merging sorts the conversations.
         status.merge(self.shard.status(nanos(now), with_conversations));
         status
     }

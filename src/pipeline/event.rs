@@ -22,7 +22,7 @@ pub enum EventKind {
     BmscUnreachable,
     /// Sending to a bearer's BM-SC works again.
     BmscReachable,
-    /// A packet was dropped because it would exceed the bearer's `mtu`. This is reported at most
+    /// A packet was dropped because it would exceed the bearer's `mtu`. This event occurs at most
     /// once each time a conversation is mapped.
     Oversize,
     /// Sending with a key has stopped, because the key has no reserved SRTP or SRTCP index left.
@@ -30,15 +30,16 @@ pub enum EventKind {
     KeyExhausted,
     /// Events were lost at this point in the stream. Read the status to catch up.
     Gap,
-    /// A key has used three quarters of its index space, and should be replaced.
+    /// A key has used three quarters of its SRTP or SRTCP index space, and should be replaced.
     KeyRunningOut,
-    /// An object could not be applied, and will be retried. The status gives the cause.
+    /// A configured object could not be applied. It is set aside, and will be retried. The status
+    /// gives the cause.
     SetAside,
     /// An object that was set aside has now been applied.
     Reinstated,
     /// A BM-SC has activated a bearer.
     BearerActivated,
-    /// A BM-SC has refused or not answered a request for a bearer. `detail` gives the cause.
+    /// A BM-SC has refused or not answered an MB2-C request for a bearer. `detail` gives the cause.
     BearerRefused,
     /// A bearer has ended at its BM-SC. `reason` is `terminated`, `tmgi_expired`, `bmsc_restarted`
     /// or `lost`.
@@ -59,10 +60,11 @@ pub enum EventKind {
     /// The cluster's etcd answers again.
     EtcdReachable,
     /// A worker cannot keep up, and has begun to shed (drop) packets of the calls with the lowest
-    /// priority. `call` is the first call affected, and `reason` says whether its `broadcast` or
-    /// its `unicast` was shed. Sent only with `all=true`.
+    /// priority. `call` is the first call affected, and `reason` says whether that call's
+    /// `broadcast` or `unicast` packets were shed. The API sends this event only with `all=true`.
     Overloaded,
-    /// An overloaded worker has shed no packets for half a second. Sent only with `all=true`.
+    /// An overloaded worker has shed no packets for half a second. The API sends this event only
+    /// with `all=true`.
     OverloadEnded,
 }
 
@@ -95,8 +97,9 @@ impl EventKind {
         }
     }
 
-    /// Whether the API sends events of this kind without `all=true`. A generated client fails on an
-    /// unknown kind, so a kind is sent by default only if every released client knows it.
+    /// Whether the API sends events of this kind without `all=true`. A client that was generated
+    /// from the OpenAPI description fails on an unknown kind, so a kind is sent by default only if
+    /// the clients of every published version know it.
     #[cfg(feature = "sidecar")]
     pub(crate) fn is_sent_by_default(self) -> bool {
         !matches!(self, Self::Overloaded | Self::OverloadEnded)
@@ -220,8 +223,8 @@ impl Event {
             EventKind::EtcdReachable => line!(info, "etcd is reachable again"),
             EventKind::Overloaded => line!(
                 error,
-                "a worker is overloaded, and sheds the calls with the lowest priority; \
-                 add workers or restore the bearers"
+                "a worker is overloaded, and sheds (drops) packets of the calls with the lowest \
+                 priority; add workers, or restore any failed bearers so that less unicast is needed"
             ),
             EventKind::OverloadEnded => line!(info, "a worker is no longer overloaded"),
             EventKind::Gap => {
@@ -252,8 +255,8 @@ impl Event {
     }
 }
 
-/// A bounded queue of events for the caller to take. When the queue is full, a single `Gap` event
-/// replaces all further events.
+/// A bounded queue of events for the caller to take. While the queue is full, new events are
+/// dropped, and a single `Gap` event marks the loss.
 #[derive(Default)]
 pub(crate) struct Events {
     pub queue: std::collections::VecDeque<Event>,

@@ -1,12 +1,13 @@
 //! Packet processing, without I/O.
 //!
-//! A packet passes through two stages. The call stage drops duplicates, encrypts the packet once,
-//! and sends it to the members on unicast. The area stage runs the conversation's state machine
-//! (TS 24.380 clause 10.2), and then encapsulates and compresses the packet for the bearer.
+//! A packet passes through two stages. The *call stage* drops duplicates, encrypts the packet once,
+//! and sends it to the members who need it by unicast. In each of the call's areas, the *area
+//! stage* runs the conversation's state machine (TS 24.380 clause 10.2), and then encapsulates and
+//! compresses the packet for the bearer.
 //!
-//! A `Shard` is one worker's part of both stages, and its `Scheduler` orders the work that has to
-//! wait. The `Planner` turns configuration changes into commands for the shards. [`Pipeline`] is a
-//! planner with a single shard.
+//! A `Shard` is one worker's part of both stages, and its `Scheduler` prioritises the work that has
+//! to wait. The `Planner` turns configuration changes into commands for the shards. [`Pipeline`] is
+//! a planner with a single shard.
 //!
 //! Calls, conversations, bearers and ports are stored in tables, and a *slot* is an index into such
 //! a table. Slots are reused, so calls, conversations and ports also have a *serial number*, which

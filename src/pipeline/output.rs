@@ -11,12 +11,13 @@ use std::net::{IpAddr, SocketAddr};
 pub struct Output {
     pub(crate) bytes: Vec<u8>,
     pub(crate) packets: Vec<Packet>,
-    /// The arrival time of the datagram that is being handled. It is zero for packets that a timer
-    /// or a command causes.
+    /// The arrival time of the received datagram that is being handled. It is zero while a timer or
+    /// a command is being handled.
     pub(crate) arrived: Nanos,
-    /// The source address for each reply from a port with a wildcard address, as pairs of index
-    /// into `packets` and address. The pairs are sorted by index.
+    /// The source address of each reply from a port with a wildcard address. Each pair is the
+    /// reply's index in `packets`, and the address. The pairs are sorted by index.
     pub(crate) reply_sources: Vec<(u32, IpAddr)>,
+    /// The source addresses and DSCPs that [`Via::Unicast`] refers to.
     pub(crate) origins: Vec<UnicastOrigin>,
 }
 
@@ -40,7 +41,7 @@ pub struct Transmit<'a> {
 /// every conversation.
 pub(crate) const EVERY_CONVERSATION: Slot = Slot::MAX;
 
-/// The source address and DSCP of unicast packets to members.
+/// The source address and DSCP of unicast datagrams to members.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct UnicastOrigin {
     /// The source address, and the slot of the socket that is bound to it.
@@ -67,6 +68,7 @@ pub(crate) struct MediaHeader {
     pub header_after: u8,
 }
 
+/// One datagram in an [`Output`]. [`Transmit`] is its public form.
 #[derive(Clone, Copy)]
 pub(crate) struct Packet {
     pub destination: SocketAddr,
@@ -77,7 +79,9 @@ pub(crate) struct Packet {
     /// The packet's ROHC CID. The packet must stay in order with packets that have the same CID or
     /// the same `conversation`, but may overtake the bearer's other packets.
     pub cid: Option<u16>,
+    /// For a packet on a bearer: its conversation's slot, or [`EVERY_CONVERSATION`].
     pub conversation: Slot,
+    /// The value of [`Output::arrived`] when the packet was added.
     pub arrived: Nanos,
     /// `None` for subchannel control and floor control messages.
     pub media: Option<MediaHeader>,
@@ -111,7 +115,8 @@ impl Output {
         self.origins.clear();
     }
 
-    /// Whether the buffer should be sent now, without waiting for the end of the worker's round.
+    /// Whether the buffer should be sent now, without waiting for the end of the worker's round
+    /// (one pass of its event loop). More datagrams can still be added.
     pub(crate) fn is_full(&self) -> bool {
         self.packets.len() >= 4096 || self.bytes.len() >= 1 << 20
     }
@@ -133,7 +138,8 @@ impl Output {
         Via::Unicast(self.origins.len() as u32 - 1)
     }
 
-    /// Returns the source address for the reply at `position` in `packets`, if it needs one.
+    /// Returns the source address of the datagram at `position` in `packets`, if that datagram is a
+    /// reply from a port with a wildcard address.
     pub(crate) fn reply_source(&self, position: u32) -> Option<IpAddr> {
         let at = self.reply_sources.binary_search_by_key(&position, |&(packet, _)| packet).ok()?;
         let (_, address) = self.reply_sources[at];
@@ -191,12 +197,12 @@ impl Output {
 /// Appends the RTCP packet that `write` produces, protected with SRTCP if there is a key.
 pub(crate) fn write_rtcp(
     key: Option<&RtcpSender>,
-    shared: Option<&mut SharedIndex>,
+    shared_index: Option<&mut SharedIndex>,
     out: &mut Vec<u8>,
     write: impl FnOnce(&mut Vec<u8>),
 ) -> Result<(), srtp::Error> {
     match key {
-        Some(key) => key.protect(shared, out, write)?,
+        Some(key) => key.protect(shared_index, out, write)?,
         None => write(out),
     }
     Ok(())

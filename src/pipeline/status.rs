@@ -23,14 +23,14 @@ pub enum DropReason {
     UnknownSender,
     /// An RTCP packet failed authentication with `floor_key_in`.
     Authentication,
-    /// The conversation has no procedure for the packet in its current state
-    /// (TS 24.380 clause 10.2.1).
+    /// The conversation's current state has no procedure for the packet (TS 24.380 clause 10.2.1).
+    /// This includes RTCP other than the floor messages that mb2u handles.
     NoProcedure,
     /// A Floor Request, which starts a conversation but is never forwarded.
     FloorRequest,
     /// The call has no subchannel, and no member needs the packet by unicast.
     NoSubchannel,
-    /// The packet would exceed the bearer's `mtu`.
+    /// The packet would exceed the bearer's `mtu`, or is too long for any bearer.
     Oversize,
     /// The call exceeds its admitted rate, and the bearer has no spare bandwidth.
     OverRate,
@@ -45,8 +45,8 @@ pub enum DropReason {
     Stale,
     /// A NAT keep-alive: STUN, or a datagram without content.
     Keepalive,
-    /// A routing loop: the call's own unicast packet came back to it, or the packet is from a
-    /// sender that is briefly blocked because of such a loop.
+    /// A routing loop: a packet that was sent to a member came back to the same call, or the
+    /// packet's sender is briefly blocked because of such a loop.
     Loop,
     /// The worker was overloaded, and dropped the packet in favour of other calls.
     Shed,
@@ -91,7 +91,7 @@ pub struct Status {
     /// Received datagrams that were not forwarded, by reason. A reason that has not occurred is
     /// absent.
     pub dropped: BTreeMap<&'static str, u64>,
-    /// Floor messages that were ignored because their datagram contained more than eight.
+    /// Floor messages that were ignored because they came after the eighth in one datagram.
     pub floor_messages_over_limit: u64,
     /// Unicast datagrams generated, for members and as Floor Acks.
     pub unicast_packets: u64,
@@ -180,7 +180,8 @@ pub struct BearerStatus {
     pub header_octets_before: u64,
     /// Bytes of header in the bearer's media packets, after compression.
     pub header_octets_after: u64,
-    /// Packets that the bearer rejected, by reason: `oversize`, `over_rate` or `key_exhausted`.
+    /// Packets that mb2u refused to send on the bearer, by reason: `oversize`, `over_rate` or
+    /// `key_exhausted`.
     pub refused: BTreeMap<&'static str, u64>,
     /// Datagrams that were generated but not sent, by reason: `queue_full`, `send_failed` or
     /// `unreachable`.
@@ -203,8 +204,8 @@ pub(crate) struct CallStatus {
     /// Received datagrams that were not forwarded, by reason. A reason that has not occurred is
     /// absent.
     pub dropped: BTreeMap<&'static str, u64>,
-    /// Floor messages that were ignored because their datagram contained more than eight. The field
-    /// is absent if there were none.
+    /// Floor messages that were ignored because they came after the eighth in one datagram. The
+    /// field is absent if there were none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor_messages_over_limit: Option<u64>,
     /// Datagrams for the call's members that an overloaded worker shed (dropped).
@@ -223,7 +224,8 @@ impl CallStatus {
         }
     }
 
-    /// Combines two workers' status of the same call. Only one worker counts the call's packets.
+    /// Combines two workers' parts of one call's status. Only the worker with the call stage counts
+    /// the call's packets, so the counters are not added.
     pub fn merge(self, other: Self) -> Self {
         let (mut with_counts, rest) =
             if self.packets_in > 0 { (self, other) } else { (other, self) };
@@ -245,7 +247,7 @@ pub struct ConversationStatus {
     pub area: Arc<str>,
     /// The conversation's state.
     pub state: State,
-    /// The conversation's urgency. Together with `priority`, it determines the pre-emption
+    /// The conversation's urgency. The urgency and `priority` together determine the pre-emption
     /// priority.
     pub urgency: Urgency,
     /// The call's configured `priority`.
@@ -262,8 +264,8 @@ pub struct ConversationStatus {
     pub admitted_kbps: Option<f64>,
     /// The ROHC context IDs (CIDs) of the conversation's talkers.
     pub cids: Vec<u16>,
-    /// The call's packets that were not sent on a bearer of this area, by reason, whether or not
-    /// they were sent by unicast. A reason that has not occurred is absent.
+    /// How many of the call's packets were not sent on a bearer of this area, by reason. A packet
+    /// counts even if it was sent by unicast. A reason that has not occurred is absent.
     pub not_broadcast: BTreeMap<&'static str, u64>,
 }
 

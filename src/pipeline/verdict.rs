@@ -18,13 +18,14 @@ pub(super) fn combine(so_far: Option<Verdict>, next: Verdict) -> Option<Verdict>
     }
 }
 
+/// A parsed RTP packet, or one parsed floor message.
 #[derive(Clone, Copy)]
 pub(crate) enum Input<'a> {
     Media(Rtp<'a>),
     Floor(Floor<'a>),
 }
 
-/// Returns whether a conversation in `state` forwards `input` on its bearer
+/// Returns `Ok` if a conversation in `state` forwards `input` on its bearer
 /// (TS 24.380 clause 10.2). A packet that has no procedure in that state is discarded
 /// (TS 24.380 clause 10.2.1).
 #[inline]

@@ -25,8 +25,8 @@ impl Broadcaster<'_> {
         let stays_active = was_active && is_active;
         if old.is_some() && !stays_active {
             // An inactive bearer delivers no Unmaps, so handsets may still be tuned to their old
-            // subchannels when it becomes active again. Treat it as unreachable, so that the
-            // Unmaps are remembered.
+            // subchannels when the bearer becomes active again. Treat the bearer as unreachable, so
+            // that the undelivered Unmaps are remembered.
             let is_reachable = false;
             control.set_reachable(self.now, slot, is_reachable, self);
             control.empty_bearer(slot, self);
@@ -34,10 +34,10 @@ impl Broadcaster<'_> {
         let withdrawn = if must_rebuild { control.withdraw_bearer(slot, self) } else { None };
 
         if let Some(tunnel) = self.stage.tunnels.get_mut(slot) {
-            let has_new_channel = tunnel.update(setup);
+            let is_rohc_channel_reset = tunnel.update(setup);
             control.for_each_on(slot, |conversation| {
                 conversation.exhaustion_reported = false;
-                if has_new_channel {
+                if is_rohc_channel_reset {
                     conversation.talkers = TalkerCids::default();
                 }
             });
@@ -63,7 +63,8 @@ impl Broadcaster<'_> {
     }
 
     /// Records whether a bearer's BM-SC is reachable, and reports a change as an event. `fault` is
-    /// why it is unreachable, or `None` if it is reachable.
+    /// why the BM-SC is unreachable, or `None` if it is reachable. Does nothing for an inactive
+    /// bearer.
     pub fn set_reachable(
         &mut self,
         control: &mut SubchannelControl,

@@ -1,7 +1,7 @@
 //! Counts the packets that were not broadcast on a conversation's bearer.
 //!
 //! A call counts a packet as forwarded if it reached any destination. Without these counters, a
-//! single unicast member would therefore hide all the losses of the bearer's listeners.
+//! single member on unicast would therefore hide every packet that the bearer's listeners missed.
 
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
@@ -22,7 +22,8 @@ pub(crate) struct BroadcastDrop {
 pub(crate) struct BroadcastDrops {
     /// The totals, indexed by the conversation's slot.
     counts: Slots<Box<DropCounts>>,
-    /// The counts since the last [`Self::take_recent`].
+    /// The counts since the last [`Self::take_recent`], by conversation and reason. They leave out
+    /// [`DropReason::NoSubchannel`].
     recent: BTreeMap<(Slot, DropReason), BroadcastDrop>,
 }
 

@@ -20,9 +20,9 @@ enum Port {
 }
 
 impl Actions for Broadcaster<'_> {
-    /// Sends Map Group To Bearer (TS 24.380 clause 8.4.4) on the general purpose subchannel. This
-    /// happens when a conversation becomes active, and repeatedly while it is active
-    /// (TS 24.380 clause 4.1.3.2).
+    /// Sends Map Group To Bearer (TS 24.380 clause 8.4.4) on the general purpose subchannel, for
+    /// each conversation in `due`. This happens when a conversation becomes active, and repeatedly
+    /// while it is active (TS 24.380 clause 4.1.3.2).
     fn send_maps(
         &mut self,
         bearer: Slot,
@@ -50,8 +50,8 @@ impl Actions for Broadcaster<'_> {
     }
 
     /// Sends Application Paging on the conversation's floor control subchannel
-    /// (TS 24.380 clause 10.2.3.12). mb2u also sends it on the general purpose subchannel, because
-    /// handsets that have not received a Map listen only there.
+    /// (TS 24.380 clause 10.2.3.12). mb2u also sends the message on the general purpose subchannel,
+    /// because handsets that have not received a Map listen only there.
     fn send_paging(&mut self, conversation: &mut Conversation) {
         self.send_message(conversation, MessageType::Paging, Port::Floor);
         self.send_message(conversation, MessageType::Paging, Port::GeneralPurpose);
@@ -93,7 +93,7 @@ impl Broadcaster<'_> {
     }
 
     /// Sends as many of the Maps in `due` as fit in one datagram (TS 24.380 clause 8.1.1). Returns
-    /// how many entries of `due` it consumed.
+    /// how many entries of `due` were consumed, which is at least one.
     fn send_map_bundle(
         &mut self,
         bearer: Slot,
@@ -126,12 +126,12 @@ impl Broadcaster<'_> {
         let to = tunnel.setup.config.general_purpose.0;
         let size_check = tunnel.check_size(rtcp.len());
         if let Some(channel) = &mut tunnel.channel {
-            // A Map is meant for handsets that have just tuned in and have no ROHC context, so it
-            // is sent as an IR.
+            // A Map is meant for handsets that have just tuned in and have no ROHC context, so the
+            // Map is sent as a ROHC IR packet.
             channel.refresh_uncompressed();
             for &slot in bundled {
-                // Maps are periodic, so releasing the CIDs of departed talkers here needs no
-                // separate timer.
+                // Release the CIDs of talkers who have fallen silent. Maps are periodic, so doing
+                // this here saves a separate timer.
                 conversations[slot].talkers.close_silent(self.now, channel);
             }
         }
@@ -148,11 +148,11 @@ impl Broadcaster<'_> {
         count
     }
 
-    fn send_message(&mut self, conversation: &mut Conversation, kind: MessageType, port: Port) {
+    fn send_message(&mut self, conversation: &mut Conversation, kind: MessageType, target: Port) {
         let Some(&mapping) = conversation.mapping() else { return };
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         let tunnel = &tunnels[mapping.bearer];
-        let to = match port {
+        let to = match target {
             Port::Floor => mapping.floor(),
             Port::GeneralPurpose => tunnel.setup.config.general_purpose.0,
         };
@@ -168,7 +168,8 @@ impl Broadcaster<'_> {
     }
 
     /// Sends an Unmap (TS 24.380 clause 8.4.5) for a subchannel that has no conversation. Returns
-    /// the bytes sent, or `None` if the control key has no SRTCP index left.
+    /// the number of bytes sent, which is 0 if the Unmap cannot be sent on this bearer. Returns
+    /// `None` if the control key has no SRTCP index left.
     fn unmap_group(&mut self, bearer: Slot, group: &str, subchannel: Subchannel) -> Option<usize> {
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         let tunnel = &tunnels[bearer];

@@ -9,8 +9,8 @@ use crate::pipeline::{BearerStatus, DropReason};
 pub(crate) enum Loss {
     QueueFull,
     SendFailed,
-    /// The BM-SC is unreachable. The datagram was withheld so that its ICMP errors would not mask
-    /// those of other bearers.
+    /// The BM-SC is unreachable. The datagram was withheld, because the ICMP errors that it would
+    /// cause could mask the ICMP errors for other bearers.
     Unreachable,
 }
 
@@ -25,11 +25,11 @@ pub(super) struct BearerCounters {
     media_packets: u64,
     header_before: u64,
     header_after: u64,
-    /// The current time in whole seconds.
+    /// The time of the last update, in whole seconds.
     second: u64,
-    /// The value of `octets` at the start of the current second.
+    /// The value of `octets` at the start of `second`.
     octets_at_second: u64,
-    /// The bytes counted in the previous second.
+    /// The bytes counted in the second before `second`.
     octets_last_second: u64,
     pub media_without_cid: u64,
     pub lost: [u64; Loss::NAMES.len()],

@@ -1,6 +1,6 @@
-//! Sends floor control messages on a bearer (TS 24.380 clause 6.4.2), with the subchannel's floor
-//! control SSRC (TS 24.380 clause 10.2.1), and encrypted with the call's `floor_key_out` if it has
-//! one (TS 24.380 clause 13.1).
+//! Sends floor control messages on a bearer (TS 24.380 clause 6.4.2). Each message gets the
+//! subchannel's floor control SSRC (TS 24.380 clause 10.2.1). If the call has a `floor_key_out`,
+//! the message is encrypted with that key (TS 24.380 clause 13.1).
 
 use super::Broadcaster;
 use super::policing::{FLOOR_BURST, Share};

@@ -29,8 +29,8 @@ impl AreaStage {
         }
     }
 
-    /// Prefetches the memory that an IR or a Map needs, if one is due. Call this once the memory
-    /// from [`Self::prefetch_context`] has had time to load.
+    /// Prefetches the memory that a ROHC IR packet or a Map needs, if one is due. Call this once
+    /// the memory from [`Self::prefetch_context`] has had time to reach the cache.
     #[inline]
     pub fn prefetch_refreshes(&self, now: Nanos, conversation: &Conversation) {
         conversation.prefetch_for_map(now);
@@ -49,9 +49,10 @@ impl Broadcaster<'_> {
         rtp: Rtp,
     ) -> Verdict {
         // Allow for the worst case: an IR carries the CSRC list, with an index for each CSRC.
-        let list_len = if rtp.csrc_count() == 0 { 0 } else { 1 + rtp.csrc_count() };
+        let csrc_list_overhead = if rtp.csrc_count() == 0 { 0 } else { 1 + rtp.csrc_count() };
         let conversation = &mut control.conversations[slot];
-        let share = self.police(conversation, rtp.bytes().len() + list_len, MEDIA_BURST)?;
+        let share =
+            self.police(conversation, rtp.bytes().len() + csrc_list_overhead, MEDIA_BURST)?;
         let mut cid = conversation.talkers.cid_of(rtp.ssrc());
         if cid.is_none() {
             cid = self.add_talker(control, slot, rtp.ssrc());

@@ -51,8 +51,8 @@ pub(crate) struct Broadcaster<'a> {
 }
 
 impl Broadcaster<'_> {
-    /// Runs the area stage for a packet of the conversation in `slot`, and counts the packet if it
-    /// is not broadcast.
+    /// Runs the area stage for a packet of the conversation in `slot`, and counts a drop if the
+    /// packet is not broadcast.
     #[inline]
     pub fn process(
         &mut self,
@@ -67,9 +67,9 @@ impl Broadcaster<'_> {
         verdict
     }
 
-    /// Passes a packet to the state machine, and sends it if the conversation is then active. RTP,
-    /// Floor Request and Floor Taken start an idle conversation, and a forwarded packet restarts
-    /// T15 (TS 24.380 clause 10.2).
+    /// Passes a packet to the state machine, and sends the packet if the conversation is then
+    /// active. RTP, Floor Request and Floor Taken start an idle conversation, and a forwarded
+    /// packet restarts T15 (TS 24.380 clause 10.2).
     #[inline]
     fn broadcast(&mut self, control: &mut SubchannelControl, slot: Slot, input: Input) -> Verdict {
         let now = self.now;
@@ -91,7 +91,7 @@ impl Broadcaster<'_> {
         }
     }
 
-    /// Sends the RTCP packet in the scratch buffer, and returns the bytes sent.
+    /// Sends the RTCP packet in the scratch buffer, and returns the number of bytes sent.
     fn send_rtcp(&mut self, bearer: Slot, conversation: Slot, to: SocketAddr) -> usize {
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         tunnels[bearer].send_rtcp(self.now, conversation, to, rtcp, self.out)

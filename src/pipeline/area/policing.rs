@@ -6,9 +6,11 @@ use crate::clock::{Nanos, SECOND};
 use crate::pipeline::DropReason;
 use crate::subchannel::Conversation;
 
-/// How far ahead of its admitted rate a conversation's media may run. Floor control has the larger
-/// allowance below, so that a flood of media cannot crowd it out.
+/// A conversation may send a burst of media that would take this long to transmit at its admitted
+/// rate.
 pub(super) const MEDIA_BURST: Nanos = SECOND;
+/// Like [`MEDIA_BURST`], for floor control. It is larger, so that a flood of media cannot crowd out
+/// floor control.
 pub(super) const FLOOR_BURST: Nanos = 3 * SECOND;
 
 /// Which part of a bearer's bandwidth a packet uses.
@@ -16,14 +18,15 @@ pub(super) const FLOOR_BURST: Nanos = 3 * SECOND;
 pub(super) enum Share {
     /// The conversation's admitted rate. The packet must be charged to the conversation.
     Own,
-    /// Bandwidth that no conversation is using.
+    /// Bandwidth that no conversation is using, or any bandwidth of a bearer without a GBR. The
+    /// packet is not charged.
     Spare,
 }
 
 impl Broadcaster<'_> {
-    /// Checks a packet of `len` bytes against the MTU and the rate limit. `burst` is how far the
-    /// conversation may run ahead of its admitted rate. Call this before changing any ROHC context
-    /// for the packet.
+    /// Checks a packet of `len` bytes against the MTU and the rate limit, and counts the packet if
+    /// it is refused. `burst` is [`MEDIA_BURST`] or [`FLOOR_BURST`]. Call this before changing any
+    /// ROHC context for the packet.
     #[inline]
     pub(super) fn police(
         &mut self,

@@ -54,8 +54,8 @@ impl Broadcaster<'_> {
         self.events.push(Event { reason, ..self.stage.event(conversation, kind) });
     }
 
-    /// Counts a packet that exceeds the MTU, and returns its drop reason. Only the conversation's
-    /// first such packet causes an event.
+    /// Counts a packet that exceeds the MTU, and returns its drop reason. Only the first such
+    /// packet since the conversation was mapped causes an event.
     #[cold]
     pub(super) fn report_oversize(
         &mut self,
@@ -72,7 +72,7 @@ impl Broadcaster<'_> {
     }
 
     /// Counts a packet that could not be encrypted because the key is exhausted, and returns its
-    /// drop reason. Only the conversation's first such packet causes an event. `field` is the
+    /// drop reason. Only the first of a series of such packets causes an event. `field` is the
     /// configuration field that names the key.
     #[cold]
     pub(super) fn report_key_exhausted(

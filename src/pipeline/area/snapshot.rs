@@ -1,5 +1,6 @@
 //! Keeps each talker on the same ROHC CID through a take-over. The new process rebuilds the
-//! contexts with IRs, but a handset that misses those IRs still has the right flow for the CID.
+//! contexts with IR packets. A handset that misses those IRs still associates each CID with the
+//! right addresses and SSRC.
 
 use super::{AreaStage, Tunnel};
 use crate::clock::Nanos;
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+/// The CID assignments of one bearer's ROHC channel.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ChannelSnapshot {
     bmsc: Option<SocketAddr>,
@@ -64,8 +66,9 @@ impl AreaStage {
         channels
     }
 
-    /// Gives each talker its CID from the snapshot. The conversations' subchannels must already
-    /// have been restored.
+    /// Assigns each talker the CID from the snapshot, unless the bearer's BM-SC, its `max_cid` or
+    /// the talker's inner addresses have changed. The conversations' subchannels must already have
+    /// been restored.
     pub(crate) fn restore_channels(
         &mut self,
         control: &mut SubchannelControl,

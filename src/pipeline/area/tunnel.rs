@@ -16,8 +16,8 @@ use crate::wire::subchannel::{Message, MessageType, NAME_MBMS, NAME_MBS, Subchan
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-/// The most bytes that ROHC can add to a packet without CSRCs. The worst case is an IR of profile
-/// 0x0000 with a large CID.
+/// The maximum number of bytes that ROHC can add to a packet without CSRCs. The worst case is an IR
+/// of profile 0x0000 with a large CID.
 const MAX_ROHC_GROWTH: usize = 5;
 /// A call may exceed its admitted rate as long as the bearer's queueing delay at its GBR is no more
 /// than this.
@@ -37,8 +37,8 @@ struct Encapsulation {
     bmsc: SocketAddr,
     source: IpAddr,
     with_checksum: bool,
-    /// The worst-case overhead in bytes around an inner UDP payload. It allows for an IR, because a
-    /// ROHC refresh must fit in the MTU too.
+    /// The worst-case overhead in bytes around an inner UDP payload. The value allows for an IR,
+    /// because a ROHC refresh must fit in the MTU too.
     overhead: u16,
     mtu: u16,
     gbr_kbps: Option<u32>,
@@ -47,8 +47,8 @@ struct Encapsulation {
 impl Encapsulation {
     fn new(config: &BearerConfig) -> Self {
         let rohc_growth = if rohc_settings(config).is_some() { MAX_ROHC_GROWTH } else { 0 };
-        // An inactive bearer has no BM-SC address. It sends nothing, so the placeholder is never
-        // used.
+        // An inactive bearer has no BM-SC address. Such a bearer sends nothing, so the placeholder
+        // is never used.
         let bmsc = config.tunnel().unwrap_or(([0; 4], 0).into());
         Self {
             bmsc,
@@ -69,6 +69,7 @@ pub(crate) struct Tunnel {
     /// limited to one second ahead.
     busy_until: Nanos,
     counters: BearerCounters,
+    /// The ROHC compressor, or `None` if the bearer does not use ROHC.
     pub channel: Option<Channel>,
     pub setup: Box<TunnelSetup>,
 }
@@ -101,8 +102,8 @@ impl Tunnel {
         is_reset
     }
 
-    /// Checks that an inner UDP payload fits in the MTU. The error is the size of the tunnel packet
-    /// and the MTU, in bytes.
+    /// Checks that an inner UDP payload fits in the MTU. The error is the tunnel packet's
+    /// worst-case size and the MTU, both in bytes.
     #[inline]
     pub fn check_size(&self, payload_len: usize) -> Result<(), (u32, u16)> {
         let size = payload_len + usize::from(self.encapsulation.overhead);
@@ -127,8 +128,8 @@ impl Tunnel {
         self.queueing_delay(now) <= MAX_DELAY_FOR_SPARE_BANDWIDTH
     }
 
-    /// Sends an RTP packet, and returns the MB2-U payload bytes sent. `cid` is the talker's CID, if
-    /// the talker has one.
+    /// Sends an RTP packet, and returns the number of MB2-U payload bytes sent. `cid` is the
+    /// talker's CID, if the talker has one.
     #[inline]
     pub fn send_media(
         &mut self,
@@ -197,7 +198,8 @@ impl Tunnel {
         write_rtcp(self.setup.control_key.as_ref(), None, rtcp, write)
     }
 
-    /// Sends an RTCP packet, and returns the MB2-U payload bytes sent.
+    /// Sends an RTCP packet, and returns the number of MB2-U payload bytes sent. An inactive bearer
+    /// sends nothing.
     pub fn send_rtcp(
         &mut self,
         now: Nanos,
@@ -267,15 +269,15 @@ impl Tunnel {
         self.encapsulation.inner_datagram(to, &[]).source
     }
 
-    /// Counts a packet that the bearer has rejected, and returns `reason` for the caller to pass
-    /// on.
+    /// Counts a packet that mb2u has refused to send on the bearer, and returns `reason` for the
+    /// caller to pass on.
     pub fn count_refused(&mut self, reason: DropReason) -> DropReason {
         self.counters.refused[reason as usize] += 1;
         reason
     }
 
-    /// Counts datagrams that were not sent. More than `loss_burst` packets may have been lost, so
-    /// every ROHC context is refreshed.
+    /// Counts datagrams that were not sent, and refreshes every ROHC context. The contexts tolerate
+    /// only `loss_burst` lost packets in a row, and more may have been lost.
     pub fn count_lost(&mut self, loss: Loss, packets: usize) {
         self.counters.lost[loss as usize] += packets as u64;
         self.refresh();

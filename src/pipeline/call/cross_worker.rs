@@ -1,7 +1,15 @@
 //! The batches that one worker sends to another through the cross-worker queue. A batch holds three
-//! kinds of work. *Datagrams* are as received, and are for the other worker's calls. *Packets* have
-//! been through the call stage, and are for its areas. *Fan-outs* are its share of the unicast of
-//! large calls.
+//! kinds of item for the receiving worker:
+//!
+//! - A [`CallStageDatagram`] is a UDP datagram as it came from the network. The receiving worker
+//!   owns the datagram's call, and runs the call stage.
+//! - An [`AreaStagePacket`] is one RTP packet or floor message that has been through the call
+//!   stage. The receiving worker owns one of the call's areas, and runs the area stage.
+//! - A [`FanOut`] is the receiving worker's share of sending a packet to a large call's members.
+//!
+//! A nearly full batch accepts only *urgent* items: all RTCP, and an emergency call's speech once
+//! that speech has been through the call stage. Before the call stage, the sending worker does not
+//! know whether a call is an emergency.
 
 use super::{CallAddress, FanOut};
 use crate::clock::Nanos;
@@ -11,12 +19,13 @@ use crate::subchannel::Urgency;
 use bytes::{Buf, BufMut, BytesMut};
 use std::ops::Range;
 
-/// A batch stops accepting ordinary speech at this size in bytes. Floor control and emergency calls
-/// have the higher limit below.
+/// At this size in bytes, a batch stops accepting items that are not urgent.
 const MAX_OCTETS_FOR_MEDIA: usize = 1 << 20;
+/// At this size in bytes, a batch stops accepting urgent items too.
 const MAX_OCTETS: usize = 2 << 20;
 
-/// An RTP packet or one unencrypted floor message, for a conversation on another worker.
+/// An RTP packet or one unencrypted floor message that has been through the call stage, for a
+/// conversation on another worker.
 pub(crate) struct CrossWorkerPacket<'a> {
     pub conversation: Slot,
     pub serial: u32,
@@ -24,7 +33,7 @@ pub(crate) struct CrossWorkerPacket<'a> {
     pub bytes: &'a [u8],
 }
 
-/// A received datagram for a call on another worker. Its payload is a range of
+/// A datagram as it came from the network, for a call on another worker. Its payload is a range of
 /// [`CrossWorkerBatch::datagram_bytes`].
 struct CrossWorkerDatagram {
     call: CallAddress,
@@ -34,12 +43,13 @@ struct CrossWorkerDatagram {
 
 #[derive(Default)]
 pub(crate) struct CrossWorkerBatch {
-    /// The [`CrossWorkerPacket`]s, serialized one after another.
+    /// The [`AreaStagePacket`]s, serialized one after another.
     packets: BytesMut,
     datagrams: Vec<CrossWorkerDatagram>,
     datagram_bytes: Vec<u8>,
     fan_outs: Vec<FanOut>,
     fan_out_octets: usize,
+    /// The earliest arrival time of any item in the batch.
     first_arrival: Option<Nanos>,
 }
 
@@ -49,7 +59,8 @@ impl CrossWorkerBatch {
         self.first_arrival
     }
 
-    /// Whether the batch should be sent now, without waiting for the end of the worker's round.
+    /// Whether the batch should be sent now, without waiting for the end of the worker's round (one
+    /// pass of its event loop).
     pub fn should_flush(&self) -> bool {
         self.octets() >= MAX_OCTETS_FOR_MEDIA / 2
     }
@@ -64,12 +75,12 @@ impl CrossWorkerBatch {
     }
 
     fn octets(&self) -> usize {
-        let datagrams = self.datagram_bytes.len() + size_of_val(&self.datagrams[..]);
-        self.packets.len() + datagrams + self.fan_out_octets
+        let datagram_octets = self.datagram_bytes.len() + size_of_val(&self.datagrams[..]);
+        self.packets.len() + datagram_octets + self.fan_out_octets
     }
 
-    /// Returns whether the batch has capacity for another item. If so, records when that item
-    /// arrived.
+    /// Returns whether the batch has capacity for another item. If so, updates `first_arrival` with
+    /// the item's arrival time, and the caller must then add the item.
     fn try_admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
         let limit = if is_urgent { MAX_OCTETS } else { MAX_OCTETS_FOR_MEDIA };
         let has_capacity = self.octets() < limit;
@@ -80,7 +91,7 @@ impl CrossWorkerBatch {
         has_capacity
     }
 
-    /// Adds a packet for a conversation. Returns false if the batch is full.
+    /// Adds a packet for the receiving worker's area stage. Returns false if the batch is full.
     pub(crate) fn push_packet(&mut self, packet: &CrossWorkerPacket, is_urgent: bool) -> bool {
         let has_capacity = self.try_admit(packet.arrived, is_urgent);
         if has_capacity {
@@ -93,7 +104,7 @@ impl CrossWorkerBatch {
         has_capacity
     }
 
-    /// Adds a datagram for a call. Returns false if the batch is full.
+    /// Adds a datagram for the receiving worker's call stage. Returns false if the batch is full.
     pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
         let is_urgent = crate::wire::rtp::is_rtcp(arrival.bytes);
         let has_capacity = self.try_admit(arrival.at, is_urgent);
@@ -109,7 +120,7 @@ impl CrossWorkerBatch {
         has_capacity
     }
 
-    /// Adds a fan-out, or returns it as the error if the batch is full.
+    /// Adds a fan-out. If the batch is full, returns the fan-out as the error.
     pub(super) fn push_fan_out(&mut self, fan_out: FanOut) -> Result<(), FanOut> {
         let job_info = fan_out.job_info();
         let is_urgent =
@@ -131,6 +142,7 @@ impl CrossWorkerBatch {
         self.datagrams.len()
     }
 
+    /// Iterates over the datagrams for the call stage, starting at index `first`.
     pub(crate) fn datagrams_from(
         &self,
         first: usize,
@@ -141,6 +153,7 @@ impl CrossWorkerBatch {
         })
     }
 
+    /// Iterates over the packets for the area stage.
     pub(crate) fn packets(&self) -> impl Iterator<Item = CrossWorkerPacket<'_>> {
         let mut rest = &self.packets[..];
         std::iter::from_fn(move || {
@@ -159,19 +172,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_full_batch_refuses_media_and_still_takes_floor_control() {
+    fn a_batch_that_refuses_non_urgent_packets_still_accepts_an_urgent_one() {
         let mut batch = CrossWorkerBatch::default();
         let packet = CrossWorkerPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
-        // Fill the batch with packets that are not urgent.
-        let mut media_packets = 0;
-        while batch.push_packet(&packet, false) {
-            media_packets += 1;
+        let is_urgent = false;
+        let mut non_urgent_packets = 0;
+        while batch.push_packet(&packet, is_urgent) {
+            non_urgent_packets += 1;
         }
         let is_urgent = true;
         let is_accepted = batch.push_packet(&packet, is_urgent);
         assert!(is_accepted);
         let intact =
             batch.packets().filter(|read| read.conversation == 1 && read.bytes == packet.bytes);
-        assert_eq!(intact.count(), media_packets + 1);
+        assert_eq!(intact.count(), non_urgent_packets + 1);
     }
 }

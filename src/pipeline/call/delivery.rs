@@ -1,5 +1,6 @@
-//! The outputs of the call stage. A packet goes to the call's areas and to the fan-out for its
-//! members, on this worker or on another. A reply goes back to the sender.
+//! The outputs of the call stage. A packet goes to the area stage of each of the call's areas, and
+//! to the fan-out that sends it to the members by unicast. Both may be on this worker or on
+//! another. A reply goes back to the sender.
 
 use super::FanOut;
 use super::cross_worker::{CrossWorkerBatch, CrossWorkerPacket};
@@ -29,11 +30,13 @@ pub(crate) struct Delivery<'a> {
     pub worker: u32,
     pub control: &'a mut SubchannelControl,
     pub broadcaster: Broadcaster<'a>,
+    /// The outgoing cross-worker batches, indexed by destination worker.
     pub outbox: &'a mut [CrossWorkerBatch],
-    /// If this is `None`, a packet is sent to all of its members immediately.
+    /// If this is `None`, fan-outs are done immediately instead of being queued.
     pub scheduler: Option<&'a mut Scheduler>,
     pub counters: &'a mut Counters,
     pub hasher: &'a FixedState,
+    /// Media that arrived before this time is dropped.
     pub stale_before: Nanos,
 }
 
@@ -45,6 +48,8 @@ impl Delivery<'_> {
         (1..self.stale_before).contains(&self.broadcaster.out.arrived)
     }
 
+    /// Runs the area stage for a conversation on this worker, or else queues the packet for the
+    /// conversation's worker.
     #[inline]
     pub fn deliver(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
         if conversation.worker == self.worker {
@@ -54,7 +59,8 @@ impl Delivery<'_> {
         }
     }
 
-    /// Queues part of a packet's fan-out on the given worker.
+    /// Queues part of a packet's fan-out on the given worker. If the cross-worker batch is full,
+    /// that part is shed.
     pub(super) fn fan_out(&mut self, worker: u32, fan_out: FanOut) {
         match &mut self.scheduler {
             Some(scheduler) if worker == self.worker => {

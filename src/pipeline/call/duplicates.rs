@@ -1,5 +1,6 @@
-//! Duplicate detection. A packet is a duplicate if the same bytes arrived within the last second,
-//! and among the call's last [`HISTORY_LEN`] packets.
+//! Detects duplicates of RTP packets, and of floor messages that have no Message Sequence Number. A
+//! packet is a duplicate if the same content arrived within the last second, and among the call's
+//! last [`HISTORY_LEN`] packets.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::floor::Floor;
@@ -45,8 +46,8 @@ impl DuplicateFilter {
     /// Returns whether an RTP packet is a duplicate, and remembers the packet if it is not.
     #[inline]
     pub fn detect_duplicate_rtp(&mut self, now: Nanos, rtp: Rtp, hasher: &FixedState) -> bool {
-        // Only small steps count, so that a run of sequence numbers cannot wrap around to its own
-        // start.
+        // Only small steps in the sequence number continue a run, so that the run cannot wrap
+        // around to its own start.
         let step = rtp.sequence().wrapping_sub(self.last_sequence);
         let ascends = rtp.ssrc() == self.last_ssrc
             && rtp::is_ahead(rtp.sequence(), self.last_sequence)
@@ -61,8 +62,8 @@ impl DuplicateFilter {
 
     /// Like [`Self::detect_duplicate_rtp`], for a floor message that has no Message Sequence
     /// Number. The SSRC and the ack request bit are ignored, because they may differ for each
-    /// recipient. `last_number` is the call's latest Message Sequence Number. Once that changes,
-    /// the same content counts as new again.
+    /// recipient. `last_number` is the call's latest Message Sequence Number. Once that number
+    /// changes, the same content counts as new again.
     pub fn detect_duplicate_floor(
         &mut self,
         now: Nanos,

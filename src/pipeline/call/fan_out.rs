@@ -22,12 +22,13 @@ pub(crate) struct Destination {
     pub media: SocketAddr,
     pub floor: SocketAddr,
     pub floor_key: Option<Arc<RtcpSender>>,
-    /// Whether the member's floor control uses the SRTCP index that is shared among members. At
-    /// most one member per key may use it, or a nonce would repeat.
+    /// Whether floor messages to this member use the [`SharedIndex`], which is one SRTCP index for
+    /// several members with different keys. At most one member per key may use that index, or a
+    /// nonce would repeat.
     pub shares_index: bool,
     pub floor_ssrc: Option<u32>,
-    /// The worker that serves the member if the call is large. It depends only on the member's
-    /// name, so the member's packets stay in order when other members join or leave.
+    /// The worker that serves the member if the call is large. The choice depends only on the
+    /// member's name, so the member's packets stay in order when other members join or leave.
     pub worker: u32,
 }
 
@@ -36,6 +37,7 @@ impl Destination {
         self.floor_key.as_deref().map(RtcpSender::key_identity)
     }
 
+    /// Whether both destinations have the same addresses, floor control SSRC and key.
     pub(super) fn is_same_as(&self, other: &Self) -> bool {
         self.media == other.media
             && self.floor == other.floor
@@ -44,13 +46,14 @@ impl Destination {
     }
 }
 
-/// The unicast destinations of one version of a call, shared by all workers.
+/// The unicast destinations of a call, as it was configured at one time, shared by all workers.
 pub(super) struct Destinations {
     pub call: Name,
     /// Sorted by worker, and then by the member's name.
     pub members: Vec<Destination>,
     pub media_origin: UnicastOrigin,
     pub floor_origin: UnicastOrigin,
+    /// Whether a `key_exhausted` event has been generated for any member's key.
     pub exhaustion_reported: AtomicBool,
 }
 
@@ -64,9 +67,10 @@ pub(super) struct Recipients {
 
 /// The SSRCs for the RTCP header of a floor message that is forwarded to members.
 pub(super) struct FloorSsrcs {
+    /// The SSRC with which the server sent the message.
     pub as_received: u32,
-    /// The sidecar's own SSRC. It replaces `as_received` if the member and the server use the same
-    /// key, because sending with the server's SSRC and key would repeat the server's nonces.
+    /// The sidecar's own SSRC. This replaces `as_received` if the member and the server use the
+    /// same key, because sending with the server's SSRC and key would repeat the server's nonces.
     pub own: u32,
     /// The [`RtcpSender::key_identity`] of each key that the server sends with.
     pub server_keys: SmallVec<[usize; 2]>,
@@ -98,8 +102,9 @@ impl Recipients {
         })
     }
 
-    /// Generates the datagrams for a range of `positions`, and returns how many succeeded. `floor`
-    /// is `None` for speech.
+    /// Adds a datagram to `out` for each member in a range of `positions`. Returns how many were
+    /// added, which is fewer than the range if a member's key is exhausted. `floor` is `None` for
+    /// speech.
     pub fn write(
         &self,
         range: Range<usize>,
@@ -201,7 +206,7 @@ impl FanOut {
             && self.unsent.end == other.unsent.end
     }
 
-    /// Generates the next datagrams, up to `limit` of them.
+    /// Adds the datagrams for up to `limit` more members to `out`.
     pub(in crate::pipeline) fn send_some(
         &mut self,
         limit: usize,
@@ -216,6 +221,7 @@ impl FanOut {
         recipients.write(step, bytes, floor.as_ref(), out, counters, events);
     }
 
+    /// Counts the remaining datagrams as shed (dropped because of overload).
     pub(in crate::pipeline) fn count_as_shed(&self, counters: &mut Counters) {
         counters.unicast_shed += self.remaining() as u64;
         self.packet.shed.fetch_add(self.remaining() as u64, Relaxed);

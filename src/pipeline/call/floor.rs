@@ -11,8 +11,8 @@ use crate::wire::floor::{Floor, FloorKind};
 use crate::wire::rtp;
 
 /// The maximum number of floor messages that are accepted from one datagram. TS 24.380 clause 8.1.1
-/// allows several, but each may go to thousands of members, and a server has no reason to send more
-/// than a few together.
+/// allows several, but each message may go to thousands of members, and a server has no reason to
+/// send more than a few together.
 const MAX_FLOOR_MESSAGES: usize = 8;
 
 impl Call {
@@ -31,8 +31,8 @@ impl Call {
             None if keys.are_required() => Err(DropReason::Authentication),
             None => app::split_compound(bytes).ok_or(DropReason::Malformed),
         };
-        // If the media arrives already encrypted, its RTCP reports use the same key, which mb2u
-        // does not have.
+        // If the media arrives already encrypted, then its RTCP sender and receiver reports are
+        // encrypted with the media's key, which mb2u does not have. They are not a fault.
         if packets.is_err() && self.media_key.is_none() && rtp::is_protected_report(bytes) {
             return Err(DropReason::NoProcedure);
         }
@@ -42,7 +42,7 @@ impl Call {
         for packet in packets {
             // The outer `Option` says whether this is a valid APP packet, and the inner one whether
             // it is a floor message.
-            let next = match App::parse(packet).map(Floor::parse) {
+            let packet_verdict = match App::parse(packet).map(Floor::parse) {
                 Some(Some(_)) if floor_messages == MAX_FLOOR_MESSAGES => {
                     self.details.floor_messages_over_limit += 1;
                     delivery.counters.floor_messages_over_limit += 1;
@@ -56,14 +56,14 @@ impl Call {
                 None if packet[1] == app::PACKET_TYPE => Err(DropReason::Malformed),
                 _ => Err(DropReason::NoProcedure),
             };
-            verdict = combine(verdict, next);
+            verdict = combine(verdict, packet_verdict);
         }
         verdict.unwrap_or(Err(DropReason::Malformed))
     }
 
-    /// Acknowledges a floor message if it requests that, and forwards it unless it is a duplicate.
-    /// Duplicates are recognised by the Message Sequence Number (TS 24.380 clause 8.2.3.10,
-    /// TS 24.380 clause A.4.3).
+    /// Sends a Floor Ack if the message requests one, and forwards the message unless it is a
+    /// duplicate. Duplicates are recognised by the Message Sequence Number
+    /// (TS 24.380 clause 8.2.3.10, TS 24.380 clause A.4.3).
     fn receive_floor(
         &mut self,
         arrival: &Arrival,

@@ -1,5 +1,5 @@
-//! The keys that decrypt a call's incoming floor control and encrypt its Floor Acks. This is the
-//! SPK of TS 24.380 clause 13.1.
+//! The keys that decrypt a call's incoming floor control and encrypt its Floor Acks. Such a key is
+//! the SPK of TS 24.380 clause 13.1.
 
 use crate::clock::{Nanos, SECOND};
 use crate::srtp::{Key, Ledger, ReplayWindows, RtcpReceiver, RtcpSender};
@@ -42,8 +42,8 @@ impl FloorKeys {
         Self { keys: key.map_or_else(Vec::new, |key| vec![floor_key(key)]) }
     }
 
-    /// Carries over the keys of the call's previous version. An unchanged key keeps its replay
-    /// windows, and a replaced key stays valid for [`GRACE_PERIOD`].
+    /// Carries over the keys from before the call was reconfigured. An unchanged key keeps its
+    /// replay windows, and a replaced key stays valid for [`GRACE_PERIOD`].
     pub(super) fn carry_over_from(&mut self, now: Nanos, previous: Self) {
         let unexpired = previous.keys.into_iter().filter(|old| now < old.valid_until);
         for old in unexpired.take(MAX_REPLACED_KEYS) {
@@ -72,7 +72,8 @@ impl FloorKeys {
         self.keys.first().is_some_and(|first| first.valid_until == Nanos::MAX)
     }
 
-    /// Decrypts `packet` and appends it to `out`. Returns `None` if no key authenticates it.
+    /// Decrypts `packet` and appends the plaintext to `out`. Returns `None` if no key authenticates
+    /// the packet. Also forgets the replaced keys that have expired.
     pub(super) fn open(
         &mut self,
         now: Nanos,

@@ -1,5 +1,5 @@
 //! Detects duplicate floor messages by their Message Sequence Number (TS 24.380 clause 8.2.3.10).
-//! It also handles a controlling function that restarts and resets its sequence numbers.
+//! The detection allows for a controlling function that restarts and resets its sequence numbers.
 
 use super::floor_recipients::{
     DUPLICATE_WINDOW, HISTORY_LEN, MAX_SSRCS, NumberedMessage, RecipientNumbering,
@@ -12,18 +12,19 @@ use serde::{Deserialize, Serialize};
 pub(super) struct FloorNumbers {
     /// The sequence number of the last forwarded message.
     last: Option<u16>,
-    /// The most recently forwarded sequence numbers, each with the time until which a duplicate is
-    /// expected.
+    /// The sequence numbers of the most recently forwarded messages, each with the time until which
+    /// a duplicate may still arrive.
     forwarded: [(u16, Nanos); HISTORY_LEN],
     /// The entry of `forwarded` to overwrite next.
     next: usize,
-    /// The SSRCs that have been seen with the current numbering, sorted.
+    /// The SSRCs that have been seen since the controlling function last restarted, sorted.
     ssrcs: Vec<u32>,
     /// The value of `ssrcs` before the controlling function restarted.
     former_ssrcs: Vec<u32>,
     /// The value of `last` before the controlling function restarted.
     former_last: u16,
-    /// Takes over the detection once it is clear that each recipient has its own numbering.
+    /// Detects the duplicates instead, once the server has been found to number its messages
+    /// separately for each recipient.
     #[serde(default)]
     recipients: RecipientNumbering,
 }

@@ -2,8 +2,9 @@
 //!
 //! TS 24.380 clause 6.5.2.2 has one Message Sequence Number for the session, but some controlling
 //! functions keep one for each participant. Sequence numbers then cannot be compared across SSRCs.
-//! Duplicates are instead recognised by their content, and by which messages have already arrived
-//! with their SSRC.
+//! Duplicates are instead recognised by their content, and by tracking which messages have already
+//! arrived for each recipient. A recipient is identified by the SSRC that the server uses towards
+//! it.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::wire::floor::Floor;
@@ -15,9 +16,10 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 /// The longest time by which a duplicate is expected to follow the original message.
 pub(super) const DUPLICATE_WINDOW: Nanos = 2 * SECOND;
-/// Identical content with a different sequence number is evidence of per-recipient numbering only
-/// if it arrives within this time.
+/// Two messages with identical content and different sequence numbers are evidence of per-recipient
+/// numbering only if they arrive within this time of each other.
 const EVIDENCE_WINDOW: Nanos = 500 * MILLISECOND;
+/// How many forwarded messages are remembered.
 pub(super) const HISTORY_LEN: usize = 32;
 /// The maximum number of SSRCs that are tracked. A server may use a different SSRC for each
 /// recipient of a message.
@@ -29,7 +31,7 @@ pub(super) struct NumberedMessage {
     pub ssrc: u32,
     pub number: u16,
     kind: u8,
-    /// A hash of the content that is the same for all recipients.
+    /// A hash of those fields that do not differ between recipients.
     content: u64,
 }
 
@@ -76,8 +78,8 @@ pub(super) struct RecipientNumbering {
 
 impl RecipientNumbering {
     /// Records that a message has arrived. Returns `Some(true)` if it is new, and `Some(false)` if
-    /// it is a duplicate. Returns `None` as long as all messages are consistent with a single
-    /// shared numbering.
+    /// it is a duplicate. Returns `None` as long as all messages are consistent with one numbering
+    /// for all recipients, in which case the caller must decide.
     pub fn record_arrival(&mut self, now: Nanos, message: NumberedMessage) -> Option<bool> {
         let recipient = self.by_ssrc.get(&message.ssrc).copied();
         // Within one SSRC, sequence numbers can be compared under either numbering.
@@ -85,7 +87,8 @@ impl RecipientNumbering {
             return self.are_numbered_apart.then_some(false);
         }
         let last_position = recipient.map_or(0, |recipient| recipient.position);
-        // The message can only be a duplicate of one that has not yet arrived for this recipient.
+        // The message can only duplicate a forwarded message that has not yet arrived for this
+        // recipient.
         let mut candidates =
             self.forwarded.iter().filter(|earlier| earlier.position > last_position);
         let has_same_content = |earlier: &&Forwarded| {
@@ -98,7 +101,7 @@ impl RecipientNumbering {
                 Some(same_number) if same_number.kind == message.kind => {
                     original = Some(*same_number)
                 }
-                // One number is in use for two kinds of message.
+                // Two kinds of message have the same number, which a shared numbering rules out.
                 Some(_) if recipient.is_some() => self.are_numbered_apart = true,
                 // The same content has just arrived with a different number.
                 _ if original.is_some_and(|original| now < original.at + EVIDENCE_WINDOW) => {
@@ -122,7 +125,7 @@ impl RecipientNumbering {
         self.record_recipient_position(message, position);
     }
 
-    /// Forgets all messages. Call this when the controlling function has restarted, because its
+    /// Forgets all messages. Call this when the controlling function has restarted, because the
     /// earlier sequence numbers no longer apply.
     pub fn forget_forwarded(&mut self) {
         self.forwarded.clear();

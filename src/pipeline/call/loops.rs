@@ -1,10 +1,10 @@
-//! Detects routing loops, in which a call's own unicast comes back to it. That can happen when a
-//! member's address is the port of another call or of another sidecar.
+//! Detects routing loops, in which a packet that was sent to a member comes back to the same call.
+//! That can happen when a member's address is the port of another call or of another sidecar.
 //!
 //! The duplicate filter is not enough: each encryption along the loop changes the packet, and a
 //! long burst exceeds the filter's history. So this module keeps a sample of the packets that were
-//! sent to members. When a sampled packet comes back, its sender is where the loop enters, and that
-//! sender is blocked briefly.
+//! sent to members. When a sampled packet comes back, the address that it came back from is part of
+//! the loop, and is blocked briefly.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::pipeline::verdict::Input;
@@ -13,13 +13,14 @@ use smallvec::SmallVec;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
 
-/// The number of samples. It exceeds the number of speech packets in [`KEPT_FOR`], so at the normal
-/// packet rate every packet is sampled.
+/// The number of samples. This exceeds the number of speech packets that one talker sends during
+/// [`KEPT_FOR`], so at the normal packet rate every packet is sampled.
 const SAMPLES: usize = 128;
-/// How long a sample is kept. No later packet replaces it sooner, so a burst cannot evict it.
+/// How long a sample is kept. No later packet replaces a sample sooner, so a burst of packets
+/// cannot evict the samples.
 const KEPT_FOR: Nanos = 2 * SECOND;
-/// How long a sender stays blocked after its last looped packet. This is long enough to drain the
-/// loop, but short in case the sender is only a server that repeats packets.
+/// How long a sender stays blocked after its last looped packet. This is long enough for the loop
+/// to empty. It is kept short because the sender may just be a server that repeats packets.
 const BLOCKED_FOR: Nanos = 250 * MILLISECOND;
 const MAX_BLOCKED_SENDERS: usize = 16;
 /// The minimum number of bytes that encryption adds to a packet.
@@ -27,7 +28,7 @@ const TAG_LEN: usize = 16;
 /// The duplicate filter catches an unchanged packet if it returns within this many packets.
 const DUPLICATE_FILTER_REACH: u16 = 32;
 
-/// A hash of the parts of a packet that do not change along a loop, and the packet's length.
+/// A packet's length, and a hash of those parts of the packet that do not change along a loop.
 #[derive(Clone, Copy)]
 pub(super) struct Signature {
     /// The packet's index in [`LoopDetector::samples`].
@@ -61,7 +62,7 @@ struct Sample {
     /// A hash of the sender's address and port.
     sender: u32,
     len: u16,
-    /// The value of [`LoopDetector::sent`] when the sample was taken.
+    /// The value of [`LoopDetector::sent_count`] when the sample was taken.
     position: u16,
 }
 
@@ -102,9 +103,9 @@ impl LoopDetector {
         }
     }
 
-    /// Returns true if a packet must be dropped, either because it has looped or because its sender
-    /// is blocked. Blocks the sender of a looped packet, unless the original packet came from there
-    /// too.
+    /// Returns true if a packet must be dropped, because the packet has looped or comes from a
+    /// blocked sender. Blocks the sender of a looped packet, unless the original packet came from
+    /// there too.
     pub fn detect_loop(
         &mut self,
         now: Nanos,

@@ -7,23 +7,25 @@ use crate::wire::floor::{Floor, FloorKind, Party};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+/// How many users' SSRCs [`TalkerSsrcs`] remembers.
 const MAX_TALKERS: usize = 16;
 
 /// The areas in which a call must be broadcast for a listening member to be sure of receiving it.
 /// An area is identified by its index in the call's list of areas.
 pub(crate) enum Coverage {
-    /// The member is in this area.
+    /// The member is in the area with this index.
     Area(usize),
-    /// None of the member's TMGIs is used in several areas, so a broadcast on any of them is
-    /// enough.
+    /// Each of the member's TMGIs is used in at most one of the call's areas, so a broadcast on any
+    /// of those TMGIs is enough.
     AnyArea,
     /// The member's area is unknown, so the call must be broadcast in every area.
     EveryArea,
-    /// One of the member's TMGIs is used in all these areas, and the member may be in any of them.
+    /// The member may be in any of these areas, because each shares one of the member's TMGIs with
+    /// another area. The call must be broadcast in all of them.
     Areas(Box<[usize]>),
 }
 
-/// Whether and where a call is being broadcast in one area.
+/// Whether a call is being broadcast in one area, and on which TMGI.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct AreaBroadcast {
     /// The bearer's TMGI, or `None` if the call is not being broadcast in the area.
@@ -40,6 +42,7 @@ impl AreaBroadcast {
 /// The information that determines whether a member needs a packet by unicast.
 pub(crate) struct Member {
     pub name: Name,
+    /// Whether the member's handset is listening to a bearer.
     pub listening: bool,
     /// Whether the member gets floor control by unicast even while listening to a bearer
     /// (TS 24.380 clause 6.4.2).
@@ -55,8 +58,8 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    /// Whether the member is certain to receive `input` on a bearer. `conversations` has the call's
-    /// state in each of its areas.
+    /// Whether the member is certain to receive `input` on a bearer. `conversations` has one entry
+    /// for each of the call's areas.
     #[inline]
     pub(super) fn receives_broadcast(&self, input: Input, conversations: &[AreaBroadcast]) -> bool {
         let is_received = |area: &AreaBroadcast| {
@@ -88,7 +91,7 @@ impl Member {
                 let mut talkers = floor.all_parties();
                 let is_first = talkers.next().is_some_and(|party| party.is_same_talker(&own));
                 // A message without a granted party only lists the talkers. If there are several,
-                // each needs the message to learn about the others.
+                // each talker needs the message to learn about the others.
                 is_first && (floor.party().is_some() || talkers.next().is_none())
             }
         }
@@ -101,6 +104,7 @@ impl Member {
 pub(crate) struct TalkerSsrcs {
     /// Pairs of user ID and SSRC, oldest first.
     latest: Vec<(Vec<u8>, Option<u32>)>,
+    /// Whether [`Self::update_members`] has run since the table or the members last changed.
     #[serde(skip)]
     are_members_updated: bool,
 }
@@ -110,8 +114,8 @@ impl TalkerSsrcs {
         self.are_members_updated = false;
     }
 
-    /// Prepares the table for a new version of the call, whose members have not been updated from
-    /// it yet.
+    /// Returns the table for use by a reconfigured or restored call, whose members do not have
+    /// these SSRCs yet.
     pub(super) fn for_new_members(self) -> Self {
         Self { are_members_updated: false, ..self }
     }

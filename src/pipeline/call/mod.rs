@@ -48,19 +48,19 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// The less frequently used state of a call. A media packet needs it only if the call has members
-/// or the packet is dropped.
+/// The less frequently used state of a call. A media packet needs this state only if the call has
+/// members or the packet is dropped.
 pub(crate) struct CallDetails {
     pub name: Name,
     floor_keys_in: FloorKeys,
     /// The SSRC of the packets that the sidecar itself originates. It is random, as RFC 3550 5.1
     /// requires.
     own_ssrc: u32,
-    /// Whether every worker serves a share of the members. Once true, it stays true, because a
-    /// member's packets could otherwise be reordered.
+    /// Whether the unicast to the members is spread over all workers. Once true, this stays true,
+    /// because the packets to a member could otherwise be reordered.
     is_spread: bool,
-    /// Counts the datagrams for members that any worker has shed. It is allocated at the call's
-    /// first fan-out.
+    /// Counts the datagrams for members that any worker has shed. The counter is allocated at the
+    /// call's first fan-out.
     unicast_shed: Option<Arc<AtomicU64>>,
     talker_ssrcs: TalkerSsrcs,
     dropped: DropCounts,
@@ -100,10 +100,10 @@ pub(crate) struct Call {
     floor_numbers: Option<Box<FloorNumbers>>,
     exhaustion_reported: bool,
     priority: u8,
-    /// The urgency from the last floor message. The pre-emption priority uses it only if the call
-    /// has no areas, and otherwise uses the urgency of the call's conversations.
+    /// The urgency from the last floor message. The pre-emption priority uses this field only if
+    /// the call has no areas, and otherwise uses the highest urgency of the call's conversations.
     urgency: Urgency,
-    /// See [`CallAddress`].
+    /// Distinguishes this call from other calls that have used the same slot.
     pub serial: u32,
     pub details: Box<CallDetails>,
     duplicates: DuplicateFilter,
@@ -118,8 +118,8 @@ struct LoopSample {
 }
 
 impl Call {
-    /// How many cache lines at the start of a call each media packet reads. They include the 16
-    /// bytes of `duplicates` that precede its history.
+    /// How many cache lines at the start of a call each media packet reads. These lines include the
+    /// first 16 bytes of `duplicates`, which precede that filter's history.
     pub(crate) const HOT_LINES: usize = (std::mem::offset_of!(Self, duplicates) + 16).div_ceil(64);
 
     pub fn new(
@@ -146,7 +146,7 @@ impl Call {
         }
     }
 
-    /// Carries over the state and counters of the previous version of the same call.
+    /// Carries over the state and counters from before the call was reconfigured.
     pub(crate) fn carry_over_from(&mut self, now: Nanos, old: Self) {
         self.duplicates = old.duplicates;
         self.last_active = old.last_active;
@@ -254,8 +254,8 @@ impl Call {
         }
     }
 
-    /// Returns the sidecar's own SSRC, changed if it equals the SSRC of `floor`. Using the peer's
-    /// SSRC with a shared key would repeat the peer's nonces.
+    /// Returns the sidecar's own SSRC, with one bit flipped if it equals the SSRC of `floor`. Using
+    /// the server's SSRC with a key that the server also uses would repeat the server's nonces.
     fn own_ssrc(&self, floor: Floor) -> u32 {
         let own = self.details.own_ssrc;
         if own == floor.app.ssrc() { own ^ 1 } else { own }
@@ -312,14 +312,14 @@ impl Call {
                 verdict = combine(verdict, by_unicast);
             }
         }
-        // A packet without any destination gets the same drop reason as in a conversation that is
-        // waiting for a subchannel.
+        // A packet for which there is neither an area nor a member gets the same drop reason as in
+        // a conversation that is waiting for a subchannel.
         verdict.unwrap_or_else(|| verdict_in(State::Waiting, input))
     }
 
-    /// Generates a `key_exhausted` event, unless this version of the call has already done so.
-    /// `field` is the configuration field that names the key. Returns the drop reason for the
-    /// packet.
+    /// Generates a `key_exhausted` event, unless the call has already done so since it was last
+    /// reconfigured. `field` is the configuration field that names the key. Returns the drop reason
+    /// for the packet.
     #[cold]
     fn report_key_exhausted(&mut self, field: &'static str, delivery: &mut Delivery) -> DropReason {
         if !self.exhaustion_reported {

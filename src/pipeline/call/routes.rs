@@ -6,6 +6,7 @@ use crate::wire::ip::to_ipv6;
 use foldhash::HashMap;
 use std::net::{IpAddr, SocketAddr};
 
+/// Matches the datagrams that `from` sends to the local port in slot `port`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Route {
     pub port: Slot,
@@ -23,8 +24,8 @@ pub(crate) struct CallAddress {
     pub serial: u32,
 }
 
-/// The two halves of the sender's IPv6 address, and then the local port's slot combined with the
-/// sender's port.
+/// The hash table key of a route: the two halves of the sender's address in IPv6 form, and then the
+/// local port's slot combined with the sender's port number.
 type Key = (u64, u64, u64);
 
 /// The sender's port in the key of a route that matches every port.
@@ -36,15 +37,17 @@ fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
     ((address >> 64) as u64, address as u64, u64::from(port) << 16 | u64::from(sender_port))
 }
 
+/// The routes of one local port. A *named sender* is a specific address, with or without a port
+/// number, as opposed to any sender.
 #[derive(Default)]
 #[repr(align(64))]
 struct Port {
     for_any_sender: Option<CallAddress>,
-    /// How many of the port's routes are for a specific sender.
+    /// How many of the port's routes are for a named sender.
     named_senders: u32,
-    /// If the port has only one named sender, `only_key` and `only_call` cache its route. That
-    /// avoids the cache misses of a hash table lookup. `only_key` is meaningless while `only_call`
-    /// is `None`.
+    /// If the port has only one named sender, `only_key` and `only_call` may cache that sender's
+    /// route. That avoids the cache misses of a hash table lookup. `only_key` is meaningless while
+    /// `only_call` is `None`.
     only_key: Key,
     only_call: Option<CallAddress>,
 }
@@ -95,7 +98,8 @@ impl Routes {
         }
     }
 
-    /// Removes a route, unless another call has replaced it in the same reload.
+    /// Removes a route, unless the route now leads to another call. That can happen when one
+    /// configuration change moves the route.
     pub fn remove(&mut self, route: &Route, call: CallAddress) {
         let port = &mut self.ports[route.port];
         match route.key() {
@@ -131,8 +135,8 @@ impl Routes {
         }
     }
 
-    /// Looks for a route for the sender's port minus one that also matches the next port, and then
-    /// for a route for any port of the sender.
+    /// Looks first for a route with [`Route::or_next_port`] for the sender's port minus one, and
+    /// then for a route that matches every port of the sender's address.
     fn find_inexact(&self, port: Slot, from: SocketAddr) -> Option<CallAddress> {
         let route_for = |sender_port| self.by_sender.get(&key(port, from.ip(), sender_port));
         let previous_port = route_for(from.port().wrapping_sub(1));

@@ -25,7 +25,7 @@ pub(crate) struct CallSnapshot {
 }
 
 impl Call {
-    /// Returns `None` if the call has no state to transfer.
+    /// Returns the call's state for a take-over, or `None` if it has none to transfer.
     pub(crate) fn snapshot(&self) -> Option<CallSnapshot> {
         let floor_windows = self.details.floor_keys_in.windows();
         let has_received = !self.duplicates.is_empty() || self.floor_numbers.is_some();

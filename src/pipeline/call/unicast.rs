@@ -1,5 +1,5 @@
-//! Decides which members need a packet by unicast (TS 24.380 clause 4.1.3), and which workers send
-//! it to them.
+//! Decides which members need a packet by unicast (TS 24.380 clause 4.1.3), and divides the sending
+//! among the workers.
 
 use super::fan_out::{Destination, Destinations, FanOut, FloorSsrcs, Recipients, StoredPacket};
 use super::members::{AreaBroadcast, Member};
@@ -15,8 +15,8 @@ use smallvec::SmallVec;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-/// A call with at least this many members is served by all workers. For a smaller call, passing
-/// packets between workers would cost more than it saves.
+/// The unicast of a call with at least this many members is spread over all workers. For a smaller
+/// call, passing packets between workers would cost more than it saves.
 const LARGE_CALL: usize = 32;
 
 /// A call's members, and the cached recipient lists of the last speech packet and floor message.
@@ -33,7 +33,8 @@ pub(crate) struct Unicast {
 }
 
 impl Unicast {
-    /// Returns `None` if there are no members. `origins` are for media and for floor control.
+    /// Returns `None` if there are no members. `origins[0]` is for media, and `origins[1]` for
+    /// floor control.
     pub fn new(
         call: Name,
         mut members: Vec<(Member, Destination)>,
@@ -114,10 +115,11 @@ impl Unicast {
             }
             Input::Floor(_) => &mut self.for_floor,
         };
-        let needs_it = |(_, member): &(u32, &Member)| {
+        let needs_unicast = |(_, member): &(u32, &Member)| {
             !member.receives_broadcast(input, &self.areas) && !member.is_source_of(input)
         };
-        let positions = (0..).zip(&self.members).filter(needs_it).map(|(position, _)| position);
+        let positions =
+            (0..).zip(&self.members).filter(needs_unicast).map(|(position, _)| position);
         // `make_mut` clones the list if waiting packets share it, so first check for a difference.
         if !positions.clone().eq(recipients.positions.iter().copied()) {
             let list = &mut Arc::make_mut(recipients).positions;
@@ -138,8 +140,8 @@ pub(crate) struct MemberChange {
 }
 
 impl MemberChange {
-    /// Returns the member's index in the sorted lists, or as the error the index at which to insert
-    /// the member.
+    /// Returns the member's index in the sorted lists. If the member is absent, the error is the
+    /// index at which to insert the member.
     fn position(&self, members: &[Member], destinations: &[Destination]) -> Result<usize, usize> {
         let first = destinations.partition_point(|other| other.worker < self.worker);
         let end = destinations.partition_point(|other| other.worker <= self.worker);
@@ -191,8 +193,8 @@ impl Call {
             && change.new.as_ref().is_some_and(|(_, new)| new.is_same_as(&destinations[at]))
             && let Some((member, _)) = change.new
         {
-            // This is the case after a listening report. The waiting packets can keep sharing the
-            // list of destinations.
+            // This is the case after a handset's listening report. The waiting packets can keep
+            // sharing the list of destinations.
             unicast.members[at] = member;
             unicast.cached_talker = None;
             return;
@@ -205,7 +207,8 @@ impl Call {
     }
 
     /// Sends or queues a packet for the members who need it by unicast. Returns `None` if no member
-    /// does. `priority_before` is the call's pre-emption priority before a floor message changed it.
+    /// does. For a floor message, `priority_before` is the call's pre-emption priority before that
+    /// message. The higher of the two priorities applies.
     pub(super) fn serve_members(
         &mut self,
         input: Input,
@@ -230,14 +233,14 @@ impl Call {
         let previous_list =
             Arc::as_ptr(if floor.is_some() { &unicast.for_floor } else { &unicast.for_speech });
         let recipients = unicast.update_recipients(input, areas);
-        let everyone = 0..recipients.positions.len();
-        if everyone.is_empty() {
+        let all_recipients = 0..recipients.positions.len();
+        if all_recipients.is_empty() {
             return None;
         }
         let Delivery { broadcaster, counters, .. } = delivery;
         let Some(scheduler) = &mut delivery.scheduler else {
             let generated = recipients.write(
-                everyone,
+                all_recipients,
                 bytes,
                 floor.as_ref(),
                 broadcaster.out,
@@ -246,7 +249,8 @@ impl Call {
             );
             return Some(if generated > 0 { Ok(()) } else { Err(DropReason::KeyExhausted) });
         };
-        // A shared list's memory is counted only for the packet that caused it to be cloned.
+        // Waiting packets share a list of recipients, so only the packet that caused a new list to
+        // be allocated counts the list's memory.
         let list_octets = if Arc::as_ptr(recipients) == previous_list {
             0
         } else {
@@ -268,8 +272,8 @@ impl Call {
             arrived: broadcaster.out.arrived,
             shed: unicast_shed.get_or_insert_default().clone(),
         });
-        // Members move to other workers only when no packet for them is waiting on this worker, so
-        // that their packets stay in order.
+        // Spread the members over the workers only when none of the call's fan-outs is waiting on
+        // this worker, so that the packets to each member stay in order.
         if !*is_spread && is_large && !scheduler.has_fan_out_for(self.serial) {
             *is_spread = true;
         }
@@ -278,7 +282,7 @@ impl Call {
                 delivery.fan_out(worker, FanOut::new(packet.clone(), share));
             }
         } else {
-            delivery.fan_out(delivery.worker, FanOut::new(packet, everyone));
+            delivery.fan_out(delivery.worker, FanOut::new(packet, all_recipients));
         }
         Some(Ok(()))
     }

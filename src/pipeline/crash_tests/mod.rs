@@ -1,5 +1,6 @@
-//! Tests of host crashes, which lose the record of the latest Maps. Afterwards, no handset may
-//! receive another group's speech, and clearing stale mappings must not delay any conversation.
+//! Tests of host crashes, in which the latest Maps are lost from the conversation log. Afterwards,
+//! no handset may receive another group's speech, and clearing stale mappings must not delay any
+//! conversation.
 //!
 //! After a crash, the subchannels that may have been mapped are in *quarantine*. The sidecar
 //! *clears* such a subchannel by sending Unmaps for the groups that may be tuned to it.
@@ -12,10 +13,12 @@ use network::{Network, Sent, TICK, Transmission, config};
 
 /// The settings of a bearer with a GBR and plenty of subchannels.
 const LARGE_BEARER: &str = "gbr_kbps = 256\nsubchannel_ports = '40002-40999'";
-/// A tenth of 256 kbit/s.
+/// A tenth of the test bearers' GBR of 256 kbit/s.
 const MAX_UNMAP_OCTETS_PER_SECOND: usize = 3200;
 /// How long sending must succeed before the sidecar considers a bearer reachable again.
 const REACHABLE_AFTER: Nanos = 3500 * MILLISECOND;
+/// The argument of [`Network::crash_host`] for a crash that loses every pending change.
+const NO_CHANGES_STORED: usize = 0;
 
 fn is_unmap(packet: &Transmission) -> bool {
     matches!(packet.sent, Sent::Unmap(_))
@@ -26,7 +29,7 @@ fn unmap_count(network: &Network) -> usize {
 }
 
 /// Returns the largest number of Unmap bytes that were sent in any one second.
-fn busiest_second(network: &Network) -> usize {
+fn peak_unmap_octets_per_second(network: &Network) -> usize {
     let all_unmaps = network.transmitted.iter().filter(|packet| is_unmap(packet));
     let octets_in_second_from = |start: Nanos| -> usize {
         let second = start..=start + SECOND;
@@ -45,11 +48,11 @@ fn crash_with_unstored_maps(network: &mut Network, groups: std::ops::Range<usize
         assert_eq!(network.state_of(group), State::Active);
     }
     network.transmitted.clear();
-    network.crash_host(0);
+    network.crash_host(NO_CHANGES_STORED);
 }
 
 #[test]
-fn with_a_thousand_groups_an_emergency_is_the_first_thing_sent_after_each_of_many_crashes() {
+fn with_a_thousand_groups_the_top_priority_call_is_mapped_and_broadcast_first_after_each_crash() {
     for (bearer, crashes) in [
         (LARGE_BEARER, 20),
         ("subchannel_ports = '40002-40999'", 4),
@@ -75,7 +78,7 @@ fn with_subchannels_to_spare_a_crash_causes_no_unmaps_and_its_quarantine_expires
     network.wait(60 * SECOND);
     assert_eq!(unmap_count(&network), 0);
 
-    // On a small bearer, clearing sends Unmaps, but they stop when the quarantine expires after a day.
+    // On a small bearer, clearing sends Unmaps, which stop when the quarantine expires after a day.
     let mut network =
         Network::new(config("gbr_kbps = 256\nsubchannel_ports = '40002-40007'", 1000));
     crash_with_unstored_maps(&mut network, 0..0);
@@ -87,7 +90,7 @@ fn with_subchannels_to_spare_a_crash_causes_no_unmaps_and_its_quarantine_expires
 }
 
 #[test]
-fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_every_subchannel() {
+fn on_a_small_bearer_clearing_stays_within_a_tenth_of_the_gbr_and_frees_every_subchannel() {
     let mut network =
         Network::new(config("gbr_kbps = 256\nsubchannel_ports = '40002-40009'", 1000));
     crash_with_unstored_maps(&mut network, 0..3);
@@ -98,9 +101,9 @@ fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_ever
     }
     assert_eq!(unmap_count(&network), 3 * 999);
     assert!(
-        busiest_second(&network) <= MAX_UNMAP_OCTETS_PER_SECOND,
-        "{}",
-        busiest_second(&network)
+        peak_unmap_octets_per_second(&network) <= MAX_UNMAP_OCTETS_PER_SECOND,
+        "{} bytes of Unmaps were sent in one second",
+        peak_unmap_octets_per_second(&network)
     );
     for _ in 0..SECOND / TICK {
         for group in [10, 11, 12, 999] {
@@ -112,7 +115,7 @@ fn on_a_small_bearer_the_clean_up_stays_within_a_tenth_of_the_gbr_and_frees_ever
 }
 
 #[test]
-fn a_full_bearer_can_preempt_without_a_store_and_resumes_its_conversations_after_a_crash() {
+fn a_full_bearer_preempts_while_the_store_is_down_and_resumes_conversations_after_a_crash() {
     // Each case has the number of groups, of subchannels, and of conversations that must resume.
     for (groups, subchannels, resumed) in [(1000, 200, 198), (17, 16, 16)] {
         let ports = format!("subchannel_ports = '40002-{}'", 40001 + 2 * subchannels);
@@ -129,7 +132,7 @@ fn a_full_bearer_can_preempt_without_a_store_and_resumes_its_conversations_after
         network.is_store_down = true;
         network.send_speech(groups - 1);
         assert_eq!(network.state_of(groups - 1), State::Active);
-        network.crash_host(0);
+        network.crash_host(NO_CHANGES_STORED);
         let active = (0..subchannels).filter(|&group| network.state_of(group) == State::Active);
         assert_eq!(active.count(), resumed);
         talk_for_a_second(&mut network);
@@ -156,9 +159,9 @@ fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
     network.wait(20 * SECOND);
     assert_eq!(unmap_count(&network), 401);
     assert!(
-        busiest_second(&network) <= MAX_UNMAP_OCTETS_PER_SECOND,
-        "{}",
-        busiest_second(&network)
+        peak_unmap_octets_per_second(&network) <= MAX_UNMAP_OCTETS_PER_SECOND,
+        "{} bytes of Unmaps were sent in one second",
+        peak_unmap_octets_per_second(&network)
     );
 }
 
@@ -166,13 +169,13 @@ fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
 fn the_quarantine_survives_a_change_of_ports_and_the_removal_of_the_bearer() {
     let shifted = "gbr_kbps = 256\nsubchannel_ports = '40004-40999'";
     let without_bearer = crate::config::Config::from_toml("").unwrap();
-    for (meanwhile, afterwards) in [(None, shifted), (Some(without_bearer), LARGE_BEARER)] {
+    for (interim_config, final_bearer) in [(None, shifted), (Some(without_bearer), LARGE_BEARER)] {
         let mut network = Network::new(config(LARGE_BEARER, 100));
         crash_with_unstored_maps(&mut network, 0..5);
-        if let Some(meanwhile) = meanwhile {
-            network.reconfigure(meanwhile);
+        if let Some(interim_config) = interim_config {
+            network.reconfigure(interim_config);
         }
-        network.reconfigure(config(afterwards, 100));
+        network.reconfigure(config(final_bearer, 100));
         network.wait(SECOND);
         for _ in 0..600 {
             network.send_speech(50);
@@ -193,7 +196,7 @@ fn while_the_store_is_down_conversations_start_and_end_as_usual() {
         assert_eq!(network.state_of(group), State::Active, "group {group}");
         network.wait(10 * TICK);
     }
-    network.crash_host(0);
+    network.crash_host(NO_CHANGES_STORED);
     for group in 0..600 {
         network.send_speech(group);
         network.apply_order(group, Order::Unmap);
@@ -202,7 +205,7 @@ fn while_the_store_is_down_conversations_start_and_end_as_usual() {
 }
 
 #[test]
-fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subchannel() {
+fn a_store_or_snapshot_from_the_previous_version_quarantines_every_unused_subchannel() {
     let to_previous_format = |snapshot: &mut serde_json::Value| {
         let bearer = snapshot["control"]["bearers"]["b"].as_object_mut().unwrap();
         bearer.remove("reservation").unwrap();
@@ -218,14 +221,14 @@ fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subcha
             for group in 1..5 {
                 network.send_speech(group);
             }
-            network.crash_host(0);
+            network.crash_host(NO_CHANGES_STORED);
             network.take_over(to_previous_format);
         } else {
             network.forget_reservation();
             for group in 1..5 {
                 network.send_speech(group);
             }
-            network.crash_host(0);
+            network.crash_host(NO_CHANGES_STORED);
         }
         network.send_speech(48);
         assert_eq!([0, 48].map(|group| network.state_of(group)), [State::Active, State::Waiting]);
@@ -240,7 +243,7 @@ fn a_store_or_snapshot_from_the_previous_release_quarantines_every_unused_subcha
 }
 
 #[test]
-fn whatever_fails_no_handset_hears_another_group() {
+fn under_random_faults_no_handset_receives_the_speech_of_another_group() {
     let seeds = std::env::var("MB2U_CRASH_SEEDS").map_or(60, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -272,8 +275,8 @@ fn whatever_fails_no_handset_hears_another_group() {
                 }
                 111..125 if network.is_link_down => network.report_link(),
                 125..130 if network.is_link_down => {
-                    // Report the outage first, because the sidecar cannot recover from a fault that
-                    // it never learns of.
+                    // Notify the sidecar of the outage first, because it cannot recover from an
+                    // unknown fault.
                     network.report_link();
                     network.is_link_down = false;
                     reachable_at = Some(network.now + REACHABLE_AFTER);
@@ -281,11 +284,11 @@ fn whatever_fails_no_handset_hears_another_group() {
                 130 => {
                     // Changing the m-line unmaps every conversation, and restarts the subchannel
                     // numbering.
-                    let m_line = format!("{bearer}\naudio_m_line = {}", random.u8(3..16));
+                    let with_new_m_line = format!("{bearer}\naudio_m_line = {}", random.u8(3..16));
                     if network.is_link_down {
                         network.report_link();
                     }
-                    network.reconfigure(config(&m_line, groups));
+                    network.reconfigure(config(&with_new_m_line, groups));
                 }
                 _ => {}
             }

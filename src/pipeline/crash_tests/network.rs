@@ -16,9 +16,12 @@ use std::net::SocketAddr;
 pub const TICK: Nanos = 20 * MILLISECOND;
 const DAY: Nanos = 86_400 * SECOND;
 const FIRST_PORT: u16 = 5000;
+/// The limit with which [`Shard::handle_timeout`] admits waiting conversations, but handles no
+/// timers.
+const NO_TIMERS: usize = 0;
 
 /// Builds a configuration in which call `n` has group ID `n`, and its talker has SSRC `n`. The last
-/// group has a higher priority than the others.
+/// group has a higher priority than the others. `bearer` is extra TOML for the bearer's table.
 pub fn config(bearer: &str, groups: usize) -> Config {
     let mut text = format!(
         "timers.silence_ms = 400\n[bearers.b]\ntmgi = '000001'\nbmsc = '127.0.0.1:6000'\n\
@@ -35,7 +38,7 @@ pub fn config(bearer: &str, groups: usize) -> Config {
     Config::from_toml(&text).unwrap()
 }
 
-/// The kind of a packet on the bearer, with the number of its group.
+/// The kind of a packet on the bearer, with its group's ID.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Sent {
     Map(usize),
@@ -137,11 +140,12 @@ impl Network {
         for command in plan.0.into_iter().flatten() {
             self.shard.apply(self.now, command, &mut self.out);
         }
-        self.shard.handle_timeout(self.now, 0, &mut self.out);
+        self.shard.handle_timeout(self.now, NO_TIMERS, &mut self.out);
         self.flush();
     }
 
-    /// Restarts the sidecar as after a kill, which loses nothing from the conversation log.
+    /// Restarts the sidecar as if its process had been killed, which loses nothing from the
+    /// conversation log.
     pub fn restart(&mut self) {
         self.store.write(usize::MAX);
         let mut plan = self.new_process();
@@ -175,7 +179,7 @@ impl Network {
     }
 
     /// Simulates a take-over. `edit` may change the snapshot's JSON before the new process reads
-    /// it.
+    /// the snapshot.
     pub fn take_over(&mut self, edit: impl FnOnce(&mut serde_json::Value)) {
         let mut json = serde_json::to_value(self.shard.snapshot()).unwrap();
         edit(&mut json);
@@ -184,7 +188,7 @@ impl Network {
         for command in commands.into_iter().flatten() {
             self.shard.apply(self.now, command, &mut self.out);
         }
-        self.shard.handle_timeout(self.now, 0, &mut self.out);
+        self.shard.handle_timeout(self.now, NO_TIMERS, &mut self.out);
         self.shard.restore(self.now, &snapshot, &mut self.out);
         self.flush();
     }
@@ -210,7 +214,7 @@ impl Network {
             false => Feedback::Reachable(0),
         };
         self.shard.apply_feedback(self.now, feedback, &mut self.out);
-        self.shard.handle_timeout(self.now, 0, &mut self.out);
+        self.shard.handle_timeout(self.now, NO_TIMERS, &mut self.out);
         self.flush();
     }
 
@@ -219,7 +223,7 @@ impl Network {
         self.shard.call_status(&parts).conversations[0].state
     }
 
-    /// Sends one speech packet.
+    /// Sends one of the group's speech packets to the sidecar.
     pub fn send_speech(&mut self, group: usize) {
         let frame = (self.now / TICK) as u32;
         let mut packet = [0x80; 45];
@@ -256,7 +260,7 @@ impl Network {
         }
     }
 
-    /// Passes the shard's log entries to the store, and its output to the handsets.
+    /// Passes the shard's log entries to the store, and the shard's datagrams to the handsets.
     fn flush(&mut self) {
         self.shard.write_log(|entries| self.store.append(entries));
         self.shard.events().clear();
@@ -288,7 +292,7 @@ impl Network {
                 if tuned.media_port == port && (!is_shared || tuned.floor_ssrc == floor_ssrc) {
                     assert_eq!(
                         group, talking_group,
-                        "a handset hears another group on port {port}"
+                        "a handset received another group's speech on port {port}"
                     );
                     self.speech_received += 1;
                 }

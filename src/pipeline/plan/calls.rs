@@ -30,8 +30,8 @@ impl Planner {
         Some(worker_slot(&call.conversations[index]))
     }
 
-    /// Returns a plan that applies a command to all of a call's conversations, or `None` if there
-    /// is no such call.
+    /// Returns a plan that applies a command from the server, such as map or unmap, to all of a
+    /// call's conversations, or `None` if there is no such call.
     pub fn plan_order(&self, call: &str, order: Order) -> Option<Plan> {
         let call = self.placed.calls.get(call)?;
         let mut plan = self.plan_for_all_workers(|| None);
@@ -44,7 +44,7 @@ impl Planner {
         Some(plan)
     }
 
-    /// Creates or replaces a call. The old version's conversations and call stage are kept where
+    /// Creates or replaces a call. A replaced call's conversations and call stage are kept where
     /// possible, unless the group ID has changed.
     pub(super) fn put_call(&mut self, name: &Name, config: &Arc<CallConfig>, plan: &mut Plan) {
         let mut old = self.placed.calls.remove(name).map(Arc::unwrap_or_clone);
@@ -85,8 +85,8 @@ impl Planner {
         self.placed.calls.insert(name.clone(), Arc::new(placed));
     }
 
-    /// Allocates a slot for a call stage. It goes on the worker of the call's first area, so that
-    /// packets reach that area without the cross-worker queue.
+    /// Allocates a slot for a call stage. The call stage goes on the worker of the call's first
+    /// area, so that packets reach that area without the cross-worker queue.
     fn new_stage(&mut self, conversations: &[ConversationAddress]) -> CallAddress {
         let first = conversations.first().map(|conversation| conversation.worker as usize);
         let worker = first.unwrap_or_else(|| self.call_slots.least_used_worker());
@@ -106,8 +106,8 @@ impl Planner {
         self.release_resources(call, plan);
     }
 
-    /// Creates or updates a call's conversation in each of its areas. Reused conversations are
-    /// removed from `old`, which is left with those that must be deleted.
+    /// Creates or updates a call's conversation in each of its areas. The conversations of `old`
+    /// that are reused are taken out of its list, which leaves only those that must be deleted.
     fn put_conversations(
         &mut self,
         name: &Name,
@@ -117,7 +117,7 @@ impl Planner {
     ) -> SmallVec<[ConversationAddress; 1]> {
         let srtp_overhead =
             self.placed.key(&config.media_key).map_or(0, |placed| placed.key.rtp_overhead());
-        let floor_overhead =
+        let srtcp_overhead =
             self.placed.key(&config.floor_key_out).map_or(0, |placed| placed.key.rtcp_overhead());
         let mut conversations = SmallVec::<[_; 1]>::with_capacity(config.areas.len());
         for area_name in &config.areas {
@@ -131,7 +131,7 @@ impl Planner {
                 call: name.clone(),
                 area: area_name.clone(),
                 serial: conversation.serial,
-                demand: Demand::new(config, srtp_overhead, floor_overhead),
+                demand: Demand::new(config, srtp_overhead, srtcp_overhead),
                 shared: conversation.shared.clone(),
                 floor_key: self
                     .placed

@@ -10,10 +10,11 @@ use crate::subchannel::{ConversationSetup, Order, RecoveredBearer, RecoveredConv
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-#[expect(clippy::large_enum_variant, reason = "a box for each call would leave a hole in the heap")]
+#[expect(clippy::large_enum_variant, reason = "boxing each call would fragment the heap")]
 pub(crate) enum Command {
     SetTimers(Timers),
-    /// Changes routes and ports. Every worker gets the same changes, as the last command of a plan.
+    /// Changes routes and ports. Every worker gets the same changes, after the plan's changes to
+    /// calls and bearers.
     Route(Arc<[RouteChange]>),
     PutBearer {
         slot: Slot,
@@ -47,8 +48,8 @@ pub(crate) enum Command {
 
 #[derive(Clone, Copy)]
 pub(crate) enum RouteChange {
-    /// A change for the worker's network device. The shard ignores it, because it knows ports only
-    /// through routes.
+    /// A change for the worker's network device. The shard ignores such a change, because the shard
+    /// knows ports only through routes.
     Port(PortChange),
     Put(Route, CallAddress),
     Remove(Route, CallAddress),
@@ -56,7 +57,8 @@ pub(crate) enum RouteChange {
 
 #[derive(Clone, Copy)]
 pub(crate) enum PortChange {
-    /// Opens a port. The worker `reader` reads its socket, and any worker may reply from it.
+    /// Opens a port. The worker with index `reader` reads the port's socket, and any worker may
+    /// reply from that socket.
     Open {
         slot: Slot,
         address: SocketAddr,
@@ -64,7 +66,7 @@ pub(crate) enum PortChange {
         reader: usize,
     },
     Close(Slot),
-    /// Makes a port available as the source of unicast.
+    /// Makes a port available as the source address of unicast to members.
     OpenSource(Slot, SocketAddr),
     CloseSource(Slot),
 }

@@ -17,7 +17,7 @@ pub(crate) fn srtp_key(config: &KeyConfig) -> Key {
         (KeyConfig { master_key: Some(key), master_salt: Some(salt), .. }, ..) => {
             Key::new(octets(&key.0, 0), octets(&salt.0, 0))
         }
-        _ => unreachable!("a valid key has one of the two forms"),
+        _ => unreachable!("a validated key is either a distributed key or a master key and salt"),
     };
     let roc = if config.roc == RocMode::Carried { Roc::Carried } else { Roc::Implied };
     let key = key.with_roc(roc);

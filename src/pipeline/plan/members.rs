@@ -1,4 +1,5 @@
-//! Sends a call's members to its worker: either the whole list, or only the members that changed.
+//! Builds the commands that pass a call's member list to the call's worker: either the whole list,
+//! or only the members that changed.
 
 use super::calls::stage_slot;
 use super::{Command, Plan, Planner};
@@ -12,7 +13,7 @@ use std::sync::Arc;
 const MAX_SINGLE_CHANGES: usize = 32;
 
 /// Returns the worker that serves a member of a large call. The result is the same in every
-/// process, so that a member keeps their source port through a take-over.
+/// process, so that the unicast to a member keeps its source port through a take-over.
 fn worker_for_member(name: &str, workers: usize) -> u32 {
     const GOLDEN_RATIO: u32 = 0x9e37_79b1;
     let hash = crate::wire::fnv1a(name.as_bytes()).wrapping_mul(GOLDEN_RATIO);
@@ -21,8 +22,8 @@ fn worker_for_member(name: &str, workers: usize) -> u32 {
 }
 
 impl Planner {
-    /// Updates a call's members. `config` must differ from the call's previous version only in its
-    /// members.
+    /// Updates a call's members. `config` must differ from the call's previous configuration only
+    /// in the members.
     pub(super) fn change_members(
         &mut self,
         name: &Name,
@@ -83,7 +84,7 @@ impl Planner {
         } else if areas.len() == 1 {
             return Coverage::Area(0);
         }
-        // A TMGI that several areas use does not reveal which of them the member is in.
+        // A TMGI that several areas use does not reveal which of those areas the member is in.
         let mut possible_areas = Vec::new();
         for tmgi in member.tmgis.iter() {
             let areas_of_tmgi: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();

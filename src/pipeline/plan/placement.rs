@@ -1,5 +1,6 @@
-//! Records where the planner has placed each key, bearer and call. Cloning takes constant time, so
-//! readers get their own clone and never wait for the planner.
+//! Records the planner's keys, and the worker and slot of each bearer and call. Cloning a
+//! [`Placement`] takes constant time, so other threads get their own clone and never wait for the
+//! planner.
 
 use super::slots::WorkerSlot;
 use crate::config::{BearerConfig, CallConfig, Hex, Name};
@@ -27,8 +28,8 @@ impl PlacedKey {
         RtcpSender::new(&self.key, self.ledger.clone())
     }
 
-    /// Returns the cipher that all members with this key share. It is derived only if no member
-    /// holds it yet.
+    /// Returns the SRTCP cipher that all members with this key share. A new cipher is derived only
+    /// if no member currently holds one.
     pub fn sender_for_members(&self) -> Arc<RtcpSender> {
         let mut shared = lock(&self.for_members);
         if let Some(sender) = shared.upgrade() {
@@ -79,7 +80,7 @@ impl Placement {
         self.keys.iter().map(move |(name, placed)| (name, usage(&placed.ledger)))
     }
 
-    /// Returns the bytes that SRTCP with the bearer's control key adds to each Map.
+    /// Returns how many bytes SRTCP with the bearer's control key adds to a datagram of Maps.
     pub fn control_overhead(&self, bearer: &BearerConfig) -> usize {
         self.key(&bearer.control_key).map_or(0, |placed| placed.key.rtcp_overhead())
     }

@@ -22,7 +22,8 @@ impl Plan {
     }
 }
 
-/// The keys that a set of changes creates or replaces, each with its ledger opened.
+/// The keys that a set of changes creates or replaces, each with its ledger, which records the SRTP
+/// and SRTCP indexes that the key has used.
 #[derive(Default)]
 pub(crate) struct ReadyKeys(Vec<(Name, Arc<PlacedKey>)>);
 
@@ -100,8 +101,8 @@ impl Planner {
         self.placed.calls.contains_key(name)
     }
 
-    /// Derives the keys in `changes` and opens their ledgers. This is the only step of planning
-    /// that can fail.
+    /// Derives the keys in `changes`, and opens their ledgers of used indexes. This is the only
+    /// step of planning that can fail.
     pub fn prepare(&self, changes: &[Change]) -> Result<ReadyKeys, StoreError> {
         let key = |change: &Change| match change {
             Change::Put(name, Object::Key(config)) => Some((name.clone(), srtp_key(config))),
@@ -114,7 +115,7 @@ impl Planner {
     }
 
     /// Turns changes into commands for the workers. `changes` must result in a valid catalog, and
-    /// `keys` must come from [`Self::prepare`] for the same changes.
+    /// `keys` must come from [`Self::prepare_keys`] for the same changes.
     pub fn plan(&mut self, timers: Option<Timers>, changes: &[Change], keys: ReadyKeys) -> Plan {
         let mut plan = self.plan_for_all_workers(|| timers.map(Command::SetTimers));
         // The keys are in the same order as the changes that put them.
@@ -148,7 +149,7 @@ impl Planner {
         plan
     }
 
-    /// Adds commands to a plan that open or close every port. A standby has all calls and routes,
+    /// Adds commands to `plan`, to open or close every port. A standby has all calls and routes,
     /// but keeps their ports closed.
     pub fn set_ports_open(&mut self, are_open: bool, plan: &mut Plan) {
         self.ports.set_open(are_open);
@@ -165,8 +166,8 @@ impl Planner {
         }
     }
 
-    /// Returns a plan that gives each worker the result of `command`. If that is `None`, the plan
-    /// is empty.
+    /// Returns a plan with one command for each worker, which `command` creates. If `command`
+    /// returns `None`, the plan is empty.
     pub fn plan_for_all_workers(&self, command: impl Fn() -> Option<Command>) -> Plan {
         Plan((0..self.workers).map(|_| command().into_iter().collect()).collect())
     }

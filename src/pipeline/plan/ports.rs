@@ -1,5 +1,5 @@
-//! Tracks the UDP ports, and the routes from them to the calls. A port has the same slot on every
-//! worker.
+//! Tracks the local UDP ports, and the routes that lead from each port to its calls. A port has the
+//! same slot on every worker.
 
 use super::{PortChange, RouteChange};
 use crate::collections::{Slot, SlotAllocator};
@@ -14,22 +14,24 @@ use std::net::SocketAddr;
 pub(crate) enum Sharing {
     /// A call accepts any sender, so a single worker must read the port.
     OneReader,
-    /// A call accepts several ports of its sender, so only the sender's address may select the
-    /// worker.
+    /// A call accepts datagrams from several source ports, so only the source address may select
+    /// the worker.
     ByAddress,
+    /// Each route is for one source address and port, so both may select the worker.
     ByAddressAndPort,
 }
 
 /// The information that the control thread needs about a port.
 pub(crate) struct PortUse {
     pub slot: Slot,
-    /// A serial number that changes if a single plan closes the port and reopens it.
+    /// A serial number that changes whenever the port is created again, even within one plan.
     pub serial: u32,
     /// The worker that reads the port, unless all workers do.
     pub reader: usize,
     pub sharing: Sharing,
-    /// Whether all workers should read the port. This requires at least as many routes as workers,
-    /// so it never takes more sockets than one port per call would.
+    /// Whether all workers should read the port. This is true if some route leads to a call on a
+    /// worker other than `reader`, and the port has at least as many routes as there are workers. A
+    /// socket per worker then takes no more sockets than a port per call would.
     pub needs_more_readers: bool,
 }
 
@@ -60,8 +62,8 @@ pub(super) struct Ports {
     last_serial: u32,
     sources: HashMap<SocketAddr, SourcePort>,
     source_slots: SlotAllocator,
-    /// Whether the ports are open. While they are not, the workers' devices are not notified of
-    /// port changes.
+    /// Whether the ports are open. While they are closed, the workers' network devices are not
+    /// notified of port changes.
     are_open: bool,
     changes: Vec<RouteChange>,
 }
@@ -120,7 +122,8 @@ impl Ports {
         if self.are_open == are_open {
             return;
         }
-        // `notify_devices` passes changes on only while this is true, so set it even when closing.
+        // `notify_devices` passes changes on only while `self.are_open` is true, so set that field
+        // even when closing.
         self.are_open = true;
         let mut ports: Vec<_> =
             self.ports.iter().map(|(address, port)| (port.slot, *address)).collect();
@@ -157,8 +160,8 @@ impl Ports {
         self.notify_devices(PortChange::Open { slot, address, for_floor, reader: reader as usize });
     }
 
-    /// Opens a call's ports and adds its routes. Returns the slots of its unicast source ports, for
-    /// media and for floor control.
+    /// Opens a call's ports and adds its routes. Returns the slots of the ports from which the call
+    /// sends unicast: first for media, and then for floor control.
     pub fn add_call(&mut self, config: &CallConfig, call: CallAddress) -> [Option<Slot>; 2] {
         for (field, address, from) in config.ports() {
             let for_floor = field == "floor_listen";
@@ -174,8 +177,8 @@ impl Ports {
         })
     }
 
-    /// Removes a call's routes. Its ports stay open until [`Self::release`], so that the call's
-    /// next version can keep them.
+    /// Removes a call's routes. Its ports stay open until [`Self::release`], so that a reconfigured
+    /// call can keep them.
     pub fn remove_routes(&mut self, config: &CallConfig, call: CallAddress) {
         for (field, address, from) in config.ports() {
             let Some(port) = self.ports.get_mut(&address) else { continue };
@@ -211,8 +214,8 @@ impl Ports {
         }
     }
 
-    /// Adds a reference to a port, and opens the port if it is new. The worker of the port's first
-    /// call reads it.
+    /// Adds a reference to a port, and opens the port if it is new. A new port is read by the
+    /// worker of `call`.
     fn acquire(&mut self, address: SocketAddr, call: CallAddress, for_floor: bool) -> &mut Port {
         if !self.ports.contains_key(&address) {
             self.last_serial = self.last_serial.wrapping_add(1);

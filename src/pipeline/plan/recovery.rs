@@ -1,8 +1,8 @@
 //! Turns the conversation log of the previous run into commands. Each log entry is passed to a
-//! worker once its call or bearer has been applied.
+//! worker as soon as its call or bearer has been applied.
 //!
-//! After a host crash, handsets may still be tuned to subchannels whose Maps the log has lost.
-//! Those subchannels are in *quarantine*, which keeps them from being reused for other groups.
+//! After a host crash, handsets may still be tuned to subchannels whose Maps the log has lost. Such
+//! subchannels are in *quarantine*, which keeps them from being reused for other groups.
 
 use crate::config::{Kind, Name};
 use crate::pipeline::{Command, Plan, Planner};
@@ -48,8 +48,8 @@ impl Recovery {
                 subchannels.end_quarantine();
             }
         }
-        // Also put each mapped conversation in the waiting queue, so that it continues even if its
-        // subchannel is unavailable.
+        // Also put each mapped conversation in the waiting queue, so that the conversation
+        // continues even if the saved subchannel is unavailable.
         let waiting = entries.iter().filter_map(|saved| match saved.clone() {
             Saved::Subchannel { conversation: Some(conversation), group, .. } => {
                 Some(Saved::OnUnicast { conversation, group, is_held: false })
@@ -57,7 +57,8 @@ impl Recovery {
             _ => None,
         });
         entries.extend(waiting.collect::<Vec<_>>());
-        // Conversations in forced unicast go first, and the others follow in their order of arrival.
+        // Conversations in forced unicast go first, and the others follow in their order of
+        // arrival, which `ticket` records.
         entries.sort_by_key(|saved| match saved {
             Saved::OnUnicast { is_held: true, .. } => 0,
             Saved::OnUnicast { conversation, .. }
@@ -82,7 +83,8 @@ impl Recovery {
         Self { entries, quarantines, is_starting: false }
     }
 
-    /// Returns the bearer of each Map or Unmap that still has to be sent.
+    /// Returns the bearer of each saved subchannel that has not been passed to a worker. Each such
+    /// subchannel still needs a Map or an Unmap.
     pub fn bearers_with_pending_messages(&self) -> impl Iterator<Item = &Name> {
         self.entries.iter().filter_map(|saved| match saved {
             Saved::Subchannel { bearer, .. } => Some(bearer),
@@ -90,8 +92,9 @@ impl Recovery {
         })
     }
 
-    /// Adds commands to `plan` for the saved entries whose call or bearer now exists. Returns log
-    /// entries that delete the saved conversations whose call no longer has that group ID or area.
+    /// Adds commands to `plan` for the saved entries whose call or bearer now exists. If a call no
+    /// longer has a saved conversation's group ID or area, the result includes a log entry that
+    /// deletes the conversation.
     pub fn add_commands(&mut self, planner: &Planner, plan: &mut Plan) -> Vec<LogEntry> {
         let mut bearers = BTreeMap::<Name, RecoveredBearer>::new();
         let mut removals = Vec::new();
@@ -102,8 +105,8 @@ impl Recovery {
             }
         }
         for name in &planner.new_bearers {
-            // If `entries` still has a reservation for the bearer, the loop below overwrites this
-            // quarantine with it.
+            // If `entries` still has a reservation for the bearer, the loop below replaces this
+            // quarantine with that reservation.
             if let Some(quarantine) = self.quarantines.get(name) {
                 bearers.entry(name.clone()).or_default().reservation = Some(quarantine.clone());
             }
@@ -153,8 +156,9 @@ impl Recovery {
         removals
     }
 
-    /// Discards the saved entries of objects that are no longer expected, and returns the log
-    /// entries that delete them.
+    /// Discards the saved entries of the calls and bearers for which `is_expected` is false, and
+    /// returns the log entries that delete them. A reservation with quarantined subchannels is
+    /// kept.
     pub fn discard_unexpected(
         &mut self,
         is_expected: impl Fn(Kind, &Name) -> bool,

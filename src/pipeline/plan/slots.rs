@@ -35,7 +35,8 @@ impl WorkerSlots {
     }
 }
 
-/// Reference-counted slots. A key keeps its slot for as long as it has a user.
+/// Reference-counted slots. A hash key, such as an area's name, keeps its slot until the last
+/// reference is released.
 pub(super) struct CountedSlots<K> {
     slots: WorkerSlots,
     /// Each key's slot and reference count.

@@ -1,9 +1,10 @@
 //! The work that a worker has accepted but not yet done, and the order in which it is done.
 //!
-//! A worker that keeps up handles each datagram as it reads it, and only the fan-out to members
-//! waits here. A worker that is behind reads ahead into [`UnhandledPackets`], so that it finds an
-//! emergency call's packets wherever they are in a socket's buffer. Work that waits too long is
-//! *shed*, which means dropped.
+//! A worker that keeps up handles each datagram on reading it, and only the *fan-out*, which is the
+//! sending of a packet to the members by unicast, waits here. A worker that is behind reads ahead
+//! into [`UnhandledPackets`], so that it finds an emergency call's packets wherever they are in a
+//! socket's buffer. Work that waits too long is *shed*, which means dropped. A call that sends much
+//! faster than speech and floor control need is *flooding*.
 
 mod overload;
 mod queues;
@@ -31,10 +32,12 @@ pub(super) const SPEECH_INTERVAL: Nanos = 4 * MILLISECOND;
 /// A call whose RTCP packets are closer together than this on average is flooding. The value is
 /// small because a server may send a duplicate of a floor message for each of thousands of members.
 const RTCP_INTERVAL: Nanos = 10 * MICROSECOND;
-/// How many waiting packets of one call are considered for the next step of its fan-out.
+/// How many of one call's waiting packets [`next_step`] chooses from, if the call is losing packets
+/// or is about to. Otherwise the oldest packet is always chosen.
 const MAX_INTERLEAVED: usize = 64;
 
-/// The kinds of waiting work, in the order in which they are done.
+/// The kinds of waiting work, in the order in which they are done. *Broadcast* work is to run the
+/// call stage or the area stage for a packet, and *unicast* work is a fan-out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Class {
     EmergencyBroadcast,
@@ -68,7 +71,8 @@ impl QueuedPacket {
 
 /// The pipeline stage that a queued packet is waiting for.
 pub(super) enum Stage {
-    /// The packet is waiting for the call stage. The [`Arrival`] has empty `bytes`.
+    /// The packet is waiting for the call stage. The payload is in [`QueuedPacket::bytes`], and the
+    /// [`Arrival`] has empty `bytes`.
     Call(CallAddress, Arrival<'static>),
     /// The packet has been through the call stage on another worker.
     Area { conversation: Slot, serial: u32, arrived: Nanos },
@@ -115,8 +119,8 @@ impl Scheduler {
         }
     }
 
-    /// Whether ordinary unicast has to wait for broadcast. Unicast does not wait for the packets of
-    /// a flooding call.
+    /// Whether the unicast of non-emergency calls has to wait for broadcast work. Unicast does not
+    /// wait for the packets of a flooding call.
     pub fn holds_back_unicast(&self) -> bool {
         self.broadcast.next_is_within_rate()
     }
@@ -141,7 +145,8 @@ impl Scheduler {
     }
 
     /// Returns true if a speech packet must be shed instead of being queued, because its call is
-    /// suspended after losing speech. This may extend the suspension.
+    /// suspended. A call is suspended for a short time after its speech has been shed, and this
+    /// check may extend that time.
     #[inline]
     pub(super) fn check_suspension(
         &mut self,
@@ -194,8 +199,8 @@ impl Scheduler {
         self.unicast.push(fan_out.job_info(), fan_out, &mut shed);
     }
 
-    /// Generates up to `limit` datagrams for the members of the call with the highest precedence.
-    /// Speech that arrived before `stale_before` is shed.
+    /// Generates up to `limit` unicast datagrams for the call that is served next. If that call's
+    /// oldest packet is speech that arrived before `stale_before`, sheds the packet instead.
     pub(super) fn continue_fan_out(
         &mut self,
         limit: usize,
@@ -204,15 +209,16 @@ impl Scheduler {
         counters: &mut Counters,
         events: &mut Events,
     ) {
-        let Some((jobs, is_losing)) = self.unicast.next_jobs() else { return };
-        let candidates = if is_losing { MAX_INTERLEAVED } else { 1 };
-        let Some((fan_out, members)) = next_step(jobs.take(candidates), limit, stale_before) else {
+        let Some((jobs, is_likely_to_shed)) = self.unicast.next_jobs() else { return };
+        let candidates = if is_likely_to_shed { MAX_INTERLEAVED } else { 1 };
+        let Some((fan_out, member_count)) = next_step(jobs.take(candidates), limit, stale_before)
+        else {
             if let Some(stale) = self.unicast.pop() {
                 shed_fan_out(&stale, &mut self.overload, counters);
             }
             return;
         };
-        fan_out.send_some(members, out, counters, events);
+        fan_out.send_some(member_count, out, counters, events);
         // A packet never overtakes an older one, so only the oldest can have finished.
         if fan_out.remaining() == 0 {
             self.unicast.pop();
@@ -244,8 +250,8 @@ impl Scheduler {
     }
 }
 
-/// Chooses which of a call's waiting packets to send next, and to how many members, so that it does
-/// not overtake an older packet. Returns `None` if the oldest packet is stale.
+/// Chooses which of a call's waiting packets to send next, and to how many members, so that no
+/// member gets a packet before an older one. Returns `None` if the oldest packet is stale.
 ///
 /// The first members get every packet before the next members get any. A call that is too large for
 /// the remaining capacity then still reaches some of its members without loss.
@@ -258,18 +264,18 @@ fn next_step<'a>(
     if chosen.is_stale(stale_before) {
         return None;
     }
-    let mut members = limit;
+    let mut member_count = limit;
     for later in oldest_first {
         if !later.may_interleave_with(chosen) {
             break;
         }
         // Let a later packet catch up with the members that the older packet has reached.
         if later.remaining() > chosen.remaining() {
-            members = limit.min(later.remaining() - chosen.remaining());
+            member_count = limit.min(later.remaining() - chosen.remaining());
             chosen = later;
         }
     }
-    Some((chosen, members))
+    Some((chosen, member_count))
 }
 
 fn shed_fan_out(fan_out: &FanOut, overload: &mut Overload, counters: &mut Counters) {

@@ -10,8 +10,8 @@ const ENDS_AFTER: Nanos = 500 * MILLISECOND;
 
 #[derive(Default)]
 pub(super) struct Overload {
-    /// The first call whose packets were shed since the last report, and whether they were
-    /// `broadcast` or `unicast`.
+    /// The first call whose packets were shed since [`Self::update`] last ran, and whether those
+    /// packets were `broadcast` or `unicast`.
     first_shed: Option<(Name, &'static str)>,
     /// When the overload ends unless more is shed. `None` if the worker is not overloaded.
     ends_at: Option<Nanos>,
@@ -30,6 +30,7 @@ impl Overload {
         self.first_shed.get_or_insert_with(|| (call.clone(), reason));
     }
 
+    /// Starts, extends or ends the overload, and generates an event for a start or an end.
     #[inline]
     pub fn report(&mut self, now: Nanos, worker: u32, events: &mut Events) {
         let event = |kind| Event { worker: Some(worker), ..Event::new(kind) };

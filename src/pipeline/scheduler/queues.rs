@@ -1,9 +1,13 @@
 //! One queue of waiting jobs per call, the order in which the queues are served, and the choice of
 //! jobs to shed (drop) when not all can be served.
 //!
-//! The queues are served in strict priority order, so whatever the worker's capacity is, the calls
-//! at the front lose nothing. A job that has waited too long is shed. A *job* is either a packet to
-//! handle or a packet's fan-out to members.
+//! A *job* is either a packet to handle or a packet's fan-out to members. It is either a *control
+//! message*, which is RTCP such as floor control, or speech. *Ordinary* speech is that of a call
+//! that is not an emergency.
+//!
+//! The queues are served in strict priority order, so a worker that lacks capacity sheds the jobs
+//! of the calls that are served last. A job is shed when it has waited too long, or when the queues
+//! reach their memory limit.
 
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::subchannel::{PreemptionPriority, Urgency};
@@ -12,18 +16,17 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
 
 /// Calls of equal priority are normally served oldest job first, which absorbs a short stall with
-/// the least delay. Once a job has waited this long, they are served oldest talk burst first, so
-/// that at least some bursts stay intact.
+/// the least delay. Once a job has waited this long, the calls are served oldest talk burst first,
+/// so that at least some bursts stay intact.
 pub(super) const BEHIND_AFTER: Nanos = 100 * MILLISECOND;
 /// A call whose oldest job has waited this long is not expected to catch up.
 const TOO_SLOW_AFTER: Nanos = 200 * MILLISECOND;
 /// How long ordinary speech may wait before it is shed.
 const SPEECH_TIMEOUT: Nanos = 400 * MILLISECOND;
-/// How long speech may wait in a talk burst that has already lost speech. It is short so that the
-/// burst resumes with little delay.
+/// How long speech may wait in a talk burst that has already lost speech. The timeout is short so
+/// that the burst resumes with little delay.
 const AFTER_LOSS_TIMEOUT: Nanos = 100 * MILLISECOND;
-/// How long an emergency call's job, a floor control message, or the speech ahead of such a message
-/// may wait.
+/// How long jobs may wait in an emergency call's queue, or in a queue that holds a control message.
 const URGENT_TIMEOUT: Nanos = 800 * MILLISECOND;
 /// A talk burst has ended after this much silence. AMR sends comfort noise every 160 ms.
 pub(super) const BURST_ENDS_AFTER: Nanos = 500 * MILLISECOND;
@@ -56,16 +59,18 @@ pub(crate) struct JobInfo {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Precedence {
     pub is_emergency: bool,
-    /// Whether the queue holds a floor control message. The speech ahead of that message gets the
-    /// same precedence, because the message must not overtake it.
+    /// Whether the queue holds a control message that is not part of a flood. The speech ahead of
+    /// that message gets the same precedence, because the message must not overtake it.
     has_control: bool,
     preemption_priority: PreemptionPriority,
     /// Whether the call is not flooding.
     pub is_within_rate: bool,
-    /// Whether the current talk burst has lost nothing. Without this criterion, every talk burst
-    /// would lose its start, and would be the oldest only near its end.
+    /// Whether the current talk burst has lost nothing. Without this criterion, a talk burst would
+    /// become the oldest, and so be served, only near its end, and every talk burst would lose its
+    /// start.
     is_intact: bool,
-    /// When the oldest job was created, or when the talk burst began. See [`BEHIND_AFTER`].
+    /// When the oldest job was created or, while the worker is behind, when the talk burst began.
+    /// See [`BEHIND_AFTER`].
     since: Reverse<Nanos>,
     /// Identifies the queue, and breaks ties.
     serial: Reverse<u32>,
@@ -81,13 +86,15 @@ impl Precedence {
 pub(super) struct WaitingJob<J> {
     pub job: J,
     made_at: Nanos,
+    /// The job's estimated memory in bytes, including its place in the queue.
     octets: u32,
     is_emergency: bool,
     is_control: bool,
+    /// Whether the call was flooding when the job was added.
     is_flood: bool,
 }
 
-/// How many of a queue's jobs have each property.
+/// How many of a queue's jobs have each property, and the jobs' total memory in bytes.
 #[derive(Default)]
 struct Totals {
     emergencies: i32,
@@ -104,7 +111,8 @@ struct Queue<J> {
     preemption_priority: PreemptionPriority,
     burst_start: Nanos,
     last_job_at: Nanos,
-    /// When the jobs so far would have finished arriving, had they been spaced at their interval.
+    /// When the last job would have finished arriving if all jobs had been spaced at
+    /// [`JobInfo::interval`]. The call is flooding if this is too far in the future.
     paced_until: Nanos,
     /// Whether nothing has been shed from the current talk burst.
     is_intact: bool,
@@ -199,7 +207,7 @@ impl<J> Queue<J> {
         }
     }
 
-    /// Returns `None` if the queue is empty.
+    /// Returns the queue's position in the order of service, or `None` if the queue is empty.
     fn precedence(&self, serial: u32, is_behind: bool) -> Option<Precedence> {
         let first = self.jobs.front()?;
         Some(Precedence {
@@ -282,12 +290,12 @@ impl<J> Queues<J> {
     }
 
     /// Whether the call's next speech packet may wait in the shared FIFO instead of in its own
-    /// queue. Its talk burst must be intact, and all jobs in its own queue must be served before
-    /// ordinary speech.
+    /// queue. The call's talk burst must be intact, and any jobs still in the call's own queue must
+    /// be served before ordinary speech, so that the packet cannot overtake them.
     pub fn may_use_shared_fifo(&self, serial: u32, now: Nanos) -> bool {
         self.queues.get(&serial).is_none_or(|queue| {
             let starts_burst = now >= queue.last_job_at + BURST_ENDS_AFTER;
-            // A control message at the back gives its precedence to every job ahead of it.
+            // If the last job is a control message, all jobs in the queue have that precedence.
             (queue.is_intact || starts_burst)
                 && queue.jobs.back().is_none_or(|last| last.is_control && !last.is_flood)
         })
@@ -316,13 +324,13 @@ impl<J> Queues<J> {
         }
     }
 
-    /// Returns the jobs of the queue that is served next, oldest first, and whether some of them
-    /// are likely to be shed.
+    /// Returns the jobs of the queue that is served next, oldest first, and whether some of those
+    /// jobs are likely to be shed.
     pub fn next_jobs(&mut self) -> Option<(impl Iterator<Item = &mut J>, bool)> {
         let Reverse(serial) = self.next_precedence()?.serial;
         let queue = self.queues.get_mut(&serial)?;
-        let is_losing = queue.is_too_slow || !queue.is_intact;
-        Some((queue.jobs.iter_mut().map(|waiting| &mut waiting.job), is_losing))
+        let is_likely_to_shed = queue.is_too_slow || !queue.is_intact;
+        Some((queue.jobs.iter_mut().map(|waiting| &mut waiting.job), is_likely_to_shed))
     }
 
     /// Takes the oldest job of the queue that is served next.
@@ -339,7 +347,8 @@ impl<J> Queues<J> {
         }
     }
 
-    /// Sheds the jobs that have waited too long. Call this in every round.
+    /// Sheds the jobs that have waited too long. Call this in every pass of the worker's event
+    /// loop.
     #[inline]
     pub fn sweep(&mut self, now: Nanos, shed: &mut impl FnMut(J)) {
         let interval = if self.is_empty() { SECOND } else { SWEEP_INTERVAL };

@@ -1,12 +1,13 @@
 //! The packets that a worker has read but not yet handled.
 //!
-//! A queue per call costs several cache misses per packet. If every packet had that cost, a busy
-//! worker that fell behind once would never catch up. So ordinary speech waits in one shared FIFO
-//! per pre-emption priority. A call moves to its own queue in [`Queues`] only when it has to
-//! overtake the other calls or fall behind them.
-//!
 //! A *source* is what packets are queued for: either a call, or a conversation whose packets come
-//! from another worker. To *shed* a packet is to drop it because of overload.
+//! from another worker. It is not an RTP source. *Ordinary speech* is the RTP of a call that is not
+//! an emergency. To *shed* a packet is to drop it because of overload.
+//!
+//! A queue per source costs several cache misses per packet. If every packet had that cost, a busy
+//! worker that fell behind once would never catch up. So ordinary speech waits in one shared FIFO
+//! per pre-emption priority. A source moves to its own queue in [`Queues`] only when it has to
+//! overtake the other sources or fall behind them, or when its packets do not fit in the FIFO.
 
 use super::queues::{BEHIND_AFTER, BURST_ENDS_AFTER, JobInfo, Queues};
 use super::{QueuedPacket, SPEECH_INTERVAL, Stage};
@@ -18,16 +19,16 @@ use std::collections::VecDeque;
 
 /// A source with more packets than this in a shared FIFO is flooding, and moves to its own queue.
 const MAX_FIFO_PACKETS_PER_SOURCE: usize = (BEHIND_AFTER / SPEECH_INTERVAL) as usize;
-/// The maximum number of packets in all shared FIFOs. Together with [`MAX_FIFO_PACKET_LEN`], it
-/// bounds their memory to about 24 MiB.
+/// The maximum number of packets in all shared FIFOs. Together with [`MAX_FIFO_PACKET_LEN`], this
+/// bounds the FIFOs' memory to about 24 MiB.
 const MAX_PACKETS_IN_FIFOS: usize = 32_768;
 /// A packet of more bytes than this goes to its source's own queue.
 const MAX_FIFO_PACKET_LEN: usize = 512;
-/// After a call's speech has been shed, the call is suspended for this long: its further speech is
-/// shed on arrival.
+/// After a source's speech has been shed, the source is suspended for this long: its further speech
+/// is shed on arrival.
 const SUSPENDED_FOR: Nanos = 300 * MILLISECOND;
-/// A call's suspension is extended if, when it expires, at least this many calls have packets in
-/// their own queues.
+/// An expired suspension is extended if at least this many sources have packets in their own
+/// queues.
 const MAX_WAITING_CALLS: usize = 64;
 
 /// One position in a shared FIFO.
@@ -107,15 +108,16 @@ impl UnhandledPackets {
         self.queues.next_precedence().is_some_and(|next| next.is_emergency)
     }
 
-    /// Whether there is a next packet, and it belongs to a call that is not flooding.
+    /// Whether a packet is waiting, and the one to be served next belongs to a source that is not
+    /// flooding.
     pub fn next_is_within_rate(&self) -> bool {
         self.next_fifo().is_some()
             || self.queues.next_precedence().is_some_and(|next| next.is_within_rate)
     }
 
     /// Returns true if a speech packet must be shed instead of being queued, because its source is
-    /// suspended. Extends an expired suspension if too many calls are still waiting. Call this
-    /// before [`Self::push`].
+    /// suspended. Extends an expired suspension if too many sources still have packets in their own
+    /// queues. Call this before [`Self::push`].
     #[inline]
     pub fn check_suspension(
         &mut self,
@@ -153,7 +155,8 @@ impl UnhandledPackets {
             self.sources.resize(index + 1, Source::default());
         }
         if self.sources[index].serial != job_info.serial {
-            // The slot has been reused, and its previous user may still have packets waiting.
+            // The slot has been reused, and its previous call or conversation may still have
+            // packets waiting.
             self.move_to_own_queue(index);
             self.sources[index] = Source { serial: job_info.serial, ..Source::default() };
         }
@@ -169,8 +172,8 @@ impl UnhandledPackets {
         let fits_fifo = usize::from(source.packets_in_fifo) < MAX_FIFO_PACKETS_PER_SOURCE
             && packet.bytes.len() <= MAX_FIFO_PACKET_LEN
             && self.packets_in_fifos < MAX_PACKETS_IN_FIFOS;
-        let must_yield = is_overloaded && (starts_burst || source.has_lost_speech);
-        let suits_fifo = is_ordinary && fits_fifo && !must_yield;
+        let must_wait_for_intact_bursts = is_overloaded && (starts_burst || source.has_lost_speech);
+        let suits_fifo = is_ordinary && fits_fifo && !must_wait_for_intact_bursts;
         // The packet must not overtake the packets that are already in the source's own queue.
         if suits_fifo
             && (!source.uses_own_queue || self.queues.may_use_shared_fifo(job_info.serial, now))
@@ -284,18 +287,18 @@ impl UnhandledPackets {
 
     #[inline]
     pub fn prefetch_for_call(&self, call: Slot) {
-        // This is the index that `source_index` gives a call.
+        // This is the index that `source_index` returns for a call.
         if let Some(source) = self.sources.get(2 * call as usize) {
             prefetch(source, 1);
         }
     }
 
-    /// Sheds the packets that have waited too long. Call this in every round, and then drain
-    /// [`Self::shed`].
+    /// Sheds the packets that have waited too long. Call this in every pass of the worker's event
+    /// loop, and then drain [`Self::shed`].
     #[inline]
     pub fn sweep(&mut self, now: Nanos) {
-        // Move calls with overdue packets to their own queues, until the FIFO keeps up with the
-        // remaining calls.
+        // Move each source that has an overdue packet to its own queue, so that the FIFO can keep
+        // up with the remaining sources.
         for index in 0..self.fifos.len() {
             while let Some(Entry { packet: Some(first), made_at, .. }) =
                 self.fifos[index].entries.front()

@@ -7,7 +7,7 @@ use crate::pipeline::call::Call;
 use crate::pipeline::{Command, Output, RouteChange};
 
 impl Shard {
-    /// Applies one command. Call [`Self::handle_timeout`] after the last command of a batch.
+    /// Applies one command. Call [`Self::handle_timeout`] after the last command of a plan.
     pub fn apply(&mut self, now: Nanos, command: Command, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         let broadcaster = &mut broadcaster;

@@ -11,13 +11,14 @@ use crate::pipeline::{Loss, Output};
 pub(crate) enum Feedback {
     /// Datagrams for the bearer were not sent.
     Lost(Slot, Loss, usize),
+    /// Unicast datagrams were not sent.
     UnicastLost(usize),
     /// Datagrams for the bearer were sent, but the network reported them as undeliverable.
     Bounced(Slot, usize),
     /// The bearer's BM-SC is unreachable, for the given reason.
     Unreachable(Slot, &'static str),
     Reachable(Slot),
-    /// The bearer has nothing to send, so it needs a probe datagram to find out whether its BM-SC
+    /// The bearer has nothing to send, so a probe datagram is needed to find out whether the BM-SC
     /// is reachable again.
     NeedsProbe(Slot),
 }

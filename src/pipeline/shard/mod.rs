@@ -1,5 +1,5 @@
-//! A shard is the part of the pipeline that one worker owns: its calls and its areas. Packets enter
-//! through the `receive` module.
+//! A shard is the part of the pipeline that one worker owns: the call stage of some calls, and the
+//! area stage of some areas. Packets enter through the `receive` module.
 
 mod commands;
 mod feedback;
@@ -48,8 +48,8 @@ pub(crate) struct Shard {
     /// Once the output holds this many datagrams, further packets are queued instead of being
     /// handled immediately.
     pub direct_limit: usize,
-    /// A packet that arrived before this time shows that the worker is behind, so it is queued
-    /// instead of being handled immediately.
+    /// A packet that arrived before this time shows that the worker is behind, so the packet is
+    /// queued instead of being handled immediately.
     pub late_before: Nanos,
     /// If this is `None`, as in the library, all work is done immediately and nothing is shed.
     scheduler: Option<Scheduler>,
@@ -108,7 +108,8 @@ impl Shard {
 
     /// Starts generating entries for the conversation log. From then on, call
     /// [`Self::expire_recovery_records`] once per second. `quarantine_until` is when the quarantine
-    /// after a host crash expires. `has_run_before` says whether handsets may still have ROHC
+    /// after a host crash expires. The quarantine keeps subchannels that handsets may still be
+    /// tuned to from being reused. `has_run_before` says whether handsets may still have ROHC
     /// contexts from an earlier run.
     pub fn enable_recovery(&mut self, quarantine_until: Nanos, has_run_before: bool) {
         self.areas.has_run_before |= has_run_before;
@@ -122,8 +123,8 @@ impl Shard {
     }
 
     /// Calls `log` with the new entries for the conversation log, if there are any. Call this
-    /// before sending the output. `log` returns their position in the log, or `None` if it has
-    /// discarded them.
+    /// before sending the output. `log` returns the entries' position in the log, or `None` if it
+    /// has discarded the entries.
     #[inline]
     pub fn write_log(&mut self, log: impl FnOnce(Vec<LogEntry>) -> Option<LogPosition>) {
         if let Some(entries) = self.control.take_log_entries() {
@@ -171,7 +172,8 @@ impl Shard {
         self.areas.tunnels.get(bearer)?.setup.config.tunnel()
     }
 
-    /// Returns and resets the counts of packets that were not broadcast.
+    /// Returns the counts of packets that were not broadcast since this method was last called. The
+    /// totals in the status are not reset.
     pub fn take_broadcast_drops(&mut self) -> Vec<BroadcastDrop> {
         self.areas.drops.take_recent()
     }
@@ -190,6 +192,8 @@ impl Shard {
         CallStatus { conversations, ..stage.unwrap_or_default() }
     }
 
+    /// Returns this worker's part of the status. `with_conversations` says whether to list the
+    /// conversations that are not idle.
     pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
         let mut status = self.counters.to_status();
         status.conversations_waiting = self.control.waiting_count();

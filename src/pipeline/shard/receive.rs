@@ -48,9 +48,9 @@ impl Shard {
         self.receive_for_call(call.map_or(NO_CALL, |call| call.slot), now, arrival, out)
     }
 
-    /// Handles datagrams from the start of `arrivals`, and returns how many it consumed. A datagram
-    /// for another worker's call is put in the outbox. It stops after [`BATCH`] datagrams, or
-    /// earlier if `out` is full.
+    /// Handles the first datagrams in `arrivals`, and returns how many were consumed. Stops after
+    /// [`BATCH`] datagrams, or earlier if `out` is full. A datagram for another worker's call is
+    /// put in the outbox.
     pub fn receive_some(&mut self, now: Nanos, arrivals: &[Arrival], out: &mut Output) -> usize {
         for arrival in arrivals.iter().take(BATCH) {
             self.routes.prefetch(arrival.port);
@@ -82,11 +82,11 @@ impl Shard {
         self.receive_batch(now, &calls, &arrivals, out)
     }
 
-    /// Prefetches the state of upcoming packets. A call's state has left the cache by the time its
-    /// next packet arrives, and each load depends on the previous one. So each load is started a
-    /// few packets ahead, and completes while other packets are encrypted. `call_at(step)` returns
-    /// the call of the packet that is at that prefetch step. Step 0 is the furthest from being
-    /// handled.
+    /// Prefetches the state of upcoming packets. A call's state has usually left the cache by the
+    /// time its next packet arrives, and each memory load needs an address from the previous one.
+    /// So each memory load is started a few packets ahead, and completes while other packets are
+    /// encrypted. `call_at(step)` returns the call of the packet that is at that prefetch step.
+    /// Step 0 is the furthest from being handled.
     #[inline(always)]
     pub(super) fn prefetch_for_handling(
         &self,
@@ -131,9 +131,9 @@ impl Shard {
         }
     }
 
-    /// Handles, queues or forwards each datagram. `calls` has the call of each of the first
-    /// `arrivals`. Returns how many datagrams it consumed, which is fewer than `calls` if `out`
-    /// fills up.
+    /// Handles each datagram, queues it, or forwards it to another worker. `calls[n]` is the call
+    /// of `arrivals[n]`, and any further arrivals are ignored. Returns how many datagrams were
+    /// consumed, which is fewer than `calls.len()` if `out` fills up.
     fn receive_batch(
         &mut self,
         now: Nanos,
@@ -179,7 +179,7 @@ impl Shard {
     }
 
     /// Queues a datagram for the worker that owns its call. That worker counts the datagram, unless
-    /// the batch is full and it is dropped here.
+    /// the cross-worker batch is full and the datagram is dropped here.
     fn forward_to_worker(&mut self, call: CallAddress, arrival: &Arrival) {
         let is_queued = self.outbox[call.worker as usize].push_datagram(call, arrival);
         if !is_queued {
@@ -222,8 +222,9 @@ impl Shard {
         verdict
     }
 
-    /// Processes everything in a batch from another worker except its datagrams. It queues the
-    /// fan-outs, and either runs the area stage for the packets or queues them.
+    /// Queues the fan-outs in a batch from another worker, and either runs the area stage for the
+    /// batch's packets or queues them. The batch's datagrams, which still need the call stage, are
+    /// left to [`Self::receive_cross_worker_datagrams`].
     pub fn receive_cross_worker_packets(
         &mut self,
         now: Nanos,
@@ -271,8 +272,8 @@ impl Shard {
             return;
         }
         let verdict = delivery.broadcaster.process(delivery.control, packet.conversation, input);
-        // Count only the losses that are counted nowhere else. The bearer counts the packets that
-        // it rejects, and the call stage counts the drops that it could predict from the state.
+        // Count only the losses that are counted nowhere else. The tunnel counts refused packets,
+        // and the call stage counts the drops that were predictable from the conversation's state.
         let is_uncounted_loss = match verdict {
             Err(DropReason::NoProcedure) => true,
             Err(DropReason::NoSubchannel) => !matches!(state_before, State::Waiting | State::Held),

@@ -1,6 +1,6 @@
 //! The state that the shards have built up from packets, for transfer to the new process in a
-//! take-over. It is keyed by name, so the new process may have a different configuration and number
-//! of workers.
+//! take-over. The state is keyed by call and bearer names, so the new process may have a different
+//! configuration and number of workers.
 //!
 //! The JSON form of these types, and of every type that they contain, is part of the versioned
 //! take-over protocol.
@@ -47,8 +47,8 @@ impl Shard {
     }
 
     /// Restores this shard's part of a snapshot. The shard must not have received any packet yet.
-    /// Messages are sent only where a changed configuration requires them. Returns the active
-    /// bearers whose BM-SC was unreachable.
+    /// Subchannel control messages are sent only where a changed configuration requires them.
+    /// Returns the active bearers whose BM-SC was unreachable.
     pub fn restore(&mut self, now: Nanos, from: &Snapshot, out: &mut Output) -> Vec<Slot> {
         for (_, call) in self.calls.iter_mut() {
             if let Some(snapshot) = from.calls.get(&call.details.name) {

@@ -13,8 +13,8 @@ use crate::wire::rtp;
 use smallvec::SmallVec;
 
 impl Shard {
-    /// Enables the scheduler. From then on, work may wait in queues, and the caller must run it
-    /// with [`Self::serve`].
+    /// Enables the scheduler. From then on, work may wait in queues, and the caller must run that
+    /// work with [`Self::serve`].
     pub fn start_scheduling(&mut self) {
         self.scheduler = Some(Scheduler::default());
     }
@@ -29,7 +29,8 @@ impl Shard {
         self.scheduler.as_ref().is_some_and(|scheduler| scheduler.has_waiting(class))
     }
 
-    /// Whether ordinary unicast has to wait for broadcast.
+    /// Whether the unicast of non-emergency calls has to wait for packets that have not been
+    /// broadcast yet.
     pub fn holds_back_unicast(&self) -> bool {
         self.scheduler.as_ref().is_some_and(Scheduler::holds_back_unicast)
     }
@@ -41,8 +42,8 @@ impl Shard {
     }
 
     /// Runs waiting work of one class, until `out` is full or about `limit` datagrams have been
-    /// generated. Returns the number generated, where a packet that produces no datagram counts as
-    /// one.
+    /// generated. Returns the number of datagrams generated, plus one for each step that generated
+    /// none.
     pub fn serve(&mut self, now: Nanos, class: Class, limit: usize, out: &mut Output) -> usize {
         let mut done = 0;
         while done < limit
@@ -87,8 +88,8 @@ impl Shard {
         })
     }
 
-    /// Records `port` as an emergency port if the call in `slot` is an emergency. Call this after
-    /// handling a datagram without queueing it.
+    /// Records `port` for [`Self::take_emergency_ports`] if the call in `slot` is an emergency.
+    /// Call this after handling a datagram without queueing it.
     #[inline]
     pub(super) fn record_if_emergency(&mut self, slot: Slot, port: Slot) {
         if self.calls.get(slot).is_some_and(Call::last_floor_was_emergency)
@@ -132,8 +133,8 @@ impl Shard {
         self.drain_shed_packets();
     }
 
-    /// Handles a packet from the queue. Its call or conversation may have been removed since it was
-    /// queued.
+    /// Handles a packet from the queue. The call or conversation may have been removed while the
+    /// packet was waiting.
     fn handle_queued_packet(&mut self, now: Nanos, packet: &QueuedPacket, out: &mut Output) {
         let bytes = &packet.bytes[..];
         let is_control = rtp::is_rtcp(bytes);
@@ -166,6 +167,8 @@ impl Shard {
         }
     }
 
+    /// Sheds the work that has waited too long, and generates an event if an overload starts or
+    /// ends.
     pub(super) fn shed_overdue(&mut self, now: Nanos) {
         if let Some(scheduler) = &mut self.scheduler {
             scheduler.sweep(now, &mut self.counters);

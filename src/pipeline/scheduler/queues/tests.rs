@@ -16,12 +16,13 @@ fn speech(serial: u32, made_at: Nanos) -> JobInfo {
     }
 }
 
+/// Describes a speech job with the given pre-emption priority, created at time zero.
 fn with_priority(serial: u32, urgency: Urgency, priority: u8) -> JobInfo {
     JobInfo { preemption_priority: PreemptionPriority { urgency, priority }, ..speech(serial, 0) }
 }
 
 #[test]
-fn emergencies_are_served_first_then_control_messages_then_higher_priorities() {
+fn emergencies_go_first_then_control_messages_with_the_speech_ahead_of_them_then_by_priority() {
     let mut queues = Queues::default();
     for (job_info, job) in [
         (with_priority(1, Urgency::Normal, 0), "low"),
@@ -58,11 +59,12 @@ fn a_top_priority_flood_stays_within_the_memory_limit_and_only_its_own_jobs_are_
         queues.push(flood, 2, &mut |job| shed.push(job));
         assert!(queues.order.octets <= MAX_OCTETS as isize);
     }
-    assert!(shed.len() > 1400 && !shed.contains(&1));
+    assert!(shed.len() > 1400, "only {} jobs were shed", shed.len());
+    assert!(!shed.contains(&1), "the ordinary call's job was shed");
 }
 
 #[test]
-fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
+fn the_jobs_of_each_call_are_served_or_shed_exactly_once_and_oldest_first_and_no_memory_leaks() {
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
         // The seed also sets the speed of the worker and the size of the jobs, to vary the load.
@@ -72,10 +74,10 @@ fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
         let mut queues = Queues::<(usize, u32)>::default();
         let mut pushed = [0; 20];
         // How many jobs of each call have been either served or shed.
-        let mut ended = [0; 20];
-        let mut check_order = |(call, number): (usize, u32)| {
-            assert_eq!(number, ended[call], "seed {seed}");
-            ended[call] += 1;
+        let mut served_or_shed = [0; 20];
+        let mut count_and_check_fifo = |(call, number): (usize, u32)| {
+            assert_eq!(number, served_or_shed[call], "seed {seed}");
+            served_or_shed[call] += 1;
         };
         let mut now = 0;
         for _ in 0..300 {
@@ -90,21 +92,23 @@ fn each_job_is_served_or_shed_exactly_once_in_call_order_and_nothing_leaks() {
                     octets: random.usize(..max_job_octets + 1),
                     ..with_priority(call as u32, urgency, call as u8 % 3)
                 };
-                queues.push(job_info, (call, pushed[call]), &mut check_order);
+                queues.push(job_info, (call, pushed[call]), &mut count_and_check_fifo);
                 pushed[call] += 1;
             }
             for _ in 0..random.u64(..max_served_per_round + 1) {
                 if let Some(job) = queues.pop() {
-                    check_order(job);
+                    count_and_check_fifo(job);
                 }
             }
-            queues.sweep(now, &mut check_order);
+            queues.sweep(now, &mut count_and_check_fifo);
         }
         // Shed whatever is still waiting, and then let the empty queues be removed.
-        queues.sweep(now + SECOND, &mut check_order);
-        queues.sweep(now + 3 * SECOND, &mut check_order);
-        assert_eq!(ended, pushed, "seed {seed}");
-        assert!(queues.is_empty() && queues.queues.is_empty() && !queues.order.is_behind);
+        queues.sweep(now + SECOND, &mut count_and_check_fifo);
+        queues.sweep(now + 3 * SECOND, &mut count_and_check_fifo);
+        assert_eq!(served_or_shed, pushed, "seed {seed}");
+        assert!(queues.is_empty(), "seed {seed}: jobs are still waiting");
+        assert!(queues.queues.is_empty(), "seed {seed}: an empty queue was not removed");
+        assert!(!queues.order.is_behind, "seed {seed}: the worker still counts as behind");
         assert_eq!(queues.order.octets, 0);
     }
 }

@@ -3,7 +3,7 @@ use smallvec::SmallVec;
 
 /// The interval between a talker's speech packets.
 const FRAME: Nanos = 20 * MILLISECOND;
-/// Calls whose serial numbers differ by a multiple of this use the same slot.
+/// Two calls use the same slot if their serial numbers differ by a multiple of this number.
 const SLOTS: u32 = 100;
 const EMERGENCY: PreemptionPriority =
     PreemptionPriority { urgency: Urgency::Emergency, priority: 0 };
@@ -52,7 +52,7 @@ fn id_of(packet: &QueuedPacket) -> PacketId {
     }
 }
 
-/// Queues a packet as a shard does, which means shedding it if it is speech of a suspended call.
+/// Queues a packet as a shard does: speech of a suspended call is shed instead.
 fn push(
     unhandled: &mut UnhandledPackets,
     now: Nanos,
@@ -78,7 +78,7 @@ fn drain(unhandled: &mut UnhandledPackets) -> Vec<PacketId> {
 }
 
 #[test]
-fn a_control_message_promotes_the_speech_before_it_but_not_the_speech_after_it() {
+fn a_control_message_promotes_the_earlier_speech_of_its_call_but_not_the_later_speech() {
     let mut unhandled = UnhandledPackets::default();
     for (packet_id, kind, priority) in [
         (id(1, 0), Kind::Speech, normal(0)),
@@ -146,7 +146,7 @@ fn simulate_worker(frames: u64, capacity: impl Fn(u64) -> usize) -> Outcome {
 }
 
 #[test]
-fn a_nearly_full_worker_catches_up_after_a_pause_without_a_queue_for_any_call() {
+fn a_worker_near_its_capacity_catches_up_after_a_pause_using_only_the_shared_fifo() {
     let paused_frames = 10..14;
     let outcome = simulate_worker(200, |frame| if paused_frames.contains(&frame) { 0 } else { 95 });
     assert_eq!(outcome.handled, [200; TALKING_CALLS]);
@@ -163,7 +163,7 @@ fn under_overload_most_calls_lose_nothing_and_at_most_half_get_their_own_queue()
 }
 
 #[test]
-fn each_packet_is_handled_or_shed_exactly_once_and_each_call_stays_in_order() {
+fn each_packet_is_handled_or_shed_exactly_once_and_no_packet_overtakes_one_of_the_same_call() {
     for seed in 0..60 {
         let mut random = fastrand::Rng::with_seed(seed);
         // The seed also sets the speed of the worker, so that the runs range from a stalled worker
@@ -209,6 +209,7 @@ fn each_packet_is_handled_or_shed_exactly_once_and_each_call_stays_in_order() {
         unhandled.sweep(now + SECOND);
         unhandled.sweep(now + 3 * SECOND);
         assert_eq!(handled + unhandled.shed.len() as u64, pushed, "seed {seed}");
-        assert!(unhandled.is_empty() && unhandled.fifos.is_empty());
+        assert!(unhandled.is_empty(), "seed {seed}: packets are still waiting");
+        assert!(unhandled.fifos.is_empty(), "seed {seed}: an empty FIFO was not removed");
     }
 }
