@@ -1,13 +1,13 @@
-//! Applies a handset's report to a member's listening status. If the result is uncertain, the member gets unicast: at
-//! worst, the handset then receives the speech twice.
+//! Applies a handset's listening report to a member's listening status. If the result is uncertain, the member gets
+//! unicast: at worst, the handset then receives the speech twice.
 
 use super::Report;
 use super::report::ReportedListening;
 use crate::config::{BearerConfig, Hex, MemberConfig, Tmgis, limits};
 use serde::{Deserialize, Serialize};
 
-/// Whether two TMGIs name the same bearer. A TMGI of three octets omits the PLMN ID, so only its service ID is
-/// compared.
+/// Whether two TMGIs name the same bearer. A TMGI of three octets omits the PLMN ID, so if either TMGI is that short,
+/// only the service IDs are compared.
 fn are_same(one: &[u8], other: &[u8]) -> bool {
     one == other || ([one.len(), other.len()].contains(&3) && one.get(..3) == other.get(..3))
 }
@@ -21,13 +21,13 @@ fn is_known(tmgi: &Hex, bearers: &[&BearerConfig]) -> bool {
     bearers.iter().any(|bearer| are_same(&tmgi.0, bearer.tmgi()))
 }
 
-/// Whether the bearer is in the member's area. A member without an area may be within reach of any bearer.
+/// Whether the bearer is within reach of the member: the bearer is in the member's area, or the member has no area.
 fn is_within_reach(bearer: &BearerConfig, member: &MemberConfig) -> bool {
     member.area.as_ref().is_none_or(|area| *area == bearer.area)
 }
 
-/// Returns the TMGIs of the active bearers that satisfy `is_wanted`. Each is in the bearer's own form, even if a report
-/// omitted its PLMN ID.
+/// Returns the TMGIs of the active bearers that satisfy `is_wanted`. Each TMGI is copied from the bearer, so it keeps
+/// any PLMN ID that a listening report omitted.
 fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool) -> Vec<Hex> {
     let wanted = bearers.iter().filter(|bearer| bearer.is_active() && is_wanted(bearer));
     let mut tmgis: Vec<_> = wanted.map(|bearer| Hex(bearer.tmgi().into())).collect();
@@ -37,7 +37,7 @@ fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool
 }
 
 impl Report {
-    /// Whether the report affects all of the user's calls, and not only the call that it was sent for.
+    /// Whether the listening report affects all of the user's calls, and not only the call for which it was sent.
     pub fn covers_all_calls(&self) -> bool {
         let has_stopped_listening_to_bearers = self
             .listening
@@ -48,7 +48,8 @@ impl Report {
             || has_stopped_listening_to_bearers
     }
 
-    /// Whether the report says that the handset listens to the call, but names none of the call's `bearers`.
+    /// Whether the listening report says that the handset listens to the call, but names none of the call's active
+    /// `bearers`.
     pub fn names_no_bearer_of(&self, bearers: &[&BearerConfig]) -> bool {
         self.listening.as_ref().is_some_and(|status| {
             let named = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
@@ -56,7 +57,7 @@ impl Report {
         })
     }
 
-    /// Returns the member's listening status after this report. `bearers` are those of the member's call.
+    /// Returns the member's listening status after this report. `bearers` are the bearers of the member's call.
     /// `is_for_this_call` is true if the report was sent for that call, and false for another call of the same user.
     pub fn apply(
         &self,
@@ -71,7 +72,8 @@ impl Report {
             true => member.tmgis.to_vec(),
             false => vec![],
         };
-        // The TMGIs that the handset listens to, and those on which it is suspended, as the report changes them.
+        // The code below applies the report to these two lists: the TMGIs that the handset listens to, and the TMGIs
+        // whose bearers are suspended.
         let mut listened = listened_before.clone();
         let mut suspended = member.suspended_tmgis.to_vec();
         // Whether this report states which bearers the handset receives the call on.
@@ -116,7 +118,7 @@ impl Report {
         let is_listened_to_in_area = |bearer: &&BearerConfig| {
             is_within_reach(bearer, member) && is_among(&listened, bearer.tmgi())
         };
-        // The member loses its area if the handset listens only to bearers outside that area.
+        // The member's `area` is removed if the handset listens only to bearers outside that area.
         let has_area = member.area.is_some()
             && (listened.is_empty() || bearers.iter().any(is_listened_to_in_area));
         ListeningStatus {
@@ -128,8 +130,9 @@ impl Report {
     }
 
     /// Returns the TMGIs that a member may be listening to when the server has set `listening` without naming any.
-    /// These are the TMGIs of all the active bearers within reach. The report's unknown TMGIs are added if the report
-    /// is for this call, or if a bearer within reach is inactive, because an inactive bearer's TMGI is not known.
+    /// These are the TMGIs of all the active bearers within reach. The report may also name TMGIs that none of
+    /// `bearers` has. Those are added in two cases: if the report is for this call, and if a bearer within reach is
+    /// inactive, so that its TMGI is not known.
     fn assumed_tmgis(
         &self,
         member: &MemberConfig,
@@ -157,7 +160,8 @@ impl ReportedListening {
     }
 }
 
-/// A member's listening status: the fields of a member that reports change. It is stored in this form.
+/// A member's listening status: the fields of a member that listening reports change. This struct's serialized form is
+/// stored.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(crate) struct ListeningStatus {
     listening: bool,
@@ -187,7 +191,7 @@ impl ListeningStatus {
         }
     }
 
-    /// Writes this status into `member`. The first time, it saves the values that the server had written in
+    /// Writes this status into `member`. The first time, the values that the server had written are saved to
     /// `member.before_reports`.
     pub fn apply_to(&self, member: &mut MemberConfig) {
         if member.before_reports.is_none() {
@@ -201,8 +205,8 @@ impl ListeningStatus {
         }
     }
 
-    /// Returns the member's status with its unknown TMGIs removed, or `None` if it has no unknown TMGI. A TMGI is
-    /// unknown if none of `bearers` has it.
+    /// Returns the member's status without the TMGIs that none of `bearers` has, or `None` if there is no such TMGI to
+    /// remove.
     pub fn without_unknown_tmgis(member: &MemberConfig, bearers: &[&BearerConfig]) -> Option<Self> {
         let mut all_tmgis = member.tmgis.iter().chain(member.suspended_tmgis.iter());
         if all_tmgis.all(|tmgi| is_known(tmgi, bearers)) {

@@ -1,5 +1,6 @@
-//! The SIP bodies that a server and its handsets exchange about a bearer (TS 24.379 clause 14 and annex F.2): the `xml`
-//! and `sdp` of the announcement, and a handset's `report`. This module does no I/O.
+//! The SIP bodies that a server and its handsets exchange about a bearer (TS 24.379 clause 14 and annex F.2). The
+//! modules `xml` and `sdp` build the announcement, `report` parses a handset's listening report, and `listening`
+//! applies that report to a member. This module does no I/O.
 
 mod listening;
 mod report;
@@ -26,7 +27,7 @@ pub(crate) fn has_changed(
         Some((bodies, bearer.control_key.clone(), bearer.general_purpose_ssrc))
     };
     match (old, new) {
-        // A bearer without service areas has no XML body, so the server builds its announcement without mb2u.
+        // A bearer without service areas has no XML body, so the server announces that bearer without mb2u's help.
         (Some(only), None) | (None, Some(only)) if only.service_areas.is_empty() => false,
         _ => announced(old) != announced(new),
     }

@@ -1,14 +1,15 @@
-//! Parses a handset's report about its bearers (TS 24.379 annex F). A DTD is refused, and so are custom entities.
+//! Parses a listening report: the XML body in which a handset tells the server which bearers it receives (TS 24.379
+//! annex F). A DTD is refused, and so are custom entities.
 
 use super::Vocabulary;
 use crate::config::{Hex, Problem, limits};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use roxmltree::{Document, Node, ParsingOptions};
 
-/// The most XML nodes in a report. This is far above any real report, and bounds the parser's time.
+/// The maximum number of XML nodes in a report. This is far above any real report, and bounds the parser's time.
 const MAX_NODES: u32 = 10_000;
-/// The most XML attributes in a report. This is far above any real report, and bounds the parser's time, which is
-/// quadratic in the number of attributes.
+/// The maximum number of XML attributes in a report. This is far above any real report, and bounds the parser's time,
+/// which is quadratic in the number of attributes.
 const MAX_ATTRIBUTES: usize = 1000;
 
 #[derive(Debug, PartialEq)]
@@ -24,9 +25,10 @@ pub(crate) struct Report {
 #[derive(Debug, PartialEq)]
 pub(super) struct ReportedListening {
     pub is_listening: bool,
-    /// Whether the status has a session ID, and so is about one call and not only about the bearers.
+    /// Whether the status has a `session-id` element, which identifies a call and not an MBS session. If so, the status
+    /// is about one call and not only about the bearers.
     pub has_session: bool,
-    /// Whether the handset listens to the general purpose subchannel, if the report says.
+    /// Whether the handset listens to the general purpose subchannel, or `None` if the report does not say.
     pub general_purpose: Option<bool>,
     pub tmgis: Vec<Hex>,
 }
@@ -38,7 +40,8 @@ pub(super) struct Suspension {
     pub tmgis: Vec<Hex>,
 }
 
-/// An element of the usage information. Its children are matched by namespace, whatever prefix the handset uses.
+/// An XML element of a listening report. Its children are matched by name and namespace, whatever prefix the handset
+/// uses.
 #[derive(Clone, Copy)]
 struct Element<'a>(Node<'a, 'a>);
 
@@ -59,7 +62,7 @@ impl<'a> Element<'a> {
         Ok(first)
     }
 
-    /// Finds a child directly or inside `anyExt`, where the schemas allow the elements of later releases.
+    /// Finds a child directly or inside `anyExt`, where the schemas allow the elements of later 3GPP releases.
     fn child_or_extension(self, name: &str) -> Result<Option<Self>, Problem> {
         if let Some(child) = self.child(name)? {
             return Ok(Some(child));
@@ -68,7 +71,7 @@ impl<'a> Element<'a> {
         extensions.child(name)
     }
 
-    /// Returns the element's trimmed text, which an XML comment may have split into parts.
+    /// Returns the element's trimmed text. If XML comments split the text, the parts are joined.
     fn text(self) -> String {
         let parts = self.0.children().filter(Node::is_text).filter_map(|part| part.text());
         parts.collect::<String>().trim().into()
@@ -105,7 +108,8 @@ impl<'a> Element<'a> {
 
 impl Report {
     pub fn parse(body: &[u8]) -> Result<Self, Problem> {
-        let refuse = |why: &str| Problem::new("", format!("the body is not a report: {why}"));
+        let refuse =
+            |why: &str| Problem::new("", format!("the body is not a listening report: {why}"));
         let (encoding, bom_len) = Encoding::for_bom(body).unwrap_or(match body {
             [b'<', 0, ..] => (UTF_16LE, 0),
             [0, b'<', ..] => (UTF_16BE, 0),
@@ -189,8 +193,8 @@ impl Suspension {
     }
 }
 
-/// Returns the sessions that the handset has left. A join is ignored: only a listening status shows that the handset
-/// receives a call on the session.
+/// Returns the IDs of the MBS sessions that the handset has left. A join is ignored: only a listening status shows that
+/// the handset receives a call on the session.
 fn sessions_left(notification: Element) -> Result<Vec<Hex>, Problem> {
     const STATUS: &str = "mbs-multicast-joining-status";
     let sessions = notification.tmgis("mbs-session-id")?;

@@ -39,7 +39,7 @@ fn element(name: &str, content: impl std::fmt::Display) -> String {
     format!("<{name}>{content}</{name}>")
 }
 
-/// Returns the announcement's XML body. A body with no `service_areas` cancels the announcement.
+/// Returns the announcement's XML body. If `service_areas` is empty, the body cancels the announcement.
 pub(crate) fn xml(bearer: &BearerConfig, service_areas: &[u16]) -> String {
     let Vocabulary { namespace, word, tmgi, .. } = Vocabulary::of(bearer.system);
     let tmgi = element(tmgi, hex::encode(bearer.tmgi()));

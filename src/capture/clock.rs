@@ -2,10 +2,10 @@
 
 use crate::clock::{Nanos, SECOND};
 
-/// A larger backward jump between timestamps is assumed to mean that the capturing host's clock was
-/// set. The monotonic clock ignores such a jump.
+/// If the timestamps jump back by more than this, that is assumed to mean that the capturing host's
+/// clock was set. The monotonic clock ignores such a jump.
 const MAX_JUMP_BACK: Nanos = SECOND;
-/// Like [`MAX_JUMP_BACK`], for a forward jump.
+/// If the timestamps jump forward by more than this, the monotonic clock ignores the jump.
 const MAX_JUMP_FORWARD: Nanos = 24 * 3600 * SECOND;
 
 /// A timestamp in the file, and the monotonic time that it was converted to.
@@ -35,8 +35,8 @@ impl Clock {
         if has_caught_up {
             self.jumped_back_from = None;
         }
-        // If the timestamps leap back to where they were before a backward jump, that leap is not
-        // elapsed time either.
+        // After a backward jump, the timestamps may jump forward again to where they were. That
+        // second jump is not elapsed time either.
         let undoes_jump_back = has_caught_up && stamp > latest.stamp + MAX_JUMP_BACK;
         if jumps_back || undoes_jump_back || stamp > latest.stamp + MAX_JUMP_FORWARD {
             self.jumped_back_from = jumps_back.then_some(latest.stamp);

@@ -1,8 +1,8 @@
 //! Decides whether two datagrams are successive packets of one RTP stream.
 //!
-//! One datagram in four has a valid RTP header by chance, and other protocols have constant fields
-//! where RTP has its SSRC. RTP is therefore recognised by how its sequence numbers and timestamps
-//! advance.
+//! One random datagram in four has a valid RTP header by chance, and other protocols have constant
+//! fields where RTP has its SSRC. RTP is therefore recognised by how its sequence numbers and
+//! timestamps advance.
 
 use crate::clock::{Nanos, SECOND};
 use crate::wire::rtp::Rtp;
@@ -30,13 +30,13 @@ pub(super) struct Header {
     timestamp: u32,
 }
 
-/// What a pair of packets says about whether their stream is RTP.
+/// How strongly a pair of packets suggests that their stream is RTP.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Evidence {
     /// The sequence number and the timestamp advance together.
     Strong,
-    /// The sequence numbers are consecutive but the timestamps prove nothing, or the packets are
-    /// not consecutive but share a timestamp.
+    /// The sequence numbers are consecutive but the timestamps prove nothing, or the sequence
+    /// numbers have a gap but the timestamps are equal.
     Weak,
     /// The pair proves nothing, as with a duplicate or a reordered packet.
     Neutral,
@@ -55,7 +55,8 @@ impl Header {
         }
     }
 
-    /// Compares this packet with the one that arrived before it.
+    /// Compares this packet with `previous`, which arrived just before but may have been sent
+    /// later.
     pub fn evidence_after(&self, previous: &Self) -> Evidence {
         let is_duplicate = self.sequence == previous.sequence
             && self.timestamp == previous.timestamp
@@ -85,16 +86,17 @@ impl Header {
         }
         let has_same_type = self.payload_type == earlier.payload_type;
         let is_consecutive = sequence_step == 1;
-        let carries_media =
+        // Whether the timestamp has advanced by at least the shortest duration for each packet.
+        let has_media_duration =
             timestamp_step > 0 && timestamp_units >= MIN_PACKET_DURATION * u64::from(sequence_step);
         // The timestamp need only cover half of the elapsed time, to allow for jitter.
         let keeps_pace = timestamp_units * SECOND / MIN_CLOCK_RATE >= elapsed / 2;
         // The packets of a telephone event (RFC 4733) or of a video frame share one timestamp.
         let shares_timestamp = timestamp_step == 0 && self.payload_type >= FIRST_DYNAMIC_TYPE;
         match (is_consecutive, has_same_type) {
-            (true, true) if carries_media || shares_timestamp => Evidence::Strong,
+            (true, true) if has_media_duration || shares_timestamp => Evidence::Strong,
             (true, true) => Evidence::Weak,
-            (true, false) | (false, true) if carries_media && keeps_pace => Evidence::Strong,
+            (true, false) | (false, true) if has_media_duration && keeps_pace => Evidence::Strong,
             (false, true) if shares_timestamp => Evidence::Weak,
             _ => Evidence::Neutral,
         }

@@ -5,16 +5,17 @@ use super::layers::Skipped;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Counts of the records that have been read so far.
+/// Counts of the records (captured frames) that have been read so far, and of their contents.
 #[derive(Clone, Default, Serialize)]
 pub(crate) struct CaptureCounts {
     pub records: u64,
+    /// All UDP datagrams, including those that `cut` and `sip` count.
     pub udp: u64,
     /// UDP datagrams that the snap length truncated.
     pub cut: u64,
     /// UDP datagrams that are SIP messages.
     pub sip: u64,
-    /// Records that are not UDP, by kind.
+    /// Records that yielded no UDP datagram, by reason.
     pub(super) other: BTreeMap<Skipped, u64>,
     /// IP datagrams that could not be reassembled from their fragments.
     pub incomplete_fragmented: u64,
@@ -36,7 +37,8 @@ impl CaptureCounts {
     }
 
     /// Returns the name and count of each kind of content that the caller did not use. `used` is
-    /// the number of UDP datagrams that it did use. Kinds with a count of zero are left out.
+    /// the number of UDP datagrams that the caller did use. Kinds with a count of zero are left
+    /// out.
     pub fn unused_by_kind(&self, used: u64) -> Vec<(String, u64)> {
         let unused = self.udp - used;
         let sip = self.sip.min(unused);

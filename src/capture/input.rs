@@ -65,8 +65,8 @@ impl Input {
         self.start.is_none()
     }
 
-    /// Copies a pipe to a temporary file, so that it can be read repeatedly. A file is used as it
-    /// is.
+    /// Copies a pipe's contents to a temporary file, so that they can be read repeatedly. A regular
+    /// file needs no copy, and is returned unchanged.
     pub fn into_seekable(mut self) -> Result<Self> {
         if self.is_pipe() {
             let cannot_create = || format!("cannot create a temporary file for {}", self.name);

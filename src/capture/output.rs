@@ -19,8 +19,8 @@ const MAX_SYMLINKS: usize = 40;
 const NEW_FILE_MODE: u32 = 0o666;
 const TEMPORARY_PREFIX: &str = ".mb2u-";
 
-/// An unbuffered output. Dropping it without [`Self::commit`] discards what was written. The
-/// exceptions are standard output, pipes and devices, which are written directly.
+/// An unbuffered output. Data goes to a temporary file, which is discarded unless [`Self::commit`]
+/// is called. The exceptions are standard output, pipes and devices, which are written directly.
 pub(crate) struct OutputFile {
     file: Arc<File>,
     pending: Option<Pending>,
@@ -31,7 +31,7 @@ struct Pending {
     destination: PathBuf,
     /// The name of the temporary file, or `None` for an unnamed file (`O_TMPFILE`).
     temporary: Option<TempPath>,
-    /// The regular file that will be replaced, whose owner and mode are kept.
+    /// The regular file that will be replaced, whose owner and mode the new file gets.
     replaced: Option<Metadata>,
 }
 
@@ -45,7 +45,8 @@ impl OutputFile {
         Self::open(path).with_context(|| cannot_write(path))
     }
 
-    /// Opens a path that mb2u chose. Anything with that name is replaced, even a symbolic link.
+    /// Opens a path that mb2u chose. The commit replaces whatever is at that path, even a symbolic
+    /// link.
     pub fn replacing(path: &Path) -> Result<Self> {
         Self::staged(path.into(), None).with_context(|| cannot_write(path))
     }
@@ -78,12 +79,13 @@ impl OutputFile {
 
     /// Opens a temporary file that [`Self::commit`] will move to `destination`.
     fn staged(destination: PathBuf, replaced: Option<Metadata>) -> io::Result<Self> {
-        // The file to be replaced may be private, so its replacement is private until it is
-        // committed.
+        // The file to be replaced may be private, so only the owner may access the replacement
+        // until the commit.
         let mode = if replaced.is_some() { 0o600 } else { NEW_FILE_MODE };
         let (file, temporary) = match temporary_file_in(folder_of(&destination), mode) {
             Err(error) if replaced.is_some() && prevents_rename(&error) => {
-                // Stage the output elsewhere. `commit` will copy it over the old file.
+                // Use the system's folder for temporary files instead. `commit` will copy the
+                // output over the old file.
                 let elsewhere = tempfile::tempfile()?;
                 (elsewhere, None)
             }
@@ -92,7 +94,8 @@ impl OutputFile {
         Ok(Self { file: file.into(), pending: Some(Pending { destination, temporary, replaced }) })
     }
 
-    /// Returns a second handle to a file from [`Self::replacing`], for a writer that must own one.
+    /// Returns a second handle to a file from [`Self::replacing`], for a writer that must own its
+    /// handle.
     pub fn handle(&self) -> Arc<File> {
         self.file.clone()
     }
@@ -110,8 +113,8 @@ impl OutputFile {
         follow_symlinks(path).is_none() && identity(file) == identity(stdout)
     }
 
-    /// Moves the file to its destination, unless that has been done. Later writes append to the
-    /// file at its destination.
+    /// Moves the temporary file to its destination, if it has not been moved yet. Later writes
+    /// append to the file there.
     pub fn commit(&mut self) -> Result<()> {
         let Some(Pending { destination, temporary, replaced }) = self.pending.take() else {
             return Ok(());
@@ -137,7 +140,8 @@ impl OutputFile {
             None => link_in(folder_of(destination), &self.file)?,
         };
         if let Some(replaced) = replaced {
-            // Only root may change the owner, and some file systems have neither owners nor modes.
+            // Errors are ignored, because only root may change the owner, and some file systems
+            // have neither owners nor modes.
             let _ = fchown(&self.file, None, Some(replaced.gid()));
             let _ = fchown(&self.file, Some(replaced.uid()), None);
             let _ = self.file.set_permissions(Permissions::from_mode(replaced.mode() & 0o777));
@@ -200,8 +204,8 @@ fn follow_symlinks(path: &Path) -> Option<PathBuf> {
     None
 }
 
-/// Creates a temporary file, and returns it with its name if it has one. Prefers a file without a
-/// name, since that leaves nothing behind if the process is killed.
+/// Creates a temporary file in `folder`, and returns the file and its name, if any. An unnamed file
+/// is preferred, since it leaves nothing behind if the process is killed.
 fn temporary_file_in(folder: &Path, mode: u32) -> io::Result<(File, Option<TempPath>)> {
     let mut options = OpenOptions::new();
     options.read(true).write(true).mode(mode).custom_flags(libc::O_TMPFILE);

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use std::io::Read;
 use std::net::SocketAddr;
 
-/// The innermost UDP datagram of a record.
+/// A UDP datagram from a capture, with any tunnels around it removed.
 #[derive(Clone)]
 pub(crate) struct Captured {
     /// The time since 1970, with large jumps of the capturing host's clock removed. It never
@@ -49,7 +49,7 @@ impl Reader {
     }
 
     /// Configures the reader for UDP payloads that may be arbitrary octets, such as ROHC. A
-    /// datagram is then decoded as a tunnel only if it contains a valid inner datagram.
+    /// datagram is then decoded as a tunnel only if the tunnel contains a valid inner datagram.
     pub fn with_opaque_payloads(mut self) -> Self {
         self.layers.has_opaque_payloads = true;
         self

@@ -32,8 +32,8 @@ impl<W: Write> Writer<W> {
         write_record(&mut self.out, time, packet)
     }
 
-    /// Writes a datagram with IP and UDP headers. If `source` is `None`, the source is the loopback
-    /// address with the destination's port.
+    /// Adds IP and UDP headers to `payload`, and writes the packet. If `source` is `None`, the
+    /// source is the loopback address with the destination's port.
     pub fn write_udp(
         &mut self,
         time: Nanos,

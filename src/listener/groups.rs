@@ -17,6 +17,7 @@ const MAX_TALKERS: usize = 32;
 pub(crate) enum GroupEventKind {
     Mapped(Subchannel),
     Unmapped,
+    /// An Application Paging message has told the group's handsets to move to unicast.
     Paged,
     FloorTaken {
         by: Option<String>,
@@ -65,8 +66,8 @@ impl fmt::Display for GroupEventKind {
     }
 }
 
-/// A change in a mapped group's state, or a paging message. Repeated messages cause no further
-/// events, except for paging messages to a group that is not mapped.
+/// A change in a mapped group's state, or an Application Paging message. A repeated message causes
+/// no further event, unless it is Application Paging for a group that is not mapped.
 #[derive(Debug, Clone)]
 pub(crate) struct GroupEvent {
     pub group: Name,
@@ -77,6 +78,7 @@ struct Group {
     id: Name,
     subchannel: Subchannel,
     /// The latest floor messages since the last Floor Idle, newest first, for detecting repeats.
+    /// That Floor Idle is included.
     recent_floor_messages: Vec<Vec<u8>>,
     is_paged: bool,
     /// The SSRCs that Floor Taken messages have named. They identify the group's media on a shared
@@ -93,19 +95,19 @@ impl Group {
     }
 
     fn receive_floor(&mut self, floor: Floor) -> Option<GroupEventKind> {
-        // Without a sequence number, a repeat of an older message looks the same as a new message
-        // with that content. So such a message is compared only with the latest one.
-        let compared = if floor.sequence().is_some() { MAX_TALKERS } else { 1 };
+        // A message without a sequence number is compared only with the latest message. If it
+        // matches an older one, it may well be a new message with the same content.
+        let compared_count = if floor.sequence().is_some() { MAX_TALKERS } else { 1 };
         let is_repeat = self
             .recent_floor_messages
             .iter()
-            .take(compared)
+            .take(compared_count)
             .any(|message| message == floor.app.bytes());
         if is_repeat {
             return None;
         }
-        let kept = if floor.kind == FloorKind::Idle { 0 } else { MAX_TALKERS - 1 };
-        self.recent_floor_messages.truncate(kept);
+        let kept_count = if floor.kind == FloorKind::Idle { 0 } else { MAX_TALKERS - 1 };
+        self.recent_floor_messages.truncate(kept_count);
         self.recent_floor_messages.insert(0, floor.app.bytes().into());
         self.talking_ssrcs.clear();
         let user = floor
@@ -134,9 +136,11 @@ fn remember_ssrc(ssrcs: &mut SmallVec<[u32; 2]>, ssrc: u32) {
 }
 
 pub(super) struct Groups {
+    /// The address and port of the general purpose subchannel. If this is `None`, any destination
+    /// counts as that subchannel.
     general_purpose: Option<SocketAddr>,
-    /// Whether groups are known to share media ports. If this is false, a shared port looks like one
-    /// group's own port until a second group is mapped to it.
+    /// Whether groups are known to share media ports. If this is false, all media on a port is
+    /// assigned to the group on that port, as long as no second group is mapped there.
     shared_ports: bool,
     mapped: Vec<Group>,
 }
@@ -146,7 +150,8 @@ impl Groups {
         Self { general_purpose, shared_ports, mapped: Vec::new() }
     }
 
-    /// Returns the group that a media packet belongs to, if that can be determined.
+    /// Returns the group that a media packet belongs to, if that can be determined. Adds a
+    /// `Talking` event to `events` for the talker's first packet.
     pub fn receive_media(
         &mut self,
         to: SocketAddr,
@@ -216,7 +221,8 @@ impl Groups {
                 if is_repeat || self.mapped.len() >= MAX_GROUPS {
                     return None;
                 }
-                // Any group that had this subchannel has left it, even if its Unmap was lost.
+                // Any other group on this subchannel must have been unmapped, even if its Unmap was
+                // lost.
                 self.mapped.retain(|group| group.id != id && group.subchannel != subchannel);
                 self.mapped.push(Group {
                     id: id.clone(),

@@ -1,8 +1,10 @@
 //! Detects captured datagrams that are really several datagrams joined by segmentation offload.
 //!
-//! The sidecar passes several datagrams of equal length to the kernel at once (GSO), and a capture
-//! on the same host sees them before they are segmented. ROHC has no length field, so such a
-//! datagram is recognised by failing its CRC as a whole and passing it when split into segments.
+//! The sidecar passes several datagrams of equal length to the kernel in one buffer, for generic
+//! segmentation offload (GSO). A capture on the same host sees that buffer as one *joined*
+//! datagram, and the real datagrams are its *segments*. ROHC has no length field, so a joined
+//! datagram is recognised by the ROHC CRC, which fails for the whole datagram but passes for each
+//! segment.
 
 use super::is_whole_ip;
 use crate::rohc::{self, Decompressor, Format};
@@ -19,7 +21,8 @@ pub(crate) struct GsoDetector {
     /// valid.
     decompressor: Decompressor,
     /// The lengths of the most recent segments, to try as the segment size. They are needed because
-    /// the last segment may be shorter than the others.
+    /// the last segment may be shorter than the others, so the segment size need not divide the
+    /// datagram's length.
     recent_segment_lengths: VecDeque<usize>,
     /// The number of datagrams that appear to consist of several segments.
     joined: u64,
@@ -41,9 +44,9 @@ impl GsoDetector {
         })
     }
 
-    /// Returns how many joined datagrams were seen. After packet loss, a few datagrams pass the CRC
-    /// in segments by chance while many more fail, so this returns zero unless the joined ones
-    /// outnumber the unexplained failures.
+    /// Returns how many joined datagrams were seen. After packet loss, many datagrams fail the CRC,
+    /// and a few of those pass by chance when they are split. So this returns zero unless the
+    /// joined datagrams outnumber the unexplained CRC failures.
     pub fn count(&self) -> u64 {
         if self.joined > self.unexplained_crc_failures { self.joined } else { 0 }
     }
@@ -59,7 +62,8 @@ impl GsoDetector {
             return;
         }
         let as_one_packet = self.decompressor.would_accept(payload);
-        // The CRC of an IR does not cover the length, so joined IRs also pass as one packet.
+        // The CRC of a ROHC IR packet does not cover the length, so joined IR packets also pass as
+        // one packet.
         let may_be_joined = matches!(as_one_packet, Ok(Format::Ir) | Err(rohc::Error::Crc));
         let is_valid_segment = |segment: &[u8]| match self.decompressor.would_accept(segment) {
             Ok(format) => as_one_packet.is_err() || format == Format::Ir,
@@ -70,8 +74,9 @@ impl GsoDetector {
                 && payload.chunks(len).all(is_valid_segment)
         };
         // Try the lengths that divide the payload evenly, shortest first, and then recent lengths.
-        let counts = (2..=MAX_SEGMENTS).rev().filter(|&count| payload.len().is_multiple_of(count));
-        let mut candidates = counts
+        let segment_counts =
+            (2..=MAX_SEGMENTS).rev().filter(|&count| payload.len().is_multiple_of(count));
+        let mut candidates = segment_counts
             .map(|count| payload.len() / count)
             .chain(self.recent_segment_lengths.iter().copied());
         let segment_len = if may_be_joined { candidates.find(splits_validly) } else { None };

@@ -15,11 +15,12 @@ const MAX_CONTEXTS: usize = 1 << 14;
 /// tries them all, and relies on the MKI and the authentication tag.
 pub(super) struct Keys {
     keys: Arc<[Key]>,
-    /// The receiver for each index in `keys`, created when the key is first tried.
+    /// For each index in `keys`, an SRTP receiver that all destinations share. It is created when
+    /// the key is first tried.
     receivers: HashMap<usize, Receiver>,
-    /// The receivers for RTP that carries its ROC, by key index and destination. A talker who is in
-    /// two groups has a separate ROC in each, and a handset has one context per destination
-    /// (RFC 3711 3.2.3).
+    /// The receivers for SRTP packets that carry their rollover counter (ROC), by key index and
+    /// destination. A talker who is in two groups has a separate ROC in each, and a handset has one
+    /// cryptographic context per destination (RFC 3711 3.2.3).
     by_destination: HashMap<(usize, SocketAddr), Receiver>,
     /// For each SSRC, the index of the key that last decrypted its packets.
     last_matching_key: HashMap<u32, usize>,
@@ -39,7 +40,8 @@ impl Keys {
     pub fn decrypt(&mut self, datagram: &Datagram, out: &mut Vec<u8>) -> Protection {
         let packet = datagram.payload;
         let is_rtcp = rtp::is_rtcp(packet);
-        // SRTCP has a trailer, so RTCP whose packet lengths fill the datagram is not encrypted.
+        // If the RTCP packets fill the datagram exactly, there is no SRTCP trailer, so the datagram
+        // is not encrypted.
         if is_rtcp && app::split_compound(packet).is_some() {
             return Protection::NotDecrypted;
         }
@@ -58,8 +60,8 @@ impl Keys {
                     return Protection::Decrypted;
                 }
                 Err(Error::Replayed) => return Protection::Replayed,
-                // The MKI is checked before the tag. So if this key has an MKI, the packet carries
-                // it, and is known to be encrypted.
+                // The MKI is checked before the tag. So if this key has an MKI, that MKI has
+                // matched, which proves that the packet is encrypted.
                 Err(Error::Authentication) => is_encrypted |= self.keys[key_index].has_mki(),
                 Err(_) => {}
             }
@@ -79,24 +81,25 @@ impl Keys {
     ) -> Result<(), Error> {
         let key = &self.keys[key_index];
         let packet = datagram.payload;
-        let context = (key_index, datagram.destination);
-        let has_own_context = key.roc() == Roc::Carried && !rtp::is_rtcp(packet);
-        if has_own_context && let Some(receiver) = self.by_destination.get_mut(&context) {
+        let receiver_id = (key_index, datagram.destination);
+        let needs_own_receiver = key.roc() == Roc::Carried && !rtp::is_rtcp(packet);
+        if needs_own_receiver && let Some(receiver) = self.by_destination.get_mut(&receiver_id) {
             return receiver.unprotect(packet, out);
         }
         let shared = self.receivers.entry(key_index).or_insert_with(|| Receiver::new(key));
         let result = shared.unprotect(packet, out);
         let is_genuine = matches!(result, Ok(()) | Err(Error::Replayed));
-        if !has_own_context || !is_genuine {
+        if !needs_own_receiver || !is_genuine {
             return result;
         }
-        // The shared receiver has recognised the packet, so create a context for its destination.
-        // The packet is then decrypted again, because it may be a replay only in the shared context.
+        // The shared receiver has recognised the packet, so create a receiver for the packet's
+        // destination. That receiver decrypts the packet again, because the shared receiver may
+        // have wrongly rejected it as a replay.
         if self.by_destination.len() >= MAX_CONTEXTS {
             self.by_destination.clear();
         }
         out.clear();
-        let receiver = self.by_destination.entry(context).or_insert(Receiver::new(key));
+        let receiver = self.by_destination.entry(receiver_id).or_insert(Receiver::new(key));
         receiver.unprotect(packet, out)
     }
 }

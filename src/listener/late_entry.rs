@@ -4,7 +4,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::config::Name;
 use std::collections::BTreeMap;
 
-/// A pause longer than this ends a talk burst. The time until the next burst does not count as
+/// A pause longer than this ends a talk burst. The pause does not count towards the late entry
 /// delay.
 const PAUSE: Nanos = 200 * MILLISECOND;
 
@@ -15,8 +15,9 @@ struct LateEntryDelay {
 }
 
 impl LateEntryDelay {
-    /// Returns the time of the first received packet or, if the talk burst ended before any
-    /// packet was received, the time of the last missed packet.
+    /// Returns the delay, counted from the moment of tuning in. It ends at the first received
+    /// packet or, if the talk burst ended before any packet was received, at the last missed
+    /// packet. It is zero if no packet was missed.
     fn duration(&self) -> Nanos {
         let Some(last_missed) = self.last_missed else { return 0 };
         match self.first_received {

@@ -1,4 +1,5 @@
-//! The receiving side: what a handset's MBMS interface does with one bearer.
+//! Decodes one bearer as a handset does: decompresses and decrypts the packets, and assigns them to
+//! groups.
 
 mod groups;
 mod gso_detector;
@@ -26,8 +27,8 @@ pub(crate) struct AnnouncedSettings {
     pub max_cid: u16,
     /// If this is `None`, both uncompressed IP packets and ROHC packets are accepted.
     pub compression: Option<Compression>,
-    /// The address of the general purpose subchannel. If this is `None`, a Map is accepted on any
-    /// address.
+    /// The address of the general purpose subchannel. If this is `None`, a Map Group To Bearer
+    /// message is accepted on any address.
     pub general_purpose: Option<SocketAddr>,
     /// Whether groups are known to share their media port.
     pub multiplexed: bool,
@@ -64,7 +65,8 @@ pub(crate) struct Reception<'a> {
 pub(crate) struct Listener {
     announced: AnnouncedSettings,
     decompressor: Decompressor,
-    /// Retries failed packets with the other CID size (small or large), to detect a wrong MAX_CID.
+    /// A second decompressor, which uses large CIDs if the first uses small ones, and vice versa.
+    /// It retries the packets that the first rejects, to detect a wrong MAX_CID.
     other_cid_size: Decompressor,
     /// Advice for the user, once a packet has suggested that MAX_CID is wrong.
     max_cid_hint: Option<&'static str>,
@@ -93,7 +95,8 @@ impl Listener {
         })
     }
 
-    /// Processes one MB2-U payload, and returns only the group that its media belongs to.
+    /// Processes one MB2-U payload, as [`Self::receive`] does. If the payload is a group's media,
+    /// returns that group.
     pub fn receive_and_identify_group(&mut self, payload: &[u8]) -> Option<Name> {
         self.receive(payload).ok()?.group
     }
@@ -102,8 +105,9 @@ impl Listener {
         self.max_cid_hint
     }
 
-    pub fn cid_of(&self, datagram: &[u8]) -> Option<u16> {
-        self.decompressor.cid_of(datagram)
+    /// Returns the ROHC context ID (CID) of an MB2-U payload.
+    pub fn cid_of(&self, payload: &[u8]) -> Option<u16> {
+        self.decompressor.cid_of(payload)
     }
 
     /// Processes one MB2-U payload.
@@ -149,13 +153,15 @@ impl Listener {
             if is_ir_with_other_cid_size {
                 self.max_cid_hint = Some(match self.announced.max_cid {
                     ..=15 => {
-                        "the sender uses large CIDs: set --max-cid to its MAX_CID, or to 16383"
+                        "the sender uses large CIDs: set --max-cid to the sender's MAX_CID, or to 16383"
                     }
-                    _ => "the sender uses small CIDs: set --max-cid to its MAX_CID, or to 15",
+                    _ => {
+                        "the sender uses small CIDs: set --max-cid to the sender's MAX_CID, or to 15"
+                    }
                 });
             } else if error == rohc::Error::CidOutOfRange {
                 self.max_cid_hint.get_or_insert(
-                    "the sender uses CIDs above --max-cid: set that option to its MAX_CID",
+                    "the sender uses CIDs above --max-cid: set that option to the sender's MAX_CID",
                 );
             }
         }

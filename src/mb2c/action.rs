@@ -7,7 +7,8 @@ use super::fields::{self, BearerId, START, STOP, UPDATE};
 use crate::config::{BearerRequest, Grant, Hex};
 use std::net::{IpAddr, SocketAddr};
 
-/// This bit of MBMS-Bearer-Result is set if the bearer is granted but not yet on the air.
+/// This bit of MBMS-Bearer-Result is set if the BM-SC has granted the bearer, but the bearer is not
+/// yet on the air (being broadcast).
 const ACTIVATION_ONGOING: u32 = 1 << 13;
 
 /// One operation that the client requests from a BM-SC.
@@ -17,8 +18,8 @@ pub enum Action {
     Allocate,
     Renew(Hex),
     Activate(Hex, BearerRequest),
-    /// Changes a bearer to match `to`. The flags say whether the request carries the service areas
-    /// and the QoS.
+    /// Changes a bearer's parameters to `to`. The request carries the service areas only if
+    /// `with_areas` is set, and the QoS only if `with_qos` is set.
     Modify {
         id: BearerId,
         to: BearerRequest,
@@ -66,9 +67,9 @@ impl Action {
     pub fn avp(&self) -> Option<Avp> {
         let tmgi_avp = |tmgi: &Hex| TMGI.octets(&tmgi.0);
         let bearer_request = |indication, id_avps: &[Avp], rest: [Option<Avp>; 2]| {
-            let start = [MBMS_START_STOP_INDICATION.number(indication)].into_iter();
+            let indication_avp = [MBMS_START_STOP_INDICATION.number(indication)].into_iter();
             MBMS_BEARER_REQUEST
-                .group(start.chain(id_avps.to_vec()).chain(rest.into_iter().flatten()))
+                .group(indication_avp.chain(id_avps.to_vec()).chain(rest.into_iter().flatten()))
         };
         let qos = |request: &BearerRequest| Some(fields::qos(request));
         let areas = |request: &BearerRequest| Some(fields::service_area(&request.service_areas));
@@ -92,9 +93,10 @@ impl Action {
         })
     }
 
-    /// Parses the answer to this action. The response's result bitmask is checked before the
-    /// Result-Code, because it is more specific and can report a failure when the Result-Code
-    /// reports success.
+    /// Parses the answer to this action. Except for a heartbeat, the answer contains a response,
+    /// which is a grouped AVP with its own result bitmask. That bitmask is checked before the
+    /// answer's Result-Code, because the bitmask is more specific and can show a failure even if
+    /// the Result-Code shows success.
     pub fn read_answer(&self, answer: &Message) -> Result<Success, Failure> {
         let checked_response = |definition, mask: ResultMask| {
             let response = answer.avps.group(definition);
@@ -108,10 +110,10 @@ impl Action {
             Self::Allocate | Self::Renew(_) => {
                 let is_requested = |granted: &Hex| self.tmgi().is_none_or(|tmgi| tmgi == granted);
                 let response = checked_response(TMGI_ALLOCATION_RESPONSE, failure::ALLOCATION)?;
-                let missing =
+                let lacks_tmgi =
                     || Failure::new("unusable", "the BM-SC's answer lacks the TMGI", Effect::None);
-                let response = response.ok_or_else(missing)?;
-                let tmgi = fields::tmgis(response).find(is_requested).ok_or_else(missing)?;
+                let response = response.ok_or_else(lacks_tmgi)?;
+                let tmgi = fields::tmgis(response).find(is_requested).ok_or_else(lacks_tmgi)?;
                 Ok(Success::Tmgi { tmgi, lifetime: fields::read_session_duration(response) })
             }
             Self::Activate(_, request) => {

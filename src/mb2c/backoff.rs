@@ -3,8 +3,8 @@
 use crate::clock::{Nanos, SECOND};
 
 const MAX_DELAY: Nanos = 30 * SECOND;
-/// The delay starts again from its minimum if a failure comes more than this long after the last
-/// scheduled retry.
+/// If a failure comes more than this long after the last scheduled retry, the delay is reset to its
+/// minimum.
 const RESET_AFTER: Nanos = 60 * SECOND;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -14,6 +14,7 @@ pub struct Backoff {
 }
 
 impl Backoff {
+    /// Returns a backoff that elapses at the time `next_try`.
     pub fn until(next_try: Nanos) -> Self {
         Self { next_try, next_delay: 0 }
     }

@@ -1,8 +1,8 @@
 //! The MB2-C client, which manages all the bearers of one `[mb2c]` table.
 //!
-//! A lease is an allocated TMGI with its bearer. A grant is what the sidecar needs in order to send
-//! on that bearer, such as the tunnel address. The client stores a lease before it requests the
-//! activation, and withdraws a grant from the sidecar before it deactivates the bearer.
+//! A lease is an allocated TMGI with its MBMS bearer. A grant is what the sidecar needs in order to
+//! send on that bearer, such as the tunnel address. The client stores a lease before requesting the
+//! activation, and withdraws a grant from the sidecar before deactivating the bearer.
 
 use super::action::{Action, Success};
 use super::bearer::Bearer;
@@ -15,8 +15,8 @@ use crate::pipeline::{Activation, Event};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// If a peer cannot deliver requests, the client moves to the next peer, but only once the
-/// connection has been open for this long.
+/// If a Diameter peer cannot deliver an allocation request to any BM-SC, the client moves to the
+/// next configured peer, but only once the connection has been open for this long.
 const MIN_TIME_ON_PEER: Nanos = 5 * SECOND;
 /// After an undelivered request, the next heartbeat is due within this time.
 const HEARTBEAT_AFTER_UNDELIVERED: Nanos = 2 * SECOND;
@@ -51,8 +51,8 @@ pub struct Client {
     /// When the current connection opened.
     opened_at: Nanos,
     next_heartbeat: Nanos,
-    /// Set until the first round of heartbeats on a connection has finished. No other new request
-    /// is sent until then, because the BM-SC may have restarted.
+    /// Set until the first round of heartbeats (one to each BM-SC) on a connection has finished. No
+    /// other new request is sent until then, because the BM-SC may have restarted.
     awaits_first_heartbeats: bool,
     /// The first failure in the last completed round of heartbeats.
     pub heartbeat_problem: Option<String>,
@@ -61,7 +61,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// All times are since the Unix epoch. `restart_counter` is this node's own Restart-Counter.
+    /// Creates a client. Here and in the other methods, `now` is the time since the Unix epoch.
+    /// `restart_counter` is the client's own Restart-Counter.
     pub fn new(
         name: Name,
         config: Arc<Mb2cConfig>,
@@ -120,7 +121,7 @@ impl Client {
     }
 
     /// Handles the exchange's queued events and expired timers, and updates the sidecar. Sends no
-    /// requests.
+    /// MB2-C requests.
     pub fn process_events(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         while let Some(event) = self.exchange.events.pop_front() {
             self.handle_event(now, event);
@@ -143,7 +144,8 @@ impl Client {
         let free_slots = self.exchange.free_request_slots();
         let mut actions = Vec::new();
         if !self.awaits_first_heartbeats {
-            // The first pass takes only renewals, so that other requests cannot use up the slots.
+            // The first pass takes only renewals, so that other requests cannot use up
+            // `free_slots`.
             for only_renewal in [true, false] {
                 for (name, TrackedBearer { bearer, .. }) in &mut self.bearers {
                     while actions.len() < free_slots {
@@ -156,10 +158,10 @@ impl Client {
                 }
             }
         }
-        let stored = self.store(sidecar);
+        let store_result = self.store(sidecar);
         for (bearer, action, host) in actions {
-            match (&stored, &action) {
-                // An activation is not sent unless its lease is stored, because the bearer would be
+            match (&store_result, &action) {
+                // An activation is sent only if its lease is stored. The bearer would otherwise be
                 // forgotten after a restart.
                 (Err(problem), Action::Activate(..)) => {
                     let failure = Failure::new("storage", problem, Effect::None);
@@ -213,8 +215,8 @@ impl Client {
                     self.exchange.disconnect(now);
                 }
             }
-            // A BM-SC that allocates a TMGI which the client already holds must have restarted.
-            // This detects the restart even if the BM-SC sends no Restart-Counter.
+            // If the newly allocated TMGI is one that the client already holds, the BM-SC must have
+            // restarted. This detects the restart even if the BM-SC sends no Restart-Counter.
             (Action::Allocate, Ok(Success::Tmgi { tmgi, .. })) => self.for_each_bearer(|bearer| {
                 if let Some(index) = bearer.leases.iter().position(|lease| lease.tmgi == *tmgi) {
                     bearer.lose_tmgi(
@@ -262,8 +264,8 @@ impl Client {
             || self.exchange.events.iter().any(is_heartbeat_answer)
     }
 
-    /// If heartbeats are due, sends one to each BM-SC from which a TMGI is held. If no TMGI is
-    /// held, sends one heartbeat to the default destination.
+    /// If heartbeats are due, sends one to each BM-SC that allocated one of the client's TMGIs. If
+    /// the client holds no TMGI, sends one heartbeat to the default destination.
     fn send_heartbeats(&mut self, now: Nanos) {
         if self.has_pending_heartbeat() || !self.exchange.is_open() || now < self.next_heartbeat {
             return;
@@ -279,7 +281,7 @@ impl Client {
         self.next_heartbeat = now + Nanos::from(self.exchange.config.heartbeat_s) * SECOND;
     }
 
-    /// Stores the leases that have changed, and those that an earlier call failed to store.
+    /// Stores the leases that have changed, and those that an earlier attempt failed to store.
     fn store(&mut self, sidecar: &mut impl Sidecar) -> Result<(), String> {
         for (name, tracked) in
             self.bearers.iter_mut().filter(|(_, tracked)| tracked.bearer.is_changed)
@@ -302,8 +304,8 @@ impl Client {
     fn update_sidecar(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         for (name, TrackedBearer { bearer, applied_grant, .. }) in &mut self.bearers {
             if bearer.is_changed && bearer.grant() != applied_grant.as_ref() {
-                // The result is ignored, because this only withdraws a grant or changes its areas
-                // or priority. Neither change needs a resource that could be unavailable.
+                // The result is ignored, because this only withdraws a grant or changes its service
+                // areas or priority. Neither change needs a resource that could be unavailable.
                 let _ = sidecar.apply_grant(name, bearer.grant());
                 *applied_grant = bearer.grant().cloned();
             }
@@ -321,13 +323,14 @@ impl Client {
             };
             let result = sidecar.apply_grant(name, Some(ready_grant));
             has_rejected_grant |= result.is_err();
-            // This sets `is_changed` again, so a later call publishes the status and the events.
+            // This sets `is_changed` again, so the next `update_sidecar` publishes the status and
+            // the events.
             bearer.commit_ready_grant(now, result);
             bearer.prune_leases(now);
             *applied_grant = bearer.grant().cloned();
         }
-        // A grant is rejected if another bearer has the same tunnel address. That other bearer may
-        // have ended at the BM-SC unnoticed, so check them all.
+        // The sidecar rejects a grant if another bearer has the same tunnel address. That other
+        // bearer may have ended at the BM-SC unnoticed, so check that every bearer still exists.
         if has_rejected_grant {
             self.for_each_bearer(|bearer| bearer.schedule_checks());
         }
@@ -335,10 +338,10 @@ impl Client {
 }
 
 fn unexpired_grant(bearer: &Bearer, now: Nanos) -> Option<Grant> {
-    let is_alive = |grant: &&Grant| {
+    let is_unexpired = |grant: &&Grant| {
         bearer.leases.iter().any(|lease| lease.tmgi == grant.tmgi && !lease.is_expired(now))
     };
-    bearer.grant().filter(is_alive).cloned()
+    bearer.grant().filter(is_unexpired).cloned()
 }
 
 /// Returns the grant that [`Client::resume`] would return for a bearer's stored leases.

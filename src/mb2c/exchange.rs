@@ -14,11 +14,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+/// The maximum number of unanswered requests. Heartbeats are sent regardless of this limit.
 const MAX_PENDING: usize = 32;
 const MAX_OVERDUE: usize = 1024;
 /// Limits the table of Restart-Counters. Only a peer that invents host names would exceed it.
 const MAX_HOSTS: usize = 1024;
 
+/// The outcome of a request: the BM-SC's answer, or a failure if no answer came.
 pub struct Answer {
     pub action: Action,
     /// When the request was sent.
@@ -50,6 +52,7 @@ pub enum ExchangeEvent {
     RestartCounter(Name, u32),
 }
 
+/// A request that has been sent and not yet answered.
 struct Pending {
     bearer: Option<Name>,
     action: Action,
@@ -86,8 +89,8 @@ impl Exchange {
         }
     }
 
-    /// Handles a new TCP connection from the address `local`, by starting the capabilities
-    /// exchange.
+    /// Starts the capabilities exchange on a TCP connection that the client has just opened.
+    /// `local` is the client's own address on that connection.
     pub fn handle_connected(&mut self, now: Nanos, local: IpAddr) {
         self.node.host = self.config.origin_host.clone();
         self.node.realm = self.config.origin_realm.clone();
@@ -103,7 +106,7 @@ impl Exchange {
 
     /// Handles the loss of the connection. Pending allocations are retransmitted on the next
     /// connection, where the BM-SC can detect duplicates by their identifier (RFC 6733 5.5.4). All
-    /// other pending requests fail, and are made again once it is known whether the BM-SC has
+    /// other pending requests fail. The client makes them again once it knows whether the BM-SC has
     /// restarted.
     pub fn handle_closed(&mut self) {
         self.connection = None;
@@ -114,6 +117,7 @@ impl Exchange {
         );
     }
 
+    /// Removes and returns the bytes that the caller must send to the peer.
     pub fn take_output(&mut self) -> Vec<u8> {
         self.connection
             .as_mut()
@@ -125,10 +129,12 @@ impl Exchange {
         self.connection.as_ref()?.peer.as_deref()
     }
 
+    /// Whether there is a TCP connection, even if its capabilities exchange is unfinished.
     pub fn is_connected(&self) -> bool {
         self.connection.is_some()
     }
 
+    /// Whether the connection has completed its capabilities exchange, and is not closing.
     pub fn is_open(&self) -> bool {
         self.connection.as_ref().is_some_and(Connection::is_open)
     }
@@ -187,8 +193,8 @@ impl Exchange {
         Ok(())
     }
 
-    /// Fails overdue requests, and runs the connection's timers. On an error, the caller must close
-    /// the connection.
+    /// Fails the requests that have timed out, and runs the connection's timers. On an error, the
+    /// caller must close the connection.
     pub fn handle_timeout(&mut self, now: Nanos) -> Result<(), String> {
         let seconds = self.config.timeout_s;
         let is_late = |pending: &Pending| now >= pending.asked + Nanos::from(seconds) * SECOND;
@@ -201,8 +207,8 @@ impl Exchange {
         }
     }
 
-    fn fail_pending(&mut self, is_lost: impl Fn(&Pending) -> bool, description: &str) {
-        for (_, pending) in self.pending.extract_if(.., |_, pending| is_lost(pending)) {
+    fn fail_pending(&mut self, should_fail: impl Fn(&Pending) -> bool, description: &str) {
+        for (_, pending) in self.pending.extract_if(.., |_, pending| should_fail(pending)) {
             let Pending { bearer, action, host, asked, .. } = &pending;
             let failure = Failure::no_answer(description);
             let answer = Answer::failed(action.clone(), *asked, host.clone(), failure);
@@ -218,8 +224,8 @@ impl Exchange {
         let answer = match self.node.error_answer(request, GCS_NOTIFICATION) {
             Some(error_answer) => error_answer,
             None => {
-                let restart = self.record_restart_counter(request);
-                self.events.extend(restart);
+                let restart_event = self.record_restart_counter(request);
+                self.events.extend(restart_event);
                 let notifications = Notification::read_all(&request.avps);
                 self.events.extend(notifications.map(ExchangeEvent::Notification));
                 self.node.answer(request, SUCCESS, [])
@@ -230,37 +236,40 @@ impl Exchange {
         }
     }
 
-    /// Removes and returns the request that `answer` belongs to. An overdue allocation has already
-    /// been reported as failed, so it is returned only if the answer is a success.
+    /// Removes and returns the request that `answer` belongs to. An allocation that timed out has
+    /// already been reported as failed, so its request is returned only if the answer is a success.
     fn take_request_for(&mut self, answer: &Message) -> Option<Pending> {
         if let Some(pending) = self.pending.remove(&answer.hop_by_hop) {
             return Some(pending);
         }
         let has_same_id = |pending: &Pending| pending.request.hop_by_hop == answer.hop_by_hop;
         let index = self.overdue.iter().position(has_same_id)?;
-        let overdue = self.overdue.remove(index)?;
-        overdue.action.read_answer(answer).is_ok().then_some(overdue)
+        let timed_out = self.overdue.remove(index)?;
+        timed_out.action.read_answer(answer).is_ok().then_some(timed_out)
     }
 
     fn handle_answer(&mut self, message: &Message) {
-        let mut restart = self.record_restart_counter(message);
+        let mut restart_event = self.record_restart_counter(message);
         if let Some(pending) = self.take_request_for(message) {
             let Pending { bearer, action, host, asked, .. } = pending;
             let (outcome, host) = match host.or_else(|| origin_of(message)) {
                 Some(host) => (action.read_answer(message), host),
-                None => (Err(Failure::unusable("the answer lacks Origin-Host")), Name::default()),
+                None => (
+                    Err(Failure::unusable("the BM-SC's answer lacks Origin-Host")),
+                    Name::default(),
+                ),
             };
-            // A restart is normally reported before the answer. But if the answer grants a bearer,
-            // the answer goes first: that bearer was activated after the restart, so the restart
-            // must not end it.
+            // The restart event is normally queued before the answer event. But if the answer
+            // grants a bearer, the answer is queued first. That bearer was activated after the
+            // restart, and must not be treated as lost in the restart.
             if !matches!(outcome, Ok(Success::Bearer { .. })) {
-                self.events.extend(restart.take());
+                self.events.extend(restart_event.take());
             }
             let restart_counter = self.restart_counters.get(&host).copied();
             let answer = Answer { action, asked, host, restart_counter, outcome };
             self.events.push_back(ExchangeEvent::Answer(bearer, answer));
         }
-        self.events.extend(restart);
+        self.events.extend(restart_event);
     }
 
     /// Records a message's Restart-Counter, and returns an event if the value is new for its host.

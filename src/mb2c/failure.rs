@@ -1,4 +1,5 @@
-//! Why a request failed: a reason code, a description, and the effect on the TMGI and its bearer.
+//! Why an MB2-C request failed: a reason code, a description, and the effect on the TMGI and its
+//! bearer.
 
 use super::diameter::codes::{TOO_BUSY, UNABLE_TO_DELIVER};
 use super::diameter::dictionary::*;
@@ -9,7 +10,8 @@ use super::diameter::{Avps, Message};
 pub enum Effect {
     /// Nothing has changed.
     None,
-    /// The request may have been carried out, or may never have arrived.
+    /// Delivery is unconfirmed: the request may never have arrived, but may also have been carried
+    /// out.
     Undelivered,
     /// The BM-SC has a bearer on the TMGI, but the client cannot use that bearer.
     StrayBearer,
@@ -91,13 +93,15 @@ pub const BEARER: ResultMask = ResultMask {
 };
 
 impl ResultMask {
-    /// Returns the bitmask for a reason code, or 0 if this AVP has no such bit.
+    /// Returns a mask in which only the bit for this reason code is set, or 0 if this AVP has no
+    /// such bit.
     pub fn bit(&self, reason: &str) -> u32 {
         let index = self.failure_bits.iter().position(|bit| bit.reason == reason);
         index.map_or(0, |index| 2 << index)
     }
 
-    /// Checks the result bitmask of a response. A response without the bitmask is a success.
+    /// Checks the result bitmask in a response AVP, such as MBMS-Bearer-Response. A response
+    /// without the bitmask is a success.
     pub fn check(&self, response: &Avps) -> Result<(), Failure> {
         let mask = response.number(self.avp).unwrap_or(1);
         let set_bits = || {
@@ -135,7 +139,7 @@ impl Failure {
         Self::new("no_answer", description, Effect::Undelivered)
     }
 
-    /// The BM-SC accepted the request, but what it granted cannot be used.
+    /// The BM-SC accepted the request, but the client cannot use what was granted.
     pub fn unusable(description: impl Into<String>) -> Self {
         Self::new("unusable", description, Effect::StrayBearer)
     }
@@ -149,8 +153,8 @@ impl Failure {
     pub fn check(answer: &Message) -> Result<(), Self> {
         match answer.failure() {
             None => Ok(()),
-            // A Diameter agent also returns these codes if it loses the BM-SC after forwarding the
-            // request.
+            // A Diameter agent also returns these codes if it loses its connection to the BM-SC
+            // after forwarding the request.
             Some((Some(UNABLE_TO_DELIVER | TOO_BUSY), description)) => {
                 Err(Self::new("undeliverable", description, Effect::Undelivered))
             }

@@ -16,6 +16,7 @@ const DAY_S: u32 = 86_400;
 #[derive(Debug, Clone, PartialEq)]
 pub struct BearerId {
     pub tmgi: Hex,
+    /// The MBMS-Flow-Identifier.
     pub flow: Hex,
 }
 

@@ -44,9 +44,9 @@ pub fn parse(stream: &[u8]) {
     }
 }
 
-/// Runs a client against a BM-SC. Each three octets of `script` are one step, which may corrupt an
-/// octet in either direction, advance the time, or change a wanted bearer. Purely random input
-/// would seldom get past the capabilities exchange.
+/// Runs a client against a BM-SC. Each group of three octets in `script` is one step, which may
+/// corrupt an octet in either direction, advance the time, or change a wanted bearer. Purely random
+/// input would seldom get past the capabilities exchange.
 pub fn converse(script: &[u8]) {
     let table =
         serde_json::json!({ "peer": "192.0.2.1:1", "origin_host": "a", "origin_realm": "b" });
@@ -57,7 +57,8 @@ pub fn converse(script: &[u8]) {
     let mut bmsc = SimpleBmsc::new(now, 60, 1);
     let mut bmsc_connection = None;
     // The low three bits of `kind` choose the step: 0 corrupts the client's output, 1 corrupts the
-    // BM-SC's output, 2 advances the time, and 3 changes a wanted bearer.
+    // BM-SC's output, 2 advances the time, and 3 changes a wanted bearer. Every step also runs one
+    // round trip.
     for &[kind, at, value] in script.as_chunks().0.iter().take(64) {
         let corrupt = |bytes: &mut Vec<u8>, on_kind: u8| {
             let index = (usize::from(kind >> 3) << 8 | usize::from(at)) % bytes.len().max(1);

@@ -1,5 +1,5 @@
-//! A lease: one allocated TMGI, and the bearer that is activated on it. Its serialized form is part
-//! of the state directory's format. All times are since the Unix epoch.
+//! A lease: one allocated TMGI, and the MBMS bearer that is activated on that TMGI. A lease's
+//! serialized form is part of the state directory's format. All times are since the Unix epoch.
 
 use super::action::Action;
 use super::backoff::Backoff;
@@ -10,13 +10,13 @@ use crate::config::{BearerRequest, Grant, Hex, Name};
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
-/// The delay before an active bearer is deactivated, so that the last Unmaps can pass through the
-/// BM-SC and the radio network.
+/// The delay before an active bearer is deactivated, so that the last Unmap Group To Bearer
+/// messages can pass through the BM-SC and the radio network.
 const DEACTIVATION_DELAY: Nanos = SECOND;
 /// How long the client keeps trying to release a TMGI, even one that never expires.
 const RELEASE_TIMEOUT: Nanos = 86_400 * SECOND;
-/// After a BM-SC has been unreachable for this long, the client tries to replace its bearers
-/// through another BM-SC.
+/// After a BM-SC has been unreachable for this long, the client tries to replace that BM-SC's
+/// bearers with bearers from another one.
 const FAIL_OVER_AFTER: Nanos = 15 * SECOND;
 /// How long to wait for the notification that a granted bearer is on the air.
 pub const ON_AIR_TIMEOUT: Nanos = 60 * SECOND;
@@ -24,25 +24,21 @@ pub const ON_AIR_TIMEOUT: Nanos = 60 * SECOND;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
+    /// The TMGI is allocated, and has no bearer.
     Allocated,
     /// The activation has been requested. This phase is stored before the request is sent. If no
-    /// answer comes, the bearer may exist with an unknown flow identifier, so only releasing the
-    /// TMGI can end it.
+    /// answer comes, the bearer may exist with an unknown flow identifier, and can then be ended
+    /// only by releasing the TMGI.
     Activating,
-    /// The bearer is granted, but not yet on the air.
-    Starting {
-        bearer: Activated,
-        deadline: Nanos,
-    },
+    /// The bearer is granted, but not yet on the air (being broadcast).
+    Starting { bearer: Activated, deadline: Nanos },
     /// The bearer is on the air, but its grant has not yet been applied to the sidecar.
     Ready(Activated),
     /// The bearer is on the air, and the sidecar is using it.
     Active(Activated),
-    /// The TMGI is being released. While `flow` is set, its bearer must still be deactivated first.
-    Leaving {
-        flow: Option<Hex>,
-        deadline: Nanos,
-    },
+    /// The TMGI is being released. While `flow` is set, the bearer with that flow identifier must
+    /// still be deactivated first. At `deadline`, the client gives up.
+    Leaving { flow: Option<Hex>, deadline: Nanos },
 }
 
 /// A bearer that the BM-SC has granted.
@@ -56,7 +52,7 @@ pub struct Activated {
     pub are_areas_in_doubt: bool,
 }
 
-/// The period for which a TMGI is valid.
+/// A TMGI's lifetime: the period for which the TMGI is valid.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Term {
     pub from: Nanos,
@@ -65,7 +61,8 @@ pub struct Term {
 
 impl Term {
     /// Counts the lifetime from `asked`, when the request was sent, so that the TMGI never expires
-    /// earlier at the BM-SC than here. Returns `None` for a lifetime of 0, which means no expiry.
+    /// earlier at the BM-SC than at the client. Returns `None` for a lifetime of 0, which means no
+    /// expiry.
     pub fn new(asked: Nanos, lifetime_s: u32) -> Option<Self> {
         let until = asked + Nanos::from(lifetime_s) * SECOND;
         (lifetime_s > 0).then_some(Self { from: asked, until })
@@ -92,17 +89,18 @@ pub struct Lease {
     pub term: Option<Term>,
     pub phase: Phase,
     /// When the pending request for this lease was sent, if there is one. An answer is matched by
-    /// this time as well as by the TMGI, because a restarted BM-SC can allocate an earlier lease's
-    /// TMGI again.
+    /// this time as well as by the TMGI, because a restarted BM-SC can give this lease the same
+    /// TMGI as an earlier lease.
     #[serde(skip)]
     pub asked: Option<Nanos>,
     /// Whether a notification may have been missed, so that the bearer's existence must be checked.
     #[serde(skip)]
     pub needs_check: bool,
-    /// The backoff for checking the bearer, deactivating it and releasing the TMGI.
+    /// The backoff for checks, deactivation and the release of the TMGI.
     #[serde(skip)]
     pub backoff: Backoff,
-    /// The backoff for renewals. It is set from a failed renewal until the next successful one.
+    /// The backoff for renewals. It is `Some` only between a failed renewal and the next successful
+    /// one.
     #[serde(skip)]
     pub failed_renewal: Option<Backoff>,
     /// The backoff for modifications.
@@ -137,8 +135,8 @@ impl Lease {
 
     /// Prepares a lease that an earlier run stored.
     pub fn resume(&mut self, now: Nanos) {
-        // If the clock has gone back, the remaining lifetime is unknown. Assume that half of it has
-        // passed, which makes a renewal due at once.
+        // If the clock has gone back, the remaining lifetime is unknown. Assume that half of the
+        // lifetime has passed, which makes a renewal due at once.
         if let Some(term) = self.term.as_mut().filter(|term| term.from > now) {
             let half = (term.until - term.from) / 2;
             *term = Term { from: now.saturating_sub(half), until: now + half };
@@ -150,6 +148,7 @@ impl Lease {
         }
     }
 
+    /// Returns the bearer that the BM-SC has granted, unless there is none or it is being released.
     pub fn activated(&self) -> Option<&Activated> {
         match &self.phase {
             Phase::Starting { bearer, .. } | Phase::Ready(bearer) | Phase::Active(bearer) => {
@@ -174,8 +173,8 @@ impl Lease {
             || self.term.is_some_and(|term| now >= term.until)
     }
 
-    /// Whether this lease's bearer can match `wanted`, with at most a modification, and is expected
-    /// to last.
+    /// Whether this lease's bearer needs no replacement: its QCI and bit rate, which cannot be
+    /// modified, match `wanted`, and the bearer is expected to last.
     pub fn can_serve(&self, wanted: &BearerRequest, now: Nanos) -> bool {
         // Renewals are failing, and three quarters of the lifetime have passed.
         let is_running_out = self.failed_renewal.is_some()
@@ -183,13 +182,13 @@ impl Lease {
         let has_been_unreachable_too_long =
             self.cut_off_since.is_some_and(|since| now >= since + FAIL_OVER_AFTER);
         let granted = self.activated().map(|bearer| &bearer.grant.request);
-        let has_wanted_qos = granted.is_some_and(|granted| {
+        let has_wanted_qci_and_rate = granted.is_some_and(|granted| {
             granted.qci == wanted.qci && granted.gbr_kbps == wanted.gbr_kbps
         });
-        has_wanted_qos && !is_running_out && !has_been_unreachable_too_long
+        has_wanted_qci_and_rate && !is_running_out && !has_been_unreachable_too_long
     }
 
-    /// Starts to release the TMGI, and its bearer if it has one.
+    /// Starts to release the TMGI. Any bearer on the TMGI will be deactivated first.
     pub fn start_release(&mut self, now: Nanos) {
         self.backoff =
             Backoff::until(if self.is_active() { now + DEACTIVATION_DELAY } else { now });
@@ -220,9 +219,9 @@ impl Lease {
         Some(Action::Activate(self.tmgi.clone(), wanted.clone()))
     }
 
-    /// Returns a modification if the service areas or the ARP differ from `wanted`, and marks a
-    /// change of areas as unconfirmed. The QCI and the bit rate of an active bearer cannot be
-    /// modified.
+    /// Returns a modification if the service areas or the allocation and retention priority (ARP)
+    /// differ from `wanted`, and marks a change of areas as unconfirmed. The QCI and the bit rate
+    /// of an active bearer cannot be modified.
     pub fn start_modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
         let Phase::Active(Activated { flow, grant, are_areas_in_doubt }) = &mut self.phase else {
             return None;
@@ -242,8 +241,8 @@ impl Lease {
         Some(Action::Modify { id, to, with_areas, with_qos })
     }
 
-    /// Returns the check, deactivation or release that is due. These do not depend on the wanted
-    /// parameters.
+    /// Returns the bearer check, deactivation or TMGI release that is due, if any. These actions do
+    /// not depend on the wanted parameters.
     pub fn maintenance_action(&self, now: Nanos) -> Option<Action> {
         match &self.phase {
             _ if !self.backoff.has_elapsed(now) => None,

@@ -2,9 +2,9 @@
 //! I/O.
 //!
 //! A [`Client`] compares the configured bearers with the leases (allocated TMGIs) that it holds.
-//! The module `bearer` chooses each bearer's next action towards its configuration, and the module
-//! `exchange` sends that action as a Diameter request. [`SimpleBmsc`] is a minimal BM-SC for trials
-//! and tests.
+//! The module `bearer` chooses the next action that brings a bearer closer to its configuration,
+//! and the module `exchange` sends that action as a Diameter request. [`SimpleBmsc`] is a minimal
+//! BM-SC for trials and tests.
 
 mod action;
 mod backoff;

@@ -5,7 +5,7 @@ use super::diameter::dictionary::*;
 use super::fields::{self, BearerId};
 use crate::config::Hex;
 
-/// The bits of MBMS-Bearer-Event.
+/// This and the next two constants are bits of MBMS-Bearer-Event.
 const TERMINATED: u32 = 1;
 const ACTIVATED: u32 = 2;
 const ACTIVATION_FAILED: u32 = 8;

@@ -1,4 +1,4 @@
-//! A minimal BM-SC that grants every well-formed request. It has no radio network behind it.
+//! A minimal BM-SC that grants every well-formed request. There is no radio network behind it.
 
 use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
 use super::diameter::dictionary::*;
@@ -32,6 +32,7 @@ struct Owner {
     realm: String,
 }
 
+/// The state of one allocated TMGI.
 struct Allocated {
     owner: Owner,
     owners_restart_counter: Option<u32>,
@@ -75,7 +76,7 @@ impl SimpleBmsc {
         connection.handle_timeout(now, &mut self.node)
     }
 
-    /// Removes expired TMGIs, and notifies their owners if they are connected.
+    /// Removes expired TMGIs, and notifies each TMGI's owner if that owner is connected.
     pub fn expire<'a>(
         &mut self,
         now: Nanos,
@@ -164,6 +165,8 @@ impl SimpleBmsc {
         self.node.answer(request, SUCCESS, responses)
     }
 
+    /// Renews the TMGIs that `request` lists, and allocates as many new ones as it asks for.
+    /// Returns the TMGI-Allocation-Response.
     fn allocate(
         &mut self,
         now: Nanos,
@@ -174,7 +177,7 @@ impl SimpleBmsc {
     ) -> Avp {
         let expires = now + Nanos::from(self.lifetime_s) * SECOND;
         let mut granted = Vec::new();
-        let mut failures = 0;
+        let mut failure_bits = 0;
         for tmgi in fields::tmgis(request) {
             match self.tmgis.get_mut(&tmgi).filter(|allocated| allocated.owner == *owner) {
                 Some(allocated) => {
@@ -182,13 +185,13 @@ impl SimpleBmsc {
                     tunnels.log(format!("TMGI {tmgi} is renewed"));
                     granted.push(TMGI.octets(&tmgi.0));
                 }
-                None => failures |= ALLOCATION.bit("unknown_tmgi"),
+                None => failure_bits |= ALLOCATION.bit("unknown_tmgi"),
             }
         }
         let wanted = request.number(TMGI_NUMBER).unwrap_or(0) as usize;
         let count = wanted.min(MAX_TMGIS - self.tmgis.len());
         if count < wanted {
-            failures |= ALLOCATION.bit("too_many_tmgis");
+            failure_bits |= ALLOCATION.bit("too_many_tmgis");
         }
         for _ in 0..count {
             let tmgi = self.next_unused_tmgi();
@@ -201,14 +204,15 @@ impl SimpleBmsc {
             self.tmgis
                 .insert(tmgi, Allocated { owner, owners_restart_counter, expires, tunnel: None });
         }
-        let has_any = !granted.is_empty();
-        if has_any {
+        let has_granted_any = !granted.is_empty();
+        if has_granted_any {
             granted.push(fields::session_duration(self.lifetime_s));
         }
-        // Bit 0 reports success, and is set beside the failure bits if only some TMGIs were
-        // granted.
-        let result = TMGI_ALLOCATION_RESULT.number(failures | u32::from(has_any));
-        TMGI_ALLOCATION_RESPONSE.group(granted.into_iter().chain((failures != 0).then_some(result)))
+        // The result AVP is sent only if something failed. Its bit 0 means success, and is also set
+        // if some of the TMGIs were granted.
+        let result = TMGI_ALLOCATION_RESULT.number(failure_bits | u32::from(has_granted_any));
+        TMGI_ALLOCATION_RESPONSE
+            .group(granted.into_iter().chain((failure_bits != 0).then_some(result)))
     }
 
     fn next_unused_tmgi(&mut self) -> Hex {
@@ -221,8 +225,8 @@ impl SimpleBmsc {
         }
     }
 
-    /// Activates, modifies or deactivates a bearer, and returns the AVPs of the response. The error
-    /// is the reason code of a bit in MBMS-Bearer-Result.
+    /// Activates, modifies or deactivates a bearer, and returns the AVPs of the response. An error
+    /// is a reason code, which names the failure bit to set in MBMS-Bearer-Result.
     fn change_bearer(
         &mut self,
         now: Nanos,

@@ -8,7 +8,7 @@ const HEADER_LEN: usize = 12;
 const FIRST_LONG_FIELD: u8 = 192;
 
 /// Splits a compound RTCP datagram into its packets (TS 24.380 clause 8.1.1). Returns `None` unless
-/// the datagram consists exactly of one or more packets of RTCP version 2.
+/// the datagram consists of one or more packets of RTCP version 2, with no octets left over.
 pub(crate) fn split_compound(datagram: &[u8]) -> Option<impl Iterator<Item = &[u8]> + Clone> {
     let mut rest = datagram;
     let packets = std::iter::from_fn(move || {
@@ -94,7 +94,8 @@ fn split_field(fields: &[u8]) -> Option<(u8, &[u8], &[u8])> {
     Some((id, value, after))
 }
 
-/// Returns the length in octets of a field with a one-octet length, including its padding.
+/// Returns the length in octets of a field whose ID is below 192, including the field's header and
+/// padding.
 fn field_len(value_len: usize) -> usize {
     (2 + value_len).next_multiple_of(4)
 }
@@ -144,8 +145,8 @@ mod tests {
 
     #[test]
     fn compound_lengths_must_add_up() {
-        let two = from_hex("80c90001 00000001 85cc0002 00000001 4d435054");
-        assert_eq!(split_compound(&two).unwrap().count(), 2);
-        assert!(split_compound(&two[..two.len() - 1]).is_none());
+        let two_packets = from_hex("80c90001 00000001 85cc0002 00000001 4d435054");
+        assert_eq!(split_compound(&two_packets).unwrap().count(), 2);
+        assert!(split_compound(&two_packets[..two_packets.len() - 1]).is_none());
     }
 }

@@ -36,12 +36,12 @@ const IMMINENT_PERIL: u16 = 0x0800;
 const DUAL_FLOOR: u16 = 0x0200;
 const MULTI_TALKER: u16 = 0x0080;
 
-/// The maximum number of talkers that are read from one message. No mixer plays more talkers than
-/// this, so a longer list would only cost time.
+/// The maximum number of talkers that are read from one message. No audio mixer plays more talkers
+/// than this at once, so a longer list would only cost time.
 const MAX_PARTIES: usize = 16;
 
-/// A talker, as a floor message identifies them: by user ID, by SSRC, or by both. `U` is the form
-/// in which the user ID is held.
+/// A talker that a floor message names by user ID, by SSRC, or by both. `U` is the type of the user
+/// ID.
 #[derive(Clone, Copy)]
 pub(crate) struct Party<U> {
     pub user: Option<U>,
@@ -93,8 +93,8 @@ impl<'a> Floor<'a> {
         Some(Self { kind, app })
     }
 
-    /// Whether mb2u must answer with a Floor Ack. It never acknowledges a Floor Request, because
-    /// the floor control server answers that.
+    /// Whether mb2u must answer with a Floor Ack. A Floor Request never gets one, because the floor
+    /// control server answers such requests.
     pub fn wants_ack(self) -> bool {
         self.app.subtype() & ACK_WANTED != 0 && self.kind != FloorKind::Request
     }
@@ -118,17 +118,20 @@ impl<'a> Floor<'a> {
         self.has_any_flag(IMMINENT_PERIL)
     }
 
+    /// Whether the Floor Indicator has the dual floor flag.
     pub fn is_dual(self) -> bool {
         self.has_any_flag(DUAL_FLOOR)
     }
 
     /// Whether a Floor Taken adds a talker, so that the current talkers keep the floor. A message
-    /// with a list of talkers names all of them, and so replaces the current ones.
+    /// with a list of talkers names everyone who has the floor, and so replaces the current
+    /// talkers.
     pub fn adds_a_talker(self) -> bool {
         self.has_any_flag(DUAL_FLOOR | MULTI_TALKER) && self.listed_talkers().next().is_none()
     }
 
-    /// Returns the talker who is granted the floor, or who releases it.
+    /// Returns the talker that the message is about, such as the one who takes or releases the
+    /// floor.
     pub fn party(self) -> Option<Party<&'a [u8]>> {
         let granted = self.app.field(FIELD_GRANTED_PARTY);
         // The User ID field names the talker only in messages other than Floor Taken.
@@ -145,7 +148,8 @@ impl<'a> Floor<'a> {
 
     /// Returns the talkers in a Floor Taken's lists of users and SSRCs (TS 24.380 clause 8.2.3).
     fn listed_talkers(self) -> impl Iterator<Item = Party<&'a [u8]>> {
-        // Returns a list's item count and the octets of its items. Other messages have no lists.
+        // Returns a list's item count and the octets of its items. A message other than Floor Taken
+        // is treated as having empty lists.
         let list = |id| {
             let field = if self.kind == FloorKind::Taken { self.app.field(id) } else { None };
             let (&count, items) = field.and_then(<[u8]>::split_first).unwrap_or((&0, &[]));
@@ -182,7 +186,8 @@ impl<'a> Floor<'a> {
 /// Sequence Number, and `ssrc_offset` to each talker's SSRC.
 pub(crate) fn renumber(datagram: &mut [u8], sequence_offset: u16, ssrc_offset: u32) {
     let original = datagram.to_vec();
-    // `old` is a slice of `original`, so its address gives its position in the datagram.
+    // `old` is a slice of `original`, so the difference of their addresses is the offset of `old`
+    // in the datagram.
     let mut replace = |old: &[u8], new: &[u8]| {
         let at = old.as_ptr().addr() - original.as_ptr().addr();
         datagram[at..at + new.len()].copy_from_slice(new);

@@ -10,11 +10,14 @@ pub(crate) const PROTOCOL_UDP: u8 = 17;
 pub(crate) const DONT_FRAGMENT: u16 = 0x4000;
 pub(crate) const HOP_LIMIT: u8 = 64;
 
-/// Returns the combined length of the IP and UDP headers, in octets.
+/// Returns the combined length of the IP and UDP headers, in octets, for the IP version of
+/// `address`.
 pub(crate) fn header_len(address: IpAddr) -> usize {
     UDP_LEN + if address.is_ipv4() { IPV4_LEN } else { IPV6_LEN }
 }
 
+/// A UDP datagram: its addresses and payload. A *packet* in this module is a datagram with its IP
+/// and UDP headers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Datagram<'a> {
     pub source: SocketAddr,
@@ -23,7 +26,7 @@ pub(crate) struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
-    /// Parses a complete, unfragmented UDP packet. Checksums are not verified.
+    /// Parses a complete, unfragmented IP packet that carries UDP. Checksums are not verified.
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
         let (source, destination, udp): (IpAddr, IpAddr, _) = match packet.first()? >> 4 {
             // The mask covers the More Fragments flag and the fragment offset.
@@ -52,12 +55,12 @@ impl<'a> Datagram<'a> {
 
     #[inline]
     fn pseudo_header_sum(&self) -> u64 {
-        let address = |address: IpAddr| match address {
+        let address_sum = |address: IpAddr| match address {
             IpAddr::V4(v4) => u64::from(v4.to_bits()),
             IpAddr::V6(v6) => sum(&v6.octets()),
         };
-        address(self.source.ip())
-            + address(self.destination.ip())
+        address_sum(self.source.ip())
+            + address_sum(self.destination.ip())
             + u64::from(PROTOCOL_UDP)
             + (UDP_LEN + self.payload.len()) as u64
     }
@@ -83,8 +86,8 @@ impl<'a> Datagram<'a> {
         }
     }
 
-    /// Appends the datagram as an IP packet. IPv4 has DF set and an IP-ID of zero. IPv6 always has
-    /// a UDP checksum, whatever `with_checksum` says.
+    /// Appends the datagram as an IP packet. IPv4 has DF set and an IP-ID of zero. `with_checksum`
+    /// says whether IPv4 gets a UDP checksum. IPv6 always gets one.
     pub fn write(&self, with_checksum: bool, out: &mut Vec<u8>) {
         let udp_len = (UDP_LEN + self.payload.len()) as u16;
         match (self.source.ip(), self.destination.ip()) {
@@ -110,8 +113,8 @@ impl<'a> Datagram<'a> {
                 out.extend_from_slice(&header.to_bytes(udp_len));
             }
         }
-        let ipv6 = self.source.is_ipv6() || self.destination.is_ipv6();
-        let checksum = if with_checksum || ipv6 { self.checksum() } else { 0 };
+        let is_ipv6 = self.source.is_ipv6() || self.destination.is_ipv6();
+        let checksum = if with_checksum || is_ipv6 { self.checksum() } else { 0 };
         let ports = [self.source.port(), self.destination.port()];
         out.extend_from_slice(&udp_header(ports, udp_len, checksum));
         out.extend_from_slice(self.payload);

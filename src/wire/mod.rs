@@ -25,8 +25,8 @@ pub(crate) fn octets<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     octets
 }
 
-/// The 32-bit FNV-1a hash. Its result looks random but is the same in every run, which suits it for
-/// deriving SSRCs.
+/// The 32-bit FNV-1a hash. The result looks random but is the same in every run, which is useful
+/// for deriving SSRCs.
 pub(crate) fn fnv1a(bytes: &[u8]) -> u32 {
     bytes
         .iter()

@@ -8,7 +8,8 @@ pub(crate) fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [_, 192..=223, ..])
 }
 
-/// Whether a packet is a NAT keep-alive (RFC 6263): STUN, or at most four zero, CR or LF octets.
+/// Whether a packet is a NAT keep-alive (RFC 6263): either STUN, or at most four octets that are
+/// each zero, CR or LF.
 pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
     const STUN_COOKIE: u32 = 0x2112_a442;
     match packet.len() {
@@ -17,17 +18,17 @@ pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
     }
 }
 
-/// Whether an unreadable RTCP packet looks like an SRTCP report or feedback message. Such a packet
-/// starts with the unencrypted header of a type other than APP, and is long enough for an SRTCP
-/// index and an authentication tag to follow.
+/// Whether RTCP that could not be parsed looks like SRTCP that carries RTCP reports or feedback, as
+/// opposed to floor control. Such a packet starts with the unencrypted header of a type other than
+/// APP, and is long enough for an SRTCP index and an authentication tag to follow.
 pub(crate) fn is_protected_report(packet: &[u8]) -> bool {
     const MIN_TRAILER_LEN: usize = 8;
     matches!(packet, [0x80..=0xbf, 200..=203 | 205..=207, _, _, ..])
         && 4 + 4 * usize::from(be16(packet, 2)) + MIN_TRAILER_LEN <= packet.len()
 }
 
-/// An RTP packet that is long enough for its header, CSRC list and extension. The padding is not
-/// validated, because it may be encrypted.
+/// An RTP packet that is long enough for its fixed header, CSRC list and header extension. The
+/// padding is not validated, because the padding may be encrypted.
 #[derive(Clone, Copy)]
 pub(crate) struct Rtp<'a> {
     bytes: &'a [u8],
@@ -59,8 +60,8 @@ impl<'a> Rtp<'a> {
         self.header_len
     }
 
-    /// Wraps `bytes` without parsing them. They must start with the same header as `self`, which is
-    /// true of this packet's SRTP form.
+    /// Wraps `bytes` without parsing them. They must start with the same header as `self`, as this
+    /// packet does after SRTP encryption.
     pub fn with_bytes(self, bytes: &[u8]) -> Rtp<'_> {
         Rtp { bytes, header_len: self.header_len }
     }

@@ -46,7 +46,7 @@ pub(crate) struct Subchannel {
     /// shares the media port.
     pub floor_m_line: u8,
     pub floor_port: u16,
-    /// The Floor control SSRC, or `None` for the layout of the field that omits it.
+    /// The Floor control SSRC, or `None` if the Subchannel field uses the layout without that SSRC.
     pub floor_ssrc: Option<u32>,
     pub media_port: u16,
     pub address: IpAddr,
@@ -68,10 +68,10 @@ impl Subchannel {
     }
 
     pub fn parse(value: &[u8]) -> Option<Self> {
-        let (&[m_lines, version], rest) = value.split_first_chunk()?;
-        // Before the address come up to three 32-bit words: the floor control port and the floor
+        let (&[m_lines, ip_version], rest) = value.split_first_chunk()?;
+        // The address is preceded by up to three 32-bit words: the floor control port and the floor
         // control SSRC, which are both optional, and the media port.
-        let (words, address) = match version >> 4 {
+        let (words, address) = match ip_version >> 4 {
             0 => rest.split_last_chunk::<4>().map(|(words, v4)| (words, IpAddr::from(*v4)))?,
             1 => rest.split_last_chunk::<16>().map(|(words, v6)| (words, IpAddr::from(*v6)))?,
             _ => return None,
@@ -99,7 +99,7 @@ pub(crate) struct Message<'a> {
     pub kind: MessageType,
     pub ssrc: u32,
     pub group: &'a [u8],
-    /// The TMGI or MBS Session ID, and the subchannel on it.
+    /// The TMGI or MBS Session ID, and the subchannel on that bearer or session.
     pub tmgi_and_subchannel: Option<(&'a [u8], Subchannel)>,
 }
 
@@ -169,10 +169,10 @@ mod tests {
         let with_ssrc = "80cc000c 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
             00121200 00009c43 cafebabe 00009c42 ef0a0002";
         assert_eq!(written(NAME_MBMS, MessageType::Map, SUBCHANNEL), from_hex(with_ssrc));
-        let without = "80cc000b 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
+        let without_ssrc = "80cc000b 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
             000e1200 00009c43 00009c42 ef0a0002";
         let subchannel = Subchannel { floor_ssrc: None, ..SUBCHANNEL };
-        assert_eq!(written(NAME_MBMS, MessageType::Map, subchannel), from_hex(without));
+        assert_eq!(written(NAME_MBMS, MessageType::Map, subchannel), from_hex(without_ssrc));
     }
 
     #[test]

@@ -7,8 +7,8 @@ use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
-/// The largest decompression window, in bytes. It is what `zstd --ultra -22` needs, and twice what
-/// `xz -9` needs. gzip and lz4 cannot require this much.
+/// The largest decompression window, in bytes. This is what `zstd --ultra -22` needs, and twice
+/// what `xz -9` needs. gzip and lz4 cannot require this much.
 const WINDOW_LIMIT: u32 = 128 << 20;
 
 type Input = BufReader<Box<dyn Read>>;
@@ -107,7 +107,8 @@ impl Zstd {
             Err(WindowSizeTooBig { .. }) => return Err(memory_limit_error("zstd -d --long=31")),
             Err(_) if is_at_end(&mut self.input)? => {
                 self.is_cut_short = true;
-                // The decoder withholds a whole window of output until its frame ends.
+                // The decoder withholds a whole window of output until the frame ends, so end the
+                // truncated frame artificially.
                 if !is_between_frames {
                     let ended =
                         self.decoder.decode_blocks(Self::END_OF_FRAME, BlockDecodingStrategy::All);

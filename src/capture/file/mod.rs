@@ -1,4 +1,6 @@
-//! Reads the records of a capture file in any supported format and compression.
+//! Reads the records of a capture file in any supported format and compression. A record is one
+//! captured frame with its timestamp. In the error messages, "it" is the file, which the caller
+//! names.
 
 mod compression;
 mod pcap;
@@ -72,16 +74,16 @@ impl Records {
         })
     }
 
-    /// Passes the next record to `read`.
-    pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
+    /// Passes the next record to `on_record`.
+    pub fn next(&mut self, mut on_record: impl FnMut(Record)) -> Result<Progress> {
         let found = match self {
-            Self::Pcap(file) => return file.next(read),
+            Self::Pcap(file) => return file.next(on_record),
             Self::Snoop(file) => file.next(),
             Self::RtpDump(file) => file.next(),
         };
         match found {
             Ok(Some(record)) => {
-                read(record);
+                on_record(record);
                 Ok(Progress::Record)
             }
             Ok(None) => Ok(Progress::End),

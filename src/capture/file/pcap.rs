@@ -30,8 +30,8 @@ struct Interface {
 }
 
 impl Interface {
-    /// Reads an Interface Description Block. Its options are decoded here, because the parser reads
-    /// every value as little-endian.
+    /// Reads an Interface Description Block. The options are decoded here, because the crate
+    /// `pcap_parser` reads every option value as little-endian.
     fn described_by(block: &InterfaceDescriptionBlock, is_big_endian: bool) -> Self {
         let mut interface = Self {
             link_type: block.linktype.0 as u16,
@@ -54,7 +54,7 @@ impl Interface {
     }
 
     /// Truncates a frame to the snap length. A Simple Packet Block has no captured length, so this
-    /// is the only way to remove its padding.
+    /// is the only way to remove the padding after its frame.
     fn within_snap_len<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
         if self.snap_len == 0 {
             return frame;
@@ -62,6 +62,7 @@ impl Interface {
         frame.get(..self.snap_len as usize).unwrap_or(frame)
     }
 
+    /// Builds a record. `ticks` is its timestamp in units of this interface's resolution.
     fn record<'a>(&self, ticks: Option<u128>, frame: &'a [u8]) -> Record<'a> {
         let time = ticks.map(|ticks| {
             let offset = i128::from(self.offset_seconds) * i128::from(SECOND);
@@ -139,8 +140,8 @@ impl Pcap {
         Ok(parser.map(|parser| Self { parser, failure, section: Section::default(), is_pcapng }))
     }
 
-    /// Passes the next record to `read`, skipping the blocks that hold no packet.
-    pub fn next(&mut self, mut read: impl FnMut(Record)) -> Result<Progress> {
+    /// Passes the next record to `on_record`, skipping the blocks that hold no packet.
+    pub fn next(&mut self, mut on_record: impl FnMut(Record)) -> Result<Progress> {
         loop {
             if self.is_pcapng && is_undersized_process_block(self.parser.data()) {
                 bail!("it is damaged at octet {}. {RECOVERY_ADVICE}", self.parser.consumed());
@@ -148,7 +149,7 @@ impl Pcap {
             let (len, has_record) = match self.parser.next() {
                 Ok((len, block)) => match self.section.interpret(&block)? {
                     Some(record) => {
-                        read(record);
+                        on_record(record);
                         (len, true)
                     }
                     None => (len, false),
@@ -188,8 +189,8 @@ impl Pcap {
         }
     }
 
-    /// Returns how the input ended. That is `parser_saw`, unless [`Source`] hid a read error from
-    /// the parser.
+    /// Returns how the input ended. That is `parser_saw`, unless [`ErrorStoringReader`] hid a read
+    /// error from the parser.
     fn end(&mut self, parser_saw: Progress) -> Result<Progress> {
         match self.failure.take() {
             Some(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error.into()),
@@ -267,8 +268,8 @@ impl Section {
     }
 }
 
-/// Returns the interface, timestamp and frame of an obsolete Packet Block, which the parser does
-/// not support.
+/// Returns the interface index, the timestamp in ticks, and the frame of an obsolete Packet Block,
+/// which the parser does not support.
 fn packet_block(body: &[u8], is_big_endian: bool) -> Option<(u32, Option<u128>, &[u8])> {
     let (header, frame) = body.split_first_chunk::<20>()?;
     let word = |at| if is_big_endian { be32(header, at) } else { be32(header, at).swap_bytes() };

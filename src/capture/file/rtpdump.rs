@@ -14,7 +14,7 @@ const RECORD_HEADER_LEN: usize = 8;
 
 pub(in crate::capture) struct RtpDump {
     input: BufReader<Box<dyn Read>>,
-    /// The start of the recording. Each record's time is relative to it.
+    /// The start of the recording. Each record's time is an offset from this start.
     start: Nanos,
     source: SocketAddr,
     destination: SocketAddr,

@@ -24,7 +24,7 @@ impl Snoop {
         // Link type 0 is IEEE 802.3, and 4 is Ethernet.
         ensure!(
             version == 2 && matches!(link, 0 | 4),
-            "it is snoop version {version} of link type {link}, and only version 2 of Ethernet is read; convert it with `editcap -F pcapng IN out.pcapng`"
+            "it is snoop version {version} of link type {link}, but mb2u reads only snoop version 2 with Ethernet frames; convert it with `editcap -F pcapng IN out.pcapng`"
         );
         Ok(Self { input, record: Vec::new() })
     }

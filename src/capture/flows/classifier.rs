@@ -1,21 +1,23 @@
 //! Yields the RTP and RTCP packets of a capture, each with its flow.
 //!
-//! The flows of a file are known from an earlier pass. The flows of a pipe are found while reading,
-//! so a packet is buffered briefly in case later packets identify its flow.
+//! If the capture is a file, an earlier pass may have found all the flows. Otherwise, as with a
+//! pipe, the flows are found while reading. Each packet is then buffered briefly, in case later
+//! packets identify its flow.
 
 use super::{Captured, Flows, Reader, no_rtp_error};
 use crate::clock::{Nanos, SECOND};
 use anyhow::Result;
 use std::collections::VecDeque;
 
-/// Limits on how far the reader reads ahead of a packet whose flow is not known yet.
+/// This and the next two constants limit how far the classifier reads beyond a packet whose flow is
+/// not known yet.
 const MAX_READ_AHEAD_PACKETS: usize = 16_384;
 const MAX_READ_AHEAD_OCTETS: usize = 8 << 20;
 const MAX_READ_AHEAD_TIME: Nanos = 2 * SECOND;
 
 pub(crate) struct ClassifiedPacket {
     pub captured: Captured,
-    /// The flow's index in [`Flows::all`]. Only RTCP can be without a flow.
+    /// The flow's index in [`Flows::all`]. It can be `None` only for RTCP.
     pub flow: Option<usize>,
 }
 
@@ -25,7 +27,7 @@ pub(crate) struct Classifier {
     /// The packets that have been read but not yet returned, oldest first.
     ahead: VecDeque<Captured>,
     ahead_octets: usize,
-    /// The time of the last datagram that was read.
+    /// The capture time of the most recently read datagram.
     latest: Nanos,
     ended: bool,
 }

@@ -1,8 +1,8 @@
 //! Finds the RTP flows of a capture without using its signalling.
 //!
-//! A *stream* is the packets with one source, destination and SSRC. Once a stream's packets are
-//! consistent with being RTP, whatever its ports, its source and destination become a *flow*. The
-//! flow then includes any further SSRCs between them.
+//! A *path* is a source and a destination, each with its address and port. A *stream* is the
+//! packets on one path that have the same SSRC. Once a stream behaves like RTP, on whatever ports,
+//! its path becomes a *flow*. The flow then includes all RTP on that path, with any SSRC.
 
 mod classifier;
 mod probation;
@@ -23,7 +23,7 @@ use rtcp::RtcpMatcher;
 use serde::Serialize;
 use std::net::SocketAddr;
 
-/// Each flow may become a call, so the limit is the same as for calls.
+/// Each flow may become a call, so the limit on flows is the same as the limit on calls.
 const MAX_FLOWS: usize = crate::config::limits::CALLS;
 const MAX_SSRCS: usize = 256;
 
@@ -68,7 +68,8 @@ impl Flows {
         if flows.flows.is_empty() { Err(no_rtp_error(&reader)) } else { Ok(flows.finish()) }
     }
 
-    /// Sorts the flows by their start and renumbers them. Call this after the last datagram.
+    /// Sorts the flows by their first packets, and renumbers them. Call this after the last
+    /// datagram.
     pub fn finish(mut self) -> Self {
         self.flows.sort_by_key(|flow| self.starts[flow.number - 1]);
         self.rtcp_matcher.forget_flows();
@@ -142,9 +143,9 @@ impl Flows {
         }
     }
 
-    /// Finds the flow of a datagram that may be RTP or RTCP, and returns its index in
-    /// [`Self::all`]. A new guess at the flow of RTCP is made only if `may_guess` is true. The
-    /// result for RTCP is remembered, so an earlier guess is returned in either case.
+    /// Finds the flow of a datagram that may be RTP or RTCP, and returns the flow's index in
+    /// [`Self::all`]. If the flow of RTCP is uncertain, it is guessed only if `may_guess` is true.
+    /// A guess is remembered, and is then returned even if `may_guess` is false.
     pub fn resolve_flow(&mut self, captured: &Captured, may_guess: bool) -> Option<usize> {
         let path = captured.path();
         if let Some(&flow_index) = self.by_path.get(&path) {

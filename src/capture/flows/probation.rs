@@ -1,4 +1,5 @@
-//! Tracks streams that look like RTP until their packets confirm it (probation, RFC 3550 A.1).
+//! Tracks streams that look like RTP until further packets prove that they are RTP (probation,
+//! RFC 3550 A.1).
 
 use crate::capture::Path;
 use crate::capture::continuity::{Evidence, Header};
@@ -7,9 +8,10 @@ use std::collections::hash_map::Entry;
 
 /// When this many streams are on probation, all are forgotten, which bounds the memory.
 const MAX_CANDIDATES: usize = 1 << 17;
-/// One strong pair of packets reaches this score, and so do two weak pairs.
+/// The score at which a stream is accepted as RTP. Each pair of successive packets adds 2 if its
+/// [`Evidence`] is strong, and 1 if it is weak.
 const PASSING_SCORE: i8 = 2;
-/// However long a stream has been inconsistent, three strong pairs in a row make it a flow.
+/// The score never falls below this, so three strong pairs in a row always reach the passing score.
 const LOWEST_SCORE: i8 = -4;
 
 /// A stream on probation: the packets with the same source, destination and SSRC.
@@ -29,8 +31,8 @@ pub(super) struct Probation {
 }
 
 impl Probation {
-    /// Adds a packet. If its stream has now proved to be RTP, removes the stream from probation and
-    /// returns it.
+    /// Adds a packet, which is at `position` among all datagrams. If the packet's stream has now
+    /// proved to be RTP, removes that stream from probation and returns it.
     pub fn add(&mut self, path: Path, position: usize, header: Header) -> Option<Candidate> {
         if self.candidates.len() >= MAX_CANDIDATES {
             self.candidates.clear();

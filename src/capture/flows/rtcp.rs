@@ -1,5 +1,6 @@
-//! Finds the RTP flow to which each RTCP stream belongs. Floor control often has its own port, and
-//! only the SDP, which is not available here, links that port to the media.
+//! Finds the RTP flow to which each RTCP stream belongs. A stream is the RTCP with one source,
+//! destination and sender SSRC. Floor control often has its own port, and only the SDP, which is
+//! not available here, links that port to the media.
 
 use super::{Captured, Flow, Path};
 use crate::clock::{Nanos, SECOND};
@@ -16,15 +17,16 @@ const MAX_CANDIDATE_FLOWS: usize = 256;
 /// The maximum distance between a floor control port and the media port that it is matched with.
 const NEARBY_PORTS: u16 = 10;
 
-/// Whether a datagram starts with an RTCP header and an SSRC, and is long enough for its first
-/// packet. A datagram that the snap length truncated may be shorter than that packet.
+/// Whether a datagram starts with an RTCP header and an SSRC, and is as long as that header says.
+/// The length is not checked if the snap length truncated the datagram.
 pub(super) fn is_plausible_rtcp(captured: &Captured) -> bool {
     let payload = &captured.payload[..];
     matches!(payload, [0x80..0xc0, 200..=207, _, _, _, _, _, _, ..])
         && (captured.cut || 4 + 4 * usize::from(be16(payload, 2)) <= payload.len())
 }
 
-/// Whether the lengths of the RTCP packets add up to the datagram's (RFC 3550 A.2).
+/// Whether the lengths of the RTCP packets in a datagram add up to the datagram's length (RFC 3550
+/// A.2).
 fn is_valid_compound(datagram: &[u8]) -> bool {
     app::split_compound(datagram).is_some()
 }
@@ -37,16 +39,17 @@ struct StreamId {
 }
 
 impl StreamId {
-    fn of(path: Path, packet: &[u8]) -> Self {
-        Self { path, sender_ssrc: be32(packet, 4) }
+    fn of(path: Path, datagram: &[u8]) -> Self {
+        Self { path, sender_ssrc: be32(datagram, 4) }
     }
 }
 
 #[derive(Default)]
 struct Stream {
     started: Nanos,
-    /// Whether the stream is known to be RTCP. The lengths in a cleartext packet prove that. Only the
-    /// header of SRTCP can be checked, so it takes a second packet with the same SSRC.
+    /// Whether the stream is known to be RTCP. One cleartext datagram with consistent lengths
+    /// proves that. In SRTCP, only the first header can be checked, so the proof is a second
+    /// datagram with the same SSRC.
     is_confirmed: bool,
     /// Whether the stream carries floor control, or any other APP packets.
     is_floor: bool,
@@ -68,9 +71,10 @@ pub(super) struct RtcpMatcher {
     /// The source and destination of each flow's floor control, by flow index.
     floors: HashMap<usize, Path>,
     /// How often each [`port_offset`] occurs between a floor control stream and a candidate flow. A
-    /// server uses the same offset for all its calls, so the commonest is preferred.
+    /// server uses the same offset for all its calls, so a flow with a more common offset is a
+    /// better match.
     offsets: HashMap<u16, usize>,
-    /// Whether a guess has been logged. Only the first one is.
+    /// Whether a guess has been logged. Only the first guess is logged.
     has_guessed: bool,
 }
 
@@ -100,19 +104,19 @@ impl RtcpMatcher {
         }
     }
 
-    /// Records an RTCP packet, which must have passed [`is_plausible_rtcp`].
-    pub fn observe(&mut self, path: Path, time: Nanos, packet: &[u8]) {
-        let id = StreamId::of(path, packet);
+    /// Records an RTCP datagram, which must have passed [`is_plausible_rtcp`].
+    pub fn observe(&mut self, path: Path, time: Nanos, datagram: &[u8]) {
+        let id = StreamId::of(path, datagram);
         let is_repeated = self.streams.contains_key(&id);
         if self.streams.len() >= MAX_STREAMS && !is_repeated {
             return;
         }
         let stream =
             self.streams.entry(id).or_insert(Stream { started: time, ..Stream::default() });
-        stream.is_confirmed |= is_repeated || is_valid_compound(packet);
+        stream.is_confirmed |= is_repeated || is_valid_compound(datagram);
         // SRTCP hides the floor messages, but the type of its first packet is still readable.
-        stream.is_floor |= packet[1] == app::PACKET_TYPE;
-        for floor in floor::in_datagram(packet) {
+        stream.is_floor |= datagram[1] == app::PACKET_TYPE;
+        for floor in floor::in_datagram(datagram) {
             stream.is_floor = true;
             for ssrc in floor.all_parties().filter_map(|party| party.ssrc) {
                 if !stream.talkers.contains(&ssrc) && !stream.talkers.is_full() {
@@ -122,13 +126,13 @@ impl RtcpMatcher {
         }
     }
 
-    pub fn is_confirmed(&self, path: Path, packet: &[u8]) -> bool {
-        let stream = self.streams.get(&StreamId::of(path, packet));
-        stream.map_or_else(|| is_valid_compound(packet), |stream| stream.is_confirmed)
+    pub fn is_confirmed(&self, path: Path, datagram: &[u8]) -> bool {
+        let stream = self.streams.get(&StreamId::of(path, datagram));
+        stream.map_or_else(|| is_valid_compound(datagram), |stream| stream.is_confirmed)
     }
 
-    /// Assigns the streams whose flow is certain, so that a later guess cannot take one of their
-    /// flows.
+    /// Assigns the streams whose flow is certain, so that no other stream is later assigned to one
+    /// of those flows by a guess. Also counts the port offsets.
     pub fn assign_certain_streams(&mut self, flows: &[Flow], by_path: &HashMap<Path, usize>) {
         let mut offsets = HashMap::default();
         for (&id, stream) in self.streams.iter().filter(|(_, stream)| stream.is_floor) {
@@ -149,15 +153,16 @@ impl RtcpMatcher {
         }
     }
 
-    /// Finds and remembers the flow of an RTCP packet's stream. See [`super::Flows::resolve_flow`].
+    /// Finds and remembers the flow of an RTCP datagram's stream. See
+    /// [`super::Flows::resolve_flow`].
     pub fn resolve_flow(
         &mut self,
         path: Path,
-        packet: &[u8],
+        datagram: &[u8],
         flows: &[Flow],
         may_guess: bool,
     ) -> Option<usize> {
-        let id = StreamId::of(path, packet);
+        let id = StreamId::of(path, datagram);
         let stream = self.streams.get(&id)?;
         let certain = match stream.flow {
             Some(assigned) if !stream.is_guessed => Some(assigned),
@@ -199,8 +204,8 @@ impl RtcpMatcher {
             .or_else(|| self.by_ports.get(&one_port_below).copied())
     }
 
-    /// Guesses the stream's flow. The candidates are the flows between the same two hosts that have
-    /// no other floor control yet. A candidate is chosen if its port is nearby, or if it is the
+    /// Guesses the stream's flow. The flow must be between the same two hosts as the stream, and
+    /// must have no other floor control yet. It must also have a nearby destination port, or be the
     /// only flow between those hosts.
     fn likely_flow(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
         let nearby = self
@@ -243,7 +248,8 @@ impl RtcpMatcher {
         .take(MAX_CANDIDATE_FLOWS)
     }
 
-    /// Returns the flows between the given hosts whose destination port is from `low` to `high`.
+    /// Returns the flows between the two hosts of `path` that have a destination port in
+    /// `low..=high`.
     fn flows_in_port_range(&self, path: Path, low: u16, high: u16) -> impl Iterator<Item = usize> {
         let hosts = [path.source.ip(), path.destination.ip()];
         self.by_ports.range((hosts, low, 0)..=(hosts, high, u16::MAX)).map(|(_, &flow)| flow)

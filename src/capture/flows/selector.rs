@@ -12,6 +12,7 @@ pub(crate) enum FlowSelector {
     Ssrc(u32),
     /// An address and port that is the flow's source or destination.
     Port(SocketAddr),
+    /// An IP address that is the flow's source or destination, with any port.
     Host(IpAddr),
 }
 

@@ -1,14 +1,14 @@
-//! Reads IPsec ESP with a null cipher. A packet does not say whether it is encrypted. Nor does it
-//! give the lengths of its initialization vector (IV) and integrity check value (ICV). So each
-//! usual pair of lengths is tried, until the trailer and the inner header agree (RFC 5879).
+//! Reads IPsec ESP with a null cipher. An ESP packet does not show whether it is encrypted, and
+//! does not state the lengths of its initialization vector (IV) and integrity check value (ICV). So
+//! each usual pair of lengths is tried, until the trailer and the inner header agree (RFC 5879).
 
 use super::ip::{self, GRE, ICMP, ICMPV6, IPV4, IPV6, SCTP, TCP, UDP};
 use super::{Skipped, split};
 use crate::wire::be16;
 
-/// ESP in UDP (RFC 3948).
+/// The UDP port of ESP in UDP (RFC 3948).
 pub(super) const PORT: u16 = 4500;
-/// The lengths of the IV and the ICV, in octets.
+/// The usual pairs of IV length and ICV length, in octets.
 const USUAL_LENGTHS: [(usize, usize); 6] = [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32), (0, 0)];
 
 /// A packet's contents, for one guess at the lengths of its IV and ICV.
@@ -20,8 +20,8 @@ struct Contents<'a> {
     padding: u8,
 }
 
-/// Returns the inner protocol and its octets, unless they are encrypted. `is_cut` says that the snap
-/// length removed the end of the packet.
+/// Returns the inner protocol's number and the inner packet. Fails if the contents are encrypted.
+/// `is_cut` says that the snap length removed the end of the packet.
 pub(super) fn decode(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped> {
     let (header, body) = split::<8>(packet)?;
     // In UDP, four zero octets mark an IKE message (RFC 3948 2.2).
@@ -32,8 +32,8 @@ pub(super) fn decode(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped
         return Err(Skipped::CutIpsec);
     }
     let guesses = || USUAL_LENGTHS.into_iter().filter_map(|(iv, icv)| Contents::of(body, iv, icv));
-    // The stricter test runs first, so that a chance match of the looser test cannot hide a
-    // datagram.
+    // The stricter test, `may_carry_udp`, runs first on all the guesses, so that a chance match of
+    // the looser test cannot hide a UDP datagram.
     let contents = guesses()
         .find(Contents::may_carry_udp)
         .or_else(|| guesses().find(Contents::is_other_cleartext))
@@ -42,8 +42,8 @@ pub(super) fn decode(packet: &[u8], is_cut: bool) -> Result<(u8, &[u8]), Skipped
 }
 
 impl<'a> Contents<'a> {
-    /// Splits an ESP packet's body, assuming these lengths. Returns `None` unless the padding then
-    /// counts up from 1 (RFC 4303 2.4).
+    /// Splits an ESP packet's body, assuming these lengths. Returns `None` unless the padding
+    /// octets are then 1, 2, 3 and so on (RFC 4303 2.4).
     fn of(body: &'a [u8], iv_len: usize, icv_len: usize) -> Option<Self> {
         let icv_at = body.len().checked_sub(icv_len)?;
         let with_trailer = body.get(iv_len..icv_at)?;
@@ -65,12 +65,14 @@ impl<'a> Contents<'a> {
         }
     }
 
-    /// Recognises the inner protocols that are counted but not decoded (RFC 5879 8.3).
+    /// Whether the contents are plausibly cleartext of a protocol that mb2u only counts and does
+    /// not decode (RFC 5879 8.3).
     fn is_other_cleartext(&self) -> bool {
         let inner = self.inner;
         match self.protocol {
             UDP | IPV4 | IPV6 | GRE => false,
-            // Ciphertext has a valid trailer with this much padding once in millions of packets.
+            // Valid padding of two or more octets is proof enough: in ciphertext, it occurs by
+            // chance only once in millions of packets.
             _ if self.padding >= 2 => true,
             TCP if inner.len() >= 20 => {
                 let header_len = 4 * usize::from(inner[12] >> 4);

@@ -4,6 +4,7 @@ use crate::clock::{Nanos, SECOND};
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
+/// The maximum number of IP datagrams that are being reassembled at once.
 const MAX_DATAGRAMS: usize = 128;
 const REASSEMBLY_TIMEOUT: Nanos = 30 * SECOND;
 const MAX_DATAGRAM_LEN: usize = 65_535;
@@ -26,7 +27,7 @@ struct PartialDatagram {
     bytes: Vec<u8>,
     /// For each block of eight octets, whether it has arrived.
     received_blocks: Vec<bool>,
-    /// The datagram's length, once its last fragment has arrived.
+    /// The length of the whole IP payload, once the last fragment has arrived.
     len: Option<usize>,
 }
 
@@ -38,7 +39,8 @@ pub(super) struct Fragments {
 }
 
 impl Fragments {
-    /// Adds a fragment, and returns the datagram if that is now complete.
+    /// Adds a fragment whose data is `part`. Returns the reassembled IP payload if it is now
+    /// complete.
     pub fn add(&mut self, now: Nanos, fragment: Fragment, part: &[u8]) -> Option<Vec<u8>> {
         while self.partial.len() >= MAX_DATAGRAMS
             || self.partial.front().is_some_and(|oldest| now > oldest.started + REASSEMBLY_TIMEOUT)
@@ -63,7 +65,8 @@ impl Fragments {
         let partial = &mut self.partial[index];
         let end = fragment.offset + part.len();
         let has_valid_len = end <= MAX_DATAGRAM_LEN && (fragment.is_last || end.is_multiple_of(8));
-        // An unusable fragment still leaves its entry, so that its datagram counts as incomplete.
+        // An unusable fragment still leaves an entry in `self.partial`, so that the datagram counts
+        // as incomplete.
         if fragment.is_cut || !has_valid_len {
             return None;
         }

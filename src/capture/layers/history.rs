@@ -1,5 +1,5 @@
-//! Remembers the previous datagram between each source and destination, to classify a datagram that
-//! could be either RTP or a tunnel.
+//! Remembers the previous datagram on each path (a source and a destination), to classify a
+//! datagram that could be either RTP or a tunnel.
 
 use crate::capture::Path;
 use crate::capture::continuity::{Evidence, Header};
@@ -9,7 +9,8 @@ use crate::wire::rtp::Rtp;
 use foldhash::HashMap;
 
 const MAX_PATHS: usize = 1 << 16;
-/// The usual size of the anti-replay window (RFC 4303 3.4.3).
+/// The largest step in ESP sequence numbers that continues a stream. It is the usual size of the
+/// anti-replay window (RFC 4303 3.4.3).
 const MAX_ESP_STEP: u32 = 64;
 
 #[derive(Default)]
@@ -20,7 +21,8 @@ pub(super) struct History {
 }
 
 impl History {
-    /// Whether the datagram follows the last RTP packet that was remembered on its path.
+    /// Whether `payload` is clearly a later packet of the same RTP stream as the last packet that
+    /// was remembered for `path`.
     pub fn continues_rtp(&self, path: Path, time: Nanos, payload: &[u8]) -> bool {
         let (Some(rtp), Some(previous)) = (Rtp::parse(payload), self.rtp.get(&path)) else {
             return false;
@@ -34,10 +36,10 @@ impl History {
         }
     }
 
-    /// Remembers a datagram that may be ESP. Returns whether it continues an ESP stream: it has the
-    /// same security parameters index (SPI) as the previous datagram, and a slightly later sequence
-    /// number. RTP does not pass this test, because it would have to repeat its first four octets
-    /// with a new timestamp.
+    /// Remembers a datagram that may be ESP. Returns whether the datagram continues an ESP stream,
+    /// by having the same security parameters index (SPI) as the previous datagram, and a slightly
+    /// later sequence number. RTP does not pass this test, because RTP has its changing sequence
+    /// number where ESP has the SPI.
     pub fn track_esp(&mut self, path: Path, payload: &[u8]) -> bool {
         if payload.len() < 8 {
             return false;
@@ -51,8 +53,8 @@ impl History {
     }
 }
 
-/// Inserts a value and returns the path's previous one. A full map is emptied first, which bounds
-/// the memory.
+/// Inserts a value and returns the previous value for `path`. A full map is emptied first, which
+/// bounds the memory.
 fn insert_bounded<T>(map: &mut HashMap<Path, T>, path: Path, value: T) -> Option<T> {
     if map.len() >= MAX_PATHS {
         map.clear();

@@ -48,13 +48,13 @@ pub(super) fn stated_len(packet: &[u8]) -> Option<usize> {
 }
 
 pub(super) fn parse(packet: &[u8]) -> Result<Ip<'_>, Skipped> {
-    // Segmentation offload leaves the length zero.
+    // With segmentation offload, the header's length field may be zero.
     let len = stated_len(packet).filter(|&len| len > 0).unwrap_or(packet.len());
     let is_cut = len > packet.len();
-    let whole = &packet[..len.min(packet.len())];
+    let without_trailer = &packet[..len.min(packet.len())];
     match packet.first().ok_or(Skipped::Damaged)? >> 4 {
-        4 => ipv4(whole, is_cut),
-        6 => ipv6(whole, is_cut),
+        4 => ipv4(without_trailer, is_cut),
+        6 => ipv6(without_trailer, is_cut),
         _ => Err(Skipped::NotIp),
     }
 }
@@ -103,8 +103,8 @@ fn ipv6(packet: &[u8], is_cut: bool) -> Result<Ip<'_>, Skipped> {
     Ok(Ip { hosts, protocol, payload, fragment, is_cut })
 }
 
-/// Skips the extension headers that do not affect how the payload is parsed. Returns the next
-/// protocol and its octets.
+/// Skips the extension headers that do not affect how the payload is parsed. Returns the protocol
+/// number and the octets that follow those headers.
 pub(super) fn after_extensions(mut protocol: u8, mut bytes: &[u8]) -> Result<(u8, &[u8]), Skipped> {
     loop {
         let length_unit = match protocol {

@@ -13,7 +13,7 @@ const PPPOE_SESSION: u16 = 0x8864;
 const BRIDGED_ETHERNET: u16 = 0x6558;
 /// The EtherType of a PPP frame inside GRE or Geneve.
 const PPP: u16 = 0x880b;
-/// Up to this value, the EtherType field holds the length of an 802.3 frame.
+/// A value up to this one in the EtherType field is not a type, but the length of an 802.3 frame.
 const MAX_802_3_LEN: u16 = 1500;
 
 /// Parses a frame by its link type, as numbered by tcpdump.org.
@@ -29,9 +29,11 @@ pub(super) fn by_link_type(link_type: u16, frame: &[u8]) -> Step<'_> {
         9 | 50 => ppp(frame),
         // Raw IP.
         12 | 14 | 101 | 228 | 229 => Ok((Layer::Ip, frame)),
+        // PPPoE.
         51 => by_ether_type(PPPOE_SESSION, frame),
         // Cisco HDLC.
         104 => header_with_ether_type::<4>(frame, 2),
+        // IEEE 802.11.
         105 => {
             let is_padded = false;
             wifi::frame(frame, is_padded)
@@ -86,6 +88,7 @@ pub(super) fn llc(bytes: &[u8]) -> Step<'_> {
 /// (RFC 1661 6.5).
 pub(super) fn ppp(frame: &[u8]) -> Step<'_> {
     match frame.strip_prefix(&[0xff, 3]).unwrap_or(frame) {
+        // Protocol 0x21 is IPv4, 0x57 is IPv6, and 0x281 and 0x283 are MPLS.
         [0x21 | 0x57, rest @ ..] | [0, 0x21 | 0x57, rest @ ..] => Ok((Layer::Ip, rest)),
         [2, 0x81 | 0x83, rest @ ..] => Ok((Layer::Mpls, rest)),
         [] | [_] => Err(Skipped::Damaged),
@@ -100,9 +103,9 @@ pub(super) fn mpls(bytes: &[u8]) -> Step<'_> {
     if is_bottom { guess_payload_type(rest) } else { Ok((Layer::Mpls, rest)) }
 }
 
-/// Parses the payload of MPLS or GTP-U, whose type no header states. It is IP, or Ethernet with or
-/// without a control word (RFC 4385). A MAC address can start like an IP header or a control word,
-/// so the possibilities are tried in turn.
+/// Parses the payload of MPLS or GTP-U, whose type is not stated in any header. The payload is IP,
+/// or Ethernet with or without a control word (RFC 4385). A MAC address can start like an IP header
+/// or a control word, so the possibilities are tried in turn.
 pub(super) fn guess_payload_type(bytes: &[u8]) -> Step<'_> {
     let version = bytes.first().ok_or(Skipped::Damaged)? >> 4;
     match version {
@@ -117,7 +120,8 @@ pub(super) fn guess_payload_type(bytes: &[u8]) -> Step<'_> {
 
 fn is_ethernet_with_ip(frame: &[u8]) -> bool {
     let is_tag = |at: usize| frame.len() > at + 2 && VLAN_TAGS.contains(&be16(frame, at));
-    // The EtherType follows up to two VLAN tags, and must agree with the IP version after it.
+    // The EtherType follows up to two VLAN tags, and must agree with the version field of the IP
+    // header.
     let type_at = [12, 16].into_iter().find(|&at| !is_tag(at)).unwrap_or(20);
     frame.len() > type_at + 2
         && matches!((be16(frame, type_at), frame[type_at + 2] >> 4), (IPV4, 4) | (IPV6, 6))

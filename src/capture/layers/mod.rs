@@ -46,8 +46,8 @@ enum Layer {
     Ip,
 }
 
-/// The result of removing one header: the next layer and its octets. Steps cannot go round in a
-/// cycle without consuming octets, so decoding terminates.
+/// The result of removing one header: the next layer and its octets. Decoding terminates, because
+/// every cycle of steps consumes at least one octet.
 type Step<'a> = Result<(Layer, &'a [u8]), Skipped>;
 
 /// Splits off a header of `N` octets.
@@ -78,9 +78,10 @@ fn skip_link_headers(mut at: (Layer, &[u8])) -> Step<'_> {
 
 #[derive(Default)]
 pub(super) struct Layers {
-    /// The datagrams that have been decoded, and that the reader has not yet taken.
+    /// The datagrams that have been decoded but not yet taken by the reader.
     pub found: VecDeque<Captured>,
-    /// See [`super::Reader::with_opaque_payloads`].
+    /// Whether UDP payloads may be arbitrary octets, such as ROHC. See
+    /// [`super::Reader::with_opaque_payloads`].
     pub has_opaque_payloads: bool,
     fragments: Fragments,
     history: History,
@@ -88,7 +89,8 @@ pub(super) struct Layers {
 }
 
 impl Layers {
-    /// Decodes a frame and appends its datagrams to `found`. An IP fragment may yield none.
+    /// Decodes a frame and appends its datagrams to `found`. An IP fragment yields none unless it
+    /// completes a datagram.
     pub fn decode_frame(
         &mut self,
         now: Nanos,
@@ -104,7 +106,8 @@ impl Layers {
         self.fragments.incomplete()
     }
 
-    /// Decodes from the layer `at` inwards. `depth` is the number of tunnels around that layer.
+    /// Decodes the layer and octets in `at`, and all the layers inside. `depth` is the number of
+    /// tunnels around that layer.
     fn decode_from(&mut self, depth: u8, at: (Layer, &[u8])) -> Result<(), Skipped> {
         match skip_link_headers(at)? {
             (Layer::Aggregate, bytes) => {
@@ -153,8 +156,8 @@ mod tests {
             [(0, 4), (1, 14), (105, 24), (113, 16), (127, 8), (239, 4), (258, 12), (276, 20)];
         for (link_type, header_len) in headers {
             for len in 0..header_len {
-                let opened = Layers::default().decode_frame(0, link_type, &[8; 24][..len]);
-                assert_eq!(opened, Err(Skipped::Damaged), "{link_type} {len}");
+                let decoded = Layers::default().decode_frame(0, link_type, &[8; 24][..len]);
+                assert_eq!(decoded, Err(Skipped::Damaged), "link type {link_type}, {len} octets");
             }
         }
     }

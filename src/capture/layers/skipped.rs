@@ -21,7 +21,7 @@ pub(in crate::capture) enum Skipped {
 }
 
 impl Skipped {
-    /// Returns advice for the user, if this kind of record may contain RTP.
+    /// Returns advice for the user, if records that are skipped for this reason may contain RTP.
     pub fn remedy(self) -> Option<&'static str> {
         Some(match self {
             Self::Ipsec => {

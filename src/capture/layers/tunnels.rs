@@ -3,11 +3,12 @@
 use super::{Layer, Skipped, Step, ip, link, skip, split};
 use crate::wire::be16;
 
-/// Parses the payload of an IP packet other than UDP, by its IP protocol number.
+/// Parses an IP payload according to its protocol number, which must not be UDP's.
 pub(super) fn by_protocol(protocol: u8, bytes: &[u8]) -> Step<'_> {
     match protocol {
         ip::IPV4 | ip::IPV6 => Ok((Layer::Ip, bytes)),
         ip::GRE => gre(bytes),
+        // MPLS directly in IP.
         137 => Ok((Layer::Mpls, bytes)),
         // Ethernet directly in IP, as in SRv6.
         143 => Ok((Layer::Ethernet, bytes)),
@@ -38,8 +39,8 @@ fn gtp_u(message: &[u8]) -> Step<'_> {
     let (&[flags @ 0x30..=0x3f, G_PDU, ..], mut rest) = split::<8>(message)? else {
         return Err(Skipped::NotIp);
     };
-    // Any of the flags E, S and PN adds four octets. The last of them is the type of the first
-    // extension header.
+    // Any of the flags E, S and PN adds four octets. The last of those octets is the type of the
+    // first extension header.
     if flags & 7 != 0 {
         let (&[.., first_extension], after) = split::<4>(rest)?;
         let mut has_extension = flags & 4 != 0 && first_extension != 0;
@@ -63,25 +64,25 @@ fn gre(packet: &[u8]) -> Step<'_> {
     const ERSPAN_I_OR_II: u16 = 0x88be;
     const ERSPAN_III: u16 = 0x22eb;
     let (header, rest) = split::<4>(packet)?;
-    let [checksum, routing, key, sequence] =
+    let [has_checksum, has_routing, has_key, has_sequence] =
         [0x80, 0x40, 0x20, 0x10].map(|flag| header[0] & flag != 0);
     // Only version 1 has an acknowledgement number.
-    let acknowledgement = header[1] & 0x87 == 0x81;
-    let words = [checksum || routing, key, sequence, acknowledgement]
+    let has_acknowledgement = header[1] & 0x87 == 0x81;
+    let optional_words = [has_checksum || has_routing, has_key, has_sequence, has_acknowledgement]
         .into_iter()
         .filter(|&is_present| is_present)
         .count();
-    let mut rest = skip(rest, 4 * words)?;
-    let mut has_route = routing;
-    while has_route {
+    let mut rest = skip(rest, 4 * optional_words)?;
+    let mut has_route_entry = has_routing;
+    while has_route_entry {
         let (&[.., len], after) = split::<4>(rest)?;
-        has_route = len > 0;
+        has_route_entry = len > 0;
         rest = skip(after, len.into())?;
     }
     match be16(header, 2) {
         ERSPAN_I_OR_II => {
-            // Only type II has a GRE sequence number, and a header of its own.
-            let header_len = if sequence { 8 } else { 0 };
+            // ERSPAN type II has a GRE sequence number and an ERSPAN header. Type I has neither.
+            let header_len = if has_sequence { 8 } else { 0 };
             let frame = skip(rest, header_len)?;
             Ok((Layer::Ethernet, frame))
         }
@@ -112,7 +113,8 @@ fn vxlan(packet: &[u8]) -> Step<'_> {
 
 /// Parses Geneve (RFC 8926).
 fn geneve(packet: &[u8]) -> Step<'_> {
-    // The first octet is below 0x40 in version 0, and is then the length of the options in words.
+    // In version 0, the first octet is below 0x40, and equals the length of the options in 32-bit
+    // words.
     let (header @ &[option_words @ ..0x40, ..], rest) = split::<8>(packet)? else {
         return Err(Skipped::NotIp);
     };

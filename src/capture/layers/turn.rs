@@ -1,5 +1,5 @@
-//! Extracts the data that a TURN server relays over UDP (RFC 8656). TURN has no fixed port, so it
-//! is recognised by its length fields.
+//! Extracts the data that a TURN server relays over UDP (RFC 8656). TURN has no fixed port, so TURN
+//! messages are recognised by their length fields.
 
 use crate::wire::{be16, be32};
 
@@ -13,8 +13,8 @@ const DATA_ATTRIBUTE: u16 = 0x0013;
 pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
     let (kind, stated_len, data) = parse_tlv(message)?;
     match kind {
-        // ChannelData, which starts with a channel number. This is the wider range of channel
-        // numbers that RFC 5766 allowed. The padding is optional.
+        // ChannelData, which starts with a channel number. The range is that of RFC 5766, which is
+        // wider than RFC 8656's. The padding is optional.
         0x4000..=0x7fff => {
             [stated_len, stated_len.next_multiple_of(4)].contains(&(len - 4)).then_some(data)
         }
@@ -34,7 +34,8 @@ pub(super) fn relayed(message: &[u8], len: usize) -> Option<&[u8]> {
 
 /// Whether an apparent ChannelData message is really GTPv2-C (TS 29.274 5.1, 8.2.1). The first two
 /// octets of GTPv2-C are a valid channel number, and its length field is the same as TURN's. So the
-/// test is whether information elements fill the message exactly.
+/// test is whether GTPv2-C information elements fill the message exactly. `len` is the message's
+/// length before any truncation by the snap length.
 pub(super) fn is_gtpv2_c(message: &[u8], len: usize) -> bool {
     const HAS_TEID: u8 = 0x08;
     let [flags @ 0x40..=0x5f, ..] = *message else { return false };

@@ -1,8 +1,8 @@
 //! Decides whether a UDP datagram is a tunnel, a TURN message or plain data.
 //!
 //! A port number only suggests a tunnel, because RTP may use any port. A datagram that continues an
-//! RTP stream is RTP. Any other datagram that looks like RTP or RTCP is decoded as a tunnel only if
-//! the packet inside has a consistent length.
+//! RTP stream is never decoded as a tunnel. Any other datagram that looks like RTP or RTCP is
+//! decoded as a tunnel only if the IP packet inside has a consistent length.
 
 use super::{Layer, Layers, MAX_TUNNELS, Skipped, esp, ip, skip_link_headers, tunnels, turn};
 use crate::capture::{Captured, Path};
@@ -11,7 +11,8 @@ use crate::wire::rtp::{self, Rtp};
 use pnet::packet::udp::UdpPacket;
 use std::net::{IpAddr, SocketAddr};
 
-/// The maximum octets of padding and trailers that are expected after a tunnelled IP packet.
+/// The maximum number of octets of padding and trailers that are expected after a tunnelled IP
+/// packet.
 const MAX_TRAILER_LEN: usize = 64;
 const MIN_IP_PACKET_LEN: usize = 20;
 
@@ -37,7 +38,7 @@ impl<'a> Datagram<'a> {
     }
 }
 
-/// The contents of a datagram, if it is the tunnel that its port suggests.
+/// The contents of a datagram, on the assumption that it carries the tunnel protocol of its port.
 enum Tunnel<'a> {
     Esp,
     Other(Layer, &'a [u8]),
@@ -78,7 +79,7 @@ impl Layers {
                 data = payload;
             }
             let may_be_media = self.has_opaque_payloads || looks_like_media(data);
-            let opened = match tunnel {
+            let decoded = match tunnel {
                 Some(Tunnel::Esp) => self.decode_esp_in_udp(depth, &datagram, may_be_media),
                 Some(Tunnel::Other(layer, inner))
                     if !may_be_media || holds_ip_packet((layer, inner), missing) =>
@@ -87,12 +88,12 @@ impl Layers {
                 }
                 _ => Err(Skipped::NotIp),
             };
-            match opened {
+            match decoded {
                 // The datagram is not a tunnel after all.
                 Err(Skipped::Damaged | Skipped::DamagedUdp | Skipped::NotIp) => {}
                 // An opaque payload can resemble any protocol by chance, so keep it as data.
                 Err(skipped) if self.has_opaque_payloads && skipped != Skipped::TooDeep => {}
-                opened => return opened,
+                decoded => return decoded,
             }
         }
         if is_ambiguous {
@@ -116,11 +117,12 @@ impl Layers {
         may_be_media: bool,
     ) -> Result<(), Skipped> {
         let Datagram { path, payload, missing } = *datagram;
-        // The lengths in cleartext RTCP are better evidence than anything in ESP.
+        // Consistent RTCP length fields show that the datagram is RTCP, and outweigh any sign of
+        // ESP.
         if rtp::is_rtcp(payload) && app::split_compound(payload).is_some() {
             return Err(Skipped::NotIp);
         }
-        // A datagram that could be media counts as unreadable ESP only if it continues an ESP
+        // A datagram that could be media counts as encrypted ESP only if it continues an ESP
         // stream.
         let may_be_encrypted =
             if may_be_media { self.history.track_esp(path, payload) } else { true };

@@ -9,8 +9,8 @@ pub(super) fn radiotap(frame: &[u8]) -> Step<'_> {
     let (fixed, _) = split::<8>(frame)?;
     let len = usize::from(be16(fixed, 2).swap_bytes());
     let (header, rest) = frame.split_at_checked(len.max(8)).ok_or(Skipped::Damaged)?;
-    // The fields follow the last word of the presence bitmap. Only the timer field precedes the
-    // flags.
+    // The fields follow the last word of the presence bitmap. The only field that can precede the
+    // flags field is the timer (TSFT).
     let (words, _) = header[4..].as_chunks::<4>();
     let more_words = words.iter().take_while(|word| word[3] & 0x80 != 0).count();
     let fields_at = 8 + 4 * more_words;
@@ -53,8 +53,8 @@ pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     if !is_protected {
         return Ok((layer, body));
     }
-    // A driver that has decrypted a frame may leave the Protected flag and the cipher's header in
-    // it.
+    // A driver that has decrypted a frame may leave the Protected flag set and the cipher's header
+    // in place.
     let cleartext = [0, CIPHER_HEADER_LEN]
         .into_iter()
         .filter_map(|at| body.get(at..))
@@ -63,7 +63,8 @@ pub(super) fn frame(frame: &[u8], is_padded: bool) -> Step<'_> {
     Ok((layer, cleartext))
 }
 
-/// Returns the subframes of an A-MSDU, each starting at its LLC header.
+/// Returns the subframes of an A-MSDU, each starting at its LLC header. An A-MSDU is several
+/// packets aggregated in one frame.
 pub(super) fn aggregated(mut body: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let (header, rest) = body.split_first_chunk::<14>()?;

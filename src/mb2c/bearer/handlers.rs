@@ -1,4 +1,5 @@
-//! Applies the BM-SC's answers, notifications and restarts to a bearer's leases.
+//! Applies the BM-SC's answers, notifications and restarts to a configured bearer's leases. A lease
+//! is one allocated TMGI, with the MBMS bearer that is activated on that TMGI.
 
 use super::Bearer;
 use crate::clock::Nanos;
@@ -54,8 +55,8 @@ impl Bearer {
         }
     }
 
-    /// Records a successful activation. If the BM-SC used a different TMGI from the requested one,
-    /// the granted TMGI gets a new lease and the requested one is released.
+    /// Records a successful activation. If the BM-SC activated the bearer on a TMGI other than the
+    /// requested one, the granted TMGI gets a new lease and the requested TMGI is released.
     fn handle_activation(
         &mut self,
         now: Nanos,
@@ -131,7 +132,7 @@ impl Bearer {
             (Action::Check(..), _) if failure.is_permanent() => lease.needs_check = false,
             (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_refusal(now),
             _ => {
-                // Do not retry a refused deactivation: releasing the TMGI ends its bearer too.
+                // Do not retry a refused deactivation: releasing the TMGI also ends the bearer.
                 if let Phase::Leaving { flow, .. } = &mut lease.phase {
                     *flow = None;
                 }
@@ -154,7 +155,8 @@ impl Bearer {
                 "the BM-SC reports that the TMGI has expired",
             ),
             (_, Phase::Activating) => {
-                // Keep the notification until the answer comes. If the list is full, it is lost.
+                // Keep the notification until the activation is answered. If the list is full, the
+                // notification is dropped.
                 let _ = lease.early_notifications.try_push(notification.clone());
             }
             (Notification::Activated(id), Phase::Starting { bearer, .. })
@@ -170,8 +172,9 @@ impl Bearer {
         }
     }
 
-    /// Handles a new Restart-Counter from `host`. TMGIs from before a restart are dropped without
-    /// being released, because another client may hold them now.
+    /// Handles a new Restart-Counter from the BM-SC `host`. TMGIs that it allocated before a
+    /// restart are forgotten without a deallocation request, because another client may hold them
+    /// now.
     pub fn handle_restart_counter(&mut self, now: Nanos, host: &Name, counter: u32) {
         let is_gone = |lease: &Lease| {
             lease.host == *host && lease.restart_counter.is_some_and(|old| old < counter)
@@ -188,16 +191,17 @@ impl Bearer {
         }
     }
 
-    /// Schedules a check of every lease, because notifications may have been missed.
+    /// Schedules a check that each lease's MBMS bearer still exists, because the notification of
+    /// its end may have been missed.
     pub fn schedule_checks(&mut self) {
         for lease in &mut self.leases {
             lease.needs_check = true;
         }
     }
 
-    /// Records whether a request reached `host`. `undelivered` is the failure if it did not. Behind
-    /// a Diameter agent, this is the only sign of whether that host's notifications can reach the
-    /// client.
+    /// Records whether a request reached the BM-SC `host`. `undelivered` is `None` if the request
+    /// arrived, and otherwise the failure. If a Diameter agent lies between the two, this is the
+    /// only sign of whether notifications from `host` can reach the client.
     pub fn record_reachability(&mut self, now: Nanos, host: &Name, undelivered: Option<&Failure>) {
         for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
             let Some(failure) = undelivered else {
@@ -205,7 +209,8 @@ impl Bearer {
                 continue;
             };
             if lease.cut_off_since.is_none() && lease.is_active() {
-                self.problem = Some(format!("{host} cannot be reached: {}", failure.description));
+                self.problem =
+                    Some(format!("the BM-SC {host} cannot be reached: {}", failure.description));
                 self.is_changed = true;
             }
             lease.cut_off_since.get_or_insert(now);
@@ -213,8 +218,8 @@ impl Bearer {
         }
     }
 
-    /// Ends the backoffs early, because the BM-SC is reachable again. Leases that are being
-    /// released keep their delay.
+    /// Ends the backoffs early, because the BM-SC is reachable again. The delay before a
+    /// deactivation or a TMGI's release is not shortened.
     pub fn end_backoffs(&mut self, now: Nanos) {
         self.backoff.end_early(now);
         for lease in &mut self.leases {

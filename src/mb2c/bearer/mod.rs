@@ -1,9 +1,11 @@
 //! The state of one configured bearer: its wanted parameters, its leases, and the next request to
 //! send.
 //!
-//! A lease is one allocated TMGI, with the MBMS bearer that is activated on it. A configured bearer
-//! has at most one active lease, normally at most one being set up to replace it, and any number
-//! being released. `handlers` applies the BM-SC's answers and notifications.
+//! A lease is one allocated TMGI, with the MBMS bearer that is activated on that TMGI. A configured
+//! bearer has at most one active lease, which is the one in use. It normally also has at most one
+//! lease that is being set up, and it may have any number that are being released. A grant is what
+//! the sidecar needs in order to send on a lease's MBMS bearer. The module `handlers` applies the
+//! BM-SC's answers and notifications.
 
 mod handlers;
 
@@ -17,16 +19,19 @@ use crate::pipeline::{Activation, ActivationState, Event, EventKind};
 
 #[derive(Default)]
 pub struct Bearer {
+    /// The parameters that the bearer should have, or `None` if it should be released.
     wanted: Option<BearerRequest>,
     pub leases: Vec<Lease>,
     is_allocating: bool,
     /// The backoff for allocating a TMGI and activating a bearer on it.
     backoff: Backoff,
+    /// The description of the current fault, for the bearer's status.
     problem: Option<String>,
-    /// Whether an allocation or activation has failed since the last activation or change of the
-    /// wanted parameters.
+    /// Whether an allocation or activation has failed, for any reason. A successful activation
+    /// resets this flag, and so does a change of the wanted parameters.
     is_refused: bool,
     activations: u64,
+    /// The number of `bearer_refused` events. A request that got no answer counts too.
     refusals: u64,
     /// Whether the leases or the status may have changed since the client last cleared this flag.
     pub is_changed: bool,
@@ -34,6 +39,7 @@ pub struct Bearer {
 }
 
 impl Bearer {
+    /// Restores a bearer from the leases that an earlier run stored.
     pub fn resumed(mut leases: Vec<Lease>, now: Nanos) -> Self {
         for lease in &mut leases {
             lease.resume(now);
@@ -41,6 +47,7 @@ impl Bearer {
         Self { leases, is_changed: true, ..Self::default() }
     }
 
+    /// Sets the parameters that the bearer should have. `None` means that it should be released.
     pub fn want(&mut self, wanted: Option<BearerRequest>) {
         if wanted != self.wanted {
             self.wanted = wanted;
@@ -68,8 +75,8 @@ impl Bearer {
         Some(&self.active()?.activated()?.grant)
     }
 
-    /// The grant of a lease that is on the air but not yet in use. That lease becomes the active
-    /// one if the sidecar can apply the grant.
+    /// The grant of the ready lease, whose MBMS bearer is on the air but not yet in use. That lease
+    /// becomes the active one if the sidecar can apply the grant.
     pub fn ready_grant(&self) -> Option<&Grant> {
         self.leases.iter().find_map(|lease| match &lease.phase {
             Phase::Ready(bearer) => Some(&bearer.grant),
@@ -77,8 +84,9 @@ impl Bearer {
         })
     }
 
-    /// Makes the ready lease the active one if the sidecar has applied its grant, and otherwise
-    /// releases it.
+    /// Handles the sidecar's attempt to apply [`Self::ready_grant`]. On success, the ready lease
+    /// becomes the active one, and the lease that it replaces is released. On failure, the ready
+    /// lease is released.
     pub fn commit_ready_grant(&mut self, now: Nanos, applied: Result<(), String>) {
         let is_ready = |lease: &Lease| matches!(lease.phase, Phase::Ready(_));
         let Some(index) = self.leases.iter().position(is_ready) else { return };
@@ -110,12 +118,14 @@ impl Bearer {
         self.leases.iter().filter(|lease| !lease.is_active() && !lease.is_leaving()).count()
     }
 
+    /// Whether the active lease has exactly the wanted parameters.
     fn is_as_wanted(&self) -> bool {
         self.grant().map(|grant| &grant.request) == self.wanted.as_ref()
     }
 
     /// Drops expired leases, and starts to release those that are no longer needed or that did not
-    /// go on the air in time.
+    /// go on the air in time. Also clears `problem` once the bearer is healthy and has the wanted
+    /// parameters.
     pub fn prune_leases(&mut self, now: Nanos) {
         while let Some(index) = self.leases.iter().position(|lease| lease.is_expired(now)) {
             self.lose_tmgi(now, index, "tmgi_expired", "the TMGI could not be renewed in time");
@@ -152,23 +162,24 @@ impl Bearer {
     }
 
     /// Returns the next request that is due, with the BM-SC to address it to, and marks that
-    /// request as pending. An allocation is not addressed to a particular BM-SC.
+    /// request as pending. An allocation is not addressed to a particular BM-SC. If `only_renewal`
+    /// is set, only the renewal of a TMGI is considered.
     pub fn start_next_action(
         &mut self,
         now: Nanos,
         only_renewal: bool,
     ) -> Option<(Action, Option<Name>)> {
         let needs_new_lease = self.needs_new_lease(now);
-        let to_acquire = if self.backoff.has_elapsed(now) { self.wanted.as_ref() } else { None };
-        // A lease that is about to be replaced is modified only if its replacement has been
-        // refused.
+        let to_set_up = if self.backoff.has_elapsed(now) { self.wanted.as_ref() } else { None };
+        // A lease that is about to be replaced is modified only if setting up the replacement has
+        // failed.
         let may_modify = !needs_new_lease || self.is_refused;
         let to_modify = if may_modify { self.wanted.as_ref() } else { None };
         for lease in self.leases.iter_mut().filter(|lease| lease.asked.is_none()) {
             let mut action = lease.renewal(now);
             if !only_renewal {
                 if action.is_none()
-                    && let Some(wanted) = to_acquire
+                    && let Some(wanted) = to_set_up
                 {
                     action = lease.start_activation(wanted);
                 }
@@ -188,7 +199,7 @@ impl Bearer {
             }
         }
         let is_setting_up = self.is_allocating || self.leases_being_set_up() > 0;
-        if needs_new_lease && to_acquire.is_some() && !only_renewal && !is_setting_up {
+        if needs_new_lease && to_set_up.is_some() && !only_renewal && !is_setting_up {
             self.is_allocating = true;
             return Some((Action::Allocate, None));
         }
@@ -228,8 +239,8 @@ impl Bearer {
         self.backoff.after_refusal(now);
     }
 
-    /// Handles the end of a lease's bearer. The TMGI is kept for the next activation, so that
-    /// handsets need no new announcement.
+    /// Handles the end of a lease's MBMS bearer. The TMGI is normally kept for the next activation,
+    /// so that handsets need no new announcement.
     fn lose_bearer(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
         let lease = &mut self.leases[index];
         let old_phase = std::mem::replace(&mut lease.phase, Phase::Allocated);
@@ -253,13 +264,14 @@ impl Bearer {
             Phase::Leaving { deadline, .. } => {
                 lease.phase = Phase::Leaving { flow: None, deadline }
             }
-            // Back off, in case the BM-SC revokes each TMGI as soon as it has allocated it.
+            // Back off, in case the BM-SC revokes each TMGI immediately after allocation.
             Phase::Allocated | Phase::Activating => self.backoff.after_loss(now),
         }
         self.is_changed = true;
     }
 
-    /// Handles the loss of a lease's TMGI: its bearer ends, and the lease is removed.
+    /// Handles the loss of a lease's TMGI: the MBMS bearer on that TMGI ends, and the lease is
+    /// removed.
     pub fn lose_tmgi(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
         self.lose_bearer(now, index, reason, description);
         self.leases.remove(index);

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 
 const VENDOR_BIT: u8 = 0x80;
 const MANDATORY_BIT: u8 = 0x40;
+/// How deeply grouped AVPs may be nested.
 const MAX_DEPTH: usize = 8;
 /// The address families of RFC 6733 4.3.1.
 const IPV4: [u8; 2] = [0, 1];
@@ -109,7 +110,8 @@ impl Avp {
         let len = out.len() - start;
         let vendor_flag = if self.vendor != 0 { VENDOR_BIT } else { 0 };
         let mandatory_flag = if self.is_mandatory { MANDATORY_BIT } else { 0 };
-        // The length has 24 bits, so the flags overwrite the first of its four octets.
+        // The length field has 24 bits. It is written as four octets, and the flags then overwrite
+        // the first octet.
         out[start + 4..start + 8].copy_from_slice(&(len as u32).to_be_bytes());
         out[start + 4] = vendor_flag | mandatory_flag;
         out.resize(start + len.next_multiple_of(4), 0);
@@ -144,6 +146,7 @@ impl Avp {
 }
 
 impl Avps {
+    /// Parses a sequence of AVPs. `depth` is the number of grouped AVPs around the sequence.
     pub fn parse(mut bytes: &[u8], depth: usize) -> Result<Self, String> {
         if depth > MAX_DEPTH {
             return Err(format!("AVPs are nested more than {MAX_DEPTH} deep"));
@@ -201,8 +204,8 @@ impl Avps {
         self.all_numbers(wanted).next()
     }
 
-    /// Returns an AVP's text in a form that is safe to log: at most 255 characters, with control
-    /// characters replaced by spaces.
+    /// Returns the first matching AVP's text in a form that is safe to log: at most 255 characters,
+    /// with control characters replaced by spaces.
     pub fn text(&self, wanted: &'static Definition) -> Option<String> {
         let text = String::from_utf8_lossy(self.octets(wanted)?);
         Some(text.chars().take(255).map(|c| if c.is_control() { ' ' } else { c }).collect())

@@ -18,7 +18,7 @@ const BUSY: u32 = 1;
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
-    /// The peer has connected, and its Capabilities-Exchange-Request is awaited.
+    /// The peer has connected, and this node awaits the Capabilities-Exchange-Request.
     AwaitingRequest,
     /// This node has connected, and awaits the Capabilities-Exchange-Answer.
     AwaitingAnswer,
@@ -30,13 +30,16 @@ enum State {
 
 pub struct Connection {
     state: State,
+    /// When the current state times out.
     deadline: Nanos,
+    /// This node's own address on the connection, which it sends as Host-IP-Address.
     local: IpAddr,
     /// How long the connection may be silent before a watchdog request is sent.
     watchdog: Nanos,
     input: Vec<u8>,
     /// How many bytes of `input` have been parsed.
     consumed: usize,
+    /// The bytes that the caller must send to the peer.
     pub output: Vec<u8>,
     /// The peer's Origin-Host, known once the capabilities have been exchanged.
     pub peer: Option<String>,
@@ -57,7 +60,8 @@ impl Connection {
         }
     }
 
-    /// Returns the state of a connection that this node has opened, with its first request queued.
+    /// Returns the state of a connection that this node has opened. The
+    /// Capabilities-Exchange-Request is already in `output`.
     pub fn dialled(now: Nanos, local: IpAddr, watchdog: Nanos, node: &mut Node) -> Self {
         let mut connection =
             Self { state: State::AwaitingAnswer, ..Self::accepted(now, local, watchdog) };
@@ -70,6 +74,7 @@ impl Connection {
         matches!(self.state, State::Open | State::Probing)
     }
 
+    /// Buffers bytes from the peer. `poll_message` parses them.
     pub fn receive(&mut self, bytes: &[u8]) {
         self.input.drain(..self.consumed);
         self.consumed = 0;
@@ -80,7 +85,8 @@ impl Connection {
         message.write(&mut self.output);
     }
 
-    /// Handles the base protocol's messages, and returns the next message for the application.
+    /// Handles the base protocol's messages, and returns the next message that the caller must
+    /// handle.
     pub(in crate::mb2c) fn poll_message(
         &mut self,
         now: Nanos,
@@ -146,7 +152,8 @@ impl Connection {
         ]
     }
 
-    /// Handles a message of the base protocol. Returns false if the message is for the application.
+    /// Handles a message of the base protocol. Returns false if the message is left for the caller
+    /// of `poll_message` to handle.
     fn handle(&mut self, message: &Message, node: &Node) -> Result<bool, String> {
         let base_command = (message.application == BASE_APPLICATION).then_some(message.command);
         match (self.state, base_command, message.is_request()) {
@@ -186,6 +193,7 @@ impl Connection {
         Ok(true)
     }
 
+    /// Completes the capabilities exchange, given the peer's request or answer.
     fn open(&mut self, capabilities: &Message) -> Result<(), String> {
         if !supports_mb2c(capabilities) {
             return Err("the peer offers neither MB2-C nor relaying".into());
@@ -197,6 +205,7 @@ impl Connection {
     }
 }
 
+/// Whether the peer offers MB2-C, or is a relay, which forwards every application.
 fn supports_mb2c(capabilities: &Message) -> bool {
     let avps = &capabilities.avps;
     [avps]

@@ -22,8 +22,8 @@ pub struct Definition {
     pub format: Format,
 }
 
-/// Defines a constant for each AVP, and `look_up`. Each row has the AVP's name, code, format and M
-/// bit.
+/// Defines a constant for each AVP, and the function `look_up`. Each row has the AVP's name, code,
+/// format and M (mandatory) bit.
 macro_rules! dictionary {
     ($($vendor:ident { $($name:ident = $code:literal $format:ident $mandatory:literal,)+ })+) => {
         $($(pub const $name: &Definition = &Definition {

@@ -9,7 +9,7 @@ use crate::wire::be32;
 
 const VERSION: u8 = 1;
 const HEADER_LEN: usize = 20;
-/// The longest message that is accepted, in octets. It is enough to list the TMGIs of 10,000
+/// The longest message that is accepted, in octets. This is enough to list the TMGIs of 10,000
 /// bearers.
 const MAX_MESSAGE_LEN: usize = 256 << 10;
 const LOW_24_BITS: u32 = 0xff_ffff;
@@ -34,8 +34,8 @@ impl Message {
         self.flags & Self::REQUEST != 0
     }
 
-    /// Parses the first message of a stream, and returns it with its length in octets. Returns
-    /// `None` if the message is not complete yet.
+    /// Parses the first message of a byte stream, and returns the message with its length in
+    /// octets. Returns `None` if the message is not complete yet.
     pub fn parse(stream: &[u8]) -> Result<Option<(Self, usize)>, String> {
         let Some(start @ [version, ..]) = stream.first_chunk::<4>() else { return Ok(None) };
         let len = (be32(start, 0) & LOW_24_BITS) as usize;
@@ -81,7 +81,8 @@ impl Message {
             (Some(2000..3000), _) | (None, Some(2000..3000)) => return None,
             (Some(code), _) => format!("{} ({code})", meaning_of(code)),
             (None, Some(code)) => format!("the answer's Experimental-Result-Code is {code}"),
-            // Both codes are optional in MB2-C, which reports its results inside grouped AVPs.
+            // Result-Code and Experimental-Result are both optional in MB2-C, which puts its
+            // results inside grouped AVPs.
             (None, None) if self.flags & Self::ERROR == 0 => return None,
             (None, None) => "the answer reports an error without a result code".into(),
         };

@@ -34,8 +34,8 @@ impl Node {
         [ORIGIN_HOST.text(&self.host), ORIGIN_REALM.text(&self.realm)]
     }
 
-    /// Builds a request. Its end-to-end identifier is generated as RFC 6733 3 suggests, and also
-    /// serves as its hop-by-hop identifier.
+    /// Builds a request. The end-to-end identifier is generated as RFC 6733 section 3 suggests, and
+    /// also serves as the hop-by-hop identifier.
     fn request(&mut self, application: u32, command: u32, avps: Vec<Avp>) -> Message {
         self.requests = self.requests.wrapping_add(1);
         let id = (self.started_s << 20 | self.run >> 12).wrapping_add(self.requests);
@@ -49,8 +49,8 @@ impl Node {
         self.request(BASE_APPLICATION, command, self.origin().into_iter().chain(avps).collect())
     }
 
-    /// Builds an MB2-C request. Each request has its own Session-Id, because MB2-C keeps no session
-    /// state.
+    /// Builds an MB2-C request. The request is addressed to `realm`, and to `host` if that is
+    /// given. Each request has its own Session-Id, because MB2-C keeps no session state.
     pub(in crate::mb2c) fn mb2c_request(
         &mut self,
         command: u32,
@@ -73,19 +73,19 @@ impl Node {
         result: u32,
         rest: impl IntoIterator<Item = Avp>,
     ) -> Message {
-        let is_error = (3000..4000).contains(&result);
-        let is_mb2c = request.application == MB2C_APPLICATION && !is_error;
+        let is_protocol_error = (3000..4000).contains(&result);
+        let has_mb2c_avps = request.application == MB2C_APPLICATION && !is_protocol_error;
         let mut avps = Vec::from_iter(request.avps.all(SESSION_ID).next().cloned());
-        if is_mb2c {
+        if has_mb2c_avps {
             avps.extend(application());
         }
         avps.extend(self.origin());
         avps.push(RESULT_CODE.number(result));
         avps.extend(request.avps.all(PROXY_INFO).cloned().chain(rest));
-        if is_mb2c {
+        if has_mb2c_avps {
             avps.push(RESTART_COUNTER.number(self.restart_counter));
         }
-        let error_flag = if is_error { Message::ERROR } else { 0 };
+        let error_flag = if is_protocol_error { Message::ERROR } else { 0 };
         Message {
             flags: (request.flags & Message::PROXIABLE) | error_flag,
             avps: Avps(avps),
@@ -93,11 +93,11 @@ impl Node {
         }
     }
 
-    /// Returns the error answer to `request`, or `None` if it is a valid MB2-C `command` addressed
-    /// to this node.
+    /// Returns the error answer to `request`, or `None` if `request` is a valid MB2-C request that
+    /// has the code `command` and is addressed to this node.
     pub(in crate::mb2c) fn error_answer(&self, request: &Message, command: u32) -> Option<Message> {
         let avps = &request.avps;
-        let is_for_another =
+        let is_for_another_host =
             avps.text(DESTINATION_HOST).is_some_and(|host| !host.eq_ignore_ascii_case(&self.host));
         let required = [SESSION_ID, ORIGIN_HOST, ORIGIN_REALM];
         let missing = required.into_iter().find(|definition| avps.octets(definition).is_none());
@@ -107,12 +107,12 @@ impl Node {
             (APPLICATION_UNSUPPORTED, None)
         } else if (request.application, request.command) != (MB2C_APPLICATION, command) {
             (COMMAND_UNSUPPORTED, None)
-        } else if is_for_another {
+        } else if is_for_another_host {
             (UNABLE_TO_DELIVER, None)
         } else if let Some(missing) = missing {
             (MISSING_AVP, Some(missing.placeholder()))
         } else {
-            // Without an unsupported AVP, the request has passed every check.
+            // If no AVP is unsupported, the request has passed every check, and `?` returns `None`.
             let unsupported = avps.0.iter().find(|avp| avp.is_unsupported())?;
             (AVP_UNSUPPORTED, Some(unsupported.clone()))
         };

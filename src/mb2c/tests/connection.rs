@@ -14,6 +14,7 @@ fn unknown(flags: &str) -> Avps {
 #[test]
 fn the_first_request_after_the_capabilities_is_a_heartbeat() {
     let sim = Simulation::with_bearer();
+    // Command 257 is Capabilities-Exchange, and 8388662 is GCS-Action.
     assert_eq!([sim.sent[0].command, sim.sent[1].command], [257, 8_388_662]);
     let avps = &sim.sent[1].avps;
     assert_eq!(
@@ -26,14 +27,16 @@ fn the_first_request_after_the_capabilities_is_a_heartbeat() {
 fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
     let mut sim = Simulation::with_bearer();
     sim.run(100);
-    assert!(sim.close_reasons.is_empty() && sim.sent.iter().any(|message| message.command == 280));
+    assert!(sim.close_reasons.is_empty());
+    // Command 280 is Device-Watchdog.
+    assert!(sim.sent.iter().any(|message| message.command == 280));
     sim.sent.clear();
     sim.inbound = Box::new(|_| None);
-    let silent = sim.now;
+    let silent_since = sim.now;
     while sim.close_reasons.is_empty() {
         sim.tick();
     }
-    assert!((8 * SECOND..=24 * SECOND).contains(&(sim.now - silent)));
+    assert!((8 * SECOND..=24 * SECOND).contains(&(sim.now - silent_since)));
     assert_eq!(sim.sent.iter().filter(|message| message.command == 280).count(), 1);
     assert_eq!(sim.close_reasons, ["the peer does not answer the watchdog"]);
     assert!(sim.sidecar.applied.contains_key("b"));
@@ -49,6 +52,8 @@ fn an_invalid_request_gets_an_error_answer_and_has_no_effect() {
         (|message| message.flags |= Message::ERROR, 3008),
         (|message| message.avps.0.extend(unknown("40").0), 5001),
         (|message| message.avps.0.retain(|avp| *avp != ORIGIN_REALM.text("example.org")), 5005),
+        // The control case: an unknown AVP without the M bit is valid, so this request takes
+        // effect.
         (|message| message.avps.0.extend(unknown("00").0), 2001),
     ];
     for (change, code) in cases {

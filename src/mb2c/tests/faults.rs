@@ -1,10 +1,12 @@
-//! Seeded random bearer changes, mixed with kills, restarts, lost messages and lost connections.
+//! Seeded random bearer changes, mixed with kills of the client, restarts of the BM-SC, lost
+//! messages and lost connections.
 
 use super::simulation::{LIFETIME_S, Simulation, request};
 use crate::config::BearerRequest;
 use crate::mb2c::diameter::Message;
 use std::collections::{BTreeMap, BTreeSet};
 
+/// Returns a filter that drops one message in four, at random.
 fn lossy_filter(seed: u64) -> Box<dyn FnMut(Message) -> Option<Message>> {
     let mut random = fastrand::Rng::with_seed(seed);
     Box::new(move |message| (random.u8(..4) > 0).then_some(message))

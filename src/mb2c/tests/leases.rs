@@ -1,5 +1,5 @@
 //! Tests of how bearers are activated, modified, replaced and released. Each of the BM-SC's actions
-//! is written as the TMGI's number and a verb, such as `1 allocated` or `1 released`.
+//! is written as the TMGI's number and one word, such as `1 allocated` or `1 released`.
 
 use super::simulation::{LIFETIME_S, Simulation, request};
 use crate::clock::SECOND;
@@ -56,7 +56,8 @@ fn areas_and_priority_are_modified_in_place_and_a_rate_change_is_make_before_bre
     sim.want("b", None);
     sim.run(2);
     assert_eq!(sim.take_bmsc_actions(), ["2 deactivated", "2 released"]);
-    assert!(sim.sidecar.disk.is_empty() && sim.sidecar.applied.is_empty());
+    assert!(sim.sidecar.disk.is_empty());
+    assert!(sim.sidecar.applied.is_empty());
 }
 
 #[test]
@@ -64,7 +65,8 @@ fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
     for wanted in [request(512, &[1]), request(256, &[9])] {
         let mut sim = Simulation::with_bearer();
         sim.outbound = Box::new(|mut message| {
-            // Removing the request's last AVP, its service areas, makes the BM-SC refuse it.
+            // Removing the last AVP, which holds the service areas, makes the BM-SC refuse the
+            // request.
             if let Some(Avps(mut members)) = message.avps.group(MBMS_BEARER_REQUEST).cloned() {
                 message.avps.0.retain(|avp| *avp != MBMS_BEARER_REQUEST.group(members.clone()));
                 members.pop();
@@ -87,7 +89,7 @@ fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
 
 #[test]
 fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
-    let ongoing = |sim: &mut Simulation| {
+    let request_slow_activation = |sim: &mut Simulation| {
         let address = BMSC_ADDRESS.address([192, 0, 2, 1].into());
         let id = [TMGI.octets(FIRST_TMGI), MBMS_FLOW_IDENTIFIER.octets([0, 1])];
         // Bit 0 of the result means success, and bit 13 that the activation is ongoing.
@@ -96,25 +98,27 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
         sim.want("b", Some(request(256, &[1])));
     };
     let mut sim = Simulation::new();
-    ongoing(&mut sim);
+    request_slow_activation(&mut sim);
     sim.run(50);
     assert!(sim.sidecar.applied.is_empty());
-    sim.notify_bearer_event(2);
+    let activated = 2;
+    sim.notify_bearer_event(activated);
     sim.tick();
     assert_eq!(sim.take_events(), ["bearer_activated"]);
 
     // Through a Diameter agent, the notification can arrive before the answer.
     let mut sim = Simulation::new();
-    ongoing(&mut sim);
+    request_slow_activation(&mut sim);
     let answers = sim.hold_back(MBMS_BEARER_RESPONSE);
     sim.run(1);
-    sim.notify_bearer_event(2);
+    sim.notify_bearer_event(activated);
     sim.release(&answers);
     sim.tick();
     assert_eq!(sim.take_events(), ["bearer_activated"]);
 
+    // Without the notification, the client gives up after 60 s.
     let mut sim = Simulation::new();
-    ongoing(&mut sim);
+    request_slow_activation(&mut sim);
     sim.run(61);
     assert_eq!(sim.take_events(), ["bearer_refused no_answer"]);
     assert_eq!(
@@ -126,19 +130,20 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
 #[test]
 fn a_repeatedly_terminated_bearer_is_reactivated_with_exponential_backoff() {
     let mut sim = Simulation::with_bearer();
-    let mut waits = Vec::new();
+    let mut waits_s = Vec::new();
     for _ in 0..5 {
         sim.bmsc.terminate_all(&mut sim.user_plane);
-        sim.notify_bearer_event(1);
+        let terminated = 1;
+        sim.notify_bearer_event(terminated);
         let ended = sim.now;
         sim.tick();
         while !sim.sidecar.applied.contains_key("b") {
             sim.tick();
         }
-        waits.push((sim.now - ended) / SECOND);
+        waits_s.push((sim.now - ended) / SECOND);
     }
-    assert_eq!(waits, [0, 1, 2, 4, 8]);
-    // The TMGI is reused, so handsets need no new one.
+    assert_eq!(waits_s, [0, 1, 2, 4, 8]);
+    // The TMGI is reused, so handsets need no new announcement.
     assert_eq!(sim.take_bmsc_actions(), ["1 active"; 5]);
     assert_eq!(sim.take_events()[..2], ["bearer_ended terminated", "bearer_activated"]);
 }
@@ -149,7 +154,8 @@ fn without_a_connection_a_bearer_lasts_as_long_as_its_tmgi() {
     sim.is_reachable = false;
     sim.close_connection();
     sim.run(2 * HALF_LIFETIME_S - 2);
-    assert!(sim.sidecar.applied.contains_key("b") && sim.take_events().is_empty());
+    assert!(sim.sidecar.applied.contains_key("b"));
+    assert!(sim.take_events().is_empty());
     sim.run(2);
     assert!(sim.sidecar.applied.is_empty());
     assert_eq!(sim.take_events(), ["bearer_ended tmgi_expired"]);
@@ -160,6 +166,7 @@ fn a_tmgi_that_cannot_be_renewed_is_replaced_before_it_expires() {
     let mut sim = Simulation::with_bearer();
     sim.outbound = Box::new(|message| {
         let allocation = message.avps.group(TMGI_ALLOCATION_REQUEST);
+        // Drop the renewals, which are the allocation requests that name a TMGI.
         allocation.is_none_or(|avps| avps.octets(TMGI).is_none()).then_some(message)
     });
     for _ in 0..2 * HALF_LIFETIME_S {
@@ -248,7 +255,8 @@ fn an_unusable_grant_is_released() {
         sim.want("b", Some(request(256, &[1])));
         sim.run(1);
         assert_eq!(sim.take_events(), ["bearer_refused unusable"]);
-        assert!(sim.sidecar.applied.is_empty() && sim.user_plane.tunnels.is_empty());
+        assert!(sim.sidecar.applied.is_empty());
+        assert!(sim.user_plane.tunnels.is_empty());
     }
 }
 
@@ -304,7 +312,9 @@ fn a_termination_before_the_activation_answer_overrides_later_notifications() {
     let answers = sim.hold_back(MBMS_BEARER_RESPONSE);
     sim.want("b", Some(request(256, &[1])));
     sim.run(1);
-    for event in [1, 2] {
+    let terminated = 1;
+    let activated = 2;
+    for event in [terminated, activated] {
         sim.notify_bearer_event(event);
     }
     sim.release(&answers);
@@ -331,8 +341,8 @@ fn nothing_is_released_until_an_unreachable_bmsc_answers_again() {
 #[test]
 fn a_bearer_moves_to_another_bmsc_when_its_own_stays_unreachable() {
     let mut sim = Simulation::with_bearer();
-    // Under a new name, the BM-SC acts as a second one. It allocates different TMGIs, and answers
-    // 3002 to requests that are addressed to the first.
+    // Renaming the BM-SC simulates a second BM-SC. It allocates different TMGIs, and answers
+    // requests for the old name with 3002 (unable to deliver).
     sim.bmsc.node.host = "other.example.org".into();
     sim.run(40);
     assert!(sim.sidecar.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));

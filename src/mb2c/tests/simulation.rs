@@ -21,6 +21,7 @@ const TICK: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
 pub struct MockSidecar {
+    /// The stored leases as JSON, by bearer.
     pub disk: BTreeMap<Name, String>,
     pub is_disk_full: bool,
     pub applied: BTreeMap<Name, Grant>,
@@ -45,7 +46,7 @@ impl Sidecar for MockSidecar {
             other != bearer && grant.is_some_and(|grant| grant.tunnel == other_grant.tunnel)
         };
         if self.applied.iter().any(clashes) {
-            return Err("another bearer sends there".into());
+            return Err("another bearer has the same tunnel address".into());
         }
         self.applied.remove(bearer);
         self.applied.extend(grant.map(|grant| (bearer.clone(), grant.clone())));
@@ -108,7 +109,9 @@ pub struct Simulation {
 fn new_client(now: Nanos) -> Client {
     let table = json!({ "peer": "192.0.2.1:3868", "origin_host": "as.example.org", "origin_realm": "example.org" });
     let config: Mb2cConfig = from_value(&table).unwrap();
-    Client::new("core".into(), Arc::new(config), 7, now, now)
+    let restart_counter = 7;
+    let seed = now;
+    Client::new("core".into(), Arc::new(config), restart_counter, now, seed)
 }
 
 pub fn messages(mut bytes: &[u8]) -> Vec<Message> {
@@ -146,8 +149,8 @@ impl Simulation {
         }
     }
 
-    /// Returns a simulation in which bearer `b` is active, and the recorded events and actions are
-    /// cleared.
+    /// Returns a simulation in which bearer `b` is active, with no recorded events or BM-SC
+    /// actions.
     pub fn with_bearer() -> Self {
         let mut sim = Self::new();
         sim.want("b", Some(request(256, &[1])));
@@ -259,14 +262,15 @@ impl Simulation {
         });
     }
 
-    /// Withholds answers that have the `response` AVP from the client, until [`Self::release`].
+    /// Holds back the answers that contain the `response` AVP, so that the client gets them only
+    /// from [`Self::deliver_held_back`].
     pub fn hold_back(&mut self, response: &'static Definition) -> Receiver<Message> {
         let mut filter = std::mem::replace(&mut self.inbound, Box::new(Some));
-        let (held, answers) = channel();
+        let (answer_sender, answers) = channel();
         self.inbound = Box::new(move |answer| match answer.avps.group(response) {
             Some(_) => {
                 if let Some(answer) = filter(answer) {
-                    let _ = held.send(answer);
+                    let _ = answer_sender.send(answer);
                 }
                 None
             }
@@ -275,7 +279,7 @@ impl Simulation {
         answers
     }
 
-    /// Delivers the answers that [`Self::hold_back`] has withheld.
+    /// Delivers the answers that [`Self::hold_back`] has held back.
     pub fn release(&mut self, answers: &Receiver<Message>) {
         self.client.exchange.receive(self.now, &bytes_of(answers.try_iter())).unwrap();
     }
@@ -286,7 +290,8 @@ impl Simulation {
         self.sidecar.events.drain(..).map(|event| line(event).trim().into()).collect()
     }
 
-    /// Returns the BM-SC's actions since the last call, each as the TMGI's number and a verb.
+    /// Returns the BM-SC's actions since the last call, each as the TMGI's number and one word,
+    /// such as `1 released`.
     pub fn take_bmsc_actions(&mut self) -> Vec<String> {
         let short = |line: String| {
             let words: Vec<_> = line.split([' ', ':']).collect();
