@@ -165,7 +165,7 @@ mod tests {
     }
 
     #[test]
-    fn map_matches_the_vectors() {
+    fn map_matches_the_test_vectors_with_and_without_a_floor_ssrc() {
         let with_ssrc = "80cc000c 11223344 4d434d43 02077369 703a6740 78000000 01060000 0199f907
             00121200 00009c43 cafebabe 00009c42 ef0a0002";
         assert_eq!(written(NAME_MBMS, MessageType::Map, SUBCHANNEL), from_hex(with_ssrc));
@@ -184,7 +184,7 @@ mod tests {
     }
 
     #[test]
-    fn every_subchannel_layout_has_its_length_and_reads_back() {
+    fn every_subchannel_layout_has_the_expected_length_and_round_trips() {
         let mut lengths = Vec::new();
         for floor_ssrc in [Some(7), None] {
             for address in [SUBCHANNEL.address, "ff3e::2".parse().unwrap()] {

@@ -151,7 +151,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_frame_that_ends_in_its_link_header_is_damaged() {
+    fn a_frame_truncated_inside_its_link_header_counts_as_damaged() {
         let headers =
             [(0, 4), (1, 14), (105, 24), (113, 16), (127, 8), (239, 4), (258, 12), (276, 20)];
         for (link_type, header_len) in headers {

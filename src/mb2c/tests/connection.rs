@@ -12,7 +12,7 @@ fn unknown(flags: &str) -> Avps {
 }
 
 #[test]
-fn the_first_request_after_the_capabilities_is_a_heartbeat() {
+fn the_first_request_after_the_capabilities_exchange_is_a_heartbeat() {
     let sim = Simulation::with_bearer();
     // Command 257 is Capabilities-Exchange, and 8388662 is GCS-Action.
     assert_eq!([sim.sent[0].command, sim.sent[1].command], [257, 8_388_662]);
@@ -76,7 +76,7 @@ fn an_invalid_request_gets_an_error_answer_and_has_no_effect() {
 }
 
 #[test]
-fn a_malformed_message_closes_the_connection_with_its_cause() {
+fn a_malformed_message_is_a_connection_error_that_names_the_fault() {
     let header = |len: usize| format!("01{len:06x} 80000118 00000000 00000001 00000001");
     let nested = (0..10).fold(TMGI.octets([1; 6]), |inner, _| TMGI_EXPIRY.group([inner]));
     let nested = nested.to_bytes();
@@ -111,7 +111,7 @@ fn a_message_is_parsed_when_it_arrives_one_octet_at_a_time() {
 }
 
 #[test]
-fn a_peer_that_refuses_or_lacks_the_application_is_dropped() {
+fn a_peer_is_dropped_if_it_refuses_the_connection_or_lacks_mb2c() {
     type Change = fn(&mut Avps);
     let cases: [(Change, &str); 2] = [
         (

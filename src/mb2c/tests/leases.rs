@@ -38,7 +38,7 @@ fn a_tmgi_is_renewed_at_half_its_lifetime() {
 }
 
 #[test]
-fn areas_and_priority_are_modified_in_place_and_a_rate_change_is_make_before_break() {
+fn areas_and_priority_change_in_place_but_a_new_bit_rate_is_make_before_break() {
     let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(256, &[1, 2])));
     sim.run(1);
@@ -61,7 +61,7 @@ fn areas_and_priority_are_modified_in_place_and_a_rate_change_is_make_before_bre
 }
 
 #[test]
-fn a_refused_change_leaves_the_old_bearer_on_the_air_and_backs_off() {
+fn a_refused_change_is_retried_with_backoff_while_the_old_bearer_stays_on_the_air() {
     for wanted in [request(512, &[1]), request(256, &[9])] {
         let mut sim = Simulation::with_bearer();
         sim.outbound = Box::new(|mut message| {
@@ -177,7 +177,7 @@ fn a_tmgi_that_cannot_be_renewed_is_replaced_before_it_expires() {
 }
 
 #[test]
-fn a_termination_missed_while_disconnected_or_down_is_detected() {
+fn the_client_detects_a_termination_that_it_missed_while_disconnected_or_killed() {
     for interruption in [Simulation::close_connection, Simulation::kill_client] {
         let mut sim = Simulation::with_bearer();
         sim.bmsc.terminate_all(&mut sim.user_plane);
@@ -204,7 +204,7 @@ fn no_old_tmgi_is_released_after_a_bmsc_restart() {
 }
 
 #[test]
-fn a_kill_at_any_moment_leaves_exactly_one_bearer() {
+fn killing_the_client_at_any_point_of_a_replacement_leaves_exactly_one_bearer() {
     for (ticks, is_disk_full) in (0..20).flat_map(|ticks| [(ticks, false), (ticks, true)]) {
         let mut sim = Simulation::with_bearer();
         sim.sidecar.is_disk_full = is_disk_full;
@@ -261,7 +261,7 @@ fn an_unusable_grant_is_released() {
 }
 
 #[test]
-fn a_renewal_without_a_lifetime_reuses_the_previous_lifetime() {
+fn the_previous_lifetime_applies_if_the_answer_to_a_renewal_has_none() {
     let mut sim = Simulation::with_bearer();
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI.octets(FIRST_TMGI)]);
     sim.run(3 * HALF_LIFETIME_S);
@@ -323,7 +323,7 @@ fn a_termination_before_the_activation_answer_overrides_later_notifications() {
 }
 
 #[test]
-fn nothing_is_released_until_an_unreachable_bmsc_answers_again() {
+fn nothing_is_released_while_the_bmsc_is_unreachable_or_after_it_has_restarted() {
     let mut sim = Simulation::with_bearer();
     // Only the capabilities exchange gets through.
     sim.outbound = Box::new(|message| (message.command == 257).then_some(message));
@@ -339,7 +339,7 @@ fn nothing_is_released_until_an_unreachable_bmsc_answers_again() {
 }
 
 #[test]
-fn a_bearer_moves_to_another_bmsc_when_its_own_stays_unreachable() {
+fn a_bearer_moves_to_a_second_bmsc_when_the_first_stays_unreachable() {
     let mut sim = Simulation::with_bearer();
     // Renaming the BM-SC simulates a second BM-SC. It allocates different TMGIs, and answers
     // requests for the old name with 3002 (unable to deliver).
