@@ -1,9 +1,10 @@
 //! Leader election, which decides which instance is active.
 //!
-//! The instance that creates the etcd key `active` is the leader. It stays the leader while its lease is alive, and
-//! after that until another instance is elected. Each election starts a new epoch. The key `serial` holds the epoch and
-//! the number of the leader's write attempts, and a write is applied only if it raises that value. So once a write has
-//! been applied, etcd rejects any former leader's write and any earlier attempt that arrives late.
+//! The instance that creates the etcd key `active` is the leader. The key is attached to the leader's etcd lease. No
+//! other instance can be elected while that lease is alive, and after the lease expires the leader stays the leader
+//! until another instance is elected. Each election starts a new epoch. The key `serial` holds the epoch and the count
+//! of the leader's write attempts, and a write is applied only if it raises that value. So once a write has been
+//! applied, etcd rejects any former leader's write and any earlier attempt that arrives late.
 
 use super::etcd::{Comparison, Entry, EtcdError, Operation, Outcome, Range, Transaction};
 use super::session::Session;
@@ -34,7 +35,8 @@ pub(super) struct WriteFence {
 }
 
 impl WriteFence {
-    /// Parses the key's value. A missing or unreadable half counts as zero.
+    /// Parses the key's value. It has 16 hex digits for each of the two numbers, and a missing or unreadable number
+    /// counts as zero.
     pub fn of(entry: Option<&Entry>) -> Self {
         let number = |half: usize| {
             let digits = entry?.value.chunks(16).nth(half)?;
@@ -64,6 +66,7 @@ impl ElectionView {
         self.active.as_ref().is_none_or(|active| active.lease == lease)
     }
 
+    /// Whether the mb2u instance with `lease` is registered in the cluster.
     pub fn has_member(&self, lease: i64) -> bool {
         self.members.iter().any(|member| member.lease == lease)
     }
@@ -91,7 +94,7 @@ pub(super) struct Election {
     pub is_on_air: bool,
     /// Whether this process has left the cluster or handed over its session, and so no longer renews the lease.
     pub has_left: bool,
-    /// Set when etcd's revision has decreased. The keep-alive thread then recreates the keys `format` and `check`.
+    /// Set when etcd's revision has decreased. The keep-alive thread then recreates the etcd keys `format` and `check`.
     pub was_etcd_rolled_back: bool,
 }
 
@@ -141,7 +144,7 @@ impl Shared {
         let members = found.next().unwrap_or_default();
         let view = ElectionView { revision, active, serial, members };
         // The revision decreases only if etcd was restored from a backup or emptied. If a leader's writes were lost in
-        // this way, its keep-alive detects the loss from the key `serial`.
+        // this way, the keep-alive thread detects the loss from the etcd key `serial`.
         let is_rolled_back = revision < known_revision;
         if is_rolled_back {
             lock(&self.mirror).forget_revision();
@@ -150,8 +153,8 @@ impl Shared {
         if is_rolled_back && !election.was_etcd_rolled_back {
             election.was_etcd_rolled_back = true;
             tracing::error!(
-                "etcd has gone back to a backup or was emptied, and has lost objects and the record of used nonces; \
-                 replace every key, and put the objects again"
+                "etcd has lost recent data, probably because it was restored from a backup or emptied, so SRTP nonces \
+                 could be reused; replace every key that mb2u encrypts with, and repeat the lost API changes"
             );
         }
         if revision >= election.view.revision || is_rolled_back {
@@ -160,8 +163,8 @@ impl Shared {
         Ok(view)
     }
 
-    /// Tries to become the leader. On success it returns the fencing token, and the mirror has all the rows that
-    /// earlier leaders wrote.
+    /// Tries to become the leader. On success this returns the fencing token, and the mirror (the in-memory copy of the
+    /// rows in etcd) has all the rows that earlier leaders wrote.
     pub(super) fn campaign(&self) -> Result<Option<FencingToken>, StoreError> {
         let _writing = lock(&self.writing);
         let view = self.read_election()?;
@@ -220,7 +223,7 @@ impl Cluster {
         self.0.is_leading()
     }
 
-    /// Returns the fencing token if this instance is the leader or becomes it now. It campaigns in etcd only if the
+    /// Returns the fencing token if this instance is the leader or becomes it now. A request goes to etcd only if the
     /// leadership may be vacant.
     pub fn win_if_vacant(&self) -> Result<Option<FencingToken>, StoreError> {
         let mut election = lock(&self.0.election);
@@ -235,9 +238,9 @@ impl Cluster {
 
     /// Records whether this instance is sending. If a leader does not start sending in time and has a standby, the
     /// keep-alive thread gives up the lease.
-    pub fn set_on_air(&self, is_on_air: bool) {
+    pub fn set_on_air(&self, is_sending: bool) {
         let mut election = lock(&self.0.election);
-        election.is_on_air = is_on_air && election.session.is_leading();
+        election.is_on_air = is_sending && election.session.is_leading();
     }
 
     /// Gives up the leadership. If the key `active` cannot be deleted, the lease is abandoned, so that the key expires
@@ -269,7 +272,7 @@ impl Cluster {
     }
 
     /// Returns whether another instance is registered. An election needs a write, so this first makes an empty write as
-    /// a test. It returns an error if that write fails, for example because etcd is out of space.
+    /// a test. The result is an error if that write fails, for example because etcd is out of space.
     pub fn has_a_standby(&self) -> Result<bool, StoreError> {
         self.0.commit(&RowChanges::new()).map_err(|error| error.into_cause())?;
         let members = self.0.etcd.range(&Range::prefix(&self.0.key("members/")))?.kvs;

@@ -18,8 +18,9 @@ impl FencingToken {
     }
 }
 
-/// Holds this instance's current fencing token, if it has one. Each worker compares its own token with this one before
-/// it sends, so an instance that has lost the leadership stops sending even if its control thread hangs.
+/// Holds this instance's current fencing token, if it has one. Before each send, a worker compares the token that it
+/// was given with the current one, so an instance that has lost the leadership stops sending even if its control thread
+/// hangs.
 #[derive(Clone, Default)]
 pub(crate) struct Fence(Arc<AtomicU64>);
 

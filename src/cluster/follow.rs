@@ -1,4 +1,6 @@
 //! The thread that keeps a standby's mirror (its in-memory copy of the rows in etcd) up to date.
+//!
+//! The leader needs no such thread. It is the mirror's *writer*: it updates the mirror from its own writes.
 
 use super::Shared;
 use super::etcd::{Change, Changes};
@@ -7,15 +9,15 @@ use crate::store_error::StoreError;
 use crate::threads::{self, Unparker, lock};
 use std::time::Duration;
 
-/// How long a new leader waits for the watch to update its mirror, before it lists all rows instead.
+/// How long a new leader waits for the etcd watch to update the mirror, before reading all rows instead.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(100);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// How often the watch is reopened, so that a watch on a dead connection does not last forever.
 const WATCH_FOR: Duration = Duration::from_secs(3);
 
 impl Shared {
-    /// Reads all rows from etcd into the mirror, unless the mirror is already as recent or this instance is its writer.
-    /// Unchanged rows keep their existing allocations.
+    /// Reads all rows from etcd into the mirror, unless the mirror is already up to date or this instance is the
+    /// writer. Unchanged rows keep their existing allocations.
     pub(super) fn list_rows(&self) -> Result<(), StoreError> {
         let mut rows = lock(&self.mirror).rows.clone();
         // Each listed row is removed from `deleted`, which leaves the rows that etcd no longer has.
@@ -62,7 +64,7 @@ impl Shared {
                 threads::sleep(Duration::from_millis(1));
             } else if has_listed {
                 return Err(StoreError::Unavailable(
-                    "the rows in etcd have gone back to an earlier revision".into(),
+                    "etcd's revision has decreased, as after a restore from a backup".into(),
                 ));
             } else {
                 self.list_rows()?;
@@ -122,11 +124,11 @@ impl Shared {
     }
 
     /// Applies watched changes to the mirror, and returns its new revision. Returns `None` if the mirror is not at
-    /// revision `after`, if this instance is the leader, or if a value cannot be decoded.
+    /// revision `after`, if this instance is the writer, or if a value cannot be decoded.
     fn apply_changes(&self, after: i64, changes: Vec<Change>) -> Option<i64> {
         let active_key = self.key("active");
         let revision = changes.last().map_or(after, |last| last.kv.mod_revision);
-        let is_vacant =
+        let was_active_key_deleted =
             changes.iter().any(|change| change.is_removal() && change.kv.key == active_key);
         let mut rows = Vec::new();
         for change in changes {
@@ -147,8 +149,8 @@ impl Shared {
         }
         mirror.revision = revision;
         drop(mirror);
-        lock(&self.election).may_be_vacant |= is_vacant;
-        if concerns_desired_state || is_vacant {
+        lock(&self.election).may_be_vacant |= was_active_key_deleted;
+        if concerns_desired_state || was_active_key_deleted {
             self.notify();
         }
         Some(revision)

@@ -1,6 +1,8 @@
 //! The journal of used SRTP indexes in etcd. All clusters in one etcd share it, whatever their names.
 //!
-//! Each value is JSON:
+//! Indexes come from a fixed set of counters. A counter's *high-water mark* is the position up to which it has been
+//! reserved. A *key baseline* is the position of every counter at one moment, from which the usage of later SRTP keys
+//! is measured. Each value in etcd is JSON:
 //!
 //! - `ledger/marks` holds the reserve size and the high-water marks. It is the only entry that is overwritten.
 //! - `ledger/eras/N` holds the counter positions of key baseline N.
@@ -106,7 +108,7 @@ impl SharedJournal {
         Ok((marks, revision))
     }
 
-    /// Stores a key baseline unless its number exists. Returns whether it was new.
+    /// Stores a key baseline, unless one with the same number exists. Returns whether it was stored.
     pub fn add_baseline(&self, baseline: &KeyBaseline) -> Result<bool, StoreError> {
         let positions = json!(baseline.positions).to_string();
         self.create(vec![Operation::create(&baseline_key(baseline.number), positions.as_bytes())])
@@ -196,7 +198,7 @@ impl Journal for SharedJournal {
         }
         if records.len() != keys.len() {
             return Err(StoreError::failed(
-                "etcd's response lacks some of the requested key records",
+                "etcd's response lacks some of the requested usage records of SRTP keys",
             ));
         }
         Ok(records)

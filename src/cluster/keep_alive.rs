@@ -6,12 +6,13 @@ use super::{FORMAT, Shared, format_key};
 use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
 
-/// The lease is renewed at least this many times per lifetime.
+/// The lease is renewed at least this many times per lifetime (TTL).
 const RENEWALS_PER_LIFETIME: u32 = 8;
 const MAX_RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
 /// etcd counts as unreachable once it has not answered for this long.
 const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
-/// How often the high-water marks are read. They are needed to report key usage, and in case etcd loses them.
+/// How often the high-water marks of the reserved SRTP indexes are read. They are needed to report key usage, and in
+/// case etcd loses them.
 const MARKS_REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// How long an elected instance may take to start sending while a standby is waiting.
 const START_SENDING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -94,8 +95,8 @@ impl Shared {
 
     fn give_up_lease(&self) {
         tracing::error!(
-            "this instance was elected {} s ago and is still not on the air, so it gives up its lease to let a \
-             standby become active; check whether it is blocked on file I/O",
+            "this instance was elected {} s ago and has still not started sending, so it gives up its etcd lease to \
+             let a standby become active; check whether this process is blocked on file I/O",
             START_SENDING_TIMEOUT.as_secs()
         );
         let mut election = lock(&self.election);

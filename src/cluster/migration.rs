@@ -29,7 +29,8 @@ fn has_rows(rows: &dyn Rows, table: Table) -> Result<bool, StoreError> {
     Ok(has_any)
 }
 
-/// Whether the rows hold objects or MB2-C leases, which a server would miss if they were lost.
+/// Whether the rows hold anything that must not be lost: objects from the API, or records of bearers that were
+/// requested over MB2-C.
 fn has_objects(rows: &dyn Rows) -> Result<bool, StoreError> {
     Ok(has_rows(rows, Table::Objects)? || has_rows(rows, Table::Leases)?)
 }
@@ -57,7 +58,8 @@ impl Cluster {
         disk.lend();
         tracing::info!(
             directory = ?directory.path,
-            "the state has been moved into the cluster; delete state.redb, which holds keys"
+            "the state directory's contents have been moved into the cluster; delete state.redb from that directory, \
+             because the file still holds SRTP keys"
         );
         Ok(())
     }
@@ -110,7 +112,7 @@ impl Cluster {
     fn add_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
         let shared = &*self.0;
         let name = &shared.name;
-        let must_move = has_objects(disk)?;
+        let has_objects_to_move = has_objects(disk)?;
         // The lease of an earlier, interrupted attempt may have to expire first.
         let deadline = threads::now() + shared.lease_ttl + Duration::from_secs(1);
         loop {
@@ -119,11 +121,12 @@ impl Cluster {
             if token.is_some() {
                 break;
             }
-            if !must_move {
+            if !has_objects_to_move {
                 return Ok(());
             } else if threads::now() >= deadline {
                 bail!(
-                    "another instance of {name:?} is active; stop all others, and start this one first"
+                    "another instance of cluster {name:?} is active; stop all the other instances, and start this one \
+                     first"
                 );
             }
             threads::sleep(Duration::from_millis(100));
@@ -144,9 +147,9 @@ impl Cluster {
         }
         ensure!(
             is_resumed || !has_objects(shared)?,
-            "cluster {name:?} already has objects of its own, so this state directory's objects were not moved. Its \
-             used nonces are now recorded in etcd, so give the instance an empty state_dir, and put its objects \
-             again"
+            "cluster {name:?} already has objects of its own, so this state directory's objects were not moved. The \
+             directory's record of used nonces has been copied to etcd, so you can give this instance an empty \
+             state_dir, and then create the objects again through the API"
         );
         let mut rows = RowChanges::new();
         for table in Table::ALL {

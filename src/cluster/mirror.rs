@@ -16,7 +16,8 @@ pub(super) struct Mirror {
     pub watcher: Option<Unparker>,
     /// The keys of rows whose write failed, but may still have been applied by etcd.
     pub unknown_outcomes: BTreeSet<RowKey>,
-    /// The version of the rows that the control thread has applied. `None` while that thread writes the rows itself.
+    /// The rows as the control thread last applied them to the desired state. `None` while this instance is the leader
+    /// and has caught up, because there are then no changes from another instance to apply.
     pub applied: Option<RowSet>,
 }
 
@@ -70,7 +71,7 @@ pub(crate) struct RowVersions {
 }
 
 impl Cluster {
-    /// Returns the applied and the latest rows, or `None` while the control thread writes the rows itself.
+    /// Returns the applied and the latest rows, or `None` while this instance is the leader and has caught up.
     pub fn row_versions(&self) -> Option<RowVersions> {
         let mirror = lock(&self.0.mirror);
         let applied = mirror.applied.clone()?;

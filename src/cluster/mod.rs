@@ -1,7 +1,7 @@
-//! Clustering: the shared state in etcd, and the election of one active instance per cluster name. All consensus comes
-//! from etcd's leases and transactions.
+//! Clustering: the shared state in etcd, and the election of one active instance (the *leader*) per cluster name. All
+//! consensus comes from etcd's leases and transactions.
 //!
-//! | Key under `mb2u/` | Value |
+//! | etcd key under `mb2u/` | Value |
 //! | --- | --- |
 //! | `format` | `2` |
 //! | `ledger/marks`, `ledger/eras/N`, `ledger/keys/FINGERPRINT` | See `journal`. Shared by all cluster names. |
@@ -122,8 +122,8 @@ impl Cluster {
         let (secret, gateway) = read_files(config)?;
         if gateway.has_unencrypted_remote_member() {
             tracing::warn!(
-                "the connection to etcd is not encrypted, and whoever can reach etcd could make nonces repeat; use \
-                 https with client certificates"
+                "the connection to etcd is not encrypted, and anyone who can write to etcd could make mb2u reuse SRTP \
+                 nonces; use https URLs and client certificates in [cluster]"
             );
         }
         let cluster = Self::connect(config, secret, Box::new(gateway))?;
@@ -184,7 +184,8 @@ impl Cluster {
         };
         ensure!(
             format == FORMAT.as_bytes(),
-            "etcd holds format {:?}, and this mb2u reads format {FORMAT}; run the newer version",
+            "the data in etcd has format {:?}, but this version of mb2u reads only format {FORMAT}; run the newer \
+             version",
             String::from_utf8_lossy(&format)
         );
         cluster.0.check_secret()?;
@@ -235,9 +236,9 @@ impl Cluster {
 }
 
 impl Shared {
-    /// Returns the full etcd key for `ending`, under this cluster's name.
-    fn key(&self, ending: &str) -> String {
-        format!("{ROOT}names/{}/{ending}", self.name)
+    /// Returns the full etcd key for `suffix`, under this cluster's name.
+    fn key(&self, suffix: &str) -> String {
+        format!("{ROOT}names/{}/{suffix}", self.name)
     }
 
     fn notify(&self) {

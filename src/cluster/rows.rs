@@ -1,4 +1,5 @@
-//! The backend that keeps the store's rows in etcd.
+//! The backend that keeps the store's rows in etcd. Reads come from the *mirror*, which is an in-memory copy of the
+//! rows. Each write also raises the etcd key `serial`, which shuts out former leaders (see `election`).
 
 use super::Shared;
 use super::election::WriteFence;
@@ -67,7 +68,8 @@ impl Shared {
         self.key(&format!("rows/{}/{}", name_in_etcd(key.table()), Value::from(&key.parts()[..])))
     }
 
-    /// Parses an etcd key as a row key. Returns `None` if it is not a row, or if only a later version knows its table.
+    /// Parses an etcd key as a row key. Returns `None` if the key does not belong to a row, or names a table that only
+    /// a later version of mb2u knows.
     pub(super) fn row_key_of(&self, key: &str) -> Option<RowKey> {
         let (table_name, parts) = key.strip_prefix(&self.key("rows/"))?.split_once('/')?;
         let table = Table::ALL.into_iter().find(|table| name_in_etcd(*table) == table_name)?;
@@ -84,7 +86,7 @@ impl Shared {
         };
         let damaged = || {
             StoreError::failed(format!(
-                "{} in etcd is damaged, or encrypted under another secret; delete it",
+                "{} in etcd is damaged, or was encrypted with another secret_file; delete that entry",
                 entry.key
             ))
         };

@@ -14,7 +14,7 @@ impl Secret {
         let mut octets = Zeroizing::new([0; 32]);
         let decoded = hex::decode_to_slice(text.trim(), &mut *octets).ok();
         let key = decoded.and_then(|()| UnboundKey::new(&AES_256_GCM, &*octets).ok());
-        let remedy = "must hold 32 octets in hex; make them with `openssl rand -hex 32`";
+        let remedy = "must hold 32 octets in hex; generate them with `openssl rand -hex 32`";
         key.map(|key| Self(LessSafeKey::new(key)))
             .ok_or_else(|| refuse(format!("{} {remedy}", file.display())))
     }

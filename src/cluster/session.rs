@@ -1,5 +1,5 @@
-//! An instance's session in etcd. In a take-over the old process passes it to the new process, which then continues as
-//! the same instance.
+//! An instance's session in etcd: its lease and, if it is the leader, its epoch. In a take-over the old process passes
+//! the session to the new process, which then continues as the same instance.
 
 use super::{Cluster, FencingToken};
 use crate::config::Name;
@@ -50,13 +50,13 @@ impl Cluster {
     pub fn require_same(&self, running: &Membership) -> Result<()> {
         ensure!(
             running.instance == self.0.instance && running.lease_s == self.0.lease_ttl.as_secs(),
-            "`instance` and `lease_s` change only with a restart"
+            "`instance` and `lease_s` in [cluster] change only with a restart"
         );
         let view = self.0.read_election()?;
         ensure!(
             view.has_member(running.lease),
-            "this etcd does not know the running sidecar; configure members of the etcd cluster that the running \
-             sidecar uses"
+            "the configured etcd does not know the running sidecar; set `etcd` in [cluster] to the same etcd cluster \
+             that the running sidecar uses"
         );
         Ok(())
     }

@@ -16,7 +16,10 @@ pub(super) fn read(config: &ClusterConfig) -> Result<TlsConfig, Problem> {
     if let (Some(cert_file), Some(key_file)) = (&config.cert_file, &config.key_file) {
         let chain = pem::certificates("cert_file", cert_file)?;
         let refuse = |error: &dyn std::fmt::Display| {
-            Problem::new("key_file", format!("this key cannot be used with `cert_file`: {error}"))
+            Problem::new(
+                "key_file",
+                format!("this private key cannot be used with `cert_file`: {error}"),
+            )
         };
         let private_key = pem::private_key("key_file", key_file)?;
         // Check the key against the certificate here, because the HTTP client would panic on a mismatch.

@@ -1,5 +1,5 @@
 //! The handle through which other threads use a running sidecar. Changes become jobs for the control thread. Reads are
-//! answered from the published view and by the workers.
+//! answered by the workers, or from the *view*, which is the snapshot of the state that the control thread publishes.
 
 use super::control::{EventLog, Job, KernelDrops, NewProcess, Transaction};
 use super::io::XdpControl;
@@ -47,7 +47,7 @@ pub(super) struct Shared {
 pub(super) struct Problems {
     /// Why the configuration file was refused at the last reload.
     pub reload: Option<String>,
-    /// Why the metrics address or the API address is not open, by configuration key.
+    /// Why the metrics address or the API address is not open, by the name of that address's setting.
     pub addresses: BTreeMap<&'static str, Problem>,
 }
 
@@ -137,7 +137,7 @@ impl Handle {
         self.submit_and_wait(|reply| Job::HandOver(new, reply))?
     }
 
-    /// Stops the sidecar, and returns true. If a new process has taken over, it returns false and leaves the workers
+    /// Stops the sidecar, and returns true. If a new process has taken over, this returns false and leaves the workers
     /// and the store untouched.
     pub(super) fn stop(&self) -> Result<bool, Refusal> {
         self.shared.is_stopping.store(true, Relaxed);
@@ -163,7 +163,7 @@ impl Handle {
             return Ok(CallStatus::default());
         }
         let per_worker = self.ask_workers(|worker, reply| {
-            // Only the workers that have a part of the call are asked.
+            // A call may be spread over several workers. Only the workers that have a part of it are asked.
             let parts = view.placement.parts_of(name, worker)?;
             Some(Request::ReportCall(parts, reply))
         })?;

@@ -1,9 +1,10 @@
 //! The lifecycle state machine of a process. It alone decides whether the process may send, store and accept changes.
 //!
-//! It does no I/O. The control thread passes it events, and carries out the actions that it returns.
+//! The state machine does no I/O. The control thread passes events in, and carries out the returned actions.
 //!
-//! To *go on the air* is to become the active instance: to open the ports and start sending. A *take-over* is an
-//! in-service upgrade, in which the old process *hands over* and the new process *takes over*.
+//! The *active* instance is the one that has its ports open and sends packets. Its workers send under a *fencing
+//! token*, which is the number of the election that it won. A *take-over* is an in-service upgrade, in which the old
+//! process *hands over* and the new process *takes over*.
 
 use crate::cluster::FencingToken;
 use std::time::{Duration, Instant};
@@ -15,7 +16,8 @@ pub(super) const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) enum State {
     /// A sidecar that is not in a cluster is loading its state.
     Starting,
-    /// The instance follows the rows in etcd and has its calls planned, but their ports are closed.
+    /// The instance applies the state that the active instance stores in etcd. Its workers already have the calls, but
+    /// the calls' ports are closed.
     Standby {
         /// If the instance has just resigned, the time from which it may campaign in the election again.
         campaigns_from: Option<Instant>,
@@ -37,7 +39,7 @@ pub(super) enum State {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Event {
-    /// The rows or the roles in the cluster may have changed, or some time has passed.
+    /// The state stored in etcd or the instances' roles may have changed. This event also occurs periodically.
     ClusterNotified,
     Elected(FencingToken),
     WentOnAir,
@@ -52,7 +54,7 @@ pub(super) enum Event {
         is_deposed: bool,
     },
     HandOverCommitted,
-    /// This process has committed a take-over. It has the old process's token, if that process was active.
+    /// This process has committed a take-over. The value is the old process's token, if the old process was active.
     TakeOverCommitted(Option<FencingToken>),
     Stop,
 }
@@ -61,9 +63,9 @@ pub(super) enum Event {
 pub(super) enum Action {
     /// Tries to win the election, which may lead to [`Event::Elected`].
     Campaign,
-    /// Applies the rows that the active instance has changed in etcd.
+    /// Applies the changes that the active instance has stored in etcd.
     FollowRows,
-    /// Starts sending, which leads to [`Event::WentOnAir`] or [`Event::CouldNotGoOnAir`].
+    /// Starts sending, which leads to [`Event::BecameActive`] or [`Event::CouldNotBecomeActive`].
     GoOnAir(FencingToken),
     /// Makes the new role known to the cluster and to API clients.
     AnnounceActive,
@@ -72,7 +74,7 @@ pub(super) enum Action {
     /// Sends the packets that have already arrived, stops sending, and stores what the next active instance needs.
     StopSending,
     Resign,
-    /// Closes the ports and forgets the conversations. The text is the reason given in the `role_changed` event.
+    /// Closes the ports and forgets the conversations. The text becomes the `detail` of the `role_changed` event.
     StandBy(&'static str),
     /// Lets the workers continue after they were paused for a take-over.
     ResumeSending(FencingToken),
@@ -169,7 +171,7 @@ impl Lifecycle {
                 (State::Active(token), vec![AnnounceActive])
             }
             (State::GoingOnAir(_), Event::CouldNotGoOnAir) if self.is_in_cluster => {
-                let why = "it was elected, and could not go on the air";
+                let why = "this instance was elected, but could not start sending";
                 (resigned, vec![StopLinks, Resign, StandBy(why)])
             }
             (State::GoingOnAir(_), Event::CouldNotGoOnAir) => (State::Stopped, vec![]),
@@ -178,9 +180,10 @@ impl Lifecycle {
             }
             // The MB2-C links close first, while calls continue, because the next active instance can open its own
             // links only after that.
-            (State::Active(_), Event::StepDown) if self.is_in_cluster => {
-                (resigned, vec![StopLinks, StopSending, Resign, StandBy("it stepped down")])
-            }
+            (State::Active(_), Event::StepDown) if self.is_in_cluster => (
+                resigned,
+                vec![StopLinks, StopSending, Resign, StandBy("this instance stepped down")],
+            ),
             (State::Active(_) | State::Standby { .. }, Event::HandOverBegun) => {
                 (State::HandingOver(self.state.token()), vec![StopLinks])
             }
@@ -214,9 +217,9 @@ impl Lifecycle {
 mod tests {
     use super::*;
 
-    /// Explores every state that any order of events can reach.
+    /// Explores every state that any sequence of events can reach.
     #[test]
-    fn only_an_election_or_a_take_over_puts_a_process_on_the_air() {
+    fn a_process_starts_sending_only_after_an_election_or_a_take_over() {
         let (token, now) = (FencingToken::STANDALONE, crate::threads::now());
         let events = [
             Event::ClusterNotified,
@@ -271,7 +274,7 @@ mod tests {
     }
 
     #[test]
-    fn an_instance_that_has_stepped_down_leaves_the_election_to_the_others_for_a_second() {
+    fn an_instance_does_not_campaign_for_one_second_after_stepping_down() {
         let now = crate::threads::now();
         let state = State::Active(FencingToken::STANDALONE);
         let mut lifecycle = Lifecycle { state, is_in_cluster: true };

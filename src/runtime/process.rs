@@ -144,8 +144,8 @@ impl Process {
         })
     }
 
-    /// Applies the configuration file and the stored objects. Unless another instance is active, it also resumes
-    /// broadcasting the previous run's conversations before it returns.
+    /// Applies the configuration file and the stored objects. Unless another instance is active, the previous run's
+    /// conversations are being broadcast again when this returns.
     pub fn start(mut self, config: Config) -> Result<RunningProcess> {
         self.start_reserving_indexes();
         self.handle.await_host_lookups(&config);
@@ -177,6 +177,7 @@ impl Process {
         }
     }
 
+    /// Joins the election if there is a cluster, and starts the control thread's loop.
     fn run(self) -> RunningProcess {
         let Self {
             handle, mut controller, inbox, control_thread, cluster_threads, event_pump, ..

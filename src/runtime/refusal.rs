@@ -9,7 +9,7 @@ pub(crate) enum Refusal {
     Invalid(#[from] Problem),
     #[error("there is no such {0}")]
     NotFound(&'static str),
-    #[error("the object is set aside (wanted, but not applied): {0}")]
+    #[error("the object is set aside (configured, but not applied): {0}")]
     SetAside(Problem),
     #[error("{0}")]
     StoreUnavailable(String),
@@ -20,11 +20,11 @@ pub(crate) enum Refusal {
          repeat the request"
     )]
     OutcomeUnknown(String),
-    #[error("the workers are stopping or do not answer")]
+    #[error("the sidecar is stopping, or its workers do not answer")]
     Unavailable,
     #[error("this instance is a standby, and {}", match .0 {
         Some(active) => format!("{active:?} is active; send changes there"),
-        None => "none is active at the moment; try again".into(),
+        None => "no instance is active at the moment; try again".into(),
     })]
     Standby(Option<Name>),
 }

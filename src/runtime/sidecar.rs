@@ -16,8 +16,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-/// A worker counts as hung if it finishes no round in this many checks. Checks are counted instead of time, so that
-/// pausing the whole process does not look like a hang.
+/// A worker counts as hung if it completes no round of its loop during this many watchdog checks. Checks are counted
+/// instead of time, so that pausing the whole process does not look like a hang.
 const CHECKS_BEFORE_HUNG: u32 = 20;
 
 struct WatchedWorker {
@@ -73,7 +73,11 @@ fn assemble(
         let work = move || {
             let is_pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
             if !is_pinned {
-                tracing::warn!(worker = index, core, "cannot pin the worker to its core");
+                tracing::warn!(
+                    worker = index,
+                    core,
+                    "cannot pin a worker to its CPU core, so the worker runs unpinned"
+                );
             }
             sys::reduce_timer_slack();
             let sockets = Sockets::new(index, poll, hosts);
@@ -107,8 +111,8 @@ impl Sidecar {
         Self { handle, data_plane, event_pump }
     }
 
-    /// Applies the configuration file and the stored objects. Unless another instance is active, it also resumes
-    /// broadcasting the previous run's conversations before it returns.
+    /// Applies the configuration file and the stored objects. Unless another instance is active, the previous run's
+    /// conversations are being broadcast again when this returns.
     pub fn start(config: Config, state_store: &StateStore) -> Result<Self> {
         let (process, data_plane) = assemble(&config, state_store, None)?;
         let running = process.start(config)?;
@@ -131,11 +135,15 @@ impl Sidecar {
         Ok(Self::new(running, data_plane))
     }
 
-    /// Starts attaching AF_XDP, if it is configured. That takes a while, and meanwhile the sockets carry the calls.
+    /// Starts attaching AF_XDP, if it is configured. That takes a while, and meanwhile all packets go through ordinary
+    /// UDP sockets.
     pub fn attach_xdp(&mut self) {
         let Some(monitor) = self.data_plane.xdp_monitor.take() else { return };
         if let Err(error) = monitor.start() {
-            tracing::error!(%error, "cannot start the AF_XDP thread, so the sockets carry the calls");
+            tracing::error!(
+                %error,
+                "cannot start the AF_XDP thread, so all packets go through ordinary UDP sockets"
+            );
         }
     }
 
@@ -162,9 +170,9 @@ impl Sidecar {
         Ok(())
     }
 
-    /// Stops the sidecar: unmaps every conversation unless a standby continues them, flushes, and stores the SRTP
-    /// indexes that each key has reached. It then returns true. If a new process has taken over, it does none of this
-    /// and returns false.
+    /// Stops the sidecar, and returns true. This sends the packets that have already arrived, unmaps the conversations
+    /// unless a standby continues them, and stores the SRTP indexes that each key has reached. If a new process has
+    /// taken over, this does none of that and returns false.
     pub fn stop(self) -> Result<bool> {
         let has_stopped = self.handle.stop()?;
         if !has_stopped {

@@ -55,8 +55,8 @@ fn directory_from(variable: &str) -> Option<PathBuf> {
     std::env::split_paths(&paths).next().filter(|path| path.is_absolute())
 }
 
-/// Returns the state directory. It is the first that is set of `state_dir`, `$STATE_DIRECTORY`, `$XDG_STATE_HOME/mb2u`
-/// and `$HOME/.local/state/mb2u`.
+/// Returns the state directory. The first of these that is set applies: `state_dir`, `$STATE_DIRECTORY`,
+/// `$XDG_STATE_HOME/mb2u` and `$HOME/.local/state/mb2u`.
 pub(crate) fn state_dir(runtime: &Runtime) -> Result<PathBuf> {
     if let Some(directory) = runtime.state_dir.clone().or_else(|| directory_from("STATE_DIRECTORY"))
     {
@@ -64,7 +64,7 @@ pub(crate) fn state_dir(runtime: &Runtime) -> Result<PathBuf> {
     }
     let state_home = directory_from("XDG_STATE_HOME")
         .or_else(|| directory_from("HOME").map(|home| home.join(".local/state")))
-        .context("there is no home directory; set state_dir")?;
+        .context("cannot choose a default state directory without $HOME; set state_dir")?;
     Ok(state_home.join("mb2u"))
 }
 

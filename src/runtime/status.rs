@@ -21,13 +21,13 @@ pub(super) const KEY_RUNNING_OUT_THRESHOLD: f64 = 0.75;
 pub(crate) struct LiveStatus {
     #[serde(flatten)]
     pub pipeline: Status,
-    /// Whether this instance is active or a standby. Without a cluster it is always `active`.
+    /// Whether this instance is active or a standby. Without a cluster the role is always `active`.
     pub role: Role,
     /// The state of the cluster as this instance last saw it, or null without a cluster.
     pub cluster: Option<ClusterStatus>,
     /// Datagrams that the kernel dropped before mb2u could read them. They are not counted in `packets_in`.
     pub kernel_dropped: u64,
-    /// Packets that were not delivered to a tap because its client read too slowly.
+    /// Datagrams that were not copied to a bearer's tap because the API client read the tap too slowly.
     pub tap_missed: u64,
     /// How packets are received and sent: through UDP sockets or through AF_XDP.
     pub io: Io,
@@ -44,18 +44,19 @@ pub(crate) struct LiveStatus {
     pub xdp_fill_ring_empty: u64,
     /// The status of each Diameter connection, by the name of its `[mb2c]` table.
     pub mb2c: BTreeMap<Name, Mb2cStatus>,
-    /// The `id` of an event from just before this status was taken. Read events from that ID on to miss no change.
+    /// The `id` of an event from just before this status was taken. A client that reads the events after that ID misses
+    /// no change.
     pub last_event: u64,
     pub workers: usize,
     pub calls: usize,
     /// The time from the kernel's receipt of a packet until mb2u sends it, in microseconds, since the process started.
     pub latency_us: Percentiles,
-    /// The objects and listening addresses that are wanted but cannot be applied, each with the reason. They are
+    /// The objects and listening addresses that are configured but cannot be applied, each with the reason. They are
     /// retried every few seconds.
     pub set_aside: Vec<String>,
     /// Why the configuration file was refused at the last reload, if it was.
     pub reload_error: Option<String>,
-    /// The used fraction of the SRTP index space of the most used key, from 0 to 1.
+    /// The largest fraction of its SRTP index space that any key has used, from 0 to 1.
     pub key_spent: f64,
     /// The used fraction of the SRTP index space, by key name, for each key that has used at least 0.75.
     pub keys_running_out: BTreeMap<Name, f64>,
@@ -101,16 +102,16 @@ impl Handle {
     /// `last_event` set to 0, and a caller that needs that field must fill it in.
     pub fn status(&self, with_conversations: bool) -> Result<LiveStatus, Refusal> {
         let shared = &*self.shared;
-        let reports =
+        let worker_statuses =
             self.ask_workers(|_, reply| Some(Request::Report { with_conversations, reply }))?;
         let view = self.view();
         let mut pipeline = Status::default();
         let mut latency = latency_histogram();
         let mut tap_missed = 0;
-        for report in reports {
-            pipeline.merge(report.status);
-            latency += report.latency_us;
-            tap_missed += report.tap_missed;
+        for worker in worker_statuses {
+            pipeline.merge(worker.status);
+            latency += worker.latency_us;
+            tap_missed += worker.tap_missed;
         }
         for (name, status) in &mut pipeline.bearers {
             let bearer = view.desired.catalog.bearer(name);

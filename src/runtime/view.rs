@@ -45,7 +45,8 @@ impl PublishedView {
 }
 
 impl View {
-    /// Returns a bearer as it is being broadcast, with its MB2-C grant applied. Fails if the bearer is not active.
+    /// Returns a bearer's configuration, with the values that the BM-SC has granted over MB2-C filled in. Fails if the
+    /// bearer is not active.
     pub fn active_bearer(&self, name: &Name) -> Result<Arc<BearerConfig>, Refusal> {
         let bearer = self.desired.bearer(name)?;
         if bearer.is_active() {
@@ -54,7 +55,8 @@ impl View {
         let problem =
             self.links.activation_of(name, bearer).and_then(|activation| activation.problem);
         let why = problem.map(|problem| format!(" ({problem})")).unwrap_or_default();
-        let message = format!("the bearer is not active{why}; wait for `announcement_changed`");
+        let message =
+            format!("the bearer is not active{why}; wait for its `announcement_changed` event");
         Err(Problem::conflict("", message).into())
     }
 

@@ -43,8 +43,8 @@ impl Workers {
         self.ask(request).map(drop)
     }
 
-    /// Calls `request` for each worker, sends the requests that it returns, and waits for their replies. A worker is
-    /// skipped if `request` returns `None` for it. The replies are in the order of their arrival.
+    /// Builds a request for each worker with `request`, sends the requests, and waits for the replies. If `request`
+    /// returns `None`, that worker is skipped. The replies are in the order of their arrival.
     pub fn ask<T>(
         &self,
         mut request: impl FnMut(usize, Sender<T>) -> Option<Request>,

@@ -20,9 +20,9 @@ const MAX_MESSAGE_OCTETS: u32 = 1 << 30;
 /// Why no more messages arrive from the other process.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ConnectionLost {
-    #[error("the other process has ended")]
+    #[error("the other process of the take-over has ended")]
     Ended,
-    #[error("the other process does not answer")]
+    #[error("the other process of the take-over did not answer in time")]
     TimedOut,
 }
 

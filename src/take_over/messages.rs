@@ -1,9 +1,9 @@
 //! The messages of a take-over, in the order in which they are sent.
 //!
-//! The two processes may be different releases. So `Hello`, `Welcome` and `Refusal` must never change, and the JSON of
-//! the other messages, including every nested type, may change only together with [`VERSION`]. A field may be added
-//! within a version if it has a default and an earlier release works without it. Field names are part of the
-//! JSON, so they cannot be renamed either.
+//! The two processes may be different versions of mb2u. So `Hello`, `Welcome` and `Refusal` must never change, and the
+//! JSON of the other messages, including every nested type, may change only together with [`VERSION`]. A field may be
+//! added without a new protocol version if the field has a default and an earlier mb2u can ignore it. Field names are
+//! part of the JSON, so they cannot be renamed either.
 
 use crate::api::PassedServer;
 use crate::clock::Nanos;
@@ -17,9 +17,10 @@ pub(super) const VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Message {
-    /// From the new process, with the protocol versions that it supports.
+    /// From the new process, with the protocol versions that it supports. `release` is its version of mb2u.
     Hello { versions: Vec<u32>, release: String },
-    /// From the old process. It is sent without delay, so that `clock` is the current time on the workers' clock.
+    /// From the old process. `version` is the protocol version to use. The message is sent without delay, so that
+    /// `clock` is the current time on the workers' clock.
     Welcome { version: u32, release: String, clock: Nanos, cluster: Option<Name> },
     /// From the new process, once it has checked the `Welcome` and wants to continue.
     Proceed,
@@ -73,7 +74,7 @@ mod tests {
 
     /// The recorded messages come from a sidecar with speech, floor control, forced unicast and a vacated subchannel.
     #[test]
-    fn the_messages_of_version_1_are_read_and_written_back_unchanged() {
+    fn recorded_messages_of_protocol_version_1_lose_no_value_when_read_and_written_back() {
         let packed = include_bytes!("../../tests/data/take-over-1.jsonl.gz");
         let text = std::io::read_to_string(flate2::read::GzDecoder::new(&packed[..])).unwrap();
         for line in text.lines() {
@@ -87,7 +88,7 @@ mod tests {
     /// If the hash changed, a duplicate packet that arrived just after a take-over would not be detected.
     #[cfg(all(target_pointer_width = "64", target_endian = "little"))]
     #[test]
-    fn packets_have_the_hashes_of_version_1() {
+    fn the_packet_hash_is_the_same_as_in_protocol_version_1() {
         use std::hash::BuildHasher;
         let hash = foldhash::quality::FixedState::with_seed(1).hash_one([7_u8; 45].as_slice());
         assert_eq!(hash, 15_021_557_324_536_939_880);

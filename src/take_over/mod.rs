@@ -4,7 +4,7 @@
 //! The old process stops making changes, and lends its store and its sockets to the new process. The new process loads
 //! the configuration while the calls continue. The old process then pauses its workers while its final state is
 //! transferred, and meanwhile packets wait in the sockets. A single message, `Commit`, decides which process continues.
-//! Before that message, the new process has neither sent nor read a packet.
+//! Before that message, the new process has neither sent nor read a media or floor control packet.
 
 mod channel;
 mod messages;

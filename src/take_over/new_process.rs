@@ -30,7 +30,7 @@ pub(crate) enum Outcome {
     /// No sidecar was running. This process now holds the lock on the state directory.
     NoOldProcess(Directory),
     /// The old process exited during the take-over. This process cannot simply start normally instead, because it may
-    /// still hold sockets and locks that it received.
+    /// still hold sockets and locks from the old process.
     OldProcessExited,
 }
 
@@ -46,7 +46,7 @@ pub(crate) fn take_over(config: &Config) -> Result<Outcome> {
             Err(error) if error.kind() != ErrorKind::ResourceBusy => return Err(error.into()),
             Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
             Err(_) => bail!(
-                "the mb2u that has locked {} offers no take-over; restart it instead",
+                "another mb2u has locked the state directory {}, but does not accept a take-over; restart it instead",
                 path.display()
             ),
             Ok(directory) => return Ok(Outcome::NoOldProcess(directory)),
@@ -85,7 +85,7 @@ fn handshake(channel: &Channel, config: &Config) -> Result<Instant> {
         .context("the running sidecar's clock is out of range")?;
     ensure!(
         cluster == config.cluster.as_ref().map(|cluster| cluster.name.clone()),
-        "[cluster] and its name change only with a restart"
+        "[cluster] can be added, removed or given another `name` only with a restart"
     );
     channel.send(&Message::Proceed)?;
     Ok(origin)
@@ -139,7 +139,7 @@ fn inherit(
         );
     }
     // Wait for the old process to exit, which closes the connection and so ends the read. Until then the old process
-    // holds the AF_XDP queues, and its supervisor may not know of this process.
+    // holds the AF_XDP queues, and the service manager may not know of this process yet.
     if channel.set_timeout(OLD_PROCESS_EXIT_TIMEOUT).is_ok() {
         let _ = channel.receive();
     }

@@ -66,7 +66,7 @@ pub(crate) fn serve_until_taken_over(
                 tracing::error!(
                     heir = channel.peer_pid.as_raw(),
                     error,
-                    "a take-over has failed; this process goes on"
+                    "a take-over has failed; this process keeps running"
                 );
                 // The new process has most likely exited or already knows of the failure, so a failed send is ignored.
                 let _ = channel.send(&Message::Refusal(error));
@@ -84,11 +84,11 @@ struct HandOver<'a> {
 impl HandOver<'_> {
     fn handshake(&self) -> Result<()> {
         let channel = self.channel;
-        let own_release = env!("CARGO_PKG_VERSION");
+        let own_version = env!("CARGO_PKG_VERSION");
         channel.set_timeout(HANDSHAKE_TIMEOUT)?;
         ensure!(
             channel.peer_uid == geteuid(),
-            "only user {} can take over; run it as that user",
+            "only user {} can take over; run the new process as that user",
             geteuid()
         );
         let (Message::Hello { versions, release }, _) = channel.receive()? else {
@@ -96,14 +96,14 @@ impl HandOver<'_> {
         };
         ensure!(
             versions.contains(&VERSION),
-            "the running release {own_release} uses take-over protocol version {VERSION}, and the new release \
-             {release:?} supports only {versions:?}; restart instead"
+            "the running mb2u {own_version} uses take-over protocol {VERSION}, but the new mb2u {release:?} supports \
+             only the protocols {versions:?}; restart instead"
         );
         let cluster = self.handle.cluster_name();
         let clock = nanos(self.handle.clock_and_seed.origin.elapsed());
         channel.send(&Message::Welcome {
             version: VERSION,
-            release: own_release.into(),
+            release: own_version.into(),
             clock,
             cluster,
         })?;
@@ -186,7 +186,7 @@ impl NewProcess for ConnectedProcess {
 
     fn send_last_state(&mut self, state: LastState, session: Option<Session>) -> Result<()> {
         let channel = &self.channel;
-        // The time is halved because the write and the read below may each take a whole timeout.
+        // The timeout is halved, because it applies separately to the write and to the read below.
         channel.set_timeout(TRANSFER_TIMEOUT.for_objects(self.object_count) / 2)?;
         channel.send(&Message::LastState { state: state.into(), seat: session })?;
         let answer = channel.receive().or_else(|error| {

@@ -1,7 +1,7 @@
 //! Threads, clocks and blocking primitives for the control plane.
 //!
-//! In the product, each function here calls the standard library. In the simulation, threads are coroutines on virtual
-//! time, and they switch only inside these functions.
+//! Outside the simulation tests, each function here calls the standard library. In the simulation, threads are
+//! coroutines on virtual time, and they switch only inside these functions.
 
 /// If this thread is part of a simulation, returns from the enclosing function with the given expression.
 macro_rules! when_simulated {

@@ -1,7 +1,7 @@
 //! Simulated threads: coroutines on virtual time. A seed decides the order in which they run.
 //!
-//! A thread runs until it waits. A waiting thread's condition is polled again whenever another thread of its process
-//! has run, and whenever [`notify_all`] is called.
+//! A thread runs until it waits. A waiting thread's condition is polled again whenever another thread of the same
+//! simulated process has made progress, and whenever [`notify`] or [`notify_all`] is called.
 
 use crate::sys::coroutine::{self, Coroutine};
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
@@ -10,7 +10,7 @@ use std::io;
 use std::sync::{Mutex, MutexGuard, TryLockError, mpsc};
 use std::time::{Duration, Instant};
 
-/// The wall clock at the start of a simulation.
+/// The Unix time at the start of a simulation.
 const START: Duration = Duration::from_secs(1_800_000_000);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -216,7 +216,7 @@ pub(crate) fn this_process() -> ProcessId {
     with_scheduler(|scheduler| scheduler.threads[scheduler.current].process)
 }
 
-/// Kills a process. Its threads never run again once the calling thread next waits.
+/// Kills a process. Its threads are removed when the calling thread next waits.
 pub(crate) fn kill(process: ProcessId) {
     with_scheduler(|scheduler| scheduler.killed.push(process));
     notify_all();

@@ -57,7 +57,7 @@ fn a_large_transaction_has_one_revision_and_earlier_revisions_can_be_read(etcd: 
     assert_eq!(keys(etcd, &Range { is_descending: true, ..two }), ["many/299", "many/298"]);
 }
 
-fn a_key_ends_with_its_lease(etcd: &dyn Transport) {
+fn a_key_is_deleted_when_its_lease_is_revoked_or_expires(etcd: &dyn Transport) {
     let [revoked, expiring] =
         [(); 2].map(|()| etcd.grant(Duration::from_secs(2), TIMEOUT).unwrap());
     put(etcd, "leased/revoked", "", revoked);
@@ -76,7 +76,7 @@ fn a_key_ends_with_its_lease(etcd: &dyn Transport) {
     assert!(!etcd.keep_alive(expiring, TIMEOUT).unwrap());
 }
 
-fn a_watch_shows_the_changes_after_a_revision_in_order(etcd: &dyn Transport) {
+fn a_watch_delivers_later_changes_oldest_first(etcd: &dyn Transport) {
     let after = put(etcd, "watched/before", "", 0);
     put(etcd, "watched/key", "1", 0);
     put(etcd, "unwatched", "", 0);
@@ -99,8 +99,8 @@ fn a_watch_shows_the_changes_after_a_revision_in_order(etcd: &dyn Transport) {
 fn check_contract(etcd: &dyn Transport, compact: impl Fn(i64)) {
     comparisons_decide_which_branch_runs(etcd);
     a_large_transaction_has_one_revision_and_earlier_revisions_can_be_read(etcd);
-    a_key_ends_with_its_lease(etcd);
-    a_watch_shows_the_changes_after_a_revision_in_order(etcd);
+    a_key_is_deleted_when_its_lease_is_revoked_or_expires(etcd);
+    a_watch_delivers_later_changes_oldest_first(etcd);
 
     compact(put(etcd, "last", "", 0));
     let mut is_canceled = false;

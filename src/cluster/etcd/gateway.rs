@@ -19,7 +19,7 @@ const MAX_RESPONSE_OCTETS: u64 = 1 << 28;
 
 pub(crate) struct Gateway {
     agent: Agent,
-    /// The URLs of the etcd members.
+    /// The URLs of the etcd members, which are the servers of the etcd cluster.
     members: Vec<String>,
     /// The number of failures so far. Modulo the number of etcd members, it selects the member to use.
     failures: AtomicUsize,
@@ -101,7 +101,7 @@ impl Gateway {
         })
     }
 
-    fn call<T: DeserializeOwned>(
+    fn post_and_parse<T: DeserializeOwned>(
         &self,
         path: &str,
         body: &Value,
@@ -111,7 +111,7 @@ impl Gateway {
             let json =
                 body.with_config().limit(MAX_RESPONSE_OCTETS).read_to_vec().map_err(unavailable)?;
             serde_json::from_slice(&json)
-                .map_err(|_| unavailable("the response is not a valid etcd response"))
+                .map_err(|_| unavailable("the server's response is not in etcd's format"))
         })
     }
 }
@@ -122,27 +122,28 @@ impl Transport for Gateway {
     }
 
     fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError> {
-        self.call("kv/range", &range_json(range), timeout)
+        self.post_and_parse("kv/range", &range_json(range), timeout)
     }
 
     fn transact(&self, transaction: &Transaction, timeout: Duration) -> Result<Outcome, EtcdError> {
-        self.call("kv/txn", &transaction_json(transaction), timeout)
+        self.post_and_parse("kv/txn", &transaction_json(transaction), timeout)
     }
 
     fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError> {
         let request = json!({ "TTL": lifetime.as_secs() });
-        Ok(self.call::<Lease>("lease/grant", &request, timeout)?.id)
+        Ok(self.post_and_parse::<Lease>("lease/grant", &request, timeout)?.id)
     }
 
     fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
         let request = json!({ "ID": lease.to_string() });
-        let renewed: Streamed<Lease> = self.call("lease/keepalive", &request, timeout)?;
+        let renewed: Streamed<Lease> = self.post_and_parse("lease/keepalive", &request, timeout)?;
         let renewed = renewed.result.ok_or_else(|| unavailable("the lease was not renewed"))?;
         Ok(renewed.seconds > 0)
     }
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {
-        self.call::<Value>("lease/revoke", &json!({ "ID": lease.to_string() }), timeout).map(drop)
+        self.post_and_parse::<Value>("lease/revoke", &json!({ "ID": lease.to_string() }), timeout)
+            .map(drop)
     }
 
     fn watch(

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub(crate) enum Space {
     #[default]
     Free,
-    /// The next write is applied, but is answered with an out-of-space error.
+    /// The next write is applied, but is answered with an out-of-space error. The state then becomes `Full`.
     NearlyFull,
     Full,
 }
@@ -44,11 +44,11 @@ fn full() -> EtcdError {
 }
 
 /// Adds the lease ID of each put in `operations` to `leases`. A put without a lease adds zero.
-fn leases_in(operations: &[Operation], leases: &mut Vec<i64>) {
+fn collect_put_leases(operations: &[Operation], leases: &mut Vec<i64>) {
     for operation in operations {
         match operation {
             Operation::Put { lease, .. } => leases.push(*lease),
-            Operation::Transaction(inner) => leases_in(&inner.success, leases),
+            Operation::Transaction(inner) => collect_put_leases(&inner.success, leases),
             Operation::Get(_) | Operation::Delete(_) => {}
         }
     }
@@ -127,7 +127,7 @@ impl State {
         let succeeded = transaction.compare.iter().all(|comparison| self.holds(comparison));
         let operations = if succeeded { &transaction.success } else { &transaction.failure };
         let mut leases = Vec::new();
-        leases_in(operations, &mut leases);
+        collect_put_leases(operations, &mut leases);
         if leases.iter().any(|lease| *lease != 0 && !self.leases.contains_key(lease)) {
             return Err(EtcdError::Refused("etcdserver: requested lease not found".into()));
         }
@@ -198,7 +198,7 @@ impl Transport for InMemory {
 
     fn transact(&self, transaction: &Transaction, _: Duration) -> Result<Outcome, EtcdError> {
         let mut leases = Vec::new();
-        leases_in(&transaction.success, &mut leases);
+        collect_put_leases(&transaction.success, &mut leases);
         let has_puts = !leases.is_empty();
         self.with_state(|state| {
             if !has_puts || state.space == Space::Free {

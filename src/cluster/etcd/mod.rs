@@ -19,8 +19,8 @@ use std::time::Duration;
 
 /// How long a request is retried. This is longer than a leader election among etcd's own members takes.
 const RETRY_FOR: Duration = Duration::from_secs(3);
-/// The timeout in the first round of attempts. A round makes one attempt at each etcd member, and later rounds have
-/// longer timeouts.
+/// The timeout of each attempt in the first round. A round makes one attempt at each etcd member (server), and later
+/// rounds have longer timeouts.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
 /// The extra timeout for each octet of a request.
 const TIMEOUT_PER_OCTET: Duration = Duration::from_micros(4);
@@ -94,6 +94,7 @@ impl Etcd {
         Self { transport, problem: Mutex::default() }
     }
 
+    /// Returns why etcd is unreachable, if it is.
     pub fn problem(&self) -> Option<String> {
         lock(&self.problem).clone()
     }
@@ -107,7 +108,7 @@ impl Etcd {
     pub fn check_reachable(&self) -> Result<(), EtcdError> {
         self.problem().map_or(Ok(()), |why| {
             Err(EtcdError::Unavailable(format!(
-                "etcd is unreachable, so nothing can change: {why}"
+                "etcd is unreachable, so no change can be stored: {why}"
             )))
         })
     }

@@ -58,7 +58,7 @@ impl Operation {
         Self::Put { key: key.into(), value: value.into(), lease }
     }
 
-    /// Creates a key. If the key already exists, it is left unchanged and this counts as a failed comparison.
+    /// Creates a key. An existing key is left unchanged, and the nested transaction's comparison then fails.
     pub fn create(key: &str, value: &[u8]) -> Self {
         let is_missing = Comparison::HasRevision(key.into(), 0);
         Self::Transaction(Transaction::new(vec![is_missing], vec![Self::put(key, value, 0)]))

@@ -82,7 +82,7 @@ impl Outcome {
 pub(crate) struct Lease {
     #[serde(rename = "ID", deserialize_with = "integer")]
     pub id: i64,
-    /// The lease's time to live, or zero once it has expired.
+    /// The lease's time to live in seconds, or zero once it has expired.
     #[serde(rename = "TTL", deserialize_with = "integer")]
     pub seconds: i64,
 }

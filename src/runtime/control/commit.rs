@@ -1,4 +1,5 @@
-//! Commits a staged change: stores its rows, and then applies it to the workers.
+//! Commits a staged change: writes the changed rows to the store, and then sends the workers a *plan*, which is the
+//! list of commands that applies the change.
 
 use super::Controller;
 use super::resources::HostResources;
@@ -34,8 +35,8 @@ fn changes_in_first_plan(changes: &[Change]) -> usize {
 }
 
 impl Controller {
-    /// Returns a batch in which to stage row changes. Its reads see the rows that this process has applied, which on a
-    /// standby may be older than the rows in etcd.
+    /// Returns a batch in which to stage row changes. Reads from the batch see the rows that this process has applied.
+    /// On a standby, those may be older than the rows in etcd.
     pub(super) fn new_batch(&self) -> Batch {
         match self.services.cluster.as_ref().and_then(|cluster| cluster.row_versions()) {
             Some(versions) => Batch::over(Arc::new(versions.applied)),
@@ -68,7 +69,8 @@ impl Controller {
         Ok(value)
     }
 
-    /// Stores and applies a prepared change, and returns how many objects changed.
+    /// Stores and applies a prepared change, and returns how many objects changed. If this process may not store yet,
+    /// the changed rows are only recorded in `unstored`.
     pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
         let Prepared {
             staged: Staged { next, rows, conversation_commands },
@@ -107,7 +109,7 @@ impl Controller {
     }
 
     /// Turns changes into commands for the workers, and waits until the workers have carried them out. `timers` is
-    /// `Some` if the timers have changed. It continues after a failure, and returns the first one.
+    /// `Some` if the timers have changed. This continues after a failure, and returns the first error.
     pub(super) fn plan_and_deliver(
         &mut self,
         mut timers: Option<Timers>,
@@ -161,7 +163,8 @@ impl Controller {
             let old = before.catalog.bearer(name);
             let active = new.filter(|bearer| bearer.is_active());
             has_named_host |= new.is_some_and(|bearer| bearer.named_host().is_some());
-            // A TMGI ends in an area when its bearer becomes inactive, gets another TMGI or moves to another area.
+            // A TMGI ends in an area when its bearer is removed, becomes inactive, gets another TMGI or moves to
+            // another area.
             if self.state().is_active()
                 && let Some(old) = old.filter(|old| old.is_active())
                 && active.is_none_or(|new| (new.tmgi(), &new.area) != (old.tmgi(), &old.area))
@@ -197,7 +200,8 @@ impl Controller {
         });
     }
 
-    /// Reports the objects that a committed change has added to the set-aside list or removed from it.
+    /// Logs and emits events for the objects that a committed change has added to the set-aside list or removed from
+    /// it. It also updates the MB2-C requests of such bearers, and forgets orphaned conversations.
     fn handle_set_aside_changes(&mut self, before: &Desired, emits_reinstated: bool) {
         let after = self.desired.clone();
         let is_applied = |id: &ObjectId| match &id.member {
@@ -210,7 +214,10 @@ impl Controller {
             match (old, new) {
                 (None, Some(entry)) => {
                     let problem = &entry.problem;
-                    tracing::error!(%problem, "an object is set aside, and will be tried again");
+                    tracing::error!(
+                        %problem,
+                        "an object cannot be applied, so it is set aside until the problem is fixed"
+                    );
                     self.emit(id.event(EventKind::SetAside));
                 }
                 (Some(_), None) if emits_reinstated && is_applied(id) => {

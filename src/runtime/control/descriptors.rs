@@ -1,9 +1,10 @@
-//! Divides the limit on open files, so that calls cannot use up the descriptors that the rest of the process needs.
+//! Divides the limit on open files, so that the sockets of calls and bearers cannot use up the descriptors that the
+//! rest of the process needs.
 
 use crate::sys;
 
-/// Descriptors reserved for everything else: the API server, the store or the connections to etcd, a take-over, and
-/// reading files.
+/// Descriptors reserved for general use: the API server, the store or the connections to etcd, a take-over, and reading
+/// files.
 const RESERVED_DESCRIPTORS: usize = 20;
 /// Descriptors per worker: two unicast sockets, one socket that is replacing another, and an io_uring.
 const DESCRIPTORS_PER_WORKER: usize = 4;
@@ -21,7 +22,7 @@ pub(crate) fn max_lookups() -> usize {
 /// How many sockets may be open for call ports and MB2-U tunnels.
 #[derive(Clone, Copy)]
 pub(crate) struct SocketLimit {
-    /// The limit on open files, less the descriptors that the rest of the process needs, apart from MB2-C.
+    /// The descriptors that are left for ports, tunnels and MB2-C after the rest of the process has been provided for.
     available_descriptors: usize,
     /// The number of `[mb2c]` tables. Each needs two descriptors: its connection, and a socket for a DNS lookup or for
     /// the next connection.
@@ -30,7 +31,8 @@ pub(crate) struct SocketLimit {
 
 impl SocketLimit {
     /// Call this before any port or tunnel socket is opened. `for_xdp` is the number of descriptors that AF_XDP
-    /// needs. `inherited` is the number that came from an old process, which are not counted as overhead.
+    /// needs. `inherited` is the number of descriptors that came from an old process. Those are not counted as
+    /// overhead.
     pub fn new(workers: usize, for_xdp: usize, has_tcp_api: bool, inherited: usize) -> Self {
         let already_open = sys::open_files().saturating_sub(inherited);
         let overhead =

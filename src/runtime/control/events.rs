@@ -36,9 +36,10 @@ pub(crate) struct EventLog {
 }
 
 impl EventLog {
-    /// Creates an empty log. The number of earlier runs forms the upper 32 bits of each ID, so no run reuses an ID.
-    pub(crate) fn new(earlier_runs: u64) -> Self {
-        Self { kept: VecDeque::new(), last_id: earlier_runs << 32 }
+    /// Creates an empty log. `run_number` rises at each restart or failover. It forms the upper 32 bits of each ID, so
+    /// no ID is reused.
+    pub(crate) fn new(run_number: u64) -> Self {
+        Self { kept: VecDeque::new(), last_id: run_number << 32 }
     }
 
     /// Returns the ID just before that of the oldest kept event.
@@ -138,7 +139,7 @@ fn pump(events: &Receiver<Event>, mut visits: Receiver<Visit>, log: &watch::Send
                 tracing::info!(
                     event = kind.name(),
                     count = count - MAX_LINES_PER_PERIOD,
-                    "more events of this kind were not logged"
+                    "some events of this kind were not logged, to limit the log rate; the API's event stream has them"
                 );
             }
             period_end = threads::now() + LOG_PERIOD;
@@ -154,7 +155,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_reader_whose_id_is_too_old_or_from_another_run_gets_a_gap_and_then_the_kept_events() {
+    fn an_id_that_is_too_old_or_from_another_run_yields_a_gap_event_and_then_the_kept_events() {
         let mut log = EventLog::new(1);
         for _ in 0..MAX_KEPT_EVENTS + 5 {
             log.push(Event::new(EventKind::Mapped));

@@ -74,8 +74,9 @@ impl Controller {
         }
     }
 
-    /// Runs a job. A transaction may take further transactions from `queue`, so that they share one commit. If that
-    /// takes a job which cannot join the group, the job is returned, and the caller must run it next.
+    /// Runs a job. If the job is a small transaction, further transactions are taken from `queue` to share its commit.
+    /// Taking stops at the first job that cannot share the commit. That job is returned, and the caller must run it
+    /// next.
     fn run_job(&mut self, job: Job, queue: &Receiver<Job>) -> Option<Job> {
         match job {
             Job::Transact(first) => {
@@ -107,7 +108,7 @@ impl Controller {
         None
     }
 
-    /// Runs `work`, and publishes the new state before it replies, so that the requester's next read sees the change.
+    /// Runs `work`, publishes the new state, and only then replies, so that the requester's next read sees the change.
     fn run_and_reply<T>(&mut self, reply: Reply<T>, work: impl FnOnce(&mut Self) -> T) {
         let answer = work(self);
         self.publish();

@@ -1,7 +1,7 @@
 //! The control thread. It owns the lifecycle and the desired state, and does everything that may block.
 //!
-//! A change is staged in a draft, gets its sockets and SRTP indexes, and is stored. Only then do the workers and the
-//! readers see it. So a refused change has no effect.
+//! A change is staged in a draft, gets its sockets and SRTP indexes, and is stored. The workers and the API's readers
+//! see it only after that, so a refused change has no effect.
 
 mod commit;
 mod descriptors;
@@ -62,8 +62,8 @@ pub(super) struct Controller {
     runtime: Runtime,
     timers: Timers,
     desired: Desired,
-    /// The keys of the rows that changed while this process was not allowed to store, for example as a standby. They
-    /// are computed again and stored once it is active.
+    /// The store keys of the rows that changed while this process was not allowed to store, for example as a standby.
+    /// Those rows are computed again and stored once the process is active.
     unstored: BTreeSet<RowKey>,
     /// The calls whose members may still be listed as listening to a TMGI that has ended.
     calls_with_ended_tmgis: BTreeSet<Name>,
@@ -119,7 +119,7 @@ impl Controller {
         }
     }
 
-    /// Publishes the current state to readers, and then emits the events that led to it.
+    /// Publishes the current state to readers, and then sends the events that [`Self::emit`] has queued.
     pub fn publish(&mut self) {
         // After a take-over, keep the old view. A readiness probe that still reaches this process must be told "ready"
         // as before, because the new process serves the same address.

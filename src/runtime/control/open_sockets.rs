@@ -1,4 +1,6 @@
 //! Opens sockets on the control thread, so that an unavailable address is detected before a change is committed.
+//!
+//! A *port* is an address on which calls receive packets. A *tunnel* is a bearer's MB2-U socket to the BM-SC.
 
 mod kernel_drops;
 mod multicast;
@@ -28,7 +30,8 @@ use std::time::{Duration, Instant};
 /// How many times a bind is tried while workers release the port. One retry may not be enough, because the kernel may
 /// give the released ephemeral port to another sending socket.
 const MAX_BIND_ATTEMPTS: usize = 4;
-/// How long a killed process's ports may stay in use. The kernel frees ports that io_uring was reading asynchronously.
+/// How long a killed process's ports may stay in use. If io_uring was reading a port, the kernel frees that port only
+/// some time after the process has exited.
 const PORTS_LINGER: Duration = Duration::from_millis(500);
 
 pub(in crate::runtime) struct SocketOpener {
@@ -77,8 +80,8 @@ impl SocketOpener {
         self.retry_ports_until = threads::now() + PORTS_LINGER;
     }
 
-    /// Opens the sockets that `object` needs in order to join the catalog `applied`, and adds them to `opened`. It adds
-    /// all of them or none.
+    /// Opens the sockets that `object` needs in order to join the catalog `applied`, and adds them to `opened`. Either
+    /// all of them are added or none.
     pub fn open_for(
         &self,
         name: &Name,
@@ -155,8 +158,8 @@ impl SocketOpener {
         Ok(())
     }
 
-    /// Returns the number of sockets for ports and tunnels. It assumes that each shared port has a socket for every
-    /// worker, and that each bearer has a tunnel.
+    /// Returns an upper bound on the number of sockets for ports and tunnels. It assumes that each shared port has a
+    /// socket for every worker, and that each bearer has a tunnel.
     fn sockets_in_use(&self, applied: &Catalog) -> usize {
         let extra = self.shared.len() * (self.workers.len() - 1);
         self.ports.len() + extra + applied.all(Kind::Bearer).len()
@@ -304,7 +307,8 @@ fn open_tunnel_socket(ends: TunnelEnds) -> io::Result<TunnelSocket> {
         WARNED.call_once(|| {
             tracing::warn!(
                 octets,
-                "socket send buffers are capped by the kernel; for heavy load, set sysctl net.core.wmem_max=1048576"
+                "the kernel limits the size of the bearers' send buffers, so packets may be dropped under heavy \
+                 traffic; set sysctl net.core.wmem_max=1048576"
             )
         });
     }
@@ -317,8 +321,8 @@ fn prepare_for_unicast(socket: &UdpSocket) {
         WARNED.call_once(|| {
             tracing::warn!(
                 octets,
-                "the send buffer of unicast_from is capped, and packets for members who do not answer ARP could fill \
-                 it; set sysctl net.core.wmem_max=8388608"
+                "the kernel limits the send buffer of the `unicast_from` socket, so packets to unreachable members \
+                 could fill that buffer while they wait for ARP; set sysctl net.core.wmem_max=8388608"
             )
         });
     }
@@ -331,7 +335,8 @@ fn open_port_socket(address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
         WARNED.call_once(|| {
             tracing::warn!(
                 octets,
-                "socket receive buffers are capped by the kernel; for heavy load, set sysctl net.core.rmem_max=8388608"
+                "the kernel limits the size of the ports' receive buffers, so packets may be dropped under heavy \
+                 traffic; set sysctl net.core.rmem_max=8388608"
             )
         });
     }
@@ -343,7 +348,7 @@ pub(super) fn cannot_open(field: &str, address: SocketAddr, error: &io::Error) -
         Some(libc::EADDRINUSE) => {
             "; stop the program that uses the port, perhaps another mb2u, or choose another port"
         }
-        Some(libc::EADDRNOTAVAIL) => "; write an address of this host",
+        Some(libc::EADDRNOTAVAIL) => "; use one of this host's own addresses",
         Some(libc::EMFILE) => {
             "; raise the hard limit on open files (ulimit -Hn, LimitNOFILE), or let calls share a port"
         }

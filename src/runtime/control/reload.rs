@@ -37,12 +37,12 @@ impl Controller {
             self.forget_ended_tmgis();
             self.warn_of_unserved_area();
         }
-        // Leave the two settings that a reload does apply out of the comparison.
+        // A reload applies these two settings, so they are left out of the comparison.
         runtime.batch_us = self.runtime.batch_us;
         runtime.stale_ms = self.runtime.stale_ms;
         if runtime != self.runtime {
             tracing::warn!(
-                "[runtime] has changed, but only batch_us and stale_ms change without a restart"
+                "some changes to [runtime] were not applied; only batch_us and stale_ms change without a restart"
             );
         }
         Ok(changes)
@@ -94,8 +94,8 @@ impl Controller {
             if !has_warned {
                 tracing::warn!(
                     object = ?format!("{}.{name}", kind.plural()),
-                    "the API changed this object under a different configuration file; once this process is active, \
-                     its own file overrides that change"
+                    "this object was changed through the API while the configuration file defined it differently; once \
+                     this process is active, that change is discarded and the current file applies"
                 );
             }
         }
@@ -114,7 +114,7 @@ impl Controller {
         }
     }
 
-    /// Applies the rows that have changed in etcd since the last successful call.
+    /// Applies the rows that have changed in etcd since this function last succeeded.
     pub(super) fn follow_rows(&mut self) -> Result<(), Refusal> {
         let Some(cluster) = self.services.cluster.clone() else { return Ok(()) };
         let Some(versions) = cluster.row_versions() else { return Ok(()) };
@@ -130,7 +130,8 @@ impl Controller {
         Ok(())
     }
 
-    /// Returns what must be reconciled between two versions of the rows. It also loads the MB2-C grants that changed.
+    /// Returns the objects and members whose rows differ between the two versions. As a side effect, this loads the
+    /// MB2-C grants that have changed.
     pub(super) fn outdated_between(
         &mut self,
         versions: &RowVersions,

@@ -1,5 +1,5 @@
-//! Resolves the host names of BM-SCs. Each DNS lookup runs on its own thread, and a name keeps its last address until a
-//! lookup returns a different one.
+//! Resolves the host names of BM-SCs. Each DNS lookup runs on its own thread, and a name keeps its address until a
+//! successful lookup no longer lists that address.
 
 use super::descriptors;
 use crate::config::{Host, Name, Problem};
@@ -118,7 +118,7 @@ impl Resolver {
         entry.address.ok_or_else(|| ApplyError {
             problem: Problem::new(
                 "bmsc",
-                entry.error.as_deref().unwrap_or("its name is being looked up"),
+                entry.error.as_deref().unwrap_or("the BM-SC's host name is being looked up"),
             ),
             cause: if entry.is_in_flight || entry.error.is_none() {
                 Cause::LookupPending

@@ -1,4 +1,5 @@
-//! The review: a periodic task that retries set-aside objects, refreshes host names, and checks the usage of each key.
+//! The review: the control thread's periodic task. It retries failed writes and set-aside objects (those that could not
+//! be applied), looks up the BM-SCs' host names again, and checks how many SRTP indexes each key has used.
 
 use super::Controller;
 use crate::config::{Kind, Name, Object};
@@ -19,7 +20,7 @@ pub(super) struct ReviewState {
     pub keys_running_out: BTreeSet<Name>,
     stored_addresses: Vec<(Name, SocketAddr)>,
     pub is_etcd_unreachable: bool,
-    /// The error of the last attempt to follow the cluster, if it failed.
+    /// The error of the last [`Controller::follow_cluster`], if that failed.
     pub cluster_failure: Option<String>,
 }
 
@@ -77,7 +78,7 @@ impl Controller {
         }
     }
 
-    /// Looks up the BM-SCs' host names again, and moves each bearer whose BM-SC has a new address.
+    /// Looks up the BM-SCs' host names again, and redirects each bearer whose BM-SC has a new address.
     fn refresh_host_names(&mut self) {
         let desired = self.desired.clone();
         let resolver = self.services.resolver.clone();
@@ -101,7 +102,9 @@ impl Controller {
             let _ = self.change(|draft| {
                 let bearer = Object::Bearer(bearer.clone());
                 match draft.apply(name, bearer.clone()) {
-                    Ok(()) => tracing::info!(bearer = ?name, "the BM-SC's name has a new address"),
+                    Ok(()) => {
+                        tracing::info!(bearer = ?name, "the BM-SC's host name has a new address")
+                    }
                     Err(error) => {
                         let id = ObjectId::object(Kind::Bearer, name);
                         draft.next.set_aside.insert(id, Wanted::Object(bearer), error.problem);

@@ -57,7 +57,7 @@ impl Controller {
             Action::AnnounceActive => {
                 if let Some(cluster) = cluster {
                     cluster.set_on_air(true);
-                    self.emit_role_changed("active", "it was elected");
+                    self.emit_role_changed("active", "this instance was elected");
                 }
                 // Publish first. Servers poll `/ready`, which must not wait for the scan of all members below.
                 self.publish();
@@ -138,12 +138,16 @@ impl Controller {
             && !is_unreachable
             && let Some(error) = &failure
         {
-            tracing::error!(error, "cannot follow the cluster; it will be tried again");
+            tracing::error!(
+                error,
+                "cannot apply the cluster's state or run for election; mb2u will retry"
+            );
         }
         self.reviews.cluster_failure = failure;
     }
 
-    /// Starts sending. Returns once the ports are open and the previous run's conversations are being broadcast.
+    /// Makes this instance the active one. Returns once the ports are open and the previous run's conversations are
+    /// being broadcast.
     fn go_on_air(&mut self, token: FencingToken) -> Result<(), Refusal> {
         let cluster = self.services.cluster.clone();
         let quarantine = self.begin_run(token)?;
@@ -193,8 +197,9 @@ impl Controller {
         Ok(())
     }
 
-    /// Reserves SRTP indexes, and recovers the previous run's conversations. Returns how long the subchannel quarantine
-    /// lasts, or zero if there is none.
+    /// Reserves SRTP indexes, recovers the previous run's conversations, and lets the workers send. Returns the length
+    /// of the quarantine, during which new conversations avoid the subchannels that handsets may still have mapped.
+    /// Zero means that there is no quarantine.
     fn begin_run(&mut self, token: FencingToken) -> Result<Duration, Refusal> {
         let is_in_cluster = self.services.cluster.is_some();
         self.services.ledgers.acquire()?;
@@ -203,8 +208,8 @@ impl Controller {
             self.services.conversation_log.open(Saved::after_crash)?;
         if is_incomplete {
             tracing::warn!(
-                "the last run ended before it had stored its latest Maps; the subchannels that it may have used are \
-                 quarantined"
+                "the previous active process ended before storing its latest Maps, so the subchannels that it may have \
+                 used are quarantined, and new conversations avoid them"
             );
         }
         // After a kill, or at a failover in a cluster, the previous process's ports may not be closed yet.
@@ -222,7 +227,8 @@ impl Controller {
         Ok(quarantine)
     }
 
-    /// Checks every call for ended TMGIs, because a TMGI may have ended while this process was not active.
+    /// Removes ended TMGIs from the members' listening status in every call, because a TMGI may have ended while this
+    /// process was not active.
     pub(super) fn check_all_tmgis(&mut self) {
         self.calls_with_ended_tmgis =
             self.desired.catalog.calls_naming_any_tmgi().cloned().collect();
@@ -307,7 +313,7 @@ impl Controller {
         for (name, bearer) in catalog.all(Kind::Bearer) {
             outdated.add(Kind::Bearer, name);
             self.desired.catalog.remove(Kind::Bearer, name);
-            let problem = Problem::new("", "its socket is being opened again");
+            let problem = Problem::new("", "the bearer's socket is being reopened");
             let id = ObjectId::object(Kind::Bearer, name);
             self.desired.set_aside.insert(id, Wanted::Object(bearer.clone()), problem);
         }
@@ -323,17 +329,17 @@ impl Controller {
         removed.and(reopened).and(planned)
     }
 
-    /// Hands the active role to a standby. Returns once another instance has been elected.
+    /// Fails over to a standby on request. Returns once another instance has been elected.
     pub(super) fn step_down(&mut self) -> Result<(), Refusal> {
         let refuse = |why: &str| Err(Problem::conflict("", why).into());
         let Some(cluster) = self.services.cluster.clone() else {
             return refuse(
-                "this sidecar is in no cluster; give it and its standby a [cluster] table",
+                "cannot step down without a cluster; configure [cluster] here and on a standby",
             );
         };
         self.require_active()?;
         if !cluster.has_a_standby()? {
-            return refuse("there is no standby to hand over to; start one");
+            return refuse("there is no standby to fail over to; start one");
         }
         let has_successor = self.fail_over_to_standby()?;
         if !has_successor {
@@ -355,7 +361,7 @@ impl Controller {
         Ok(has_successor)
     }
 
-    /// Stops the sidecar. It unmaps every conversation, unless a standby becomes active and continues them.
+    /// Stops the sidecar. Every conversation is unmapped, unless a standby becomes active and continues them.
     pub(super) fn stop(&mut self) -> Result<(), Refusal> {
         if self.is_deposed() {
             self.advance(Event::Deposed)?;
@@ -396,7 +402,8 @@ impl Controller {
         if let Err(error) = self.services.ledgers.close() {
             tracing::warn!(
                 %error,
-                "cannot store the final SRTP indexes; the unused part of each key's reserved indexes is forfeited"
+                "cannot store the last used SRTP indexes; the indexes that were reserved but not used are forfeited, \
+                 so each key runs out slightly sooner"
             );
         }
         if was_active && let Err(error) = self.services.conversation_log.close() {

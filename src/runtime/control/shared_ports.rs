@@ -1,5 +1,6 @@
 //! Lets every worker read a port that many calls share. Each worker gets its own `SO_REUSEPORT` socket, and the kernel
-//! picks a socket by the sender, so one worker reads all of a call's datagrams.
+//! picks a socket by the sender, so one worker reads all of a call's datagrams. The *first reader* is the worker that
+//! has the port's original socket.
 
 use crate::pipeline::{PortUse, Sharing};
 use crate::runtime::Refusal;
@@ -35,13 +36,19 @@ impl SharedPort {
             match sys::bind_additional_receiver(first, address) {
                 Ok(socket) => self.extra_sockets.push(Arc::new(socket)),
                 Err(error) => {
-                    tracing::warn!(%address, %error, "not every worker can read this port");
+                    tracing::warn!(
+                        %address,
+                        %error,
+                        "cannot open a socket for every worker on this shared port; its calls continue, but fewer \
+                         workers read it, so it can carry less traffic"
+                    );
                     return;
                 }
             }
         }
     }
 
+    /// Whether [`Self::steer`] has given the workers their sockets.
     pub fn has_been_steered(&self) -> bool {
         self.distributed_for_serial.is_some()
     }
@@ -92,7 +99,11 @@ impl SharedPort {
         let stopped = stop_reading(&gains_senders).and_then(|_| {
             match self.attach(first, sharing) {
                 Ok(()) => self.sharing = sharing,
-                Err(error) => tracing::warn!(%error, "cannot change how a shared port is divided among the workers"),
+                Err(error) => tracing::warn!(
+                    %error,
+                    "cannot change which worker reads which sender on a shared port; the previous assignment stays in \
+                     use"
+                ),
             }
             stop_reading(&loses_senders)
         });

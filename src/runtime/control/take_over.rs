@@ -39,8 +39,8 @@ pub(crate) struct UpgradeState {
     events: EventsSnapshot,
 }
 
-/// Two digests for each bearer: first of its table in the file, and then of its control key. The new process compares
-/// them with its own, to find the bearers whose announcements change.
+/// Two digests for each bearer: one of its definition in the configuration file, and one of its control key. The new
+/// process compares them with its own, to find the bearers whose announcements change.
 type AnnouncementDigests = BTreeMap<Name, [Option<u64>; 2]>;
 
 /// The final state, which the new process needs in order to continue from the old process's last packet.

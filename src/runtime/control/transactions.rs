@@ -10,8 +10,8 @@ const MAX_EDITS_TO_SHARE: usize = 16;
 type Answer = Result<Vec<Outcome>, RefusedTransaction>;
 
 impl Transaction {
-    /// Whether the transaction is small and only changes members or reports. Such a transaction opens no socket, so
-    /// refusing it leaves nothing behind in a shared draft.
+    /// Whether the transaction is small and only changes members or applies listening reports. Such a transaction opens
+    /// no socket, so refusing it leaves nothing behind in a shared draft.
     pub(super) fn can_share_commit(&self) -> bool {
         let is_member_or_report = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
         self.edits.len() <= MAX_EDITS_TO_SHARE && self.edits.iter().all(is_member_or_report)
@@ -46,8 +46,9 @@ impl Controller {
             Err(Refusal::StoreFailed(_)) if group.len() > 1 => {
                 group.chunks(1).flat_map(|alone| self.answers_to(alone)).collect()
             }
-            // Every transaction gets this error, including those that the draft refused. Such a refusal may have been
-            // caused by an earlier transaction of the group, which has now failed.
+            // Every transaction gets this error, including those that the draft refused. Their own refusals may no
+            // longer be true, because the cause may have been an earlier transaction of the group, which was not stored
+            // after all.
             Err(refusal) => group.iter().map(|_| Err(refusal.clone().into())).collect(),
         }
     }
@@ -75,10 +76,11 @@ impl Controller {
         // the loss of this host.
         if has_commands && self.services.cluster.is_some() {
             let flushed = self.services.conversation_log.flush();
-            // A failure is reported only for forced unicast. In any case the log's own thread tries again.
+            // A failed flush is reported to the client only for forced unicast. In any case the conversation log's
+            // thread tries again.
             if forces_unicast && let Err(error) = flushed {
                 return Err(Refusal::OutcomeUnknown(format!(
-                    "the call is on unicast on this instance, but {error}"
+                    "this instance has moved the call to unicast, but could not store that: {error}"
                 )));
             }
         }

@@ -1,8 +1,8 @@
-//! Chooses ports for calls that ask for port 0. A call keeps its port until it is removed or names another port,
-//! because its sender has been told that port.
+//! Chooses ports for calls that ask for port 0. The sender is told the chosen port, so the port stays the same until
+//! the call is removed or is configured with another port.
 //!
-//! A pair of ports or of inlets (listening addresses) has media first and floor control second. In a pair of chosen
-//! ports, 0 means that mb2u has not chosen that port.
+//! An *inlet* is an address on which a call receives. In each two-element array here, media comes first and floor
+//! control second. In a pair of chosen ports, 0 means that mb2u has not chosen that port.
 
 use super::{ApplyError, Draft};
 use crate::config::{CallConfig, Inlet, Name, PortRange, Problem};
@@ -25,7 +25,8 @@ pub(super) struct ChosenPorts {
     pub range: Option<PortRange>,
     by_call: OrdMap<Name, [u16; 2]>,
     taken: OrdSet<u16>,
-    /// The port chosen last. Ports are assigned round-robin, so that a call's late packets do not reach the next call.
+    /// The port chosen last. Ports are assigned round-robin, so that late packets for a removed call do not reach a new
+    /// call.
     last_chosen: Option<u16>,
 }
 
@@ -145,8 +146,10 @@ impl Draft<'_> {
             }
         }
         let message = match ports.range {
-            Some(range) => format!("no port of {range} is free; widen `ports`, or remove calls"),
-            None => "the kernel has no free port; set `ports`, or remove calls".into(),
+            Some(range) => {
+                format!("no port of {range} is free; widen `ports` in [runtime], or remove calls")
+            }
+            None => "the kernel has no free port; set `ports` in [runtime], or remove calls".into(),
         };
         Err(Problem::conflict(field, message).into())
     }

@@ -1,4 +1,7 @@
-//! The edits that the API can make. An edit changes the staged rows, and then its object is reconciled.
+//! The edits that the API can make. An edit changes the staged rows, and then its object is reconciled (applied to
+//! match those rows).
+//!
+//! A *report* is a handset's listening report. The *file* is the configuration file.
 
 use super::kept_reports::{keep_reports_through_patch, keeps_reports, store_report};
 use super::reconcile::{MayLeaveOut, no_member};
@@ -44,7 +47,7 @@ impl Edit {
 pub(crate) enum Effect {
     Created,
     Replaced,
-    /// The object is stored but set aside. It is applied once what it needs is available.
+    /// The object is stored but set aside. It is applied as soon as the missing resource is available.
     SetAside,
     /// The edit has no object to return, as for a removal or a command.
     Done,
@@ -150,9 +153,9 @@ impl Draft<'_> {
             for (member, config) in new.members.iter() {
                 Catalog::check_member_name(member)?;
                 self.rows.set_object(kind, name, member, Some(&value["members"][&**member]));
-                let reported = old.and_then(|old| old.members.get(member));
-                if let Some(reported) = reported.filter(|old| keeps_reports(old, config)) {
-                    store_report(&mut self.rows, (name, member), &new.group, reported);
+                let old_member = old.and_then(|old| old.members.get(member));
+                if let Some(old_member) = old_member.filter(|old| keeps_reports(old, config)) {
+                    store_report(&mut self.rows, (name, member), &new.group, old_member);
                 }
             }
         }
@@ -167,7 +170,8 @@ impl Draft<'_> {
         };
         let members = if kind == Kind::Call { patch.get("members") } else { None };
         if members.is_some_and(|members| !members.is_object()) {
-            let remedy = "name each member to change, or to remove with null";
+            let remedy =
+                "must be an object with an entry for each member to change; null removes a member";
             return Err(Problem::new("members", remedy).into());
         }
         let mut value = to_json(&old);
@@ -175,7 +179,7 @@ impl Draft<'_> {
         let new = Object::parse(kind, &value)?;
         if let (Object::Call(mut new), Object::Call(old)) = (new, &old) {
             let with_reports = keep_reports_through_patch(old, Arc::make_mut(&mut new), patch)?;
-            // A member's row holds only what the server wrote. The reports have rows of their own.
+            // A member's row holds only what the MCPTT server wrote. The reports have rows of their own.
             for member in &with_reports {
                 value["members"][&**member] = to_json(new.members[member].as_written());
             }
@@ -189,9 +193,10 @@ impl Draft<'_> {
                     // No member has an empty name, and removing that row would remove the call's own row.
                     continue;
                 }
-                // An amended member's row is updated only if it exists. A member without a row comes from the file.
-                let is_amended = patched.is_some() && old.members.contains_key(member.as_str());
-                if !is_amended || self.rows.object(kind, name, member)?.is_some() {
+                // An existing member that has no row comes from the file, and must not get a row.
+                let changes_existing_member =
+                    patched.is_some() && old.members.contains_key(member.as_str());
+                if !changes_existing_member || self.rows.object(kind, name, member)?.is_some() {
                     self.rows.set_object(kind, name, member, patched);
                 }
                 self.record_member_edit(name, member, patched);
@@ -256,10 +261,10 @@ impl Draft<'_> {
         self.rows.set_object(Kind::Call, call, member, value);
         self.record_member_edit(call, member, value);
         if let Some(old) = applied.as_ref().or(latest.as_ref())
-            && let Some((reported, config)) = old.members.get(member).zip(config.as_ref())
-            && keeps_reports(reported, config)
+            && let Some((old_member, config)) = old.members.get(member).zip(config.as_ref())
+            && keeps_reports(old_member, config)
         {
-            store_report(&mut self.rows, (call, member), &old.group, reported);
+            store_report(&mut self.rows, (call, member), &old.group, old_member);
         }
         if let Some(problem) = self.reconcile_member(call, member)? {
             return Err(relative_to_member(problem).into());
@@ -269,7 +274,7 @@ impl Draft<'_> {
         Ok(updated.map_or(Outcome::DONE, |config| Outcome::new(effect, config)))
     }
 
-    /// Removes all of an object's rows, and hides the file's version of it.
+    /// Removes all of an object's rows. If the file also defines the object, that definition is hidden.
     fn remove_rows(&mut self, kind: Kind, name: &Name) -> Result<(), StoreError> {
         self.rows.remove_object(kind, name)?;
         if let Some(digest) = self.next.file.digests.of(kind, name) {
@@ -292,8 +297,8 @@ impl Draft<'_> {
         }
     }
 
-    /// Reconciles an object, and refuses the request if it cannot be applied. The exception is an object that is
-    /// waiting for DNS, which is set aside.
+    /// Reconciles an object, and refuses the request if the object cannot be applied. The exception is an object that
+    /// is waiting for DNS, which is set aside.
     fn reconcile_or_refuse(
         &mut self,
         kind: Kind,

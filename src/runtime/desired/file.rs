@@ -9,7 +9,7 @@ pub(in crate::runtime) struct File {
     objects: [OrdMap<Name, Object>; 3],
     /// A catalog with the `[mb2c]` tables, and no objects.
     pub tables: Catalog,
-    /// A digest of each object's definition, which shows whether an API edit was made under that same definition.
+    /// A digest of each object's definition. It shows whether the definition has changed since an API edit was made.
     pub digests: FileDigests,
 }
 

@@ -1,4 +1,4 @@
-//! Decides whether the handsets' listening reports are kept when the server changes a call.
+//! Decides whether the handsets' listening reports are kept when the MCPTT server changes a call through the API.
 //!
 //! If a request repeats the server's earlier values, the reports are kept, because the request may be a late retry. If
 //! a call changes its group, the reports are discarded, because they were about the old group.
@@ -45,8 +45,8 @@ pub(super) fn store_report(
     rows.set_listening_status(call, member, json);
 }
 
-/// Whether the member `old` has reports, and keeps them when it is replaced by `new`. It keeps them if `new` is exactly
-/// what the server wrote for `old`.
+/// Whether the member `old` has listening reports that stay valid when `new` replaces it. They stay valid if `new` is
+/// exactly what the server wrote for `old`.
 pub(super) fn keeps_reports(old: &MemberConfig, new: &MemberConfig) -> bool {
     old.before_reports.is_some() && old.as_written() == *new
 }

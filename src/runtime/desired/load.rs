@@ -1,4 +1,5 @@
-//! Reconciles many objects at once: at a start, a reload or a retry, or when another instance has changed rows.
+//! Reconciles many objects at once: at a start, a reload or a retry, or when another instance has changed rows. To
+//! *reconcile* an object is to apply it as the configuration file and the stored rows now define it.
 
 use super::reconcile::any_member;
 use super::spec::ObjectSpec;
@@ -69,7 +70,7 @@ impl Outdated {
 /// The problems that were found while reconciling.
 #[derive(Default)]
 pub(in crate::runtime) struct Findings {
-    /// The first port in the file that another program is using.
+    /// The first error about a port that the configuration file names and another program is using.
     pub taken_port: Option<Problem>,
     /// The objects whose API edits were discarded, because they were made under a different version of the file.
     pub discarded_edits: Vec<(Kind, Name)>,
@@ -94,7 +95,7 @@ impl Draft<'_> {
     }
 
     /// Switches to the next version of the file, and adds the affected objects to `outdated`. With `discards_edits`,
-    /// the API's edits of the file's objects are discarded, so the file applies again.
+    /// the API's edits of the file's objects are discarded, so the file's definitions apply again.
     pub fn replace_file(
         &mut self,
         catalog: &Catalog,
@@ -181,9 +182,9 @@ impl Draft<'_> {
         Ok(findings)
     }
 
-    /// Reconciles the named objects of one kind. The file's objects come first and displace stored objects, so that
-    /// they win any conflict. Calls that need a new port come last, so that mb2u does not choose a port that another
-    /// call names.
+    /// Reconciles the named objects of one kind. The file's objects are applied first, and win any conflict with an
+    /// object from the API. Calls that need a new port come last, so that mb2u does not choose a port that another call
+    /// names.
     fn reconcile_kind(
         &mut self,
         kind: Kind,
@@ -266,8 +267,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Finds the objects that use a removed key. Each is taken out of the catalog and added to `objects`, so that it is
-    /// checked again with all of its members.
+    /// Takes each bearer or call that uses a removed key out of the catalog, and adds it to `objects`. It is then
+    /// checked again in full, including a call's members.
     fn recheck_users_of_removed_keys(
         &mut self,
         before: &Catalog,

@@ -1,10 +1,10 @@
 //! The desired state, which combines the configuration file, the stored rows and the API's edits. It does no I/O.
 //!
-//! `spec` works out what an object should be. `reconcile` then updates the applied object to match, or sets it aside,
-//! which means that it stays wanted but is not applied. Every change takes this path, whether it comes from the API,
-//! from a reload or from another instance. A change is staged in a [`Draft`], so a refused change has no effect.
-//!
 //! An *object* is a key, a bearer or a call. The store has one *row* for each object, member and listening report.
+//!
+//! `spec` works out what an object should be. `reconcile` then applies the object. If that fails, the object is *set
+//! aside*: it stays wanted, but is not applied. Every change takes this path, whether it comes from the API, from a
+//! reload or from another instance. A change is staged in a [`Draft`], so a refused change has no effect.
 
 mod chosen_ports;
 mod edits;
@@ -81,7 +81,8 @@ pub(super) trait Resources {
 
     fn grant_for(&mut self, name: &Name, bearer: &BearerConfig) -> Option<Arc<Grant>>;
 
-    /// Returns the port that binding would give, or `None` if the address is in use.
+    /// Tests whether `address` can be bound. Returns the port, which the kernel chooses if `address` has port 0, or
+    /// `None` if the address is in use.
     fn try_port(&mut self, field: &str, address: SocketAddr) -> Result<Option<u16>, ApplyError>;
 
     /// Opens all the sockets that an object still needs, or none if one fails.
@@ -95,7 +96,8 @@ pub(super) struct Draft<'a> {
     resources: &'a mut dyn Resources,
     /// The commands for calls' conversations, such as Map and Unmap, each with the name of its call.
     conversation_commands: Vec<(Name, Order)>,
-    /// The calls that were removed in this draft. Each keeps its chosen ports if the same draft adds it again.
+    /// The calls that were removed in this draft. Each keeps the ports that mb2u chose for it if the same draft adds it
+    /// again.
     removed_calls: BTreeSet<Name>,
 }
 

@@ -1,5 +1,6 @@
-//! Updates an applied object or member to match its spec. If that fails, only that object or member is set aside
-//! (kept as wanted, but not applied). One fault must not keep the rest of an emergency service off the air.
+//! Updates an applied object or member to match its *spec*, which is what the configuration file and the stored rows
+//! say it should be. If that fails, only that object or member is set aside (kept as wanted, but not applied). One
+//! faulty object must not stop the other calls.
 
 use super::chosen_ports::chosen_ports_of;
 use super::spec::ObjectSpec;
@@ -22,8 +23,8 @@ pub(super) fn no_member(_member: &str) -> bool {
 }
 
 impl Draft<'_> {
-    /// Applies an object's spec. If the object has to be set aside, this returns why, and the `previous` version stays
-    /// applied if it is still valid.
+    /// Applies an object's spec. Returns `None` on success. If the object has to be set aside, this returns why, and
+    /// the `previous` version stays applied if it is still valid.
     pub(super) fn reconcile(
         &mut self,
         (kind, name): (Kind, &Name),
@@ -81,8 +82,8 @@ impl Draft<'_> {
         }
     }
 
-    /// Applies an object. Members that would make a call invalid are set aside instead, where `may_leave_out` allows
-    /// it.
+    /// Applies an object. If a member makes a call invalid and `may_leave_out` allows it, the call is applied without
+    /// that member, and the member is set aside.
     fn apply_without_invalid_members(
         &mut self,
         name: &Name,
@@ -133,7 +134,7 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Fills in a key's contents from its file, a bearer's address or grant, or a call's chosen ports.
+    /// Fills in a key's contents from its key file, a bearer's address or grant, or a call's chosen ports.
     fn resolve(&mut self, name: &Name, object: &mut Object) -> Result<(), ApplyError> {
         // Validate first, so that no port is tried for a call that will be refused.
         if object.as_call().is_some_and(|call| call.lacks_port()) {
@@ -177,8 +178,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Updates one member to match its spec, at a cost that does not depend on the size of the call. If the member has
-    /// to be set aside, this returns why.
+    /// Updates one member to match its spec, at a cost that does not depend on the size of the call. Returns the
+    /// problem if the member has to be set aside, and otherwise `None`.
     pub(super) fn reconcile_member(
         &mut self,
         call: &Name,

@@ -1,5 +1,6 @@
-//! Applies the handsets' listening reports. A listening status is stored separately from its member. So it survives a
-//! reload for a member that the file defines, and does not turn that member into an API object.
+//! Applies the handsets' listening reports. The result of a member's reports is its *listening status*, which is stored
+//! in a row of its own. For a member that the configuration file defines, the status therefore survives a reload, and
+//! does not count as an API edit.
 
 use super::kept_reports::store_report;
 use super::{Draft, Effect, Outcome};
@@ -47,15 +48,17 @@ impl Draft<'_> {
         }
         let mut outcome = Outcome::new(Effect::Replaced, self.next.member(call, member)?);
         if names_no_bearer {
-            let warning =
-                format!("the report names no bearer of call {call:?}, so {member:?} gets unicast");
+            let warning = format!(
+                "the report names no bearer of call {call:?}, so member {member:?} gets unicast"
+            );
             outcome.warnings.push(warning);
         }
         Ok(outcome)
     }
 
     /// Removes ended TMGIs from the listening status of a call's members. A TMGI has ended if none of the call's
-    /// bearers has it. It may later be assigned to a bearer elsewhere, which those members would not receive.
+    /// bearers has it. The BM-SC may later assign that TMGI to a bearer elsewhere, and those members must not count as
+    /// listening to that bearer.
     pub fn forget_ended_tmgis(&mut self, name: &Name) {
         let Some(call) = self.next.catalog.call(name) else { return };
         let bearers = bearers_of(&self.next.catalog, call);

@@ -1,6 +1,6 @@
 //! Works out the spec of an object or a member: what it should be. This is the only place that merges the sources.
 //!
-//! - An object or member in the file overrides a stored one of the same name.
+//! - An object or member in the configuration file overrides a stored one of the same name.
 //! - An API edit of an object in the file overrides both, as long as the file's definition of that object is the same
 //!   as when the edit was made.
 //! - A handset's listening report is applied to its member last.
@@ -73,7 +73,7 @@ impl Draft<'_> {
         Ok(sources)
     }
 
-    /// Returns an object's spec. It also stages the removal of reports whose member no longer exists.
+    /// Returns an object's spec. This also stages the removal of listening reports whose member no longer exists.
     pub(super) fn spec_of(&mut self, kind: Kind, name: &Name) -> Result<ObjectSpec, StoreError> {
         let Sources { from_file, members } = self.sources(kind, name, None)?;
         let mut object = match from_file {
@@ -88,7 +88,10 @@ impl Draft<'_> {
             let Ok(Some(Object::Call(call))) = &mut object else {
                 // The member has rows, but there is no valid call to put it in.
                 if rows.stored.is_some() {
-                    let problem = Problem::new("", "its call has left the file");
+                    let problem = Problem::new(
+                        "",
+                        "this member's call is no longer in the configuration file",
+                    );
                     unusable_members.push((member.clone(), problem.within(&["members", &member])));
                 }
                 if rows.report.is_some() {
@@ -123,8 +126,8 @@ impl Draft<'_> {
         Ok(self.merge_member((call, member), group, from_file, rows))
     }
 
-    /// Merges one member's sources into its spec. It also stages a change to the member's stored report, if that report
-    /// is unreadable, has no member, or is about another group.
+    /// Merges one member's sources into its spec. This also stages a change to the member's stored listening report, if
+    /// that report is unreadable, has no member, or is about another group.
     fn merge_member(
         &mut self,
         (call, member): (&Name, &Name),

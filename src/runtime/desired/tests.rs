@@ -56,7 +56,7 @@ impl Rows for CountedRows {
 struct Instance {
     desired: Desired,
     rows: RowSet,
-    /// How many rows the last change read and wrote.
+    /// The number of rows that the last change read, plus the number that it wrote.
     rows_touched: usize,
 }
 
@@ -192,7 +192,7 @@ fn random_edit(random: &mut fastrand::Rng) -> Edit {
 }
 
 #[test]
-fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_reloads() {
+fn active_standby_and_newly_started_instances_agree_after_random_edits_and_reloads() {
     for seed in 0..60 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut version = 0;
@@ -213,7 +213,7 @@ fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_relo
                 assert_eq!(before.differences_from(&active), []);
             }
             active.desired.catalog.check_invariants();
-            // Set-aside objects are applied again only by a review, so compare only when there are none.
+            // Only the control thread's periodic review retries set-aside objects, so compare only when there are none.
             if active.desired.set_aside.entries.is_empty() && random.bool() {
                 standby.follow(&active.rows);
                 let fresh = Instance::start(&file(version), active.rows.clone());
@@ -227,7 +227,7 @@ fn the_active_instance_a_standby_and_a_fresh_load_agree_after_any_edits_and_relo
 }
 
 #[test]
-fn adding_and_then_removing_a_member_of_a_configured_call_leaves_no_row() {
+fn adding_and_then_removing_a_member_of_a_call_from_the_file_leaves_no_row() {
     let mut instance = Instance::start(&file(0), RowSet::default());
     let before = instance.rows.clone();
     let edit = |value| vec![Edit::Member("c0".into(), "visitor".into(), value)];
@@ -241,7 +241,7 @@ fn adding_and_then_removing_a_member_of_a_configured_call_leaves_no_row() {
 }
 
 #[test]
-fn the_rows_touched_by_a_member_edit_a_report_or_a_reload_do_not_grow_with_the_network() {
+fn member_edits_listening_reports_and_reloads_touch_as_many_rows_with_20_calls_as_with_2() {
     let rows_touched = |calls: u16, members: u16| {
         let mut instance = Instance::start(&file(0), RowSet::default());
         for call in 0..calls {

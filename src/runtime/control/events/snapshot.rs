@@ -43,7 +43,7 @@ struct Fields {
     worker: Option<u32>,
 }
 
-/// Reads an unknown event kind as `gap`, because the other process may be a later release with more kinds.
+/// Reads an unknown event kind as `gap`, because the other process may be a later version of mb2u with more kinds.
 fn kind_or_gap<'de, D: Deserializer<'de>>(from: D) -> Result<EventKind, D::Error> {
     Ok(EventKind::deserialize(serde_json::Value::deserialize(from)?).unwrap_or(EventKind::Gap))
 }
@@ -59,7 +59,7 @@ fn intern_reason<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Reason>, D
 }
 
 impl EventLog {
-    /// Returns a snapshot with the retained events after `id`.
+    /// Returns a snapshot with the kept events after `id`.
     pub fn snapshot(&self, id: u64) -> EventsSnapshot {
         let events = self.kept.iter().skip(id.saturating_sub(self.id_before_oldest()) as usize);
         EventsSnapshot {

@@ -1,8 +1,9 @@
 //! The thread of one `[mb2c]` table. It keeps a Diameter connection to one of the table's peers, and runs the MB2-C
 //! client.
 //!
-//! A link ends in one of two ways. When it is *stopped*, its bearers stay active for the next process. When its table
-//! is removed from the file, it *retires*: it first releases its bearers and TMGIs.
+//! This thread is called a *link*, and it ends in one of two ways. A link that is *stopped* leaves its bearers active
+//! for the next process. A link *retires* when its table is removed from the configuration file, and then first
+//! releases its bearers and TMGIs.
 
 use super::Mb2cStatus;
 use super::stream::{Dial, Input, Stream};
@@ -29,7 +30,7 @@ const RELEASE_TIMEOUT: Nanos = 60 * SECOND;
 const STORE_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 pub(super) enum LinkCommand {
-    /// The `[mb2c]` table, or `None` if it has been removed from the file, and all the bearers that name it.
+    /// The `[mb2c]` table (`None` if it has been removed from the file), and what to request for each of its bearers.
     Configure(Option<Arc<Mb2cConfig>>, BTreeMap<Name, BearerRequest>),
     /// What to request from the BM-SC for one bearer, or `None` if the bearer is no longer wanted.
     Want(Name, Option<BearerRequest>),
@@ -177,7 +178,8 @@ impl Link {
         }
     }
 
-    /// Whether the link is stopping or retiring, and has either finished that work or run out of time for it.
+    /// Whether the link is ready to end. A stopping link is ready once all its requests are answered, and a retiring
+    /// link once it also holds no TMGI. Either is ready when its timeout expires.
     fn should_end(&self) -> bool {
         let now = self.now();
         let is_idle = self.client.exchange.pending().len() == 0;
@@ -286,7 +288,7 @@ impl Link {
     }
 
     /// Closes the connection and schedules the next attempt. An event is emitted only if the cause differs from this
-    /// peer's previous one.
+    /// peer's previous one and the link is not ending.
     fn close(&mut self, why: String) {
         // The only output that can be left is the answer to the peer's disconnect request.
         let _ = self.flush();
@@ -371,7 +373,10 @@ impl Sidecar for SidecarAccess<'_> {
             if failure.is_none()
                 && let Some(error) = &error
             {
-                tracing::error!(%error, "cannot store what the BM-SC has granted; no bearer is activated meanwhile");
+                tracing::error!(
+                    %error,
+                    "cannot store the state of the MB2-C bearers; no bearer is activated until the store works again"
+                );
             }
             *failure = error.map(|error| (threads::now(), error.to_string()));
         }

@@ -92,7 +92,9 @@ fn new_client(store: &Store, name: &Name, config: Arc<Mb2cConfig>) -> Result<Cli
 }
 
 fn unreadable(mb2c: &str, error: impl Display) -> StoreError {
-    StoreError::failed(format!("what is stored for mb2c {mb2c:?} cannot be read: {error}"))
+    StoreError::failed(format!(
+        "cannot read the stored state of the [mb2c] table {mb2c:?}: {error}"
+    ))
 }
 
 /// Returns what to request from the BM-SC for a bearer. A bearer that is set aside is still requested, so that it keeps
@@ -219,7 +221,9 @@ impl Controller {
         match resumed {
             Ok(()) => self.configure_links(),
             Err(_) if had_failed => {}
-            Err(error) => tracing::error!(%error, "cannot start MB2-C; it will be tried again"),
+            Err(error) => {
+                tracing::error!(%error, "cannot start the MB2-C clients; mb2u will retry")
+            }
         }
     }
 
@@ -297,7 +301,8 @@ impl Controller {
     fn handle_link_message(&mut self, mb2c: &Name, message: Message) {
         match message {
             Message::Grant { bearer, grant, reply } => {
-                // The granted TMGI may be one that has just ended on another bearer, so members must forget it first.
+                // The granted TMGI may have just been released by another bearer. If so, it must first be removed from
+                // the members' listening status.
                 self.forget_ended_tmgis();
                 let applied = self.apply_grant(mb2c, &bearer, Some(Arc::new(grant)));
                 let _ = reply.send(applied);

@@ -49,7 +49,8 @@ pub(in crate::runtime) struct Stream {
 }
 
 impl Stream {
-    /// Starts connecting to `peer`. Successive values of `attempt` cycle through the addresses of its name.
+    /// Starts connecting to `peer`. Successive values of `attempt` cycle through the addresses that the peer's name
+    /// resolves to.
     pub fn dial(peer: Host, attempt: usize) -> Self {
         let (sender, inputs) = bounded(READS_IN_FLIGHT);
         let thread_sender = sender.clone();
@@ -73,7 +74,7 @@ impl Stream {
     pub fn write(&self, bytes: &[u8]) -> Result<(), String> {
         let written = self.socket.as_deref().map_or(Ok(()), |socket| socket.send(bytes));
         written.map_err(|error| match error.kind() {
-            ErrorKind::WouldBlock => "the peer does not read".into(),
+            ErrorKind::WouldBlock => "a write timed out because the peer is not reading".into(),
             _ => error.to_string(),
         })
     }

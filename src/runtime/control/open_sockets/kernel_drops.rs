@@ -1,4 +1,5 @@
-//! Counts the datagrams that the kernel drops at the call ports. Reading the count does not involve the control thread.
+//! Counts the datagrams that the kernel drops at the calls' receiving ports. Reading the count does not involve the
+//! control thread.
 
 use crate::sys;
 use crate::threads::lock;

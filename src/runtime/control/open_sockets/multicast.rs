@@ -5,7 +5,8 @@ use crate::runtime::desired::ApplyError;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
-/// Joins the group `listen`. Does nothing if that is not a multicast address, or if `socket` has already joined it.
+/// Joins the multicast group `listen`. Does nothing if that is not a multicast address, or if `socket` has already
+/// joined it.
 pub(super) fn join(
     socket: &UdpSocket,
     field: &str,
@@ -23,8 +24,8 @@ pub(super) fn join(
     match joined {
         Ok(()) if is_source_specific(listen.ip().to_canonical()) => tracing::warn!(
             group = %listen.ip(),
-            "joined a source-specific multicast group without naming a source; routers will not forward it, so its \
-             sender must be on the same link"
+            "joined a source-specific multicast group without naming a source; routers will not forward the group's \
+             packets to this host, so the sender must be on the same network link"
         ),
         // `AddrInUse` only means that the socket has already joined the group.
         Err(error) if error.kind() != io::ErrorKind::AddrInUse => {

@@ -123,7 +123,8 @@ impl SocketOpener {
         Ok(())
     }
 
-    /// Takes full control of the ports, once no other process reads them. Closes inherited sockets that are not in use.
+    /// Takes full control of the ports, once no other process reads them. This closes the inherited sockets that are
+    /// not in use, and spreads each shared port over the workers again.
     pub fn take_control_of_ports(
         &mut self,
         catalog: &Catalog,

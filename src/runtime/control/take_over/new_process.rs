@@ -24,8 +24,8 @@ pub(crate) trait OldProcess {
 }
 
 impl Controller {
-    /// Takes over from an old process. This can fail only before the commit, and until then it does nothing that the
-    /// old process would notice.
+    /// Takes over from an old process. This can fail only before the commit, and until then this process does nothing
+    /// that the old process would notice.
     pub fn take_over(
         &mut self,
         config: Config,
@@ -90,7 +90,8 @@ impl Controller {
             self.desired.set_aside.entries.iter().find(|(id, _)| is_applied_in_old_process(id))
         {
             bail!(
-                "{}; the running sidecar has that object applied, and it would go off the air",
+                "{}; the running sidecar uses that object, so taking over would interrupt its service; fix the \
+                 problem, and try again",
                 entry.problem
             );
         }
@@ -103,8 +104,8 @@ impl Controller {
         for bearer in removed.clone() {
             tracing::warn!(
                 ?bearer,
-                "this bearer is not in the new configuration, and its handsets get no Unmap; next time, reload \
-                 first, and then take over"
+                "the take-over removes this bearer without sending Unmaps to its handsets; in future, remove a bearer \
+                 with a reload before the take-over"
             );
         }
         let changed =
@@ -112,7 +113,7 @@ impl Controller {
         Ok(changed.map(|(name, _)| name).chain(removed).cloned().collect())
     }
 
-    /// Loads the old process's final state into this process. Nothing is sent yet.
+    /// Loads the old process's final state into this process. No packet is sent yet.
     fn inherit(&mut self, state: LastState) -> Result<(), Refusal> {
         let LastState { pipeline, ledgers, unwritten, events } = state;
         self.with_event_log(|log| log.inherit(events))?;
@@ -137,7 +138,10 @@ impl Controller {
             self.store_unstored()
         });
         if let Err(error) = stored {
-            tracing::error!(%error, "cannot store what the new configuration has changed; it will be tried again");
+            tracing::error!(
+                %error,
+                "cannot store the new configuration's changes after the take-over; mb2u will retry"
+            );
         }
         self.check_all_tmgis();
     }

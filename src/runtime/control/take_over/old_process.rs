@@ -32,7 +32,7 @@ pub(crate) trait NewProcess: Send {
     /// longer commit.
     fn send_last_state(&mut self, state: LastState, session: Option<Session>) -> Result<()>;
 
-    /// Makes sure that the new process exits.
+    /// Tells the new process that the take-over has failed, and kills it if it has stopped answering.
     fn abort(&mut self, error: &anyhow::Error);
 }
 
@@ -51,7 +51,8 @@ impl Controller {
         };
         new.abort(&error);
         self.return_to_xdp();
-        // This reintroduces a fixed bug on request, so that a test can show that the simulation detects the bug.
+        // A test can switch this on to bring back a bug (sending after losing the leadership), and so show that the
+        // simulation detects that bug.
         #[cfg(test)]
         if threads::simulated::is_reverted("stay silent when deposed") {
             self.services.fence.set(self.state().token());
@@ -65,7 +66,8 @@ impl Controller {
     fn transfer_to_new_process(&mut self, new: &mut dyn NewProcess) -> Result<()> {
         let ledgers = self.services.ledgers.clone();
         let cluster = self.services.cluster.clone();
-        let marks = ledgers.freeze_marks().context("cannot reserve indexes")?;
+        let marks =
+            ledgers.freeze_marks().context("cannot reserve SRTP indexes for the take-over")?;
         self.services.conversation_log.suspend();
         if self.state().is_active() {
             self.services.store.0.undo_unknown_writes()?;
@@ -84,13 +86,14 @@ impl Controller {
             "another instance has become active; try again"
         );
         new.send_last_state(state, session)?;
-        // Only the new process may raise the high-water marks from now on, so they stay locked here for good.
+        // From now on, only the new process may raise the high-water marks (reserve SRTP indexes), so they stay locked
+        // here for good.
         std::mem::forget(marks);
         if let Some(cluster) = cluster {
             cluster.hand_over_session();
         }
         let paused_ms = threads::elapsed_since(paused_since).as_millis() as u64;
-        tracing::info!(heir = new.id(), still_ms = paused_ms, "another process has taken over");
+        tracing::info!(heir = new.id(), still_ms = paused_ms, "the new process has taken over");
         Ok(())
     }
 
@@ -141,7 +144,12 @@ impl Controller {
         let _ = self.services.workers.ask(|_, reply| Some(Request::DrainAndPause(reply)));
         let to_sockets = false;
         if let Err(error) = xdp.divert(to_sockets) {
-            tracing::warn!(%error, "some queues are read by socket, not by AF_XDP");
+            tracing::warn!(
+                %error,
+                "cannot switch all of the interface's receive queues back to AF_XDP after the failed take-over; calls \
+                 continue through ordinary sockets, which costs more CPU time; restart or take over again to restore \
+                 AF_XDP"
+            );
         }
     }
 
@@ -162,7 +170,8 @@ impl Controller {
         })
     }
 
-    /// Reopens the store after a failed take-over. If that times out, the next use of the store tries again.
+    /// Reopens the store after a failed take-over, waiting for the new process to release it. If that times out, the
+    /// next use of the store tries again.
     pub(in crate::runtime::control) fn reclaim_store(&self) {
         let start = threads::now();
         while self.services.store.0.reclaim().is_err()
