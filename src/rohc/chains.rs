@@ -1,5 +1,6 @@
 //! Writing and reading the static, dynamic and irregular chains (RFC 5225 6.5), and CSRC lists
-//! (RFC 5225 6.6.13).
+//! (RFC 5225 6.6.13). A chain is the part of a ROHC header that carries one class of fields from
+//! the IP, UDP and RTP headers.
 
 use super::context::{Context, ControlFields, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::encoding::{Reader, Sdvl, pack, unpack};
@@ -43,7 +44,7 @@ pub(super) fn read_static(reader: &mut Reader) -> Result<StaticFields, Error> {
         reader.u8_with_reserved(0x3f)?;
         0
     };
-    let unsupported = Error::Unsupported("tunnel and extension headers");
+    let unsupported = Error::Unsupported("IP tunnels and IP extension headers");
     if first & INNERMOST_IP == 0 {
         return Err(unsupported);
     }
@@ -157,7 +158,7 @@ pub(super) fn read_irregular(reader: &mut Reader, context: &mut Context) -> Resu
 }
 
 /// Writes a CSRC list with every item present, because a handset that joined late knows only the
-/// items that its one IR carried.
+/// items in the one IR that it has received.
 pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
     // An index entry is a bit that says that the item is present, followed by the item's index.
     let count = (list.len() / 4) as u8;
@@ -172,7 +173,8 @@ pub(super) fn write_csrc_list(list: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(list);
 }
 
-/// Reads a CSRC list. Returns whether every item was present in the packet.
+/// Reads a CSRC list into `context`. Returns whether the packet carried every item, and did not
+/// just refer to an earlier one by its index.
 pub(super) fn read_csrc_list(reader: &mut Reader, context: &mut Context) -> Result<bool, Error> {
     let first = reader.u8_with_reserved(0xe0)?;
     let wide = first & WIDE_ITEMS != 0;
@@ -199,7 +201,7 @@ pub(super) fn read_csrc_list(reader: &mut Reader, context: &mut Context) -> Resu
             *item = Some(reader.u32()?);
         }
         all_present &= present;
-        let csrc = item.ok_or(Error::Malformed("an unknown CSRC index"))?;
+        let csrc = item.ok_or(Error::Malformed("a CSRC list that refers to an unknown item"))?;
         context.csrc_list.extend(csrc.to_be_bytes());
     }
     Ok(all_present)

@@ -1,4 +1,5 @@
-//! The sending end of one ROHC channel: its CID space, its flows, and profile 0x0000.
+//! The sending end of one ROHC channel: its context IDs (CIDs), its compressed RTP flows of profile
+//! 0x0101, and its uncompressed packets of profile 0x0000.
 
 use super::encoding::Lsb;
 use super::flow::Flow;
@@ -19,10 +20,11 @@ pub(crate) struct Channel {
     /// The free CIDs whose encoding takes two octets.
     long_cids: IdlePool,
     schedule: RefreshSchedule,
-    /// The CID of profile 0x0000. It is the highest CID that fits in one octet. This leaves CID 0
-    /// for media: as a small CID, it takes no octet at all.
+    /// The CID of profile 0x0000. It is the channel's highest CID that fits in one octet. That
+    /// choice leaves CID 0 for media, because a channel with small CIDs needs no octet at all to
+    /// encode CID 0.
     uncompressed_cid: Cid,
-    /// How many of the `loss_burst + 1` initial IRs of profile 0x0000 are still to be sent.
+    /// How many of the `loss_burst + 1` opening IRs of profile 0x0000 are still to be sent.
     uncompressed_opening_irs: u8,
     /// When the next periodic IR of profile 0x0000 is due.
     uncompressed_ir_due: Nanos,
@@ -59,9 +61,9 @@ impl Channel {
         &self.settings
     }
 
-    /// Opens a flow of profile 0x0101 and returns its CID, or `None` if no CID is free. It prefers
-    /// the CIDs of at most one octet, and among CIDs of one length takes the one that has been idle
-    /// longest.
+    /// Opens a flow of profile 0x0101 and returns its CID, or `None` if no CID is free. CIDs of at
+    /// most one octet are preferred. Among CIDs of equal length, the one that has been idle longest
+    /// is taken.
     pub fn open(&mut self, statics: StaticFields) -> Option<u16> {
         let cid = match self.short_cids.take() {
             Some(cid) => cid as u16,
@@ -71,15 +73,17 @@ impl Channel {
         Some(cid)
     }
 
-    /// Whether every handset within the `join` and `loss_burst` guarantees has the context of this
-    /// CID's current flow, and not that of an earlier one.
+    /// Whether handsets have the context of this CID's current flow, and not that of an earlier
+    /// flow. This holds for every handset that the `join` and `loss_burst` guarantees of
+    /// [`Settings`] cover.
     pub fn is_established(&self, cid: u16) -> bool {
         self.flows[usize::from(cid)].is_established()
     }
 
     /// Opens a flow that another compressor has already established on `cid`, and returns whether
-    /// that succeeded. It fails if `cid` is not one of this channel's CIDs for profile 0x0101, or
-    /// if this channel has already used `cid` or a higher CID of the same pool.
+    /// the flow was opened. It is not opened if `cid` is not one of this channel's CIDs for profile
+    /// 0x0101, or if this channel has already used `cid` or a higher CID of the same pool
+    /// (`short_cids` or `long_cids`).
     pub fn adopt(&mut self, cid: u16, statics: StaticFields, last_sent: Nanos) -> bool {
         let is_free = self.pool_of(cid).take_unused(cid.into());
         if is_free {
@@ -92,11 +96,11 @@ impl Channel {
         if cid > LARGEST_ONE_OCTET_CID { &mut self.long_cids } else { &mut self.short_cids }
     }
 
-    /// Returns the flow on `cid`, first growing `flows` if it does not reach that far.
+    /// Returns the flow on `cid`, first growing `flows` if that vector is too short.
     fn flow_for(&mut self, cid: u16) -> &mut Flow {
         let cid = usize::from(cid);
         if self.flows.len() <= cid {
-            // Grow in few steps, because each reallocation leaves a hole in the heap, and never
+            // Grow in large steps, because each reallocation leaves a hole in the heap. Never grow
             // beyond MAX_CID.
             let capacity =
                 (cid + 1).next_power_of_two().max(32).min(usize::from(self.settings.max_cid) + 1);
@@ -144,7 +148,7 @@ impl Channel {
         crate::collections::prefetch(&self.flows[usize::from(cid)], 1);
     }
 
-    /// Prefetches the rest of a flow, if it is not in the steady state or an IR is due.
+    /// Prefetches the rest of a flow, if an IR is due or the flow is not in the steady state.
     #[inline]
     pub fn prefetch_for_change(&self, now: Nanos, cid: u16) {
         self.flows[usize::from(cid)].prefetch_for_change(now);
@@ -167,8 +171,8 @@ impl Channel {
         Packet { cid, format, header_len }
     }
 
-    /// Calls `write_ip` to append an IP packet to `out`, and frames it in the uncompressed profile
-    /// 0x0000 (RFC 5795 5.4).
+    /// Calls `write_ip` to append an IP packet to `out`, and frames that packet in the uncompressed
+    /// profile 0x0000 (RFC 5795 5.4).
     pub fn write_uncompressed(
         &mut self,
         now: Nanos,

@@ -19,6 +19,7 @@ use super::{Error, ReorderRatio, chains};
 
 pub(super) const DISCRIMINATOR: u8 = 0b1111_1010;
 
+/// Writes a `co_common` base header that carries every change in `pending`.
 pub(super) fn write(
     control: &ControlFields,
     header: &Header,
@@ -38,8 +39,8 @@ pub(super) fn write(
     let flags1 = tos || ttl || has(Change::Df) || has(Change::IpIdBehavior);
     let flags2 = list || pt || has(Change::PadOrExtension);
     let sequential = control.ip_id_behavior.is_sequential();
-    // A receiver that last saw another IP-ID behaviour cannot decode an offset, so it needs the
-    // whole IP-ID.
+    // The whole IP-ID is sent if eight bits cannot encode its offset, or if the IP-ID behaviour has
+    // changed. A receiver that last saw another behaviour cannot decode an offset.
     let whole_ip_id =
         sequential && (has(Change::IpIdBehavior) || !Lsb::quarter(8).covers(deltas.ip_id_offset));
     let unscaled = Sdvl::shortest(4, |bits| Lsb::quarter(bits).covers(deltas.timestamp));
@@ -141,7 +142,7 @@ fn read_flags1(reader: &mut Reader, new: &mut Context) -> Result<[bool; 2], Erro
     let [_has_outer_header, ttl, tos, df] = unpack(flags >> 4);
     let behavior = IpIdBehavior::from_bits(flags >> 2);
     if new.control.ipv6 && (df || behavior != IpIdBehavior::Random) {
-        return Err(Error::Malformed("IPv4 flags in an IPv6 flow"));
+        return Err(Error::Malformed("a DF flag or an IP-ID behaviour in an IPv6 flow"));
     }
     new.fields.rare.df = df;
     new.control.ip_id_behavior = behavior;

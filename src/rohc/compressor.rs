@@ -7,13 +7,15 @@ use crate::clock::{Nanos, SECOND, nanos};
 use foldhash::HashMap;
 use std::time::Duration;
 
-/// When no CID is free, a flow loses its CID after being silent for this long.
+/// When a new flow finds no CID free, the flows that have been silent for this long lose their
+/// CIDs.
 const IDLE_TIMEOUT: Nanos = SECOND;
 
 /// The sending end of one ROHC channel.
 ///
 /// Each RTP flow gets a CID of profile 0x0101. One CID is kept for profile 0x0000, which carries
-/// RTCP, packets that profile 0x0101 cannot express, and RTP while no CID is free.
+/// the rest uncompressed: RTCP, other packets that profile 0x0101 cannot express, and the RTP of
+/// flows for which no CID is free.
 pub struct Compressor {
     channel: Channel,
     cids: HashMap<StaticFields, u16>,
@@ -48,7 +50,8 @@ impl Compressor {
                 return Ok(self.channel.compress(now, cid, &header, out));
             }
         }
-        // Any other IP packet is sent in profile 0x0000. Its first four bits are the IP version.
+        // Any other IP packet is sent in profile 0x0000. An IP packet starts with its four-bit
+        // version.
         match packet.first().map(|first| first >> 4) {
             Some(4 | 6) => {
                 Ok(self.channel.write_uncompressed(now, out, |out| out.extend_from_slice(packet)))
@@ -71,6 +74,8 @@ impl Compressor {
         Some(cid)
     }
 
+    /// Closes the flows that have been silent for [`IDLE_TIMEOUT`]. Does nothing before
+    /// `next_sweep`.
     fn close_idle_flows(&mut self, now: Nanos) {
         if now < self.next_sweep {
             return;

@@ -1,5 +1,8 @@
-//! The context that both ends keep for a flow of profile 0x0101: its last header and its control
-//! fields (RFC 5225 6.3).
+//! The control fields of a profile 0x0101 flow (RFC 5225 6.3), which both the compressor and the
+//! decompressor keep, and the decompressor's [`Context`], which adds the fields of the flow's last
+//! header.
+//!
+//! The MSN (master sequence number) is the RTP sequence number.
 
 use super::encoding::Lsb;
 use super::header::{DynamicFields, MAX_CSRC_OCTETS};
@@ -27,7 +30,9 @@ impl IpIdBehavior {
         matches!(self, Self::Sequential | Self::SequentialSwapped)
     }
 
-    /// Converts an IP-ID to or from the byte order in which it increments (RFC 5225 6.6.12).
+    /// Swaps an IP-ID's two bytes if the behaviour is `SequentialSwapped`, and otherwise returns
+    /// the IP-ID unchanged (RFC 5225 6.6.12). This converts the header's value to one that counts
+    /// up, and back again.
     pub fn counting_order(self, ip_id: u16) -> u16 {
         if self == Self::SequentialSwapped { ip_id.swap_bytes() } else { ip_id }
     }
@@ -39,19 +44,24 @@ impl ReorderRatio {
     }
 }
 
-/// The control fields: values that govern the encoding, but are not themselves in the IP packet.
+/// The values that govern how a flow's headers are encoded: the RFC's control fields, and two
+/// properties of the flow that decide which fields are sent.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct ControlFields {
+    /// The unit in which a scaled RTP timestamp is counted.
     pub ts_stride: u32,
     pub ip_id_behavior: IpIdBehavior,
     pub reorder_ratio: ReorderRatio,
+    /// Whether the flow's UDP checksum is non-zero, so that every compressed header carries it.
     pub checksum_used: bool,
+    /// Whether the flow is IPv6, which has no IP-ID and no DF flag.
     pub ipv6: bool,
 }
 
 impl ControlFields {
-    /// Returns the CRC-3 of the control fields (RFC 5225 6.6.11). Following erratum 2703, only IPv4
-    /// has an octet for the IP-ID behaviour. `time_stride` is always zero.
+    /// Returns the CRC-3 of the RFC's control fields (RFC 5225 6.6.11). Following erratum 2703,
+    /// only IPv4 has an octet for the IP-ID behaviour. The CRC also covers `time_stride`, which is
+    /// always zero in mb2u.
     pub fn crc3(&self) -> u8 {
         // reorder_ratio (1 octet), ts_stride (4), time_stride (4) and ip_id_behavior (1).
         let mut fields = [0; 10];
@@ -80,8 +90,9 @@ pub(super) struct Context {
 }
 
 impl Context {
-    /// Sets a sequential IP-ID from the MSN and the IP-ID offset. `received` is the encoding and
-    /// the received bits of the offset, or `None` if the offset is the same as in `old`.
+    /// Sets a sequential IP-ID from the MSN and the IP-ID offset. `received` is the offset's
+    /// encoding and the bits that the packet carried, or `None` if the offset is the same as in
+    /// `old`, the context before this packet.
     pub fn derive_ip_id(&mut self, old: &Self, received: Option<(Lsb, u32)>) {
         let reference = self.control.ip_id_offset(&old.fields);
         let offset =
@@ -94,8 +105,9 @@ impl Context {
     /// value into the new one.
     pub fn unscale_timestamp(&mut self, decode: impl Fn(u32) -> u32) -> Result<(), Error> {
         let (reference, stride) = (self.fields.timestamp, self.control.ts_stride);
-        let scaled =
-            reference.checked_div(stride).ok_or(Error::Malformed("scaled bits with stride 0"))?;
+        let scaled = reference
+            .checked_div(stride)
+            .ok_or(Error::Malformed("a scaled timestamp although ts_stride is 0"))?;
         self.fields.timestamp =
             decode(scaled).wrapping_mul(stride).wrapping_add(reference % stride);
         Ok(())

@@ -37,11 +37,11 @@ pub(super) fn crc8<'a>(bytes: impl IntoIterator<Item = &'a u8>) -> u8 {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct HeaderCrc(u16);
 
-/// The number of octets at the end of a header that [`HeaderCrc::flip`] can update.
+/// [`HeaderCrc::flip`] can account for changes within this many octets of a header's end.
 const MAX_FLIP_DISTANCE: usize = 14;
 
-/// An octet's contribution to both CRCs, indexed by its distance from the end of the header and by
-/// its value.
+/// An octet's contribution to the CRC-7 and the CRC-3, indexed by the octet's distance from the end
+/// of the header and then by the octet's value.
 static CONTRIBUTION: [[u16; 256]; MAX_FLIP_DISTANCE] = {
     let mut rows = [[0; 256]; MAX_FLIP_DISTANCE];
     let mut octet = 0;
@@ -102,13 +102,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn check_values() {
+    fn crcs_of_123456789_are_the_standard_check_values() {
         let header = HeaderCrc::of(b"123456789");
         assert_eq!((header.crc3(), header.crc7(), crc8(b"123456789")), (0x6, 0x53, 0xd0));
     }
 
     #[test]
-    fn flipping_equals_recomputing() {
+    fn updating_the_crcs_for_a_changed_field_equals_recomputing_them() {
         let (old, new) = (b"the quick brown fox jumps", b"the quick brown FOX jumps");
         assert_eq!(HeaderCrc::of(old).flip(6, [0x20; 3]), HeaderCrc::of(new));
     }

@@ -27,8 +27,8 @@ struct RtpFlow {
     failures: u8,
 }
 
-/// The receiving end of one ROHC channel. It does not guess at repairs: a packet with a CRC is
-/// output only if that CRC matches.
+/// The receiving end of one ROHC channel. A packet with a CRC is output only if that CRC matches.
+/// After a mismatch, the decompressor does not try other guesses at the header.
 pub struct Decompressor {
     max_cid: u16,
     contexts: HashMap<u16, Profile>,
@@ -44,8 +44,8 @@ impl Decompressor {
         Ok(Self { max_cid, contexts: HashMap::default() })
     }
 
-    /// Decompresses a ROHC packet, and appends the IP packet to `out`. An IR of profile 0x0000 may
-    /// contain no IP packet.
+    /// Decompresses a ROHC packet, and appends the IP packet to `out`. An IR of profile 0x0000 need
+    /// not contain an IP packet, and then nothing is appended.
     pub fn decompress(&mut self, packet: &[u8], out: &mut Vec<u8>) -> Result<Packet, Error> {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         let format = match (framed.first, self.contexts.get_mut(&framed.cid)) {
@@ -67,8 +67,8 @@ impl Decompressor {
             (_, Some(Profile::Uncompressed)) => return Err(Error::NotIp),
             (_, Some(Profile::Rtp(flow))) => {
                 let result = flow.decompress(&mut framed, out);
-                // A packet refused because of the damage was not checked, so it says nothing about
-                // the context.
+                // A packet that was refused because the context is damaged has not had its CRC
+                // checked, so it counts as neither a success nor a failure.
                 if result != Err(Error::ContextDamaged) {
                     flow.failures = flow.failures << 1 | u8::from(result.is_err());
                 }
@@ -83,8 +83,8 @@ impl Decompressor {
         Framed::parse(packet, self.max_cid).ok().map(|framed| framed.cid)
     }
 
-    /// Checks an IR or a compressed RTP packet without changing any context, and returns its format
-    /// if its CRC matches.
+    /// Checks an IR or a compressed RTP packet without changing any context. Returns the packet's
+    /// format if the CRC matches.
     pub(crate) fn would_accept(&self, packet: &[u8]) -> Result<Format, Error> {
         let mut framed = Framed::parse(packet, self.max_cid)?;
         match (framed.first, self.contexts.get(&framed.cid)) {
@@ -154,8 +154,8 @@ pub(super) fn would_pass(statics: &StaticFields, old: &Context, framed: Framed) 
     check_compressed(statics, old, framed).is_ok()
 }
 
-/// Checks a packet other than an IR against the context `old`, and returns its format if its CRC
-/// matches.
+/// Checks a packet other than an IR against the context `old`, and returns the packet's format if
+/// the CRC matches.
 fn check_compressed(
     statics: &StaticFields,
     old: &Context,
@@ -195,7 +195,7 @@ fn read_compressed(
     Ok((format, received))
 }
 
-/// Appends the IP packet to `out`, if [`verified_header`] accepts its header.
+/// Appends the IP packet to `out`, if [`verified_header`] accepts the rebuilt header.
 fn rebuild(
     statics: &StaticFields,
     context: &Context,
@@ -208,8 +208,8 @@ fn rebuild(
     Ok(())
 }
 
-/// Returns the uncompressed header, if it matches the `received` CRC. That is `None` for an IR,
-/// whose CRC covers the ROHC header instead and has already been checked.
+/// Returns the uncompressed header, if it matches the `received` CRC. `received` is `None` for an
+/// IR, whose CRC covers the ROHC header instead and has already been checked.
 fn verified_header(
     statics: &StaticFields,
     context: &Context,
@@ -220,7 +220,7 @@ fn verified_header(
     // The length field of IPv4 includes the IP header, and that of IPv6 does not.
     let ip_length = header.udp_len() + if statics.ipv6 { 0 } else { IPV4_LEN };
     if ip_length > usize::from(u16::MAX) {
-        return Err(Error::Malformed("longer than an IP packet can be"));
+        return Err(Error::Malformed("a payload too long for an IP packet"));
     }
     let bytes = header.to_bytes(statics);
     let matches = match received {

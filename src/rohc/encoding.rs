@@ -70,8 +70,9 @@ impl DeltaRange {
     }
 }
 
-/// The size of a self-describing variable-length value. This differs from the coding in RFC 5795
-/// 5.3.2: here the prefix 1110 is followed by 28 bits, and 0xFF by the whole field.
+/// The encoded form of a self-describing variable-length value, which determines its size. The
+/// coding differs from that in RFC 5795 5.3.2: here the prefix 1110 is followed by 28 bits, and
+/// 0xFF by the whole field.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sdvl {
     /// This many low bits of the value, after a prefix that gives the length.
@@ -81,7 +82,8 @@ pub(super) enum Sdvl {
 }
 
 impl Sdvl {
-    /// Returns the shortest form of a field of `octets` octets for which `fits(bits)` is true.
+    /// Returns the shortest form for which `fits(bits)` is true, or the whole field if there is
+    /// none. `octets` is the size of the uncompressed field.
     pub fn shortest(octets: usize, fits: impl Fn(u32) -> bool) -> Self {
         let bits = (1..=octets as u32).map(|octets| 7 * octets).find(|&bits| fits(bits));
         bits.map_or(Self::Whole { octets }, Self::Bits)
@@ -109,6 +111,8 @@ impl Sdvl {
         Self::shortest(4, |bits| value >> bits == 0).write(value, out);
     }
 
+    /// Decodes received bits against a reference value. `lsb` returns the LSB encoding for a number
+    /// of bits.
     pub fn decode(self, received: u32, reference: u32, lsb: impl Fn(u32) -> Lsb) -> u32 {
         match self {
             Self::Bits(bits) => lsb(bits).decode(received, reference),
@@ -147,11 +151,15 @@ impl<'a> Reader<'a> {
     /// Reads an octet whose `reserved` bits must be zero.
     pub fn u8_with_reserved(&mut self, reserved: u8) -> Result<u8, Error> {
         let octet = self.u8()?;
-        if octet & reserved == 0 { Ok(octet) } else { Err(Error::Malformed("reserved bits set")) }
+        if octet & reserved == 0 {
+            Ok(octet)
+        } else {
+            Err(Error::Malformed("reserved bits set in a ROHC header"))
+        }
     }
 
     /// Reads a self-describing variable-length value of a field that has `field_octets` octets.
-    /// Returns the size of its encoding, and the received bits.
+    /// Returns the encoded form, and the received bits.
     pub fn sdvl(&mut self, field_octets: usize) -> Result<(Sdvl, u32), Error> {
         match self.remaining.first().ok_or(Error::Truncated)?.leading_ones() {
             ones @ 0..=3 => {

@@ -1,10 +1,13 @@
-//! The compressor for one flow of profile 0x0101. It sends the shortest header that every receiver
-//! within the `join` and `loss_burst` guarantees can decode.
+//! The compressor for one flow of profile 0x0101. It sends the shortest header that every handset
+//! can decode, provided that the handset has listened for the `join` time and has lost at most
+//! `loss_burst` packets in a row.
 //!
-//! A flow opens with `loss_burst + 1` IRs. After them, if a handset may still hold a
-//! [`FormerContext`] on the CID, the flow is *guarded*: until its next IR, it uses only formats
-//! with a CRC-7. Once its headers have been predictable for a whole [`Window`], the flow can enter
-//! the *steady state*, in which a fast path writes `pt_0_crc3`.
+//! A flow opens with `loss_burst + 1` IRs. A handset that loses them all may still hold the context
+//! of the CID's previous flow, a [`FormerContext`]. If there can be such a context, the flow is
+//! *guarded* after its opening IRs: until the next IR, it uses only formats with a CRC-7.
+//!
+//! Once the headers have been predictable for a whole [`Window`] of `loss_burst + 1` packets, the
+//! flow can enter the *steady state*, in which a fast path writes `pt_0_crc3`.
 
 use super::context::{ControlFields, IpIdBehavior, TS_STRIDE_DEFAULT};
 use super::crc::{self, HeaderCrc};
@@ -25,8 +28,8 @@ const MIN_CO_REPAIR_LEN: usize = 15;
 /// After more than this many late packets in a row, the sender is assumed to have restarted its
 /// sequence numbers, and IRs are sent.
 const MAX_LATE_PACKETS: u8 = 32;
-/// After this many guarded packets, an IR is sent early to end the guarding, because that is
-/// cheaper than more of their larger headers.
+/// After this many guarded packets, an IR is sent early to end the guarding, because one IR is
+/// cheaper than continuing with the larger headers that guarding needs.
 const MAX_GUARDED_PACKETS: u8 = 16;
 
 /// The compressor's state for one flow. A steady-state packet touches only the fields up to
@@ -40,6 +43,8 @@ pub(super) struct Flow {
     ir_due: Nanos,
     last_udp_len: usize,
     control: ControlFields,
+    /// The CRCs of the last header. While a packet is being compressed, they are already those of
+    /// the new header.
     last_crc: HeaderCrc,
     /// Whether the flow is in the steady state: every header in the window followed predictably
     /// from the one before. While this is set, `window` is not updated.
@@ -47,14 +52,14 @@ pub(super) struct Flow {
 
     /// Whether the flow has sent its first packet.
     started: bool,
-    /// Whether the handsets already have this flow's context from another compressor. It is reset
-    /// by the first packet.
+    /// Whether the handsets already have this flow's context from another compressor. The flow's
+    /// first packet clears this flag.
     is_adopted: bool,
     /// The number of predictable packets in a row.
     predictable_packets: u8,
     /// The number of late (reordered or duplicated) packets in a row.
     late_packets: u8,
-    /// The number of packets that have been guarded against `former`.
+    /// The number of packets that the flow has sent while guarded.
     guarded_packets: u8,
     pending_changes: PendingChanges,
     window: Window,
@@ -95,7 +100,8 @@ impl Flow {
         }
     }
 
-    /// Reuses the context for a new flow.
+    /// Starts a new flow on this CID. If the previous flow has sent anything, its context becomes
+    /// `former`.
     pub fn restart(&mut self, statics: StaticFields) {
         if self.started {
             self.former = FormerContext::Known(self.statics, self.control, self.last);
@@ -130,8 +136,7 @@ impl Flow {
         self.ir_due = 0;
     }
 
-    /// Prefetches the whole struct, if its first cache line shows that the next packet will need
-    /// the rest.
+    /// Prefetches the whole struct, if the next packet will need more than the first cache line.
     #[inline]
     pub fn prefetch_for_change(&self, now: Nanos) {
         if !self.steady || now >= self.ir_due {
@@ -204,7 +209,7 @@ impl Flow {
     }
 
     /// The slow path of [`Self::compress`], for every packet that does not continue the steady
-    /// state.
+    /// state. Also decides whether the flow is in the steady state afterwards.
     fn compress_change(
         &mut self,
         now: Nanos,
@@ -285,8 +290,8 @@ impl Flow {
             && Lsb::msn(4, self.control.reorder_ratio).max_delta() >= self.window.len().into()
     }
 
-    /// Counts consecutive late packets, and makes the flow send its opening IRs again if there are
-    /// too many. Returns whether this packet is to be treated as late.
+    /// Counts consecutive late packets, and makes the flow send its opening IRs again if more than
+    /// [`MAX_LATE_PACKETS`] have been late. Returns whether this packet is to be treated as late.
     fn record_order(&mut self, msn: u16) -> bool {
         self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
         if self.late_packets > MAX_LATE_PACKETS {
@@ -315,8 +320,8 @@ impl Flow {
         self.pending_changes.set(Change::Static, self.window.len());
     }
 
-    /// Updates the control fields for a new header. Records each field that has changed, so that a
-    /// whole window of packets will carry its new value.
+    /// Updates the control fields for a new header. Records which fields have changed, so that a
+    /// whole window of packets will carry the new values.
     fn record_changes(&mut self, now: Nanos, header: &Header) {
         let (old, new) = (&self.last, &header.fields);
         let before = self.control;
@@ -361,7 +366,7 @@ impl Flow {
             return Some(format);
         }
         let end = out.len();
-        // The CRC covers the length fields, so the check needs the payload. It is removed again
+        // The CRC covers the length fields, so the check needs the payload, which is removed again
         // below.
         out.extend_from_slice(header.payload);
         let is_safe = !self.former.would_pass(cid, &out[start..]);
@@ -394,7 +399,8 @@ impl Flow {
         let end = out.len();
         let co_common_len = end - start;
         if co_common_len > MIN_CO_REPAIR_LEN {
-            // A `co_repair` may be no longer. Write one too, and keep only the shorter header.
+            // A `co_repair` header might be as short or shorter. Write one too, and keep only the
+            // shorter of the two.
             self.write_co_repair(cid, header, out);
             let co_repair_len = out.len() - end;
             if co_repair_len <= co_common_len {

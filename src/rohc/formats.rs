@@ -19,8 +19,9 @@ enum Field {
     Crc,
 }
 
-/// The IP-ID behaviours for which a format is used. The same discriminator means different formats
-/// in different sets.
+/// The IP-ID behaviours for which a format is used. A format is recognised by its *discriminator*,
+/// the first bits of the header. The same discriminator can mean different formats in different
+/// sets.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FormatSet {
     Both,
@@ -99,7 +100,8 @@ impl Layout {
         (discriminator_bits + field_bits) as usize / 8
     }
 
-    /// Returns the shortest format that decodes correctly from every reference in the window.
+    /// Returns the shortest format that decodes correctly against each recent header that a handset
+    /// may hold as its reference. `deltas` has the differences from those headers.
     pub fn shortest(
         control: &ControlFields,
         marker: bool,
@@ -107,7 +109,7 @@ impl Layout {
         deltas: &Deltas,
     ) -> Option<&'static Self> {
         Self::usable(control).find(|layout| {
-            // A format can carry a field if it has enough bits for it. If it lacks the field, the
+            // If the format has the field, the field's bits must cover the change. Otherwise the
             // decompressor must be able to infer the value.
             let fits = |field, range, is_inferable| {
                 layout.bits(field).map_or(is_inferable, |bits| Lsb::quarter(bits).covers(range))
@@ -165,7 +167,7 @@ impl Layout {
         let rest_len = self.len() - 1;
         let rest = reader.number(rest_len)? as u32;
         let mut word = u32::from(first) << (8 * rest_len) | rest;
-        // For each `Field` that the format has: its length in bits, and its value.
+        // The length in bits and the value of each field that the format has, indexed by `Field`.
         let mut received = [None; 5];
         for &(field, bits) in self.fields.iter().rev() {
             received[field as usize] = Some((bits, word & low_bits(bits)));

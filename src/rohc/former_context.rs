@@ -1,15 +1,16 @@
 //! Protection against a CID's former context.
 //!
 //! A handset that loses all the opening IRs of a flow still has the context of the CID's previous
-//! flow (RFC 5225 5.2.2). Until the next IR, no packet may pass its CRC under that context, or the
-//! handset would output it with the previous flow's header.
+//! flow (RFC 5225 5.2.2). Until the next IR, the compressor must not send a packet whose CRC also
+//! matches under that former context. The handset would output such a packet with the previous
+//! flow's header.
 
 use super::context::{Context, ControlFields};
 use super::decompressor;
 use super::framing::Cid;
 use super::header::{DynamicFields, StaticFields};
 
-/// The context that a handset still has on a CID if it has lost the current flow's opening IRs.
+/// The context that remains on a CID in a handset that has lost the current flow's opening IRs.
 #[derive(Clone, Copy)]
 pub(super) enum FormerContext {
     /// There is no former context to guard against.
@@ -19,8 +20,8 @@ pub(super) enum FormerContext {
     Known(StaticFields, ControlFields, DynamicFields),
     /// A context from another compressor. Packets are sent as `co_repair`, which carries all the
     /// dynamic fields. A header rebuilt with the wrong context then has the same error in every
-    /// packet, namely the wrong static fields. So the chance of passing the CRC-7 is 1 in 128 for
-    /// the whole flow, and not for each packet.
+    /// packet, namely the wrong static fields. So the 1 in 128 chance of wrongly passing the CRC-7
+    /// applies once to the whole flow, and not again to each packet.
     Unknown,
 }
 

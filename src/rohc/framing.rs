@@ -6,16 +6,16 @@ use super::encoding::Reader;
 pub(super) const IR_RTP: u8 = 0b1111_1101;
 pub(super) const IR_UNCOMPRESSED: u8 = 0b1111_1100;
 pub(super) const CO_REPAIR: u8 = 0b1111_1011;
-/// An IR carries only the low octet of its profile's identifier.
+/// The profile 0x0101 as it appears in an IR, which carries only the identifier's low octet.
 pub(super) const PROFILE_RTP: u8 = 0x01;
 pub(super) const PROFILE_UNCOMPRESSED: u8 = 0x00;
 
-/// A padding octet. With a small CID in its low four bits, it is an Add-CID octet.
+/// A padding octet. An Add-CID octet has the same high four bits, and a small CID in the low four.
 const PADDING: u8 = 0b1110_0000;
 const LARGEST_SMALL_CID: u16 = 15;
 pub(super) const LARGEST_ONE_OCTET_CID: u16 = 127;
 
-/// A context ID, and how its channel encodes it.
+/// A context ID, and whether it is encoded as a small or a large CID.
 #[derive(Clone, Copy)]
 pub(super) struct Cid {
     pub number: u16,
@@ -41,7 +41,8 @@ impl Cid {
         Framed::parse(packet, if self.large { super::MAX_CID } else { LARGEST_SMALL_CID })
     }
 
-    /// Writes a header's first octet, with a small CID before it or a large one after it.
+    /// Writes a header's first octet together with the CID. A small CID goes before that octet, and
+    /// a large CID after it.
     #[inline]
     pub fn write_with(self, first: u8, out: &mut Vec<u8>) {
         let [high, low] = self.number.to_be_bytes();
@@ -104,8 +105,8 @@ impl<'a> Framed<'a> {
         match first {
             0xe0..=0xef => Err(Error::Malformed("an Add-CID octet out of place")),
             0xf0..=0xf7 => Err(Error::Unsupported("feedback on a unidirectional channel")),
-            0xf8 => Err(Error::Unsupported("IR-DYN")),
-            0xfe | 0xff => Err(Error::Unsupported("segments")),
+            0xf8 => Err(Error::Unsupported("IR-DYN packets")),
+            0xfe | 0xff => Err(Error::Unsupported("ROHC segments")),
             _ if cid > max_cid => Err(Error::CidOutOfRange),
             _ => Ok(Self { cid, first, rest, whole }),
         }

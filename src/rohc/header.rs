@@ -49,7 +49,8 @@ impl StaticFields {
     }
 }
 
-/// The fields that seldom change. Their layout lets one comparison cover them all.
+/// The dynamic fields that seldom change. Their layout in memory lets one comparison cover them
+/// all.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[repr(C, align(8))]
 pub(super) struct RareFields {
@@ -65,13 +66,16 @@ pub(super) struct RareFields {
 pub(super) struct DynamicFields {
     pub rare: RareFields,
     pub timestamp: u32,
+    /// The master sequence number, which is the RTP sequence number.
     pub msn: u16,
     pub ip_id: u16,
+    /// The UDP checksum.
     pub checksum: u16,
     pub marker: bool,
 }
 
-/// A packet's dynamic fields, CSRC list and payload: everything but its static fields.
+/// A packet's header without the static fields. The payload is included too, because the header's
+/// length fields depend on it.
 #[derive(Clone, Copy)]
 pub(crate) struct Header<'a> {
     pub(super) fields: DynamicFields,
@@ -108,8 +112,8 @@ impl<'a> Header<'a> {
         Self { fields, csrc_list, payload }
     }
 
-    /// Parses an IP packet into its static fields and the rest. Returns `None` if it is not RTP, or
-    /// if profile 0x0101 could not rebuild it bit for bit.
+    /// Parses an IP packet into its static fields and the rest. Returns `None` unless the packet is
+    /// RTP that profile 0x0101 can rebuild bit for bit.
     #[inline]
     pub(super) fn parse(packet: &'a [u8]) -> Option<(StaticFields, Self)> {
         let mut statics = StaticFields::default();

@@ -1,9 +1,10 @@
-//! Detecting a flow's IP-ID behaviour. Each change of behaviour makes the headers larger for a
-//! whole window of packets, so the detection changes its choice slowly.
+//! Detecting a flow's IP-ID behaviour. Each change of behaviour makes the next `loss_burst + 1`
+//! headers larger, so a new behaviour is normally adopted only after it has been seen twice in a
+//! row.
 
 use super::context::{ControlFields, IpIdBehavior};
 
-/// The largest IP-ID increment that still increments as sequential.
+/// The largest increase between two IP-IDs that still counts as sequential.
 const MAX_SEQUENTIAL_STEP: u16 = 128;
 
 #[derive(Default)]
@@ -39,7 +40,7 @@ impl IpIdDetector {
         } else {
             IpIdBehavior::Random
         };
-        // The `Zero` behaviour cannot carry any other IP-ID, so it must be left at once.
+        // The `Zero` behaviour cannot carry a non-zero IP-ID, so the behaviour must change at once.
         let must_change = control.ip_id_behavior == IpIdBehavior::Zero && new != 0;
         let seen_twice = self.last_behavior == Some(seen);
         self.last_behavior = Some(seen);

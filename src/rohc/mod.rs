@@ -55,8 +55,8 @@ pub const MAX_LOSS_BURST: u8 = 100;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The highest CID. Up to 15 the channel uses small CIDs, and above that large CIDs.
-    /// Default 15.
+    /// The highest CID. With a value up to 15 the channel uses small CIDs, and with a higher value
+    /// it uses large CIDs. Default 15.
     pub max_cid: u16,
     /// The join time. A handset that tunes in at any moment can decode every packet that is sent at
     /// least this long afterwards. Default 300 ms.
@@ -85,7 +85,7 @@ impl Default for Settings {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum ReorderRatio {
-    /// Only one packet.
+    /// No share of the interval: it reaches back by only one sequence number.
     #[default]
     None,
     /// A quarter of the interval.

@@ -1,10 +1,12 @@
-//! Scheduling each flow's periodic IR. Flows that start together would send their IRs together. To
-//! spread them out, the join time is divided into phases, and a flow whose phase is crowded sends
-//! one IR early.
+//! Scheduling each flow's periodic IR (initialization and refresh packet). A flow sends one at
+//! least once per *join time*, so flows that start together would keep sending their IRs together.
+//! To spread the IRs out, the join time is divided into equal *phases*, and a flow whose phase is
+//! crowded moves to an earlier phase by sending one IR early.
 
 use crate::clock::{MILLISECOND, Nanos};
 
-/// The duration of a voice frame. Shorter phases would fall on the same packet.
+/// The duration of a voice frame. With shorter phases, IRs that are due in neighbouring phases
+/// would still go out at the same time, since an IR waits for the flow's next packet.
 const MIN_PHASE_DURATION: Nanos = 20 * MILLISECOND;
 const MAX_PHASES: usize = 64;
 

@@ -1,17 +1,20 @@
-//! Choosing a flow's timestamp stride. A wrong choice makes headers larger, but never incorrect.
-//! Each change of stride also makes the headers larger for a whole window of packets, so the choice
-//! changes slowly.
+//! Choosing a flow's timestamp *stride*, the unit in which compressed headers count the RTP
+//! timestamp. A wrong choice makes headers larger, but never incorrect. Each change of stride also
+//! makes the headers larger for a whole *window* of `loss_burst + 1` packets, so the choice changes
+//! slowly.
 //!
-//! A *step* is the difference between the timestamps of two successive packets. The usual step is
-//! the best stride while all other steps are multiples of it. A step that is not such a multiple is
-//! *irregular*. G.729, for example, sends 20 ms of speech per packet and pauses for any number of
-//! 10 ms frames. With many irregular steps, the common divisor of the steps is the better stride.
+//! A *step* is the difference between the timestamps of two successive packets. The *usual step* is
+//! the one during continuous speech. It is the best stride as long as every other step is a
+//! multiple of the usual one. A step that is not such a multiple is *irregular*. G.729, for
+//! example, sends 20 ms of speech per packet and pauses for any number of 10 ms frames. With many
+//! irregular steps, the common divisor of the steps is the better stride.
 
 use super::context::TS_STRIDE_DEFAULT;
 use super::header::DynamicFields;
 use crate::clock::{MILLISECOND, Nanos};
 
-/// Packets at least this far apart are comfort noise, whose timestamp step is not the usual one.
+/// Packets at least this far apart may be comfort noise. If their step is a multiple of the usual
+/// step, it is therefore ignored.
 const SILENCE_GAP: Nanos = 100 * MILLISECOND;
 /// The usual step is divided into at most this many strides. With a finer stride, the short formats
 /// would have too few timestamp bits.
@@ -68,8 +71,8 @@ impl StrideSelector {
         }
     }
 
-    /// Records that the flow has advanced by `stride` on every packet up to the sequence number
-    /// `msn`.
+    /// Catches up on the steady-state packets, which [`Self::choose`] has not seen. The timestamp
+    /// advanced by `stride` on each of them, up to the sequence number `msn`.
     pub fn record_steady_run(&mut self, stride: u32, msn: u16) {
         let steady_packets = u8::try_from(msn.wrapping_sub(self.msn)).unwrap_or(u8::MAX);
         let net_saving = self.net_saving.saturating_sub(steady_packets);
@@ -131,7 +134,8 @@ impl StrideSelector {
         self.step_repeats >= repeats_needed
     }
 
-    /// Updates the common divisor and its net saving, and decides whether it is the stride.
+    /// Updates the common divisor and the net saving, and decides whether to use the divisor as the
+    /// stride.
     fn update_saving(&mut self, step: u32, window_len: u8) {
         let divisor = gcd(self.divisor, step);
         // A long jump needs a long header with either stride.
@@ -146,7 +150,8 @@ impl StrideSelector {
         } else if step == self.usual {
             self.net_saving = self.net_saving.saturating_sub(1);
         }
-        // Hysteresis: once the divisor is the stride, it remains so until its saving is used up.
+        // Hysteresis: once the divisor is the stride, it remains so until the net saving falls to
+        // zero.
         let saving_needed = if self.uses_divisor { 1 } else { SAVING_TO_SWITCH };
         self.uses_divisor = self.net_saving >= saving_needed;
     }

@@ -1,5 +1,6 @@
-//! The window of reference headers, any of which a receiver may hold after a burst of losses
-//! (RFC 5225 B.1, B.2).
+//! The window of reference headers (RFC 5225 B.1, B.2). A receiver decodes each header against the
+//! last one that it received, its *reference*. After a burst of losses, that may be any header in
+//! the window.
 
 use super::context::ControlFields;
 use super::encoding::DeltaRange;
@@ -25,7 +26,8 @@ struct Reference {
 pub(super) struct Deltas {
     pub msn: DeltaRange,
     pub timestamp: DeltaRange,
-    /// Valid only while all references have the same stride and the same timestamp residue.
+    /// Valid only while all references have the same stride and the same timestamp modulo that
+    /// stride.
     pub ts_scaled: DeltaRange,
     /// Whether every reference yields the new timestamp by [`infer_timestamp`], so that no
     /// timestamp bits need be sent.
@@ -114,7 +116,7 @@ impl Window {
     }
 }
 
-/// A change that only some formats can carry.
+/// A change to a flow's fields that only some packet formats can carry.
 #[derive(Clone, Copy)]
 pub(super) enum Change {
     /// The static fields, which only an IR carries.

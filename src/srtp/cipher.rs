@@ -26,7 +26,7 @@ const RTP_SALT_LABEL: u8 = 2;
 const RTCP_KEY_LABEL: u8 = 3;
 const RTCP_SALT_LABEL: u8 = 5;
 
-/// An upper bound on the stack, in octets, that deriving and expanding a key uses.
+/// An upper bound, in octets, on the stack space that is used to derive and expand a key.
 const STACK_TO_WIPE: usize = 8192;
 
 pub(super) struct Cipher {
@@ -44,9 +44,9 @@ impl Cipher {
         Self::derived(key, RTCP_KEY_LABEL, RTCP_SALT_LABEL)
     }
 
-    /// Derives the session key and salt, and then wipes the stack. Otherwise the padding bytes of
-    /// some later value could carry a copy of the session key to the heap, where nothing would wipe
-    /// it.
+    /// Derives the session key and salt, and then wipes the stack. Otherwise a copy of the session
+    /// key would stay on the stack. It could end up in the padding bytes of a later value, and move
+    /// with that value to the heap, which is not wiped.
     fn derived(key: &Key, key_label: u8, salt_label: u8) -> Self {
         let cipher = Self::derived_on_stack(key, key_label, salt_label);
         zeroize::zeroize_stack::<STACK_TO_WIPE>();
@@ -234,9 +234,10 @@ mod tests {
     }
 
     #[test]
-    fn rfc_7714_17_3_srtcp_tagged_only() {
+    fn rfc_7714_17_3_srtcp_authenticated_but_not_encrypted() {
         let tagged = from_hex(&format!("{RTCP} 841dd968 3dd78ec9 2ae58790 125f62b3"));
         let mut opened = Vec::new();
+        // The packet's SRTCP index is 0x5d4, so any other index must fail.
         let result = rfc_7714_cipher().open_rtcp(0x5d5, &tagged, &mut opened);
         assert_eq!((result, opened.len()), (Err(Error::Authentication), 0));
         rfc_7714_cipher().open_rtcp(0x5d4, &tagged, &mut opened).unwrap();

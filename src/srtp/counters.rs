@@ -1,13 +1,13 @@
 //! The counters from which rollover counters (ROCs) and SRTCP indexes are allocated.
 //!
-//! A receiver keeps both for each SSRC across changes of key (RFC 3711 3.3.1, 3.4), so they belong
-//! to the SSRC and not to a key. SSRCs are not known in advance, and the packet path must not wait
-//! for the disk. So each SSRC is hashed to one of a fixed set of counters, and all of these are
-//! reserved in advance.
+//! A receiver keeps each SSRC's ROC and SRTCP index across changes of key (RFC 3711 3.3.1, 3.4), so
+//! these values belong to the SSRC and not to a key. SSRCs are not known in advance, and the packet
+//! path must not wait for the disk. So each SSRC is hashed to one of a fixed set of counters, and
+//! every counter has values reserved in advance.
 //!
 //! A counter's *position* is a 64-bit count that never wraps, and from which the value on the wire
-//! is derived. A position is *reserved* once the stored high-water mark is above it, so that no
-//! later run can use it again.
+//! is derived. A position is *reserved* once the counter's high-water mark in the store is above
+//! it. A later run starts from that mark, and so cannot repeat the position.
 
 mod reservation;
 
@@ -24,13 +24,13 @@ use std::sync::{Arc, Mutex, OnceLock};
 const PER_KIND: usize = 1 << 10;
 pub(crate) const COUNTERS: usize = 2 * PER_KIND;
 
-/// The number of consecutive ROCs that a stream takes at once. They last for over an hour of
-/// speech.
+/// The number of consecutive ROCs that a stream takes at once. Such a *block* lasts for over an
+/// hour of speech.
 pub(crate) const ROCS_PER_BLOCK: u32 = 4;
 /// The number of ROC blocks in the 32-bit range of the ROC.
 const BLOCKS: u64 = (1 << 32) / ROCS_PER_BLOCK as u64;
-/// An implied ROC, which receivers count for themselves, stays below this value. When carried ROCs
-/// wrap around, they skip this range.
+/// An implied ROC, which receivers count for themselves, stays below this value. Carried ROCs,
+/// which are sent in each packet, skip this range when they wrap around.
 pub(super) const IMPLIED_ROCS: u32 = 1 << 16;
 const IMPLIED_BLOCKS: u64 = (IMPLIED_ROCS / ROCS_PER_BLOCK) as u64;
 
@@ -67,7 +67,8 @@ impl CounterKind {
         self.counters().start + hash_to_slot(ssrc, PER_KIND)
     }
 
-    /// Converts a number of SRTCP indexes to the same fraction of this kind's index space.
+    /// Converts a number of SRTCP indexes to the number of positions that make up about the same
+    /// fraction of this kind's index space.
     fn scaled(self, indexes: u32) -> u64 {
         u64::from(indexes) / if self == Self::Roc { 2 } else { 1 }
     }
@@ -97,7 +98,7 @@ struct Counter {
     next: AtomicU64,
     /// The stored high-water mark. Only positions below it are reserved.
     limit: AtomicU64,
-    /// The position at which more must be reserved.
+    /// When `next` reaches this position, more positions must be reserved.
     top_up_at: AtomicU64,
     /// The starting position, plus the positions skipped by each jump to a new reserved range.
     /// `next - usage_origin` is therefore the number of positions used.
@@ -105,8 +106,9 @@ struct Counter {
 }
 
 impl Counter {
-    /// Returns how many positions to reserve in advance: at least the reserve size `reserve`, and
-    /// for a busy counter as many as it has used since mb2u started, up to [`MAX_BUSY_RESERVE`].
+    /// Returns how many positions to reserve in advance: at least `reserve`, the reserve size of an
+    /// idle counter. A busy counter reserves as many positions as it has used since mb2u started,
+    /// up to [`MAX_BUSY_RESERVE`].
     fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
         let used = self.next.load(SeqCst).saturating_sub(self.usage_origin.load(Relaxed));
         used.min(MAX_BUSY_RESERVE).max(kind.scaled(reserve))
@@ -125,19 +127,21 @@ pub(super) struct CountersSnapshot {
 pub(super) struct Counters {
     counters: Box<[Counter]>,
     /// A cache of each SSRC's last ROC block. An entry has the SSRC in its high 32 bits, and the
-    /// block's low 32 bits below that.
+    /// low 32 bits of the block's position in the rest.
     latest_blocks: Box<[AtomicU64]>,
     journal: Option<Arc<dyn Journal>>,
     /// The result of [`Journal::record_first_use`], once it has been called.
     is_use_recorded: OnceLock<bool>,
     running_low: AtomicBool,
-    /// Held while counters jump to a new range, during which `next` can briefly exceed `limit`.
+    /// Held while counters jump to a newly reserved range that does not continue the old one.
+    /// During a jump, `next` can briefly exceed `limit`.
     jumping: Mutex<()>,
     pub reserving_thread: OnceLock<Unparker>,
 }
 
 impl Counters {
-    /// With a journal, no position can be taken until [`Self::reserve`] has succeeded.
+    /// Creates the counters. With a journal, which stores the high-water marks, no position can be
+    /// taken until [`Self::reserve`] has succeeded.
     pub fn new(journal: Option<Arc<dyn Journal>>) -> Self {
         let limit = if journal.is_some() { 0 } else { u64::MAX };
         let counter = |_| Counter {
@@ -183,8 +187,8 @@ impl Counters {
         taken
     }
 
-    /// Advances a counter past `position`, so that it is never taken afterwards. Returns `None` if
-    /// the position is not reserved.
+    /// Advances a counter past `position`, so that this position is never taken afterwards. Returns
+    /// `None` if the position is not reserved.
     pub fn skip_past(&self, counter: usize, position: u64) -> Option<()> {
         let counter = self.counter_for_use(counter)?;
         if position >= counter.limit.load(SeqCst) {
@@ -207,8 +211,8 @@ impl Counters {
         entry >> 32 == u64::from(ssrc) && entry as u32 != block as u32
     }
 
-    /// On the first call, tells the journal that indexes are about to be used. Returns whether that
-    /// succeeded. If it did not, no index may be used.
+    /// Tells the journal that indexes are about to be used, unless this has been tried before.
+    /// Returns whether the journal recorded the use. If not, no index may be used.
     #[inline]
     pub fn ensure_use_recorded(&self) -> bool {
         let record = || self.journal.as_ref().is_none_or(|journal| journal.record_first_use());

@@ -32,7 +32,7 @@ pub(super) fn master_values(
     (prf(key, &label(MASTER_KEY_CONSTANT)), prf(key, &label(MASTER_SALT_CONSTANT)))
 }
 
-/// Returns the GUK-ID, which identifies a GMK in one user's packets.
+/// Returns the GUK-ID, which identifies a GMK in the packets that one user sends.
 pub(crate) fn guk_id(gmk: &[u8], gmk_id: u32, user: &str) -> u32 {
     let salt: [u8; 32] =
         hmac(gmk, &[&[USER_SALT], user.as_bytes(), &(user.len() as u16).to_be_bytes()]);
@@ -44,7 +44,8 @@ mod tests {
     use super::*;
     use crate::wire::from_hex;
 
-    /// Test values of Streamwide's MIKEY-SAKKE library and of OpenMCX: K, then RAND.
+    /// Test values of Streamwide's MIKEY-SAKKE library and of OpenMCX: each is the key K, followed
+    /// by RAND.
     const STREAMWIDE: &str = "fcfe65cd967c58d260b603ccb9a887a9 6819e679461120e10ac458cce67b8024";
     const OPENMCX: &str = "000102030405060708090a0b0c0d0e0f 101112131415161718191a1b1c1d1e1f";
 

@@ -18,7 +18,7 @@ impl ExpandedKey {
 
     #[inline]
     pub fn prefetch(&self) {
-        // The box need not start on a cache line.
+        // One extra cache line is needed, because the box may start in the middle of a line.
         crate::collections::prefetch(&*self.0, size_of::<LessSafeKey>().div_ceil(64) + 1);
     }
 }

@@ -1,9 +1,10 @@
 //! Raising and lowering the stored high-water marks. Every index below a counter's mark has been
 //! reserved, and several sidecars may reserve from the same marks.
 //!
-//! A write may be applied although its response is lost, and may be applied long after it was sent.
-//! Raising the marks is safe to repeat, because doing it twice only forfeits indexes. Lowering them
-//! is safe only against the revision that was read, so it is never retried.
+//! A write to the store may be applied although no response arrives, and even long after the
+//! request was sent. Raising the marks is safe to repeat, because doing it twice only forfeits
+//! indexes. Lowering the marks is safe only if nobody has written since they were read, so that is
+//! never retried.
 
 use super::journal::{HighWaterMarks, Journal};
 use crate::store_error::StoreError;
@@ -54,8 +55,8 @@ pub(crate) fn raise_marks(
 /// reserved above the range. `reserve` is the reserve size to store.
 ///
 /// Only one compare-and-swap is attempted. If it does not clearly succeed, the ranges are
-/// forfeited: the write may have been applied, and another sidecar may since have reserved the same
-/// indexes.
+/// forfeited. A retry would be unsafe, because the first write may have been applied and another
+/// sidecar may since have reserved the same indexes.
 pub(super) fn release_ranges(
     journal: &dyn Journal,
     ranges: &[UnusedRange],
@@ -68,7 +69,7 @@ pub(super) fn release_ranges(
     };
     let positions = ranges.iter().enumerate().map(new_mark).collect();
     let is_released = journal.compare_and_swap(revision, &HighWaterMarks { positions, reserve })?;
-    // A simulation can enable this unsafe retry, to check that it detects the resulting fault.
+    // A simulation can enable this unsafe retry, to check that the resulting fault is detected.
     #[cfg(all(test, feature = "sidecar"))]
     if !is_released && crate::threads::simulated::is_reverted("release the indexes only once") {
         return release_ranges(journal, ranges, reserve);

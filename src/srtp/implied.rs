@@ -12,8 +12,8 @@ const MAX_STREAMS: usize = 65_536;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct ImpliedStream {
     window: Window,
-    /// The offset that is added to the talker's sequence numbers. It changes whenever they jump
-    /// back.
+    /// The offset that is added to the talker's sequence numbers. It changes whenever the talker
+    /// repeats a sequence number or jumps back beyond the replay window.
     offset: u16,
 }
 
@@ -55,8 +55,8 @@ impl ImpliedStreams {
         Ok(index)
     }
 
-    /// Continues a stream from its state under another key, unless it is already further ahead
-    /// under this key.
+    /// Continues an SSRC's stream from `other`, the stream's state under another key. Does nothing
+    /// if the stream is at least as far ahead under this key.
     pub fn adopt(&mut self, ssrc: u32, other: ImpliedStream) {
         let has_capacity = self.0.len() < MAX_STREAMS;
         match self.0.get_mut(&ssrc) {

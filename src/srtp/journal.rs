@@ -1,5 +1,5 @@
-//! The records that the ledgers, which track each key's used SRTP indexes, must keep across
-//! restarts, and the interface to their storage.
+//! The *journal*: the records of used SRTP and SRTCP indexes that must survive a restart, and the
+//! interface to their storage.
 
 use crate::store_error::StoreError;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub(crate) struct KeyBaseline {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct KeyRecord {
     /// The number of the key's [`KeyBaseline`]. The key was first used at or after that baseline,
-    /// so it may use one whole index space from there.
+    /// so it may use one index space (one full cycle of each counter) from there.
     pub baseline: u32,
     /// Whether the key may have protected SRTP with a carried ROC.
     pub carried: bool,
@@ -55,8 +55,8 @@ pub(crate) trait Journal: Send + Sync {
     fn read_marks(&self) -> Result<(Option<HighWaterMarks>, Revision), StoreError>;
 
     /// Stores `marks` if the stored high-water marks are still at `revision`. Returns true if the
-    /// write is known to have been applied. After `false` or an error, it may still have been
-    /// applied, or may be applied later.
+    /// write is known to have been applied. After `false` or an error, the write may still have
+    /// been applied, or may be applied later.
     fn compare_and_swap(
         &self,
         revision: Revision,
@@ -70,8 +70,8 @@ pub(crate) trait Journal: Send + Sync {
     }
 
     /// Records that this process is about to use indexes, without waiting for a disk. Returns
-    /// whether that succeeded. If this is never called, the next process may reuse the indexes that
-    /// this one reserved.
+    /// whether that succeeded. Without this record, the next process may take the indexes that this
+    /// process reserved.
     fn record_first_use(&self) -> bool {
         true
     }

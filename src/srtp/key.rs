@@ -1,4 +1,5 @@
-//! An SRTP master key, with the MKI and the ROC mode of its packets.
+//! An SRTP master key, with its master key identifier (MKI) and the way in which receivers learn
+//! the rollover counter (ROC).
 
 use super::cipher::TAG_LEN;
 use super::derive;
@@ -30,7 +31,7 @@ pub struct Key {
 }
 
 impl Key {
-    /// Creates a key with no MKI and a carried ROC.
+    /// Creates a key that has no MKI and uses [`Roc::Carried`].
     pub fn new(master_key: [u8; 16], master_salt: [u8; 12]) -> Self {
         Self {
             master_key: master_key.into(),

@@ -1,10 +1,14 @@
 //! A key's ledger: the indexes that the key may still use. All senders under the key share it.
 //!
-//! SRTP keeps the talker's sequence number, so it is the ROC that makes a nonce unique. Each stream
-//! takes a block of ROCs that its SSRC has never used, and the RFC 4771 trailer carries the ROC to
-//! the receiver. The counters eventually wrap around, so a key may use only one *index space*,
-//! which is one full cycle of a counter. The cycle starts at the key's *baseline*: the counters'
-//! positions at or shortly before the time when the key was first seen.
+//! SRTP keeps the talker's sequence number, so the rollover counter (ROC) is what makes a nonce
+//! unique. Each stream takes a block of ROCs that its SSRC has never used, and the RFC 4771 trailer
+//! carries the ROC to the receiver. A ROC that receivers count for themselves is called *implied*,
+//! as opposed to *carried*.
+//!
+//! ROC blocks and SRTCP indexes come from counters that all keys share. The counters eventually
+//! wrap around, so a key may use only one *index space*, which is one full cycle of a counter. The
+//! cycle starts at the key's *baseline*: the counters' positions at or shortly before the time when
+//! the key was first seen.
 
 use super::counters::{self, CounterKind, Counters, IMPLIED_ROCS, ROCS_PER_BLOCK};
 use super::implied::ImpliedStreams;
@@ -78,9 +82,10 @@ impl Ledger {
         self.has_sender[kind as usize].store(true, Relaxed);
     }
 
-    /// Returns the fraction of the key's life that is used, from 0 to 1. For each [`CounterKind`],
-    /// `usage_by_kind` has the fraction of the index space used since the key's baseline. Only the
-    /// kinds for which the key has had a sender count.
+    /// Returns the fraction of the key's index space that has been used, from 0 to 1. For each
+    /// [`CounterKind`], `usage_by_kind` has the fraction of the index space used since the key's
+    /// baseline. The result is the highest of these, ignoring any kind for which the key has had no
+    /// sender.
     pub(super) fn usage(&self, usage_by_kind: [f64; 2]) -> f64 {
         let mut highest: f64 = 0.0;
         for (usage, has_sender) in usage_by_kind.into_iter().zip(&self.has_sender) {
@@ -119,7 +124,7 @@ impl Ledger {
     /// Returns whether the stream can continue in its ROC block.
     pub(super) fn adopt_block(&self, ssrc: u32, block: Position) -> bool {
         self.carried.store(true, SeqCst);
-        // The block was taken under another key, so it may overlap this key's implied ROCs.
+        // The block was taken under another key, so its ROCs may overlap this key's implied ROCs.
         self.covers(CounterKind::Roc, ssrc, block) && !self.has_implied_streams()
     }
 
@@ -143,7 +148,8 @@ impl Ledger {
         let counter = CounterKind::Roc.counter_of(ssrc);
         // Advancing the counter keeps any later carried stream above this one. This function
         // advances the counter and then reads `carried`, while `take_block` sets `carried` and then
-        // takes from the counter, so in a race at least one of them sees the other.
+        // takes from the counter, so in a race at least one of the two functions sees the other's
+        // write.
         self.counters
             .skip_past(counter, roc / u64::from(ROCS_PER_BLOCK))
             .ok_or(Error::KeyExhausted)?;

@@ -1,8 +1,9 @@
 //! The ledgers of all keys: opening each key's ledger, and keeping the counters reserved in advance
 //! in a journal.
 //!
-//! A key's *ledger* tracks the SRTP and SRTCP indexes that the key may still use. Its *baseline* is
-//! the set of counter positions from which its usage is measured.
+//! A key's *ledger* tracks the SRTP and SRTCP indexes that the key may still use. The indexes come
+//! from counters that all keys share. A key's *baseline* is the set of counter positions from which
+//! that key's usage is measured. The *journal* is the storage in which all this survives a restart.
 
 mod reserve;
 mod snapshot;
@@ -23,7 +24,8 @@ use std::sync::{Arc, Mutex};
 /// A new key shares the latest baseline until some counter has advanced 1/64 of its index space
 /// beyond it. After that, a new baseline is recorded.
 const BASELINES_PER_INDEX_SPACE: f64 = 64.0;
-/// Unused ledgers are not dropped from memory until at least this many are open.
+/// A *sweep*, which drops unused ledgers from memory, waits until at least this many ledgers are
+/// open.
 const MIN_LEDGERS_TO_SWEEP: usize = 64;
 /// The maximum number of times that opening keys is retried because another sidecar recorded a key
 /// or a baseline first.
@@ -62,9 +64,9 @@ fn initial_baseline() -> KeyBaseline {
 }
 
 impl Ledgers {
-    /// Creates ledgers that are lost when the last clone is dropped. They are safe only for keys
-    /// that are never used afterwards. [`crate::store::open_ledgers`] returns ledgers that survive
-    /// a restart.
+    /// Creates ledgers that are lost when the last clone is dropped. They are safe only if their
+    /// keys are never used again after that. [`crate::store::open_ledgers`] returns ledgers that
+    /// survive a restart.
     pub fn in_memory() -> Self {
         Self::new(None, Some(Reserve::new(*RESERVE_SIZES.end())), initial_baseline())
     }
@@ -112,8 +114,7 @@ impl Ledgers {
                 return Ok(opened);
             }
         }
-        let why =
-            "the keys could not be recorded, because other sidecars kept writing first; try again";
+        let why = "the SRTP keys could not be recorded, because other sidecars kept writing first; try again";
         Err(StoreError::Unavailable(why.into()))
     }
 
@@ -141,8 +142,8 @@ impl Ledgers {
             used_up: false,
         };
         let mut records: HashMap<_, _> = new_keys.iter().map(|&key| (key, new_record)).collect();
-        // A key with a carried ROC is recorded as such now, because the packet path cannot wait for
-        // the journal.
+        // If a key is configured for a carried ROC, store `carried` now and not at the key's first
+        // use, because the packet path cannot wait for the journal.
         for (fingerprint, key) in fingerprints.iter().zip(keys) {
             let known = open.by_key.get(fingerprint).map_or(new_record, |entry| entry.stored);
             if key.roc == Roc::Carried && !known.carried {
@@ -175,9 +176,9 @@ impl Ledgers {
         Ok(Some(fingerprints.iter().map(|key| by_key[key].ledger.clone()).collect()))
     }
 
-    /// Returns a function that measures the used fraction of a key's life, from 0 to 1. The measure
-    /// is how far the busiest counter has advanced since the key's baseline. Traffic under other
-    /// keys and from other sidecars counts too, because the counters are shared.
+    /// Returns a function that measures how much of a key's index space has been used, from 0 to 1.
+    /// The measure is how far the busiest counter has advanced since the key's baseline. Traffic
+    /// under other keys and from other sidecars counts too, because the counters are shared.
     pub(crate) fn key_usage(&self) -> impl FnMut(&Ledger) -> f64 + use<> {
         let positions = self.0.furthest_positions();
         let mut by_baseline = HashMap::default();
@@ -214,7 +215,7 @@ impl Shared {
         let Some(journal) = &self.journal else { return Ok(keys.into()) };
         let records = journal.read_keys(keys)?;
         // Another process may have added a baseline. The latest baseline is read after the keys, so
-        // that it is at least as new as any that they refer to.
+        // that it is at least as new as any baseline that their records refer to.
         open.latest_baseline = journal.read_baseline(None)?.unwrap_or_else(initial_baseline);
         let mut baselines = vec![open.latest_baseline.clone()];
         let mut new_keys = Vec::new();
@@ -251,8 +252,8 @@ impl Shared {
     }
 
     /// Drops unused ledgers from memory whenever the number of open ledgers has doubled. They can
-    /// be reopened from the journal. Ledgers with implied streams stay, because the journal does
-    /// not store those.
+    /// be reopened from the journal. A ledger that has streams with an implied ROC stays, because
+    /// the journal does not store those streams.
     fn sweep(&self, open: &mut OpenLedgers) {
         let is_due = open.by_key.len() >= 2 * open.swept_to + MIN_LEDGERS_TO_SWEEP;
         if !is_due {
@@ -268,8 +269,8 @@ impl Shared {
     }
 }
 
-/// Corrects the records of keys that never carried a ROC. Such a record can be wrong because
-/// `carried` is stored when a key is opened, before its first use.
+/// Clears `carried` in the records of keys that never sent a carried ROC. The flag is stored when a
+/// key is opened, so it is set even if the key is then never used.
 fn write_corrections(
     journal: &dyn Journal,
     entries: impl Iterator<Item = (Fingerprint, LedgerEntry)>,
@@ -294,8 +295,8 @@ fn usage_since(baseline: &KeyBaseline, positions: &[u64]) -> [f64; 2] {
 }
 
 /// Returns a key's fingerprint. The salt is left out, so keys that differ only in their salts share
-/// a ledger. That is always safe, and it is needed because related salts produce related session
-/// keys.
+/// a ledger. Sharing a ledger is always safe, and here it is needed because related salts produce
+/// related session keys.
 fn fingerprint(key: &Key) -> Fingerprint {
     let mut context = digest::Context::new(&digest::SHA256);
     context.update(b"mb2u index ledger");

@@ -5,7 +5,8 @@ pub(crate) fn octets<const N: usize>() -> [u8; N] {
         std::array::from_fn(|_| random.u8(..))
     }));
     let mut octets = [0; N];
-    // This avoids aws-lc, which first gathers CPU jitter for 50 ms: half the time of a restart.
-    getrandom::fill(&mut octets).expect("Linux always gives random octets");
+    // This avoids aws-lc, whose generator first gathers CPU jitter for 50 ms. That is half of the
+    // time that a restart takes.
+    getrandom::fill(&mut octets).expect("Linux always returns random octets");
     octets
 }

@@ -118,11 +118,11 @@ impl RtcpReceiver {
 /// A count of authenticated packets. It serves as the clock for evicting idle SSRCs.
 type PacketCount = u64;
 
-/// The replay windows of a receiver. These are tuples because they are serialized as such in a
-/// take-over.
+/// The replay windows of a receiver. The fields are unnamed because the take-over format serializes
+/// them as tuples.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct ReplayWindows(
-    /// For each SSRC, its window and the packet count at its last packet.
+    /// For each SSRC, the replay window and the packet count when the SSRC was last seen.
     HashMap<u32, (Window, PacketCount)>,
     /// The current packet count.
     PacketCount,

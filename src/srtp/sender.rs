@@ -28,19 +28,19 @@ const EVICT_AFTER: Nanos = SECOND;
 /// After this much silence, the talker may have spoken in another call. This is longer than the gap
 /// between comfort noise packets.
 const PAUSE: Nanos = 200 * MILLISECOND;
-/// A rate-limited sender takes at most one ROC block per interval, after a burst of
-/// [`MAX_BLOCK_BURST`].
+/// A rate-limited sender may take [`MAX_BLOCK_BURST`] ROC blocks at once, and after that one block
+/// per interval of this length.
 const BLOCK_INTERVAL: Nanos = SECOND / 64;
 const MAX_BLOCK_BURST: u64 = 256;
 
-/// Protects SRTP and SRTCP under one key.
+/// Encrypts and authenticates RTP and RTCP under one key.
 pub struct Sender {
     rtp: RtpSender,
     rtcp: RtcpSender,
 }
 
 impl Sender {
-    /// Creates a sender. Fails if `ledgers` cannot record a reservation for the key.
+    /// Creates a sender. Fails if `ledgers` cannot record the key in their store.
     pub fn new(key: &Key, ledgers: &Ledgers) -> io::Result<Self> {
         let ledger = ledgers.open(&[key])?.remove(0);
         Ok(Self { rtp: RtpSender::new(key, ledger.clone()), rtcp: RtcpSender::new(key, ledger) })
@@ -75,7 +75,8 @@ struct Stream {
 /// Allocates ROC blocks to a sender's streams.
 struct RocSource {
     ledger: Arc<Ledger>,
-    /// For a rate-limited sender, the time up to which it has used its allowance of ROC blocks.
+    /// The time up to which the sender has used its allowance of ROC blocks, or `None` if the
+    /// sender is not rate-limited.
     busy_until: Option<Nanos>,
 }
 
@@ -123,8 +124,8 @@ impl Stream {
                 return Ok(index);
             }
         }
-        // The sequence number has been used, or may have been, so only a new ROC makes the nonce
-        // unique.
+        // The index has been used or may have been, or the stream must leave its block. Either way,
+        // the packet needs a new ROC.
         let roc = u64::from(self.window.roc()) + 1;
         if !is_block_outdated && self.has_roc(roc) {
             self.window.mark_used(stream::index(roc as u32, sequence));
@@ -136,7 +137,8 @@ impl Stream {
     }
 }
 
-/// The streams of all talkers but the current one.
+/// The streams other than `RtpSender::current`. With an implied ROC there is no current stream, so
+/// this covers every talker.
 #[derive(Default)]
 struct OtherStreams {
     carried: Vec<Stream>,
@@ -177,7 +179,7 @@ impl RtpSender {
     }
 
     /// Limits the rate at which the sender takes ROC blocks. An untrusted talker could otherwise
-    /// use another talker's SSRC, and use up its ROCs by repeating sequence numbers.
+    /// use another talker's SSRC, and use up that SSRC's ROCs by repeating sequence numbers.
     pub fn rate_limited(mut self) -> Self {
         self.rocs.busy_until = Some(0);
         self
@@ -341,8 +343,9 @@ impl RtcpSender {
         self.ledger.next_srtcp_index(ssrc)
     }
 
-    /// Calls `write` to append an RTCP packet to `out`, and protects it in place. On failure `out`
-    /// is unchanged. The same `shared` index must never be used twice with one key.
+    /// Calls `write` to append an RTCP packet to `out`, and protects the packet in place. On
+    /// failure `out` is unchanged. With `shared`, the packet may reuse the SRTCP index that another
+    /// key has just used. The same `shared` must therefore never be passed twice under one key.
     pub fn protect(
         &self,
         shared: Option<&mut SharedIndex>,

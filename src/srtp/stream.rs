@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-/// A replay window (RFC 3711 3.3.2): the highest index so far, and which of the 128 indexes up to
-/// it have been used.
+/// A replay window (RFC 3711 3.3.2): the highest index so far, and which of the last 128 indexes
+/// have been used.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Window {
     highest: u64,

@@ -8,10 +8,11 @@ use std::sync::Arc;
 
 pub(crate) trait Backend: Rows {
     /// Applies all the changes or none, and returns once they are durable. After an error, this
-    /// instance reads the rows with their earlier values.
+    /// instance's reads return the rows' earlier values.
     fn commit(&self, changes: &RowChanges) -> Result<(), WriteError>;
 
-    /// Applies any number of changes, not necessarily atomically.
+    /// Like [`Self::commit`], but for any number of changes. The backend may split them over
+    /// several transactions, so they are not necessarily applied atomically.
     fn commit_in_parts(&self, changes: &RowChanges) -> Result<(), WriteError> {
         self.commit(changes)
     }
@@ -24,8 +25,9 @@ pub(crate) trait Backend: Rows {
     /// start-up step, because the new process continues with the old process's reserved indexes.
     fn journal(self: Arc<Self>, is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError>;
 
-    /// Creates a write-ahead log, whose token the caller must store. Returns `None` if the backend
-    /// has no such logs, because the next active process may be on another host.
+    /// Creates a write-ahead log. The caller must store the log's [`WriteAheadLog::token`]. Returns
+    /// `None` in a cluster, which has no such logs because the next active process may be on
+    /// another host.
     fn create_log(&self, _name: &str) -> io::Result<Option<Box<dyn WriteAheadLog>>> {
         Ok(None)
     }
@@ -39,14 +41,15 @@ pub(crate) trait Backend: Rows {
     /// Lets the new process open the store during a take-over.
     fn lend(&self) {}
 
-    /// Reopens the store after [`Self::lend`]. Fails while the new process has it open.
+    /// Reopens the store after [`Self::lend`]. Fails while the new process has the store open.
     fn reclaim(&self) -> io::Result<()> {
         Ok(())
     }
 }
 
 /// A log that is written without waiting for a disk. It survives a crash of the process, but not a
-/// crash of the host. The next run reads from it the changes that had not yet reached the store.
+/// crash of the host. The next run uses the log to recover the changes that had not yet reached the
+/// store.
 pub(crate) trait WriteAheadLog: Send + Sync {
     /// Returns the number that identifies this log. The store keeps a copy. If the log's token and
     /// the stored one differ, the next run assumes that changes were lost.
@@ -57,7 +60,8 @@ pub(crate) trait WriteAheadLog: Send + Sync {
     /// Replaces the log's contents atomically.
     fn rewrite(&mut self, contents: &[u8]) -> io::Result<()>;
 
-    /// Invalidates the log, so that no later run finds it unless it is rewritten.
+    /// Invalidates the log, so that no later run finds it. [`Self::rewrite`] makes the log valid
+    /// again.
     fn invalidate(&self) -> io::Result<()>;
 }
 

@@ -22,7 +22,7 @@ impl Batch {
         self.changes.insert(RowKey::new(table, key), value.map(Into::into));
     }
 
-    /// Removes each row whose key starts with `prefix`.
+    /// Stages the removal of each row whose key starts with `prefix`.
     pub(super) fn remove_under(&mut self, table: Table, prefix: &[&str]) -> Result<(), StoreError> {
         let mut keys = Vec::new();
         self.scan(table, prefix, &mut |key, _| {

@@ -1,8 +1,9 @@
 //! The conversation log, which records each conversation's state and subchannel.
 //!
-//! A worker appends each change to a write-ahead log before it tells the handsets, and a background
-//! thread writes the change to the store soon afterwards. A cluster has no write-ahead log, because
-//! the next active instance is on another host.
+//! The conversation log is a set of *entries*, each a key with a value, and is kept in the store.
+//! Before telling the handsets of a change, a worker appends the change to a separate *write-ahead
+//! log* in shared memory. A background thread writes the change to the store soon afterwards. A
+//! cluster has no write-ahead log, because the next active instance may be on another host.
 
 use super::Store;
 use super::backend::{ReopenedLog, WriteAheadLog};
@@ -24,15 +25,16 @@ const QUARANTINE: Duration = Duration::from_secs(86_400);
 const WRITE_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
-/// For each key, its new value, or `None` to remove it. Keys and values contain no tab or newline.
+/// Entries of the conversation log, or changes to them: for each key its value, or `None` for a
+/// removal. Keys and values contain no tab or newline.
 pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;
 
-/// A key with its new value, or with `None` to remove it.
+/// An entry's key with the new value, or with `None` to remove the entry.
 type Change = (String, Option<String>);
 
 /// The state that the previous run left.
 pub(crate) struct Recovered {
-    /// The value of each entry in the log.
+    /// The value of each entry in the conversation log.
     pub entries: Vec<String>,
     /// Whether the previous run ended without a clean stop.
     pub was_unclean_shutdown: bool,
@@ -74,8 +76,8 @@ fn format_log<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<Stri
     changes.into_iter().map(line).collect()
 }
 
-/// Parses a write-ahead log. An incomplete last line is ignored: the process was killed before it
-/// acted on that change.
+/// Parses a write-ahead log. An incomplete last line is ignored, because the process was killed
+/// before acting on that change.
 fn parse_log(log: &[u8]) -> UnwrittenEntries {
     let text = String::from_utf8_lossy(log);
     let complete_lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
@@ -92,8 +94,8 @@ fn to_row_changes(entries: &UnwrittenEntries) -> RowChanges {
 }
 
 impl ConversationLog {
-    /// Creates the log and starts its writer thread. Nothing is written before [`Self::open`] or
-    /// [`Self::resume`].
+    /// Creates the conversation log and starts its writer thread. Nothing is written before
+    /// [`Self::open`] or [`Self::resume`].
     pub fn new(store: Store) -> io::Result<Arc<Self>> {
         let log = Arc::new(Self {
             store,
@@ -123,8 +125,7 @@ impl ConversationLog {
     }
 
     /// Recovers the previous run's entries and starts writing. If that run's latest changes were
-    /// lost, `after_crash` is called with each stored value, and may return a change to store in
-    /// its place.
+    /// lost, `after_crash` is called with each stored value, and may return a replacement to store.
     pub fn open(&self, after_crash: fn(&str) -> Option<Change>) -> Result<Recovered, StoreError> {
         let backend = &self.store.0;
         let reopened = backend.reopen_log(CONVERSATIONS_LOG)?;
@@ -147,7 +148,7 @@ impl ConversationLog {
         let quarantine = if is_incomplete {
             QUARANTINE
         } else {
-            // The limit applies if the clock has been set back.
+            // `min` matters only if the clock has been set back.
             stored_until.saturating_sub(now).min(QUARANTINE)
         };
         let quarantine_until = if quarantine.is_zero() { 0 } else { (now + quarantine).as_secs() };
@@ -158,7 +159,7 @@ impl ConversationLog {
         set_number(&mut rows, QUARANTINE_UNTIL, Some(quarantine_until));
         backend.commit(&rows).map_err(WriteError::into_cause)?;
         if let Some(log) = &mut write_ahead {
-            // Empty the log, which may end with an incomplete line.
+            // Empty the write-ahead log, which may end with an incomplete line.
             log.rewrite(&[]).or_else(|_| log.invalidate())?;
         }
         let mut unwritten = lock(&self.unwritten);
@@ -199,8 +200,8 @@ impl ConversationLog {
         self.store.set_number(CONVERSATIONS_LOG, token)
     }
 
-    /// Returns all values, including changes that are not yet in the store. No write may be in
-    /// progress.
+    /// Returns the value of every entry, including changes that are not yet in the store. No write
+    /// may be in progress.
     pub fn entries(&self) -> Result<Vec<String>, StoreError> {
         let mut all = self.stored_entries()?;
         all.extend(self.unwritten());
@@ -230,10 +231,10 @@ impl ConversationLog {
         }
     }
 
-    /// Appends a batch of changes, and returns its position. The changes survive a kill of the
-    /// process once this returns. They survive a crash of the host once [`Self::stored_position`]
-    /// has reached the returned position. An empty batch has position 0, which counts as already
-    /// stored.
+    /// Appends a batch of changes, and returns the batch's position, which counts the batches of
+    /// this process. The changes survive a kill of the process once this returns. They survive a
+    /// crash of the host once [`Self::stored_position`] has reached the returned position. An empty
+    /// batch has position 0, which counts as already stored.
     pub fn append(&self, changes: Vec<Change>) -> u64 {
         if changes.is_empty() {
             return 0;
@@ -317,15 +318,16 @@ impl ConversationLog {
         let result = self.commit(&to_row_changes(&batch));
         let Unwritten { changes, write_ahead, .. } = &mut *lock(&self.unwritten);
         if result.is_err() {
-            // Put the batch back. Changes that were appended during the write replace its older
-            // values.
+            // Put the batch back. Where a key has changed again during the write, the newer value
+            // wins.
             batch.append(changes);
             *changes = batch;
         } else {
             self.stored_position.store(position, SeqCst);
         }
         if let Some(log) = write_ahead {
-            // If the rewrite fails, the log merely keeps entries that are no longer needed.
+            // If the rewrite fails, the write-ahead log merely keeps entries that are no longer
+            // needed.
             let _ = log.rewrite(format_log(&*changes).as_bytes());
         }
         Some(result)

@@ -12,6 +12,7 @@ use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt,
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// The version of the stored format that this mb2u writes.
 const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "format";
 /// Replaces the version in the format file once the state has moved into a cluster.
@@ -41,11 +42,12 @@ impl Directory {
         Ok(Self { path: path.into(), locked: Arc::new(locked) })
     }
 
-    /// Opens the database, after creating or migrating it if necessary.
+    /// Opens the database as a storage backend, after creating or migrating the database if
+    /// necessary.
     pub fn open_disk(&self) -> io::Result<Disk> {
         let is_current = self.check_format().map_err(|error| self.add_location(error))?;
         Disk::open(Box::new(self.clone()), |database| {
-            // Update the format file first, so that no earlier version can open a migrated
+            // Update the format file first, so that no earlier version of mb2u can open a migrated
             // database.
             if !is_current {
                 self.create_atomically(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
@@ -136,7 +138,7 @@ impl Directory {
             _ if format == IN_A_CLUSTER => Err(io::Error::other(
                 "its state is in a cluster, which has the only record of used nonces; restore the [cluster] table, or use a new directory and replace every key",
             )),
-            _ => Err(damaged(format!("the file `{FORMAT_FILE}` holds no version"))),
+            _ => Err(damaged(format!("the file `{FORMAT_FILE}` holds no format version"))),
         }
     }
 
@@ -189,8 +191,9 @@ fn lock(directory: &Path) -> io::Result<File> {
     Ok(lock)
 }
 
-/// Sets the directory's mode to 0700, unless that could lock other users out of their own files in
-/// it.
+/// Sets the directory's mode to 0700. Fails if the directory looks shared with other users. If the
+/// directory holds other files but only its owner can write there, this just logs a warning,
+/// because 0700 could lock other users out of those files.
 fn make_private(directory: &Path) -> io::Result<()> {
     let mode = fs::metadata(directory)?.permissions().mode() & 0o7777;
     if mode & 0o777 == PRIVATE {
@@ -198,7 +201,7 @@ fn make_private(directory: &Path) -> io::Result<()> {
     }
     let has_other_files = has_other_files(directory)?;
     let is_writable_by_others = mode & 0o022 != 0;
-    // A directory that already holds mb2u's state is accepted even if others can write to it,
+    // A directory that already holds mb2u's state is accepted even if it is writable by others,
     // because Kubernetes's `fsGroup` makes the volume writable by the group at each start.
     let holds_state = directory.join(FORMAT_FILE).try_exists()?;
     let is_sticky = mode & STICKY != 0;

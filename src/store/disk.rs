@@ -50,7 +50,7 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    /// Opens a volume's database. `migrate` must bring it to the current format, if it is older.
+    /// Opens a volume's database. `migrate` must bring an older database to the current format.
     pub fn open(
         volume: Box<dyn Volume>,
         migrate: impl FnOnce(&Database) -> io::Result<()>,
@@ -70,8 +70,8 @@ impl Disk {
         self.with_database(&mut lock(&self.state), |database| work(&database.begin_read()?))
     }
 
-    /// Commits a write without rollback. Use this only if the write is harmless when it is applied
-    /// despite an error.
+    /// Commits a write without rollback. A write that reports an error may still have been applied,
+    /// so use this only where that is harmless.
     pub(super) fn write(
         &self,
         work: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
@@ -79,13 +79,14 @@ impl Disk {
         self.with_database(&mut lock(&self.state), |database| commit(database, work))
     }
 
-    /// Restores the rows in `state.to_restore`, which [`Self::with_database`] does before any work.
+    /// Restores the rows in `state.to_restore`. [`Self::with_database`] does that before any work,
+    /// so the work here is empty.
     fn roll_back(&self, state: &mut State) -> Result<(), StoreError> {
         self.with_database(state, |_| Ok(()))
     }
 
-    /// Runs `work` on the database. If an earlier call failed, first reopens the database and rolls
-    /// back the failed commit.
+    /// Runs `work` on the database. If an earlier operation failed, first reopens the database and
+    /// rolls back any failed commit.
     fn with_database<T>(
         &self,
         state: &mut State,
@@ -192,8 +193,8 @@ fn open_database(volume: &dyn Volume) -> io::Result<Database> {
     volume.open_database(&builder).map_err(|error| to_io_error(error.into()))
 }
 
-/// Converts a redb error to an I/O error for the operator. Anything but an operating system error
-/// or a database that is already open means that the store is damaged.
+/// Converts a redb error to an I/O error for the operator. Every error counts as damage to the
+/// store, except an operating system error and "database already open".
 pub(super) fn to_io_error(error: redb::Error) -> io::Error {
     match error {
         redb::Error::Io(error) if error.raw_os_error().is_some() => error,

@@ -5,7 +5,7 @@ use super::tables::{self, commit};
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
 use std::sync::Arc;
 
-/// A key, and its value if it has one.
+/// A row's key and value. The value is `None` if the row does not exist.
 type Row = (RowKey, Option<Arc<str>>);
 
 /// Returns the parts of a key, padded to four with empty strings.
@@ -119,8 +119,8 @@ pub(super) fn scan_rows(
     Ok(true)
 }
 
-/// Restores rows to their earlier values. Writes nothing if they already have those values, so that
-/// it also succeeds on a full disk.
+/// Restores rows to their earlier values. Writes nothing if the rows already have those values, so
+/// that undoing a commit that was never applied succeeds even on a full disk.
 pub(super) fn restore_rows(database: &Database, rows: &RowChanges) -> Result<(), redb::Error> {
     let transaction = database.begin_read()?;
     for (key, wanted) in rows {

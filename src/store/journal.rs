@@ -1,9 +1,9 @@
 //! The journal of used SRTP indexes, stored in the state directory's database.
 //!
-//! Each start reserves indexes by raising the high-water marks. So that runs which send nothing do
-//! not use up the keys, a start also saves a copy of the marks and creates an empty write-ahead
-//! log, the *unspent marker*. The first use of an index removes the marker. If the next run still
-//! finds it, that run starts from the saved copy.
+//! Each start reserves indexes by raising the high-water marks. Runs that send nothing must not use
+//! up the keys' indexes in this way. So a start also saves a copy of the old marks, and creates an
+//! empty write-ahead log as a flag, the *unspent marker*. The first use of an index removes the
+//! marker. If the next run still finds the marker, that run starts from the saved copy.
 
 use super::backend::WriteAheadLog;
 use super::tables::{BASELINES, KEYS, MARKS, NUMBERS, RESERVED, stored_marks};
@@ -51,11 +51,11 @@ impl Disk {
 
 pub(super) struct StoredJournal {
     disk: Arc<Disk>,
-    /// The unspent marker. A process that has taken over has none.
+    /// The unspent marker. The new process of a take-over has none.
     unspent: OnceLock<Box<dyn WriteAheadLog>>,
     /// The high-water marks that this process last wrote or started from. `None` means that they
     /// must be read from the database, and `Some(None)` that the process started from no marks. No
-    /// other process writes them, so they need no revision.
+    /// other process writes the marks, so they need no revision.
     own_marks: Mutex<Option<Option<HighWaterMarks>>>,
 }
 

@@ -1,5 +1,5 @@
-//! Migration from store format 1, in which each key had its own counters and conversations were not
-//! stored.
+//! Migration from store format 1, in which each SRTP key had its own index counters and
+//! conversations were not stored.
 
 use super::tables::{
     CONVERSATIONS_LOG, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
@@ -17,8 +17,8 @@ const SRTCP_END: u32 = 1 << 31;
 /// Migrates a database from format 1. Does nothing if it has already been migrated.
 ///
 /// Format 1 does not record which SSRCs a key served, so every counter starts at the highest of the
-/// keys' high-water marks. A used-up key stays used up. Its marks are ignored, because they would
-/// use up all the other keys too.
+/// keys' high-water marks. A key that has run out of indexes stays used up. Its marks are left out
+/// of that maximum, because they would use up all the other keys too.
 pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
     match database.begin_read()?.open_table(KEY_MARKS) {
         Err(TableError::TableDoesNotExist(_)) => return Ok(()),
@@ -44,7 +44,7 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         transaction.delete_table(KEY_MARKS)?;
         let mut positions = vec![highest_srtcp.into(); COUNTERS];
         positions[CounterKind::Roc.counters()].fill(highest_roc.div_ceil(ROCS_PER_BLOCK).into());
-        // The next start limits the reserve size to its maximum.
+        // The next start reduces this reserve size to the largest one allowed.
         let marks = HighWaterMarks { positions: positions.into(), reserve: u32::MAX };
         transaction.open_table(MARKS)?.insert(RESERVED, stored_marks(&marks))?;
         // Store a token that matches no write-ahead log. That causes a quarantine, since handsets

@@ -9,17 +9,18 @@ use crate::config::{Kind, Name};
 use crate::store_error::StoreError;
 use serde_json::{Value, json};
 
+// The names of the `FileEdit` variants in a row's key.
 const HIDDEN: &str = "hidden";
 const FIELDS: &str = "fields";
 const MEMBER: &str = "member";
 
-/// A change that the API has made to an object from the configuration file. A start or a reload
-/// discards it. A take-over or a failover keeps it, as long as the file's definition of the object
-/// is unchanged.
+/// A change that the API has made to an object from the configuration file. A start or a
+/// configuration reload discards the change. A take-over or a failover keeps the change, as long as
+/// the file's definition of the object is unchanged.
 ///
 /// The row's key is `[collection, name, variant, member]`, where `member` is empty except for
-/// `Member`. Its value is the JSON array `[digest, fields]`. `digest` identifies the object's table
-/// in the file, and `fields` has the new values or is `null`.
+/// `Member`. Its value is the JSON array `[digest, fields]`. `digest` is a hash of the object's
+/// definition in the file, and `fields` has the new values or is `null`.
 pub(crate) enum FileEdit {
     /// The object was replaced or deleted, so the file's definition is ignored.
     Hidden,
@@ -75,7 +76,8 @@ impl Batch {
         })
     }
 
-    /// Returns the JSON of one member, or of the object without its members if `member` is empty.
+    /// Returns the JSON of one member. If `member` is empty, returns the JSON of the object itself,
+    /// without its members.
     pub fn object(
         &self,
         kind: Kind,
@@ -125,8 +127,8 @@ impl Batch {
         Ok(())
     }
 
-    /// Returns an object's edits, each with the digest of the file's table when the edit was made.
-    /// If `only` names a member, the edits of other members are left out.
+    /// Returns an object's edits, each with the digest that the object's definition in the file had
+    /// when the edit was made. If `only` names a member, the edits of other members are left out.
     pub fn file_edits(
         &self,
         kind: Kind,

@@ -16,12 +16,12 @@ use std::sync::Arc;
 const RUNS: &str = "runs";
 const RESTART_COUNTER: &str = "restart_counter";
 
-/// The stored MB2-C leases of one `[mb2c]` table, in JSON. A lease records a TMGI that the BM-SC
-/// has allocated, and the state of its bearer.
+/// The stored MB2-C leases, in JSON, of one `[mb2c]` table of the configuration file. A lease
+/// records a TMGI that the BM-SC has allocated, and the state of its bearer.
 #[derive(Default)]
 pub(crate) struct StoredLeases {
-    /// The `[mb2c]` table itself, so that its leases can still be released after it is removed from
-    /// the configuration file.
+    /// The `[mb2c]` table itself, so that the leases can still be released after the table is
+    /// removed from the configuration file.
     pub config: String,
     pub by_bearer: Vec<(Name, String)>,
 }
@@ -49,7 +49,7 @@ impl Store {
         Ok(self.0.number(RUNS)?.is_some_and(|runs| runs > 0))
     }
 
-    /// Counts this run, and returns the number of earlier runs.
+    /// Adds this run to the stored count, and returns the number of earlier runs.
     pub fn count_run(&self) -> Result<u64, StoreError> {
         let runs = self.0.number(RUNS)?.unwrap_or(0);
         self.set_number(RUNS, runs + 1)?;
@@ -78,9 +78,9 @@ impl Store {
         self.commit(&batch.changes)
     }
 
-    /// Returns the MB2-C Restart-Counter, which is the time at which this store first needed one.
-    /// It therefore rises only if the store is lost, and the BM-SC then releases the bearers that
-    /// mb2u has forgotten.
+    /// Returns the MB2-C Restart-Counter, which is the time in seconds since 1970 at which it was
+    /// first asked for and stored. The counter therefore rises only if the store is lost, and the
+    /// BM-SC then releases the bearers that mb2u has forgotten.
     pub fn restart_counter(&self) -> Result<u32, StoreError> {
         if let Some(counter) = self.0.number(RESTART_COUNTER)? {
             return Ok(counter as u32);

@@ -58,7 +58,8 @@ impl RowSet {
         self.0.iter().map(|row| key_of(row))
     }
 
-    /// Returns the keys of the rows that differ in a later version. A key may be returned twice.
+    /// Returns the keys of the rows that differ between this set and `later`. A key may be returned
+    /// twice.
     pub fn changed_keys<'a>(&'a self, later: &'a Self) -> impl Iterator<Item = RowKey> {
         self.0.diff(&later.0).map(|(DiffItem::Add(row) | DiffItem::Remove(row))| key_of(row))
     }

@@ -15,8 +15,8 @@ pub(crate) enum Table {
     Objects,
     /// See [`super::FileEdit`].
     FileEdits,
-    /// The JSON of a handset's listening status, keyed by call and member. It covers the reports
-    /// since the API last set the member.
+    /// The JSON of a handset's listening status, keyed by call and member. It reflects the
+    /// listening reports that have arrived since the API last set the member.
     ListeningStatus,
     /// A JSON array of the ports that were chosen for `listen` and `floor_listen`, with 0 for none,
     /// keyed by call.
@@ -52,8 +52,8 @@ const END_OF_PART: u8 = 0xff;
 
 pub(crate) type KeyParts<'a> = SmallVec<[&'a str; 4]>;
 
-/// A table with a row's key, or with a prefix of a key. Keys that start with the same parts sort
-/// together.
+/// Identifies a row by its table and the parts of its key. With only the first parts, it is a
+/// prefix for a search. Keys that start with the same parts sort together.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct RowKey(Arc<[u8]>);
 

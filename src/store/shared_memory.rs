@@ -1,5 +1,6 @@
 //! A write-ahead log in shared memory. Writing to it never waits for a disk. It survives `kill -9`,
-//! but not a reboot. The file starts with the log's token.
+//! but not a reboot. The file starts with the log's *token*, a random number that must match the
+//! copy in the store.
 
 use super::Directory;
 use super::backend::{ReopenedLog, WriteAheadLog};
@@ -53,8 +54,8 @@ impl SharedMemoryLog {
         Ok(Self { path, file, token })
     }
 
-    /// Reopens a log and reads its contents. Returns `None` unless the log is a regular file,
-    /// belongs to root or the state directory's owner, and has this token.
+    /// Reopens a log and reads its contents. Returns `None` unless the log is a regular file, is
+    /// owned by root or by the state directory's owner, and starts with `token`.
     pub fn reopen(
         directory: &Directory,
         name: &str,

@@ -1,7 +1,7 @@
 //! The redb tables of store format 2, and how changes to them are committed.
 //!
-//! A table's name in quotes is part of the stored format, so it may differ from the name of its
-//! constant.
+//! The string that names a table is part of the stored format and cannot change, so it may differ
+//! from the Rust constant's name.
 
 use crate::srtp::{Fingerprint, HighWaterMarks};
 use redb::{Database, TableDefinition, WriteTransaction};
@@ -19,8 +19,8 @@ pub(super) const LEASES: TableDefinition<(&str, &str), &str> = TableDefinition::
 pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
 pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
-/// For each key fingerprint: the number of the key's baseline, whether it may have carried a ROC,
-/// and whether it is used up.
+/// For each SRTP key, by its fingerprint: the number of the key's baseline, whether the key may
+/// have been used with a carried ROC, and whether the key is used up.
 pub(super) const KEYS: TableDefinition<&Fingerprint, (u32, bool, bool)> =
     TableDefinition::new("keys");
 /// The counter positions of each key baseline, by its number.
@@ -51,8 +51,8 @@ pub(super) fn commit(
 }
 
 /// Commits a transaction, followed by an empty one. redb keeps its last two commits, and corruption
-/// can make it fall back silently to the older one. After the empty commit, both contain the
-/// change.
+/// can make redb fall back silently to the older one. After the empty commit, both commits contain
+/// the change.
 pub(super) fn commit_twice(
     database: &Database,
     transaction: WriteTransaction,

@@ -1,5 +1,5 @@
-//! The interface through which subchannel control has the area stage send messages and report
-//! events.
+//! The interface through which subchannel control sends messages to the handsets and events to the
+//! server. The pipeline's area stage, which processes a call's packets in each area, implements it.
 
 use super::{Conversation, VacatedSubchannel};
 use crate::clock::Nanos;
@@ -16,8 +16,8 @@ pub(crate) trait Actions {
     /// Sends an Unmap for a subchannel that its group has already left. Returns the number of
     /// octets sent, or `None` if the bearer's control key has no SRTCP index left.
     fn unmap_vacated(&mut self, bearer: Slot, vacated: &VacatedSubchannel) -> Option<usize>;
-    /// Returns the time that the bearer needs, at its GBR, to transmit what has been sent to it so
-    /// far.
+    /// Returns how long the bearer still needs, at its GBR, to transmit everything that mb2u has
+    /// already sent.
     fn backlog(&self, bearer: Slot) -> Nanos;
     /// Sends Application Paging (TS 24.380 clause 10.2.3.12), which moves the group's handsets to
     /// unicast.
@@ -28,8 +28,8 @@ pub(crate) trait Actions {
     /// Closes the ROHC contexts of a conversation's talkers, when the conversation leaves its
     /// bearer.
     fn free_cids(&mut self, conversation: &mut Conversation);
-    /// Reports a decision to the server. While this method runs, `conversation` holds the mapping
-    /// that it is gaining or losing.
+    /// Notifies the server of a decision. For `Mapped` and `Unmapped`, `conversation` has the
+    /// mapping that is being added or removed.
     fn report(&mut self, conversation: &Conversation, decision: Decision);
 }
 
@@ -59,12 +59,16 @@ pub(crate) enum UnmapReason {
     Shutdown,
 }
 
-/// The resource that a conversation without a subchannel lacks. The variants are in the order in
-/// which admission checks them.
+/// The resource whose lack keeps a conversation from being admitted. The variants are in the order
+/// in which admission checks them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum MissingResource {
+    /// The area has no active bearer.
     Bearer,
+    /// The bearer's QCI is not one that the call accepts.
     SuitableQci,
+    /// The bearer has no free subchannel that it may allocate.
     Port,
+    /// The conversation would exceed the bearer's GBR.
     Bandwidth,
 }

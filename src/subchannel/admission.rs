@@ -32,27 +32,27 @@ impl SubchannelControl {
     /// Tries to admit an area's waiting conversations in queue order, until no more can fit.
     fn admit_from_queue(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
         let mut from = Unbounded;
-        // The last priority for which the area was found not to be full, which saves repeating that
-        // check. Each admission resets it.
-        let mut fits_at_priority = None;
+        // The last priority for which `is_full_for` returned false. Remembering it saves repeating
+        // that check until the next admission.
+        let mut not_full_at_priority = None;
         while let Some((&position, &slot)) =
             self.areas[area].waiting.range((from, Unbounded)).next()
         {
             from = Excluded(position);
             self.map_or_wait(now, slot, actions);
-            // A conversation that was just pre-empted may now be ahead in the queue, so return, and
+            // A conversation that was just pre-empted may now be ahead in the queue, so return and
             // let `admit_waiting` start again from the head of the queue.
             if self.areas_to_admit.contains(&area) {
                 return;
             }
             let priority = self.conversations[slot].preemption_priority();
             if self.state(slot) != State::Waiting {
-                fits_at_priority = None;
-            } else if fits_at_priority != Some(priority) {
+                not_full_at_priority = None;
+            } else if not_full_at_priority != Some(priority) {
                 if self.is_full_for(now, area, priority) {
                     break;
                 }
-                fits_at_priority = Some(priority);
+                not_full_at_priority = Some(priority);
             }
         }
         // Report a refusal for each conversation that has joined the queue and was not reached
@@ -76,8 +76,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Whether the area is too full to admit any of its conversations' demands at this priority. It
-    /// is then too full for every lower priority as well.
+    /// Whether no conversation of the area could be admitted at this priority, whatever its demand.
+    /// If so, none could be admitted at a lower priority either.
     fn is_full_for(&self, now: Nanos, area: Slot, priority: PreemptionPriority) -> bool {
         self.areas[area]
             .demands
@@ -85,16 +85,17 @@ impl SubchannelControl {
             .all(|demand| self.placement_for(now, area, demand, priority).is_err())
     }
 
-    /// Renews the bearer's reservation and schedules its clean-up, so that it has subchannels ready
-    /// for the next conversations.
+    /// Gets subchannels ready for a bearer's next conversations. Renews the reservation, which is
+    /// the stored set of subchannels that may be allocated, and schedules the clean-up, which sends
+    /// the Unmaps that make subchannels safe to reuse.
     fn keep_subchannels_ready(&mut self, now: Nanos, bearer_slot: Slot) {
         self.renew_reservation(bearer_slot);
         self.schedule_cleanup(now, bearer_slot);
     }
 
-    /// Starts a conversation and its T15 (TS 24.380 clause 10.2). The state becomes `Active`, or
-    /// `Waiting` if no bearer has capacity. A conversation that is `Unmapping` keeps its subchannel
-    /// and is mapped again at once, which is mb2u's own rule.
+    /// Starts a conversation and its silence timer T15 (TS 24.380 clause 10.2). The state becomes
+    /// `Active`, or `Waiting` if no bearer has capacity. A conversation that is `Unmapping` keeps
+    /// its subchannel and is mapped again at once, which is mb2u's own rule.
     #[cold]
     pub(super) fn start(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) -> State {
         let conversation = &mut self.conversations[slot];
@@ -125,8 +126,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Puts a conversation in the admission queue and reports the refusal, unless that has already
-    /// been done.
+    /// Puts a conversation in the admission queue and notifies the server of the refusal, unless
+    /// the server has already been notified.
     fn wait(&mut self, slot: Slot, missing: MissingResource, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         if !conversation.refusal_reported {
@@ -138,8 +139,8 @@ impl SubchannelControl {
         self.schedule(slot);
     }
 
-    /// Gives a conversation the mapping that was allocated for it, reports that to the server, and
-    /// sends the first Map.
+    /// Gives a conversation the mapping that was allocated for it, notifies the server, and sends
+    /// the first Map.
     pub(super) fn occupy(
         &mut self,
         now: Nanos,
@@ -163,9 +164,9 @@ impl SubchannelControl {
         self.activate(now, slot, mapping.bearer, actions);
     }
 
-    /// Enters `Active`, sends the first Map and starts T16 (TS 24.380 clause 10.2). Then repeats
-    /// the Floor Taken of each current talker, for the handsets that the Map brings to the
-    /// subchannel.
+    /// Enters `Active`, sends the first Map and starts the Map repeat timer T16
+    /// (TS 24.380 clause 10.2). Then repeats the Floor Taken of each current talker, for the
+    /// handsets that the Map brings to the subchannel.
     fn activate(&mut self, now: Nanos, slot: Slot, bearer_slot: Slot, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         let config = &self.bearers[bearer_slot].config;
@@ -261,9 +262,10 @@ impl SubchannelControl {
     /// Releases the conversation's subchannel, bandwidth and CIDs, and enters the state `next`
     /// (TS 24.380 clause 10.2).
     ///
-    /// Sends one Unmap (TS 24.380 clause 8.4.5), unless the reason is silence, in which case T15
-    /// and T17 have already sent the Unmaps. If the conversation continues on unicast by command or
-    /// after pre-emption, Application Paging (TS 24.380 clause 10.2.3.12) precedes the Unmap.
+    /// Sends one Unmap (TS 24.380 clause 8.4.5), unless the reason is silence, in which case the
+    /// Unmaps were already sent when the timers T15 and T17 expired. If the conversation continues
+    /// on unicast by command or after pre-emption, Application Paging (TS 24.380 clause 10.2.3.12)
+    /// precedes the Unmap.
     pub(super) fn end(
         &mut self,
         slot: Slot,
@@ -308,7 +310,8 @@ impl SubchannelControl {
     }
 
     /// Takes a conversation off its bearer. An `Active` conversation becomes `Waiting`, and keeps
-    /// its original position in the admission queue. Any other becomes `Idle`.
+    /// its original position in the admission queue. A conversation in any other state becomes
+    /// `Idle`.
     pub(super) fn displace(&mut self, slot: Slot, reason: UnmapReason, actions: &mut impl Actions) {
         if self.state(slot) != State::Active {
             return self.end(slot, reason, State::Idle, actions);

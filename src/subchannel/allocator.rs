@@ -1,9 +1,13 @@
-//! Choosing which of a bearer's subchannels to allocate next, so that no handset is still tuned to
-//! it for another group.
+//! Choosing which of a bearer's subchannels to allocate next, so that handsets of another group are
+//! not still tuned to it.
 //!
-//! A bearer's subchannels are numbered from 0. After a crash of the host, some are
-//! *quarantined*, because handsets of any group may be tuned to them. To *clear* such a subchannel
-//! is to send an Unmap on it for every group of the area that is not being broadcast.
+//! A bearer's subchannels are numbered from 0. A subchannel is *vacated* if a group has left it and
+//! the Unmap may not have been delivered. The record of a vacated subchannel also stands for that
+//! Unmap.
+//!
+//! After a crash of the host, some subchannels are *quarantined*, because handsets of any group may
+//! be tuned to them. To *clear* such a subchannel is to send an Unmap on it for every group of the
+//! area that is not being broadcast.
 
 mod snapshot;
 
@@ -141,8 +145,8 @@ impl SubchannelAllocator {
         }
     }
 
-    /// Releases a subchannel that `group` was using. With `withhold`, it becomes free only in a
-    /// later [`Self::release_withheld`].
+    /// Releases a subchannel that `group` was using. With `withhold`, the subchannel becomes free
+    /// only in a later [`Self::release_withheld`].
     pub fn release(&mut self, number: u32, group: &Name, withhold: bool) {
         let free = FreeSubchannel { number, last_group: Some(group.clone()) };
         if withhold { self.withheld.push(free) } else { self.released.push_back(free) }
@@ -169,7 +173,7 @@ impl SubchannelAllocator {
     }
 
     /// Whether a group other than `group` has recently left the subchannel. If the Unmap was lost,
-    /// that group's handsets are still tuned to it.
+    /// the other group's handsets are still tuned to the subchannel.
     pub fn was_vacated_by_other_group(&self, number: u32, group: &Name) -> bool {
         self.vacated().any(|vacated| vacated.number == number && vacated.group != *group)
     }
@@ -219,8 +223,8 @@ impl SubchannelAllocator {
         self.withheld.retain(|free| !subchannels.contains(&free.number));
     }
 
-    /// Frees quarantined subchannels, and remembers them as recently cleared. The caller has just
-    /// cleared them, or does so before it sends anything else on them.
+    /// Frees quarantined subchannels, and remembers them as recently cleared. The caller must have
+    /// just cleared them, or must do so before sending anything else on them.
     pub fn free_as_cleared(&mut self, subchannels: SubchannelSet) {
         for range in subchannels.iter() {
             self.quarantined.remove(range.clone());
@@ -234,8 +238,8 @@ impl SubchannelAllocator {
         self.unused.extend(std::mem::take(&mut self.quarantined));
     }
 
-    /// Returns the recently cleared subchannels, whose Unmaps may not have been delivered, and
-    /// forgets that they were cleared.
+    /// Removes and returns the record of recently cleared subchannels, whose Unmaps may not have
+    /// been delivered.
     pub fn take_recently_cleared(&mut self) -> SubchannelSet {
         self.cleared.drain(..).flat_map(|(subchannels, _)| subchannels).collect()
     }

@@ -1,4 +1,4 @@
-//! The parameters of a bearer that the participating function must announce
+//! The bearer parameters that the server (the participating function) must announce to handsets
 //! (TS 24.380 clause 4.1.3.1), and the bearer's capacity.
 
 use super::PreemptionPriority;
@@ -102,7 +102,7 @@ fn flows(bearer: &BearerConfig) -> Vec<Flows> {
     let (first_media_port, first_floor_port) = layout.ports(0);
     let (last_media_port, last_floor_port) = layout.ports(layout.count - 1);
     let step = if bearer.rtcp_mux || bearer.multiplex == Multiplex::All { 1 } else { 2 };
-    let flows = |destination, first_port, last_port, profile| Flows {
+    let port_range = |destination, first_port, last_port, profile| Flows {
         source: bearer.source,
         destination,
         first_port,
@@ -112,16 +112,16 @@ fn flows(bearer: &BearerConfig) -> Vec<Flows> {
     };
     let general = bearer.general_purpose.0;
     let mut all =
-        vec![flows(bearer.subchannel_address, first_media_port, last_media_port, PROFILE_RTP)];
+        vec![port_range(bearer.subchannel_address, first_media_port, last_media_port, PROFILE_RTP)];
     if !bearer.rtcp_mux {
-        all.push(flows(
+        all.push(port_range(
             bearer.subchannel_address,
             first_floor_port,
             last_floor_port,
             PROFILE_UNCOMPRESSED,
         ));
     }
-    all.push(flows(general.ip(), general.port(), general.port(), PROFILE_UNCOMPRESSED));
+    all.push(port_range(general.ip(), general.port(), general.port(), PROFILE_UNCOMPRESSED));
     all
 }
 
@@ -140,8 +140,9 @@ fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers
     let active = Arc::new(bearer.with_placeholder_grant(0));
     // The scratch bearer belongs to no area and has no real conversations, so any slot will do.
     let slot = 0;
-    let is_stored = false;
-    let mut scratch = Bearer::new((Name::default(), active), control_overhead, slot, is_stored);
+    let is_recovery_enabled = false;
+    let mut scratch =
+        Bearer::new((Name::default(), active), control_overhead, slot, is_recovery_enabled);
     let with_cid = scratch.can_guarantee_cid(FreedCapacity::default());
     let kbps_each = scratch.required_rate(timers, &demand, with_cid) as f64 / 1000.0;
     let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };

@@ -21,7 +21,7 @@ use std::sync::Arc;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Mapping {
     pub bearer: Slot,
-    /// The subchannel's number on the bearer, which determines its ports and its floor SSRC.
+    /// The subchannel's number on the bearer, from which the ports and the floor SSRC are derived.
     pub number: u32,
     pub subchannel: Subchannel,
     pub floor_ssrc: u32,
@@ -70,8 +70,8 @@ impl std::ops::Sub for FreedCapacity {
     }
 }
 
-/// How well a bearer suits a demand. The fields are compared in order, and the lowest value is
-/// best.
+/// How well a bearer suits a call's demand. Lower is better, and the fields are compared from first
+/// to last.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Suitability {
     is_unreachable: bool,
@@ -110,7 +110,7 @@ pub(crate) fn keeps_conversations(old: &BearerConfig, new: &BearerConfig) -> boo
         ..old.clone()
     };
     // The TMGI may change only while the bearer is inactive. An inactive bearer has no
-    // conversations, but remembers which subchannels its groups last had.
+    // conversations, but it remembers which subchannel each group last had.
     let changes_active_tmgi = old.is_active() && new.is_active() && old.tmgi() != new.tmgi();
     with_allowed_changes == *new && !changes_active_tmgi
 }
@@ -123,8 +123,8 @@ pub(super) struct Bearer {
     pub area: Slot,
     /// The conversations on the bearer, lowest pre-emption priority first.
     pub conversations: BTreeSet<(PreemptionPriority, Slot)>,
-    /// When the next bundle of Maps is due: first for the Maps that T16 repeats, then for those
-    /// that speech triggers.
+    /// When the next bundle of Maps is due. Index 0 is for the Maps that the timer T16 repeats, and
+    /// index 1 for those that speech triggers.
     pub next_bundle: [Nanos; 2],
     pub admitted_bits_per_second: u64,
     pub layout: Layout,
@@ -139,16 +139,16 @@ pub(super) struct Bearer {
 }
 
 impl Bearer {
-    /// `is_stored` says whether conversations are stored for recovery. If they are not, no
-    /// reservation is needed and all subchannels are usable.
+    /// Creates a bearer with no conversations. Without `is_recovery_enabled`, conversations are not
+    /// stored, so no reservation is needed and all subchannels are usable.
     pub fn new(
         (name, config): (Name, Arc<BearerConfig>),
         control_overhead: usize,
         area: Slot,
-        is_stored: bool,
+        is_recovery_enabled: bool,
     ) -> Self {
         let layout = Layout::of(&config);
-        let usable = match is_stored {
+        let usable = match is_recovery_enabled {
             true => initial_reservation(layout.count),
             false => set_of(Some(0..layout.count)),
         };
@@ -185,8 +185,9 @@ impl Bearer {
         }
     }
 
-    /// Returns the resources that the conversations with these mappings would release by leaving. A
-    /// subchannel counts only if it is reserved, since otherwise it cannot be allocated again yet.
+    /// Returns the resources that the conversations with these mappings would release by leaving.
+    /// Only subchannels in the bearer's reservation count, because the others cannot be allocated
+    /// again yet.
     pub fn freed_by(&self, mappings: impl Iterator<Item = Mapping>) -> FreedCapacity {
         let mut freed = FreedCapacity::default();
         for mapping in mappings {
@@ -224,7 +225,7 @@ impl Bearer {
     }
 
     /// Returns how well the bearer would suit a demand once `freed` has been released, or the first
-    /// resource that it lacks.
+    /// resource that the bearer lacks.
     pub fn suitability(
         &self,
         timers: &Timers,
@@ -285,10 +286,10 @@ impl Bearer {
         }
     }
 
-    /// Returns a subchannel's floor control SSRC (TS 24.380 clause 4.1.3.2). It is unique on the
-    /// bearer, differs from the general purpose SSRC, and is unlikely to be used on another bearer,
-    /// as RFC 3550 requires. If the Map has no field for it, the result is instead the SSRC of the
-    /// Map itself, which handsets then expect.
+    /// Returns a subchannel's floor control SSRC (TS 24.380 clause 4.1.3.2). The SSRC is unique on
+    /// the bearer, differs from the general purpose SSRC, and is unlikely to be used on another
+    /// bearer, as RFC 3550 requires. Without `floor_ssrc_field`, the Map cannot name an SSRC and
+    /// handsets expect the Map's own, so the result is the general purpose SSRC.
     fn floor_ssrc(&self, number: u32) -> u32 {
         if !self.config.floor_ssrc_field {
             return self.config.general_purpose_ssrc;

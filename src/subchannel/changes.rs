@@ -22,8 +22,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Adds a conversation, or reconfigures the one in `slot`. If its new demand no longer fits its
-    /// bearer, it pre-empts lower priorities or is displaced.
+    /// Adds a conversation, or reconfigures the one in `slot`. If the bearer cannot meet the new
+    /// demand, the conversation pre-empts lower priorities or is itself displaced.
     pub fn put_conversation(
         &mut self,
         now: Nanos,
@@ -87,8 +87,8 @@ impl SubchannelControl {
             bearer.control_overhead = control_overhead;
             bearer.reservation.is_outdated = true;
         } else {
-            let is_stored = self.log.is_enabled();
-            let bearer = Bearer::new((name, config), control_overhead, area, is_stored);
+            let is_recovery_enabled = self.log.is_enabled();
+            let bearer = Bearer::new((name, config), control_overhead, area, is_recovery_enabled);
             self.bearers.insert(slot, bearer);
             self.area_or_insert(area).bearers.push(slot);
         }
@@ -103,6 +103,8 @@ impl SubchannelControl {
         }
     }
 
+    /// Removes a bearer and its entries in the conversation log. Only a reservation with
+    /// quarantined subchannels is kept.
     pub fn remove_bearer(&mut self, slot: Slot, actions: &mut impl Actions) {
         let Some(bearer) = self.bearers.get(slot) else { return };
         let name = bearer.name.clone();
@@ -123,8 +125,9 @@ impl SubchannelControl {
         }
     }
 
-    /// Removes a bearer, and returns what [`Self::recover_bearer`] needs if it is added again with
-    /// a new configuration: the reservation, and the subchannels whose Unmaps were not delivered.
+    /// Removes a bearer but, unlike [`Self::remove_bearer`], leaves its reservation in the
+    /// conversation log. Returns what [`Self::recover_bearer`] needs to add the bearer again with a
+    /// new configuration: the reservation, and the subchannels whose Unmaps were not delivered.
     pub fn withdraw_bearer(
         &mut self,
         slot: Slot,
@@ -152,9 +155,8 @@ impl SubchannelControl {
         })
     }
 
-    /// Ends the conversations at shutdown. Afterwards the conversation log has only the
-    /// conversations that are forced to unicast, and the subchannels whose Unmaps were not
-    /// delivered.
+    /// Ends the conversations at shutdown. Only conversations that are forced to unicast stay in
+    /// the conversation log, and only subchannels whose Unmaps were not delivered.
     pub fn shut_down(&mut self, actions: &mut impl Actions) {
         for slot in self.conversation_slots() {
             let is_kept_for_restart = self.log.is_enabled() && self.state(slot) == State::Held;
@@ -190,6 +192,8 @@ impl SubchannelControl {
         self.bearers[mapping.bearer].recalculate_rate(mapping, &self.timers, &setup.demand)
     }
 
+    /// Recalculates the bandwidth and the Map deadlines of a bearer's conversations, and displaces
+    /// those that the bearer can no longer carry.
     fn recalculate_bearer_rates(
         &mut self,
         now: Nanos,

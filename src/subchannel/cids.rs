@@ -12,7 +12,8 @@ pub(crate) const MAX_TALKERS: usize = 4;
 /// A talker who has been silent for this long has stopped. This is longer than the gap between
 /// comfort noise packets.
 const STOPPED_AFTER: Nanos = 200 * MILLISECOND;
-/// After this much silence, any talker but the most recent one releases its CID.
+/// After this much silence, a talker loses its CID, unless it is the conversation's most recent
+/// talker.
 const RELEASE_CID_AFTER: Nanos = 2 * SECOND;
 
 struct TalkerCid {
@@ -39,8 +40,8 @@ impl TalkerCids {
         self.0.iter().map(|talker| (talker.ssrc, talker.cid))
     }
 
-    /// Gives a talker the CID that it had in the old process, after a take-over. Does nothing if
-    /// the conversation has no space for it, or if [`Channel::adopt`] refuses the CID.
+    /// After a take-over, gives a talker the same CID as in the old process. Does nothing if the
+    /// conversation already has [`MAX_TALKERS`] CIDs, or if [`Channel::adopt`] refuses the CID.
     pub fn adopt(
         &mut self,
         (ssrc, cid): (u32, u16),
@@ -116,8 +117,8 @@ impl SubchannelControl {
     /// Allocates a CID to a new talker, in the ROHC channel of the conversation's bearer.
     ///
     /// If no CID is free, the talker gets the CID of one who has stopped. Failing that, a
-    /// conversation that was guaranteed a CID and has none takes a spare one from another
-    /// conversation. Returns `None` if no CID is available.
+    /// conversation that was guaranteed a CID and has none takes one from a conversation that holds
+    /// more CIDs than admission guaranteed. Returns `None` if no CID is available.
     pub fn add_talker(
         &mut self,
         now: Nanos,
@@ -157,7 +158,7 @@ impl SubchannelControl {
     }
 }
 
-/// Whether the conversation holds more CIDs than admission guaranteed it.
+/// Whether the conversation has a spare CID, which means more CIDs than admission guaranteed.
 fn has_spare_cid(conversation: &Conversation) -> bool {
     let held = conversation.talkers.cids().len();
     conversation.mapping.is_some_and(|mapping| held > usize::from(mapping.with_cid))

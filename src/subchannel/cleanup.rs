@@ -1,12 +1,14 @@
 //! A bearer's clean-up: sending the Unmaps (TS 24.380 clause 8.4.5) that make subchannels safe to
 //! reuse.
 //!
-//! A *withheld* subchannel needs one Unmap, for the group that last used it. A *quarantined*
-//! subchannel may have had any group on it before a crash of the host. To *clear* it is to send an
-//! Unmap on it for every group of the area that is not being broadcast.
+//! A *withheld* subchannel needs one Unmap, for the group that last used it. A subchannel is
+//! *quarantined* if a crash of the host has lost the record of which group was using it. To *clear*
+//! such a subchannel is to send an Unmap on it for every group of the area that is not being
+//! broadcast.
 //!
 //! There can be thousands of these Unmaps, so they are paced. They stay within a tenth of the
-//! bearer's GBR, and give way to the conversations unless the bearer has no free subchannel.
+//! bearer's GBR. As long as the bearer has a free subchannel, they also pause whenever the bearer
+//! has a backlog.
 
 use super::allocator::VacatedSubchannel;
 use super::subchannel_set::{SubchannelSet, set_of_numbers};
@@ -36,10 +38,11 @@ const ENOUGH_FREE: usize = 64;
 /// The progress of one bearer's clean-up.
 #[derive(Default)]
 pub(super) struct Cleanup {
-    /// The time up to which the Unmaps sent so far have used the clean-up's share of the GBR.
+    /// When the Unmaps sent so far will have been transmitted, at the clean-up's share of the GBR.
     busy_until: Nanos,
     pub clearing: Option<ClearingProgress>,
-    /// The time of this bearer's entry in `SubchannelControl::cleanup_timers`.
+    /// When the clean-up continues. This is the time in the bearer's entry in
+    /// `SubchannelControl::cleanup_timers`.
     wake_at: Option<Nanos>,
 }
 
@@ -91,8 +94,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Schedules the bearer's clean-up for the time `at`, if it needs one and none is scheduled.
-    /// [`Self::handle_timeout`] runs it.
+    /// Schedules a clean-up for the time `at`, if the bearer needs one and none is scheduled.
+    /// [`Self::handle_timeout`] runs the clean-up.
     pub(super) fn schedule_cleanup(&mut self, at: Nanos, bearer_slot: Slot) {
         if self.bearers[bearer_slot].cleanup.wake_at.is_none() && self.needs_cleanup(bearer_slot) {
             self.bearers[bearer_slot].cleanup.wake_at = Some(at);
@@ -108,7 +111,8 @@ impl SubchannelControl {
         bearer.is_reachable && (allocator.has_queued_unmaps() || lacks_subchannels)
     }
 
-    /// Sends as many clean-up Unmaps as pacing allows now, and schedules the rest.
+    /// Sends as many clean-up Unmaps as pacing allows now, frees the subchannels that are then
+    /// safe, and schedules the remaining Unmaps.
     pub(super) fn run_cleanup(
         &mut self,
         now: Nanos,
@@ -153,7 +157,7 @@ impl SubchannelControl {
     fn may_send_cleanup(&self, now: Nanos, bearer_slot: Slot, actions: &impl Actions) -> bool {
         let bearer = &self.bearers[bearer_slot];
         // With no free subchannel, ignore the backlog. Otherwise one group that floods the bearer
-        // would keep every other group off it.
+        // would stop the clean-up, and no other group would get a subchannel.
         let is_urgent = bearer.allocator.free_count() == 0;
         bearer.is_reachable
             && bearer.cleanup.busy_until <= now + BURST
@@ -244,7 +248,7 @@ impl SubchannelControl {
     /// Returns the next conversation, from the slot `from` on, whose group needs an Unmap. A group
     /// that is being broadcast needs none, because its Maps have already moved its handsets.
     fn next_group_to_unmap(&self, bearer_slot: Slot, from: Slot) -> Option<Slot> {
-        let is_on_air = |slot: Slot| {
+        let is_being_broadcast = |slot: Slot| {
             let conversation = &self.conversations[slot];
             conversation.state == State::Active
                 && conversation
@@ -252,7 +256,7 @@ impl SubchannelControl {
                     .is_some_and(|mapping| self.bearers[mapping.bearer].is_reachable)
         };
         let area = &self.areas[self.bearers[bearer_slot].area];
-        area.conversations.range(from..).copied().find(|&slot| !is_on_air(slot))
+        area.conversations.range(from..).copied().find(|&slot| !is_being_broadcast(slot))
     }
 
     /// Sends an Unmap for a conversation's group on the subchannel `number`. Returns whether the
@@ -270,8 +274,8 @@ impl SubchannelControl {
         self.send_paced(now, bearer_slot, &VacatedSubchannel { number, group, subchannel }, actions)
     }
 
-    /// Sends an Unmap and charges it to the pacing limit. Returns false if the bearer's control key
-    /// has no SRTCP index left.
+    /// Sends an Unmap at once, and counts it against the pacing limit of later Unmaps. Returns
+    /// false if the bearer's control key has no SRTCP index left.
     fn send_paced(
         &mut self,
         now: Nanos,

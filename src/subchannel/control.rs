@@ -20,10 +20,11 @@ pub(super) struct Area {
     pub conversations: BTreeSet<Slot>,
     /// The admission queue.
     pub waiting: BTreeMap<QueuePosition, Slot>,
-    /// The conversations that have just joined the admission queue. The server has not yet been
-    /// told that they have no subchannel.
+    /// The conversations that have just joined the admission queue, and whose refusal the server
+    /// has not been notified of yet.
     pub newly_waiting: Vec<Slot>,
-    /// The number of conversations with each demand, ignoring group and priority.
+    /// For each distinct [`Demand`], ignoring its group and priority, the number of conversations
+    /// that have it.
     pub demands: BTreeMap<Demand, usize>,
 }
 
@@ -48,28 +49,32 @@ impl Area {
     }
 }
 
+/// The subchannel control of one worker, for all of that worker's areas.
 #[derive(Default)]
 pub(crate) struct SubchannelControl {
     pub(super) timers: Timers,
     pub conversations: Slots<Conversation>,
     pub(super) bearers: Slots<Bearer>,
     pub(super) areas: Slots<Area>,
-    /// The timer queue. T15 (TS 24.380 clause 10.2) restarts with every packet, so its entry is not
-    /// updated. A conversation wakes at its old deadline, and checks then whether T15 has expired.
+    /// The timer queue. The silence timer T15 (TS 24.380 clause 10.2) restarts with every packet,
+    /// which is too often to update the queue. Instead a conversation wakes at its old deadline,
+    /// and checks then whether T15 has expired.
     pub(super) wakeups: BinaryHeap<Reverse<(Nanos, Slot)>>,
     /// The areas in which admission must run again, because capacity may have become free or a
     /// conversation has lost its subchannel.
     pub(super) areas_to_admit: BTreeSet<Slot>,
-    /// The source of each conversation's `arrival_order`: the number of conversations started so
-    /// far.
+    /// The number of conversations started so far. Each one takes this count as its
+    /// `arrival_order`.
     pub(super) conversations_started: u64,
-    /// The source of each conversation's `mapping_order`: the number of mappings made so far.
+    /// The number of mappings made so far. Each newly mapped conversation takes this count as its
+    /// `mapping_order`.
     pub(super) mappings_made: u64,
     /// A scratch buffer, kept to avoid allocating for each Map.
     pub(super) due_maps: Vec<Slot>,
     /// New entries for the conversation log. Disabled until [`Self::enable_recovery`] is called.
     pub(super) log: NewEntries,
-    /// The bearers that have a new reservation among the entries in `log`.
+    /// The bearers that have a new reservation among the entries in `log`. A reservation is the
+    /// stored set of subchannels that a bearer may allocate next.
     pub(super) unlogged_reservations: Vec<Slot>,
     /// The bearers whose new reservations are in the conversation log but not yet in the store,
     /// oldest first.
@@ -98,7 +103,7 @@ impl SubchannelControl {
         self.areas.iter().map(|(_, area)| area.waiting.len()).sum()
     }
 
-    /// Returns the number of conversations on a bearer, and their admitted rate in bit/s.
+    /// Returns the number of conversations on a bearer, and their total admitted rate in bit/s.
     pub fn load(&self, bearer_slot: Slot) -> (usize, u64) {
         let bearer = &self.bearers[bearer_slot];
         (bearer.conversations.len(), bearer.admitted_bits_per_second)
@@ -179,6 +184,8 @@ impl SubchannelControl {
         self.state(slot)
     }
 
+    /// Whether no conversation is in progress in this slot, although the last one may still be
+    /// repeating its Unmap.
     fn has_ended(&self, slot: Slot) -> bool {
         matches!(self.state(slot), State::Idle | State::Unmapping)
     }
@@ -192,16 +199,16 @@ impl SubchannelControl {
     }
 
     /// Applies a command from the server (TS 24.380 clause 10.2). Returns false if the command has
-    /// no procedure in the current state.
+    /// nothing to do in the conversation's current state.
     pub fn apply_command(
         &mut self,
         now: Nanos,
         slot: Slot,
-        order: Order,
+        command: Order,
         actions: &mut impl Actions,
     ) -> bool {
         self.forget_old_urgency(now, slot);
-        match (self.state(slot), order) {
+        match (self.state(slot), command) {
             (State::Idle | State::Unmapping | State::Held, Order::Map) => {
                 self.start(now, slot, actions);
             }
@@ -216,7 +223,7 @@ impl SubchannelControl {
         true
     }
 
-    /// Sets a conversation's state, and publishes it.
+    /// Sets a conversation's state, and publishes the state with [`Self::publish`].
     pub(super) fn enter_state(&mut self, slot: Slot, state: State) {
         self.conversations[slot].set_state(state);
         self.publish(slot);

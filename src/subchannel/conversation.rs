@@ -1,6 +1,7 @@
 //! A conversation, which is one call in one area, with the data of its state machine
 //! (TS 24.380 clause 10.2).
 //!
+//! The timer T15 detects silence, T16 repeats the Map, and T17 repeats the Unmap up to C17 times.
 //! 5G MBS has the same state machine, with T25 to T27 and C27 in place of T15 to T17 and C17.
 
 use super::cids::TalkerCids;
@@ -40,8 +41,8 @@ pub(super) struct FloorMemory {
     pub last_message: Vec<u8>,
 }
 
-/// The state of one call in one area. The area stage maintains the public fields. Only the
-/// `subchannel` module changes the state and the mapping.
+/// The state of one call in one area. The pipeline's area stage maintains the public fields. Only
+/// the `subchannel` module changes the state and the mapping.
 #[repr(C, align(64))]
 pub(crate) struct Conversation {
     /// When T15, the silence timer, last started (TS 24.380 clause 10.2).
@@ -52,7 +53,8 @@ pub(crate) struct Conversation {
     pub(super) map_due: Nanos,
     pub talkers: TalkerCids,
     pub(super) state: State,
-    /// Whether each speech packet must be reported to [`FloorHolders`].
+    /// Whether [`FloorHolders`] must see each speech packet, because a floor holder lapses unless
+    /// speech confirms it.
     pub(super) tracks_speech: bool,
     /// Whether the server has been told of an oversize packet. Reset at each new mapping.
     pub oversize_reported: bool,
@@ -74,10 +76,10 @@ pub(crate) struct Conversation {
     /// admitted first.
     pub(super) arrival_order: u64,
     /// The conversation's number in order of mapping. When CIDs run out, the conversation that was
-    /// mapped earliest is the first to give up a spare one.
+    /// mapped earliest is the first to give up a spare CID.
     pub(super) mapping_order: u64,
-    /// The time of the conversation's valid entry in the timer queue. Entries with other times are
-    /// stale.
+    /// When the conversation next wakes. Its entries in the timer queue that have any other time
+    /// are stale.
     pub(super) wake_at: Nanos,
     /// When T16 expires while `Active`, or T17 while `Unmapping` (TS 24.380 clause 10.2).
     pub(super) next_repeat: Nanos,
@@ -162,7 +164,8 @@ impl Conversation {
         self.urgency
     }
 
-    /// Sets the urgency, and publishes it to the call stage, whose scheduling depends on it.
+    /// Sets the urgency, and publishes it to the pipeline's call stage, which schedules urgent
+    /// calls first.
     pub(super) fn set_urgency(&mut self, urgency: Urgency) {
         self.urgency = urgency;
         self.setup.shared.set_urgency(urgency);
@@ -181,7 +184,8 @@ impl Conversation {
         now >= after(self.last_input, timers.silence_ms)
     }
 
-    /// Sets the state. Call [`super::SubchannelControl::publish`] afterwards.
+    /// Sets the state, and cancels the pending floor control repeats. `Idle` and `Unmapping` also
+    /// forget the floor holders. Call [`super::SubchannelControl::publish`] afterwards.
     pub(super) fn set_state(&mut self, state: State) {
         self.state = state;
         self.floor_repeats_left = 0;
@@ -196,8 +200,9 @@ impl Conversation {
         self.floor.holders.messages().filter(|_| self.shares_media_port)
     }
 
-    /// Records that a Map was sent, and restarts T16 (TS 24.380 clause 10.2). T16 keeps its period
-    /// if the worker wakes slightly late, and causes no burst of Maps if it wakes very late.
+    /// Records that a Map was sent, and restarts T16 (TS 24.380 clause 10.2). If the worker wakes
+    /// slightly late, T16 keeps its period. If the worker wakes very late, T16 starts from now,
+    /// which avoids a burst of Maps.
     pub(super) fn record_map(&mut self, now: Nanos, late_entry_ms: u32, timers: &Timers) {
         let on_time = after(self.next_repeat.min(now), timers.map_repeat_ms);
         self.next_repeat = if on_time > now { on_time } else { after(now, timers.map_repeat_ms) };
@@ -230,8 +235,8 @@ impl Conversation {
         }
     }
 
-    /// Removes the floor holders whose turn a floor control message ends. Call this before the
-    /// message can trigger a Map, so that the Map is not followed by an outdated Floor Taken.
+    /// Removes the floor holders who lose the floor through the message `floor`. Call this before
+    /// the message can trigger a Map, so that the Map is not followed by an outdated Floor Taken.
     pub(super) fn withdraw_floor(&mut self, now: Nanos, floor: Floor) {
         self.floor.holders.withdraw(now, floor);
         self.tracks_speech = self.floor.holders.depends_on_speech();

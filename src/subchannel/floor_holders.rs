@@ -1,5 +1,8 @@
 //! The current floor holders, stored as the Floor Taken messages (TS 24.380 clause 8.2) that must
 //! be repeated for handsets that join late.
+//!
+//! A *holder* here is one such message, with the talkers that it names. If those talkers may have
+//! lost the floor, the holder *lapses*, which means that it is removed, unless they keep speaking.
 
 use crate::clock::{MILLISECOND, Nanos};
 use crate::wire::app::App;
@@ -20,12 +23,12 @@ struct FloorHolder {
     /// The talkers that the message names, except those who have released the floor or are named in
     /// a later message.
     talkers: Vec<Party<u64>>,
-    /// Set once it is uncertain whether the talkers still hold the floor, after a restart or a
-    /// later message that does not confirm them. The holder expires at this time, and each speech
-    /// packet from one of its talkers postpones that.
+    /// When the holder lapses. This is `None` until a restart, or a later message that does not
+    /// confirm the talkers, makes it uncertain whether they still hold the floor. Each speech
+    /// packet from one of the talkers postpones the time.
     lapses_at: Option<Nanos>,
-    /// Whether the message is repeated for late entry. False while the holder is uncertain and no
-    /// speech has confirmed it.
+    /// Whether the message is repeated for late entry. False from when `lapses_at` is set until one
+    /// of the talkers speaks.
     is_repeated: bool,
 }
 
@@ -42,7 +45,7 @@ fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
 pub(super) struct FloorHolderSnapshot {
     /// The Floor Taken message, in hex.
     taken: String,
-    /// The indexes, among the talkers that the message names, of those who still hold the floor.
+    /// The talkers who still hold the floor, as indexes into the message's list of talkers.
     talkers: Vec<usize>,
     lapses_at: Option<Nanos>,
     is_repeated: bool,
@@ -61,10 +64,10 @@ impl FloorHolders {
         self.len = 0;
     }
 
-    /// Removes the holders that a floor control message ends or replaces, and starts the expiry of
-    /// those that it does not confirm.
+    /// Removes the holders that a floor control message ends or replaces. The holders that the
+    /// message does not confirm will lapse unless their talkers keep speaking.
     pub fn withdraw(&mut self, now: Nanos, floor: Floor) {
-        // Whether the talkers that the message does not name certainly keep the floor.
+        // Whether the message implies that all other talkers keep the floor.
         let confirms_others = match floor.kind {
             FloorKind::Request => return,
             FloorKind::Idle if !floor.is_dual() => return self.clear(),
@@ -92,8 +95,8 @@ impl FloorHolders {
         self.push(taken, None);
     }
 
-    /// Adds a Floor Taken from before a restart. Its talker may have stopped since, so it expires
-    /// unless speech confirms it.
+    /// Adds a Floor Taken from before a restart. The talker may have stopped since, so the holder
+    /// lapses unless the talker speaks.
     pub fn add_unconfirmed(&mut self, now: Nanos, taken: &[u8]) {
         if let Some(taken) = App::parse(taken).and_then(Floor::parse) {
             self.push(taken, Some(now + SPEECH_ENDS_AFTER));
@@ -152,7 +155,7 @@ impl FloorHolders {
         holder.is_repeated = from.is_repeated;
     }
 
-    /// Whether any holder expires unless its speech continues.
+    /// Whether any holder will lapse unless its talkers keep speaking.
     pub fn depends_on_speech(&self) -> bool {
         self.all[..self.len].iter().any(|holder| holder.lapses_at.is_some())
     }

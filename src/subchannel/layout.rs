@@ -1,4 +1,4 @@
-//! The mapping from a bearer's subchannel numbers to the inner address and ports in the Subchannel
+//! How a bearer's subchannel numbers determine the inner address and ports in a Map's Subchannel
 //! field (TS 24.380 clause 8.4.3.3).
 
 use super::subchannel_set::{SubchannelSet, set_of_numbers};
@@ -16,6 +16,7 @@ pub(super) const MULTIPLEXED_SUBCHANNELS: u32 = 1 << 16;
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Layout {
     address: IpAddr,
+    /// The number of subchannels.
     pub(super) count: u32,
     /// The media port of subchannel 0, and the port increment per subchannel.
     media: (u16, u16),

@@ -1,15 +1,18 @@
 //! Repeating Map Group To Bearer messages for handsets that join late (TS 24.380 clause 4.1.3.2).
 //!
-//! T16 repeats each Map (TS 24.380 clause 10.2). Speech repeats it sooner if `late_entry_ms`
-//! requires: a packet that arrives at least that long after the last Map is preceded by a new Map.
+//! The timer T16 repeats each Map (TS 24.380 clause 10.2). Speech can trigger a repeat sooner: a
+//! speech packet that arrives at least `late_entry_ms` after the last Map is preceded by a new Map.
 //! The late entry guarantee therefore does not depend on a punctual timer, and costs nothing during
 //! silence.
+//!
+//! With `bundle_maps`, the Maps of several conversations are sent together, as a *bundle*.
 
 use super::conversation::after;
 use super::{Actions, State, SubchannelControl};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 
+/// What has triggered the repeat of a Map.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum MapCause {
     Timer,
@@ -36,9 +39,9 @@ impl SubchannelControl {
         let late_entry_ms = bearer.config.late_entry_ms(timers);
         let speech_triggers_maps = late_entry_ms < timers.map_repeat_ms;
         let is_speech_triggered = speech_triggers_maps && cause == MapCause::Speech;
-        let first = &mut self.conversations[slot];
+        let trigger = &mut self.conversations[slot];
         let due = &mut self.due_maps;
-        first.record_map(now, late_entry_ms, timers);
+        trigger.record_map(now, late_entry_ms, timers);
         due.clear();
         due.push(slot);
         // Maps may be bundled in one datagram (TS 24.380 clause 8.1.1). Those that T16 repeats and
@@ -47,7 +50,7 @@ impl SubchannelControl {
         let next_bundle = &mut bearer.next_bundle[usize::from(is_speech_triggered)];
         if bearer.config.bundle_maps && now >= *next_bundle {
             *next_bundle =
-                if is_speech_triggered { after(now, late_entry_ms) } else { first.next_repeat };
+                if is_speech_triggered { after(now, late_entry_ms) } else { trigger.next_repeat };
             for other in bearer.slots() {
                 let conversation = &mut self.conversations[other];
                 let is_on_speech_schedule = speech_triggers_maps && conversation.is_talking(now);

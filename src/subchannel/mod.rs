@@ -1,6 +1,6 @@
 //! MBMS subchannel control (TS 24.380 clause 10.2): decides which conversation uses which bearer,
-//! and which control messages the handsets are sent. This module does no I/O. It takes the time as
-//! an argument and acts through [`Actions`].
+//! and which control messages are sent to the handsets. This module does no I/O. It takes the time
+//! as an argument and acts through [`Actions`].
 
 mod actions;
 mod admission;

@@ -15,8 +15,8 @@ pub(super) struct Placement {
 }
 
 impl SubchannelControl {
-    /// Returns a conversation's pre-emption priority if it is an emergency or is above the lowest
-    /// priority on the bearer.
+    /// Returns a conversation's pre-emption priority, but only if the conversation is an emergency
+    /// or outranks the lowest priority on the bearer.
     pub fn elevated_priority_on(
         &self,
         bearer_slot: Slot,
@@ -28,8 +28,8 @@ impl SubchannelControl {
         is_elevated.then_some(priority)
     }
 
-    /// Applies a change that may alter a conversation's pre-emption priority, and updates the
-    /// collections that are sorted by it. Call [`Self::admit_waiting`] afterwards.
+    /// Applies a change that may alter a conversation's pre-emption priority, and re-sorts the
+    /// admission queue and the bearer's conversations. Call [`Self::admit_waiting`] afterwards.
     pub(super) fn reprioritize(&mut self, slot: Slot, change: impl FnOnce(&mut Conversation)) {
         let conversation = &mut self.conversations[slot];
         let old_priority = conversation.preemption_priority();
@@ -81,8 +81,10 @@ impl SubchannelControl {
     }
 
     /// Removes conversations until a bearer is within its GBR. With `below`, only conversations of
-    /// a lower priority are candidates. Returns whether the bearer is now within its GBR. If
-    /// removing every candidate would not be enough, none is removed.
+    /// a lower priority than that are candidates, and they count as pre-empted. Otherwise all
+    /// conversations are candidates, and those removed count as displaced. Returns whether the
+    /// bearer is now within its GBR. If removing every candidate would not be enough, none is
+    /// removed.
     pub(super) fn shrink_to_gbr(
         &mut self,
         now: Nanos,
@@ -104,9 +106,9 @@ impl SubchannelControl {
     }
 
     /// Chooses the conversations to remove from a bearer: lowest priority first, then longest
-    /// silent, then latest to arrive. The result is in that order. A candidate stays if the other
-    /// victims free enough without it. Returns `None` if removing all candidates would not free
-    /// enough.
+    /// silent, then latest to arrive. The result is in that order. A candidate stays on the bearer
+    /// if removing the other victims frees enough capacity. With `below`, only lower priorities are
+    /// candidates. Returns `None` if removing all candidates would not free enough.
     fn choose_victims(
         &self,
         now: Nanos,

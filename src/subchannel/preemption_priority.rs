@@ -22,8 +22,8 @@ pub enum Urgency {
 }
 
 impl Urgency {
-    /// Returns the urgency after a floor control message. A Floor Request can only raise it. Only
-    /// the floor control server's Floor Taken or Floor Idle can lower it.
+    /// Returns the urgency after a floor control message. A Floor Request can raise the urgency but
+    /// not lower it. The floor control server's Floor Taken and Floor Idle can do either.
     pub(crate) fn after(self, floor: Floor) -> Self {
         let flagged = match (floor.is_emergency(), floor.is_imminent_peril()) {
             (true, _) => Self::Emergency,

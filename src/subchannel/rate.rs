@@ -9,7 +9,7 @@ use std::time::Duration;
 /// short fields.
 const FLOOR_TAKEN_OCTETS: usize = 100;
 
-/// A call's requirements of a bearer.
+/// What a call needs from a bearer.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Demand {
     pub group: Name,
@@ -25,8 +25,8 @@ pub(crate) struct Demand {
 }
 
 impl Demand {
-    /// Returns the demand with no group and priority 0. The result never needs more bandwidth than
-    /// the original.
+    /// Returns the demand with no group and priority 0. A Map contains the group ID, so the result
+    /// needs at most as much bandwidth as the original.
     pub(super) fn without_group_and_priority(&self) -> Self {
         Self { group: Name::default(), priority: 0, ..self.clone() }
     }
@@ -53,8 +53,8 @@ pub(crate) fn rohc_settings(bearer: &BearerConfig) -> Option<rohc::Settings> {
     })
 }
 
-/// Returns a conversation's rate during continuous speech. `with_cid` says whether the media is
-/// compressed with profile 0x0101.
+/// Returns a conversation's bandwidth during continuous speech, including its Maps. `with_cid` says
+/// whether the media is compressed with profile 0x0101.
 ///
 /// The estimate is conservative. mb2u cannot predict a BM-SC's compressor, so
 /// `compression = "bmsc"` counts as no compression. Each Map counts as a datagram of its own, since

@@ -5,9 +5,11 @@
 //! terms:
 //!
 //! - A *vacated* subchannel is one that a known group has left, although the Unmap may not have
-//!   been delivered. It is *withheld* from allocation while that Unmap waits to be sent again.
-//! - A *quarantined* subchannel may have had any group on it, because a crash of the host lost the
-//!   latest records. It is not allocated until it is cleared or the quarantine expires.
+//!   been delivered. The subchannel is *withheld* from allocation while that Unmap waits to be sent
+//!   again.
+//! - A *quarantined* subchannel is one that any group may have been using, because a crash of the
+//!   host lost the latest records. It is not allocated until the quarantine expires or the
+//!   subchannel is cleared.
 //! - To *clear* a quarantined subchannel is to send an Unmap on it for every group of the area that
 //!   is not being broadcast.
 //! - A bearer's *reservation* is the stored set of subchannels that it may allocate next.
@@ -23,8 +25,7 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::Name;
 
-/// The state that the previous run, or an earlier configuration of the same bearer, left on a
-/// bearer.
+/// A bearer's state from the previous run, or from before the bearer was reconfigured.
 #[derive(Default)]
 pub(crate) struct RecoveredBearer {
     /// The number of the subchannel that the bearer allocated most recently.
@@ -59,8 +60,8 @@ pub(crate) struct RecoveredConversation {
 /// subchannels.
 ///
 /// Version 0.1.0 stored no reservation and could allocate any free subchannel, so all the free ones
-/// count as reserved. If few were free, it may also have reused a subchannel as soon as its
-/// conversation ended, so the ones stored as in use count as reserved too.
+/// count as reserved. If few were free, that version may also have reused a subchannel as soon as a
+/// conversation left it, so the subchannels that are stored as in use count as reserved too.
 fn reservation_of_version_0_1(count: u32, from: &RecoveredBearer) -> SubchannelSet {
     let free: SubchannelSet = from.in_use().gaps(&(0..count)).collect();
     if size_of_set(&free) > FEW_SUBCHANNELS as usize { free } else { set_of(Some(0..count)) }
@@ -188,8 +189,9 @@ impl SubchannelControl {
             (None, Some(_)) => reservation_of_version_0_1(layout.count, from),
             _ => initial_reservation(layout.count),
         };
-        // `Saved::after_crash` has already added a stored reservation to its `in_doubt` set. A
-        // reservation that was only assumed above must be added here.
+        // After a crash, the reserved subchannels must be quarantined. For a stored reservation,
+        // `Saved::after_crash` has already put them in `in_doubt`. For a reservation that was only
+        // assumed above, they must be added here.
         let was_stored = from.reservation.as_ref().is_some_and(|saved| saved.layout == layout);
         if from.is_from_store && !was_stored {
             to_quarantine.extend(reserved.iter().cloned());
@@ -207,8 +209,9 @@ impl SubchannelControl {
     /// Queues an Unmap for the paced clean-up, or sends it now.
     ///
     /// An Unmap can wait only while nothing else is sent to its ports, which withholding the
-    /// subchannel normally ensures. So it is sent now if another conversation has the subchannel
-    /// (`is_in_use`), or if a configuration change has moved the subchannel to other ports.
+    /// subchannel normally ensures. So the Unmap is sent now if another conversation has the
+    /// subchannel (`is_in_use`), or if a configuration change has moved the subchannel to other
+    /// ports.
     fn queue_or_send_unmap(
         &mut self,
         now: Nanos,
@@ -266,8 +269,8 @@ impl SubchannelControl {
         ))
     }
 
-    /// Repeats the Unmap for a subchannel's previous group before the subchannel is reused, because
-    /// a handset that missed the Unmap would hear the new group. This is skipped if the new
+    /// Repeats the Unmap for a subchannel's last group before the subchannel is reused, because a
+    /// handset that missed the Unmap would hear the new group. This is skipped if the new
     /// conversation was waiting for the subchannel, since the original Unmap has then only just
     /// been sent.
     pub(super) fn unmap_last_group(
@@ -281,8 +284,8 @@ impl SubchannelControl {
         if !is_recovery_enabled || self.state(slot) == State::Waiting {
             return;
         }
-        // If the previous group is using this floor control port again, or is about to, the Unmap
-        // would end its current mapping.
+        // If the last group is using this floor control port again, or is about to, the Unmap would
+        // end that group's new mapping.
         let is_last_group_back =
             self.is_on_floor_port(mapping.bearer, last_group, mapping.floor().port())
                 || self.conversations[slot].group() == last_group;
@@ -292,7 +295,7 @@ impl SubchannelControl {
     }
 
     /// Records that a bearer has become reachable or unreachable. Unmaps sent shortly before or
-    /// during an outage count as lost, and are sent again when it ends.
+    /// during an outage count as lost, and are sent again when the outage ends.
     pub fn set_reachable(
         &mut self,
         now: Nanos,
@@ -317,8 +320,8 @@ impl SubchannelControl {
     /// carry nothing until the Unmaps have been repeated.
     ///
     /// The link may recover at any moment, and handsets that missed an Unmap would then hear
-    /// another group. So a conversation that has since been allocated such a subchannel is
-    /// displaced. That happens when mb2u allocates a subchannel before it has detected the fault.
+    /// another group. mb2u may have reallocated such a subchannel before detecting the fault. In
+    /// that case the new conversation is displaced.
     fn assume_unmaps_lost(&mut self, bearer_slot: Slot, actions: &mut impl Actions) {
         let bearer = &mut self.bearers[bearer_slot];
         let recently_cleared = bearer.allocator.take_recently_cleared();
@@ -389,8 +392,8 @@ impl SubchannelControl {
     /// when it expires. Unreachable bearers are skipped, since their Unmaps are not being
     /// delivered.
     ///
-    /// Each call counts as one second, so call this once per second. Call [`Self::admit_waiting`]
-    /// afterwards.
+    /// Call this once per second, because it adds one second to each record's age. Call
+    /// [`Self::admit_waiting`] afterwards.
     pub fn expire_recovery_records(&mut self, now: Nanos) {
         for (_, bearer) in self.bearers.iter_mut().filter(|(_, bearer)| bearer.is_reachable) {
             for delivered in bearer.allocator.expire_vacated() {

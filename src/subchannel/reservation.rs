@@ -1,10 +1,11 @@
 //! Storing in advance which subchannels may be allocated next.
 //!
-//! A Map is sent without waiting for the store, so a crash of the host loses the record of the
-//! latest mappings. To limit the uncertainty, a bearer allocates only subchannels that are in its
-//! stored reservation. After such a crash the reserved subchannels are quarantined: they are not
-//! allocated until the quarantine expires, or until they have been *cleared* by an Unmap for every
-//! group of the area. All other subchannels are known to be safe.
+//! A Map is sent without waiting for the store, so a crash of the host can lose the record of the
+//! latest mappings. To limit the uncertainty, a bearer allocates only from its *reservation*, a set
+//! of subchannels that it has stored beforehand. After such a crash the reserved subchannels are
+//! quarantined: they are not allocated until the quarantine expires, or until they have been
+//! *cleared* by an Unmap for every group of the area that is not being broadcast. All other
+//! subchannels are known to be safe.
 
 use super::saved::{Saved, SavedReservation};
 use super::subchannel_set::{SubchannelSet, set_of_numbers, size_of_set};
@@ -13,9 +14,9 @@ use crate::collections::Slot;
 
 /// The minimum number of subchannels that a bearer reserves, if it has that many.
 const MIN_RESERVED: usize = 16;
-/// The minimum number of reserved subchannels, counting ones in use, in an area with too many
-/// groups to clear a subchannel in one burst. This many conversations can start at once even if
-/// they have to pre-empt others.
+/// Replaces [`MIN_RESERVED`] as the minimum in an area that has too many groups for one burst of
+/// Unmaps to clear a subchannel. Reserved subchannels that are in use count towards this minimum.
+/// This many conversations can start at once even if they have to pre-empt others.
 const MIN_AVAILABLE: usize = 2;
 /// A lower bound on one conversation's bandwidth, in kbit/s.
 const MIN_CONVERSATION_KBPS: usize = 4;
@@ -30,7 +31,8 @@ pub(crate) type LogPosition = u64;
 
 pub(super) struct Reservation {
     /// The subchannels that may be allocated. While a new reservation is pending, these are the
-    /// subchannels in both it and the stored one, because a crash may leave either in the store.
+    /// subchannels that the new and the stored reservation have in common, because a crash may
+    /// leave either one in the store.
     pub usable: SubchannelSet,
     /// A new reservation that has not reached the store yet.
     pending: Option<PendingReservation>,
@@ -98,8 +100,8 @@ impl SubchannelControl {
         let kept = free().take(size + size_of_set(usable)).filter(|number| usable.contains(number));
         let added = free().filter(|number| !usable.contains(number));
 
-        // When ports run short, pre-emption passes a subchannel directly to another group. So some
-        // subchannels that are in use are reserved too, lowest priority first.
+        // When free subchannels run short, pre-emption passes a subchannel directly to another
+        // group. So some subchannels that are in use are reserved too, lowest priority first.
         let min_available =
             if self.is_quick_to_clear(bearer_slot) { MIN_RESERVED } else { MIN_AVAILABLE };
         let lacking = min_available.saturating_sub(bearer.allocator.free_count());
@@ -108,7 +110,8 @@ impl SubchannelControl {
         set_of_numbers(kept.chain(added).take(size).chain(in_use))
     }
 
-    /// Logs a new reservation, if the bearer needs one and has none pending.
+    /// Adds a new reservation to the conversation log, if the bearer needs one and has none
+    /// pending.
     pub(super) fn renew_reservation(&mut self, bearer_slot: Slot) {
         let Reservation { is_outdated, pending, .. } = &self.bearers[bearer_slot].reservation;
         if !self.log.is_enabled() || !is_outdated || pending.is_some() {

@@ -10,7 +10,7 @@ use crate::config::Name;
 use crate::wire::subchannel::Subchannel;
 use serde::{Deserialize, Serialize};
 
-/// A key with its new value, or with `None` to remove the key.
+/// An entry's key with the new value, or with `None` to remove the entry.
 pub(crate) type LogEntry = (String, Option<String>);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -46,8 +46,8 @@ pub(crate) enum Saved {
     },
 }
 
-/// A bearer's reserved and quarantined subchannels. Handsets may be tuned to any of them without a
-/// [`Saved::Subchannel`] entry in the store.
+/// A bearer's reserved and quarantined subchannels. Handsets may be tuned to any of them, even if
+/// the store has no [`Saved::Subchannel`] entry for it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SavedReservation {
     /// The address and ports that the subchannel numbers refer to.
@@ -72,8 +72,9 @@ pub(super) fn initial_reservation(count: u32) -> SubchannelSet {
 }
 
 impl SavedReservation {
-    /// Returns the reservation to keep for a removed bearer, in case it is created again while
-    /// handsets may still be on its quarantined subchannels. Returns `None` if none is quarantined.
+    /// Returns the reservation to keep for a removed bearer, in case the bearer is created again
+    /// while handsets may still be on the quarantined subchannels. Returns `None` if no subchannel
+    /// is quarantined.
     pub fn after_removal(&self) -> Option<Self> {
         if self.in_doubt.is_empty() {
             return None;
@@ -91,7 +92,7 @@ impl SavedReservation {
 pub(crate) struct SavedConversation {
     pub call: Name,
     pub area: Name,
-    /// The conversation's number in order of arrival.
+    /// The conversation's `arrival_order`.
     pub ticket: u64,
     #[serde(default)]
     pub urgency: Urgency,
@@ -143,9 +144,9 @@ impl Saved {
         Self::Reservation { bearer: bearer.clone(), subchannels }
     }
 
-    /// Returns the replacement for a stored entry after a crash has lost the previous run's latest
-    /// entries, or `None` if the entry stays as it is. Only reservations change: their reserved
-    /// subchannels become quarantined.
+    /// Amends a stored entry for use after a crash of the host. Returns the replacement, or `None`
+    /// if the entry does not change. Only reservations change: their reserved subchannels become
+    /// quarantined.
     pub fn after_crash(value: &str) -> Option<LogEntry> {
         let Self::Reservation { bearer, mut subchannels } = Self::parse(value)? else {
             return None;
@@ -187,8 +188,9 @@ impl Saved {
                 json(&("unicast", &conversation.call, &conversation.area))
             }
             Self::LastNumber { bearer, .. } => json(&("last", bearer)),
-            // Entries are stored in key order. A subchannel's entry must reach the store before the
-            // reservation that no longer includes the subchannel.
+            // A subchannel's entry must reach the store before a reservation that no longer
+            // includes the subchannel. Entries are written sorted by key, and `lane` sorts before
+            // `reservation`.
             Self::Reservation { bearer, .. } => json(&("reservation", bearer)),
         }
     }

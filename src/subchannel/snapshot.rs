@@ -60,7 +60,7 @@ struct ConversationSnapshot {
     /// unnecessary Unmap.
     was_mapped: bool,
     floor_holders: Vec<FloorHolderSnapshot>,
-    /// The floor control message to repeat, in hex, the time of its next repeat, and the number of
+    /// The floor control message to repeat (in hex), the time of the next repeat, and the number of
     /// repeats left.
     floor_repeats: Option<(String, Nanos, u8)>,
 }
@@ -75,8 +75,8 @@ struct BearerSnapshot {
     /// The subchannels in use, each with its call. Those with a guaranteed CID come first.
     in_use: Vec<(Name, VacatedSubchannel)>,
     is_reachable: bool,
-    /// Version 0.1.0 sets this once it has unmapped every group from a shared floor control port,
-    /// so that no quarantine is needed. This version always writes false.
+    /// Whether every group has been unmapped from a shared floor control port, so that no
+    /// quarantine is needed. Only version 0.1.0 ever writes true.
     is_cleared: bool,
 }
 
@@ -273,7 +273,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Applies the current rates and timers to the inherited conversations, as a reload does.
+    /// Applies the current rates and timers to the inherited conversations, as a configuration
+    /// reload does.
     pub fn readmit_inherited(&mut self, now: Nanos, actions: &mut impl Actions) {
         // Setting the same timers recalculates every rate and schedules every conversation.
         self.set_timers(now, self.timers, actions);

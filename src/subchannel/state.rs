@@ -40,8 +40,8 @@ pub enum Order {
     HoldOnUnicast,
 }
 
-/// A conversation's state and counters, shared with the call stage, which may be on another worker.
-/// Readers may see a slightly outdated value.
+/// A conversation's state and counters, shared with the pipeline's call stage, which receives the
+/// call's packets and may be on another worker. Readers may see a slightly outdated value.
 #[derive(Default)]
 pub(crate) struct SharedState {
     state: AtomicU8,

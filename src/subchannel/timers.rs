@@ -65,8 +65,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Sends an Unmap and restarts T17. After C17 repeats, the subchannel is released and the
-    /// conversation becomes `Idle` (TS 24.380 clause 10.2).
+    /// Sends an Unmap and restarts T17. If that was the last of the C17 repeats, releases the
+    /// subchannel, and the conversation becomes `Idle` (TS 24.380 clause 10.2).
     fn unmap_for_silence(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         actions.send_unmap(conversation);

@@ -1,8 +1,9 @@
 //! Reserving indexes by raising the high-water marks, which other sidecars may raise too.
 //!
-//! Each reservation is a range that starts at the high-water mark, so no two overlap. If a
+//! A counter's *high-water mark* is the stored position below which everything has been reserved.
+//! Each reservation is a range that starts at the mark, so no two reservations overlap. If a
 //! counter's previous range does not end at the mark, the counter jumps to the new range and
-//! forfeits the rest of the old one. Only the counters that need more indexes are raised, so a
+//! forfeits the rest of the old one. A mark is raised only if its counter needs more indexes, so a
 //! key's usage depends on the traffic and not on the number of sidecars that share the marks.
 
 use super::{COUNTERS, CounterKind, Counters};
@@ -30,7 +31,7 @@ impl Counters {
     }
 
     /// Reserves indexes for each counter that needs them, and returns the reserve size that was
-    /// used and stored.
+    /// used and stored. The reserve size is how many indexes an idle counter reserves in advance.
     ///
     /// - `choose_size` receives the stored reserve size, and returns the size to use.
     /// - A counter that is below its position in `minimum` jumps to at least that position.
@@ -48,7 +49,8 @@ impl Counters {
         for &counter in expected {
             extra[counter] += 1;
         }
-        // The closure runs again after each lost race, so these keep the results of the last run.
+        // The closure runs again whenever another sidecar writes first. These variables keep the
+        // results of the last attempt.
         let mut ranges = Vec::<ReservedRange>::new();
         let mut size = 0;
         let result = raise_marks(journal, |stored| {

@@ -9,8 +9,8 @@ use crate::threads::{self, IdleThread, Unparker};
 use std::time::Duration;
 
 /// The range of the reserve size: the number of indexes that an idle counter reserves in advance. A
-/// crash forfeits these indexes. Each start halves the size, and it grows back with uptime. A crash
-/// loop therefore cannot use up indexes faster than the size grows.
+/// crash forfeits these indexes. The size is halved at each start of mb2u, and grows back with
+/// uptime. A crash loop therefore cannot use up indexes faster than the size grows.
 pub(super) const RESERVE_SIZES: std::ops::RangeInclusive<u32> = 1 << 8..=1 << 16;
 const RESERVE_GROWTH_PER_SECOND: u64 = 1 << 10;
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -63,9 +63,9 @@ impl Ledgers {
         });
     }
 
-    /// Returns the job that tops up the reserve. One thread, off the packet path, must call it
-    /// periodically and whenever the thread is unparked, passing the uptime. The job returns `None`
-    /// once the ledgers have been dropped.
+    /// Returns the job that tops up the reserve. One thread, off the packet path, must run the job
+    /// periodically and whenever that thread is unparked. The job's argument is the uptime. The job
+    /// returns `None` once the ledgers have been dropped.
     pub(super) fn top_up_job(
         &self,
     ) -> impl Fn(Duration) -> Option<Result<(), StoreError>> + Send + 'static {
@@ -77,7 +77,7 @@ impl Ledgers {
         }
     }
 
-    /// Reserves one extra SRTCP index for each SSRC in `ssrcs`, before they all send at once.
+    /// Reserves one extra SRTCP index for each SSRC in `ssrcs`, so that they can all send at once.
     pub(crate) fn reserve_for_burst(
         &self,
         ssrcs: impl Iterator<Item = u32>,
@@ -110,7 +110,8 @@ impl Ledgers {
         }
     }
 
-    /// Stops all sending, and releases the unused reserved indexes to the journal.
+    /// Releases the unused reserved indexes to the journal. Afterwards no sender can take another
+    /// index.
     pub(crate) fn close(&self) -> Result<(), StoreError> {
         let mut open = lock(&self.0.open);
         let mut reserve = lock(&self.0.reserve);
@@ -124,7 +125,8 @@ impl Ledgers {
         if journal.is_shared() {
             return Ok(());
         }
-        // Make the next run start from the marks just written, even if this run used no index.
+        // Record a use even if this run used no index, so that the next run starts from the marks
+        // just written.
         journal.record_first_use();
         write_corrections(journal, open.by_key.drain())
     }

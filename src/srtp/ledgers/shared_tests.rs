@@ -21,6 +21,7 @@ enum Fault {
 
 type Action = Box<dyn FnOnce() + Send>;
 
+/// A fake of a cluster's shared journal.
 #[derive(Default)]
 struct Etcd {
     marks: Mutex<(Option<HighWaterMarks>, Revision)>,
@@ -158,7 +159,8 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
                     let ssrc = random.usize(..2);
                     for index in std::iter::from_fn(|| take(ledger, ssrc as u32)).take(700) {
                         let is_new = taken.insert((ssrc, index));
-                        assert!(is_new && index >= lowest_allowed[at][ssrc], "seed {seed}");
+                        assert!(is_new, "seed {seed}");
+                        assert!(index >= lowest_allowed[at][ssrc], "seed {seed}");
                         lowest_allowed[at][ssrc] = index + 1;
                         next_unused[ssrc] = next_unused[ssrc].max(index + 1);
                     }
@@ -170,7 +172,7 @@ fn no_index_is_taken_twice_and_each_new_leader_starts_above_all_earlier_indexes(
 }
 
 #[test]
-fn a_release_whose_answer_is_lost_does_not_lower_the_marks_of_the_next_sidecar() {
+fn a_lost_response_to_releasing_indexes_does_not_lower_the_next_sidecars_marks() {
     for fault in [Fault::Repeated, Fault::LostAnswer] {
         let etcd = Arc::<Etcd>::default();
         let [(first, _), (second, second_ledger), (third, third_ledger)] =
@@ -208,11 +210,12 @@ fn a_clean_step_down_forfeits_nothing_and_a_busy_counter_does_not_advance_an_idl
         while take(ledger, 0).is_some() {}
         ledgers.top_up_job()(Duration::ZERO).unwrap().unwrap();
     }
-    assert!(take(&first_ledger, 0).is_some() && idle_mark() == before);
+    assert!(take(&first_ledger, 0).is_some());
+    assert_eq!(idle_mark(), before);
 }
 
 #[test]
-fn a_key_uses_no_index_from_before_its_baseline() {
+fn a_key_uses_no_index_below_its_baseline() {
     let etcd = Arc::<Etcd>::default();
     let [(behind, _), (ahead, _)] = [(); 2].map(|()| join(&etcd));
     behind.acquire().unwrap();
@@ -220,7 +223,7 @@ fn a_key_uses_no_index_from_before_its_baseline() {
     Arc::make_mut(&mut lock(&etcd.marks).0.as_mut().unwrap().positions).fill(far);
     open(&ahead, 2);
     assert_eq!(take(&open(&behind, 2), 0), Some(far));
-    // Half of the first key's life is used, although neither sidecar sent under it.
+    // Half of key 1's index space counts as used, although neither sidecar sent under that key.
     let old = open(&ahead, 1);
     old.record_sender(CounterKind::Srtcp);
     assert!(ahead.key_usage()(&old) >= 0.5);

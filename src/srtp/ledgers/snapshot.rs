@@ -13,13 +13,14 @@ use std::sync::MutexGuard;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LedgersSnapshot {
+    /// The reserve size: how many SRTCP indexes an idle counter reserves in advance.
     reserve: u32,
     counters: CountersSnapshot,
     implied: Vec<(Fingerprint, ImpliedStreams)>,
 }
 
 /// A guard that keeps the high-water marks from changing. Every index that is used while the guard
-/// exists is therefore below the marks in its snapshot.
+/// exists is therefore below the marks in [`FrozenMarks::snapshot`].
 pub(crate) struct FrozenMarks<'a> {
     ledgers: &'a Ledgers,
     reserve: MutexGuard<'a, Option<Reserve>>,
@@ -27,7 +28,8 @@ pub(crate) struct FrozenMarks<'a> {
 }
 
 impl Ledgers {
-    /// Freezes the high-water marks. Returns `None` if nothing is reserved.
+    /// Tops up the reserved indexes, and then freezes the high-water marks. Returns `None` if
+    /// nothing is reserved.
     pub(crate) fn freeze_marks(&self) -> Result<Option<FrozenMarks<'_>>, StoreError> {
         let keys = lock(&self.0.open);
         let reserve = lock(&self.0.reserve);

@@ -101,6 +101,7 @@ fn sending_stops_at_the_high_water_mark_until_a_higher_one_is_stored() {
 #[test]
 fn a_crash_forfeits_the_reserve_and_a_clean_stop_does_not() {
     let disk = Arc::new(Disk::default());
+    // The first run crashes after using one index, and forfeits the rest of its 65,536.
     assert_eq!(take_index(&start(&disk).1, 7), Ok(0));
     let (ledgers, ledger) = start(&disk);
     assert_eq!(take_index(&ledger, 7), Ok(1 << 16));
@@ -130,12 +131,13 @@ fn a_crash_loop_cannot_use_up_a_key_in_under_three_days() {
         };
         let usage = [(); 31].map(|()| run());
         let days = (period * 10).as_secs_f64() / (usage[30] - usage[20]) / 86_400.0;
-        assert!(days > 3.0 && usage[30] < 0.002, "{period_ms} ms: {days} days");
+        assert!(days > 3.0, "{period_ms} ms: {days} days");
+        assert!(usage[30] < 0.002, "{period_ms} ms: usage {}", usage[30]);
     }
 }
 
 #[test]
-fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
+fn a_key_is_exhausted_after_one_index_space_and_a_new_key_continues_the_counters() {
     let disk = Arc::new(Disk::default());
     start(&disk);
     for kind in CounterKind::ALL {
@@ -145,11 +147,13 @@ fn a_key_uses_one_index_space_and_a_new_key_continues_from_there() {
     let last_roc = u32::MAX - IMPLIED_ROCS - 3;
     assert_eq!((take_index(&old, 7), take_roc(&old, 7)), (Ok((1 << 31) - 1), Ok(last_roc)));
     assert_eq!([take_index(&old, 7), take_roc(&old, 7)], [Err(Error::KeyExhausted); 2]);
+    // The new key continues from the same counters. The SRTCP index wraps around to 0.
     let fresh = open(&ledgers, 1);
     assert_eq!((take_index(&fresh, 7), take_roc(&fresh, 7)), (Ok(0), Ok(last_roc + 4)));
     old.record_sender(CounterKind::Srtcp);
     fresh.record_sender(CounterKind::Srtcp);
-    assert!(ledgers.key_usage()(&old) == 1.0 && ledgers.key_usage()(&fresh) < 1e-6);
+    assert_eq!(ledgers.key_usage()(&old), 1.0);
+    assert!(ledgers.key_usage()(&fresh) < 1e-6);
     // Neither a restart nor further wraps of the counter make the old key usable again.
     disk.move_to(CounterKind::Srtcp, 5 << 31);
     let (ledgers, old) = start(&disk);
@@ -171,7 +175,7 @@ fn wrapped_rocs_are_unique_within_an_index_space_and_skip_the_implied_range() {
 }
 
 #[test]
-fn a_key_on_1000_conversations_lasts_months() {
+fn a_key_that_protects_the_maps_of_1000_conversations_lasts_160_days() {
     let random = &mut fastrand::Rng::with_seed(3);
     for _ in 0..100 {
         // Two Maps per second for each conversation, under the SSRCs of 40 bearers.
@@ -186,20 +190,22 @@ fn a_key_on_1000_conversations_lasts_months() {
 #[test]
 fn implied_and_carried_streams_of_one_key_never_share_a_roc() {
     let (_ledgers, ledger) = start(&Arc::default());
+    // The implied stream uses ROC 0, so the carried stream starts in the next block, at ROC 4.
     assert_eq!(ledger.allocate_implied_index(7, 100), Ok(100));
     assert_eq!(take_roc(&ledger, 7), Ok(4));
     assert_eq!(ledger.allocate_implied_index(7, 101), Err(Error::KeyExhausted));
 }
 
 #[test]
-fn only_a_key_that_may_have_carried_a_roc_is_remembered_as_such() {
+fn an_unused_key_counts_as_having_carried_rocs_after_a_crash_but_not_after_a_clean_stop() {
     let disk = Arc::new(Disk::default());
     let (ledgers, used) = start(&disk);
     take_roc(&used, 7).unwrap();
     open(&ledgers, 1);
     ledgers.close().unwrap();
     let (ledgers, used) = start(&disk);
-    assert!(used.has_carried_rocs() && !open(&ledgers, 1).has_carried_rocs());
+    assert!(used.has_carried_rocs());
+    assert!(!open(&ledgers, 1).has_carried_rocs());
     assert!(
         open(&start(&disk).0, 1).has_carried_rocs(),
         "after a crash, any key may have carried a ROC"

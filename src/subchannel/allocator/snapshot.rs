@@ -12,8 +12,9 @@ use std::collections::{BTreeMap, VecDeque};
 pub(in crate::subchannel) struct AllocatorSnapshot {
     pub count: u32,
     /// `next`, `unused` and `reclaimed` together encode the subchannels that no group has used:
-    /// take a run of `unused` subchannels from `next`, wrapping around, and remove those in
-    /// `reclaimed`. This version always writes a run that covers the whole bearer.
+    /// start with the range that begins at `next` and has the length `unused`, wrapping around, and
+    /// remove the subchannels in `reclaimed`. This version of mb2u always writes a range that
+    /// covers the whole bearer.
     next: u32,
     unused: u32,
     reclaimed: Vec<u32>,
@@ -61,8 +62,8 @@ impl SubchannelAllocator {
         for &number in &from.reclaimed {
             unused.remove(only(number));
         }
-        // The recently cleared subchannels restart at age 0, which only keeps them on record
-        // longer.
+        // The recently cleared subchannels restart at age 0, which is harmless: they are just
+        // remembered for longer.
         let recently_cleared = set_of_numbers(from.cleared.keys().copied());
         let mut cleared = VecDeque::new();
         if !recently_cleared.is_empty() {
