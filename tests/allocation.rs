@@ -11,7 +11,7 @@ use std::time::Duration;
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 #[test]
-fn media_duplicates_floor_control_unicast_and_map_repeats_do_not_allocate() {
+fn speech_duplicate_packets_floor_control_unicast_and_repeated_maps_allocate_no_memory() {
     let call = "media_key = 'k'\nfloor_key_out = 'k'\nmembers.m = { media = '[::1]:8004', floor_key = 'k' }\n\
         [keys.k]\nmaster_key = '000102030405060708090a0b0c0d0e0f'\nmaster_salt = '101112131415161718191a1b'";
     let config =
@@ -29,13 +29,15 @@ fn media_duplicates_floor_control_unicast_and_map_repeats_do_not_allocate() {
             let header =
                 [0x8060_0000 | frame & 0xffff, (frame + frame / 70 * 9) * 320, frame / 300 % 2];
             rtp[..12].copy_from_slice(header.map(u32::to_be_bytes).as_flattened());
-            let taken = [0x92cc_0003, 1, u32::from_be_bytes(*b"MCPT"), 0x0802_0000 | (frame / 100)]
-                .map(u32::to_be_bytes);
+            let floor_taken =
+                [0x92cc_0003, 1, u32::from_be_bytes(*b"MCPT"), 0x0802_0000 | (frame / 100)]
+                    .map(u32::to_be_bytes);
             out.clear();
             pipeline.handle_timeout(now, &mut out);
-            let verdicts = [&rtp, &rtp, taken.as_flattened()]
+            // The RTP packet is sent twice, so the second is a duplicate. The Floor Taken is new once per 100 frames.
+            let accepted = [&rtp, &rtp, floor_taken.as_flattened()]
                 .map(|datagram| pipeline.receive(now, local, from, datagram, &mut out).is_ok());
-            assert_eq!(verdicts, [true, false, frame % 100 == 0]);
+            assert_eq!(accepted, [true, false, frame % 100 == 0]);
             sent += out.iter().len();
         }
         sent

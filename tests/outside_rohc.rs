@@ -12,10 +12,12 @@ use std::process::Command;
 
 #[test]
 fn an_independent_decoder_rebuilds_every_format_despite_losses() {
-    let decoder = std::env::var("ROHC_DECODER").expect("ROHC_DECODER names the decoder's script");
-    // For each MAX_CID, the ROHC packets and the original IP packets. Each seed is a channel on its own port.
+    let decoder = std::env::var("ROHC_DECODER")
+        .expect("set ROHC_DECODER to the path of the decoder's script");
+    // For each MAX_CID, `files` holds the records of the ROHC packets and of the original IP packets. Each seed's ROHC
+    // channel uses a UDP port of its own.
     let mut files = BTreeMap::<u16, (Vec<pcap::Record>, Vec<pcap::Record>)>::new();
-    let mut formats = BTreeMap::new();
+    let mut packets_per_format = BTreeMap::new();
     for seed in 1..=500 {
         let (settings, packets) = streams::random_channel(seed, 400);
         let mut random = fastrand::Rng::with_seed(seed);
@@ -25,12 +27,12 @@ fn an_independent_decoder_rebuilds_every_format_despite_losses() {
         let file = files.entry(settings.max_cid).or_default();
         for (now, ip) in packets {
             let mut on_air = Vec::new();
-            let sent = compressor.compress(now, &ip, &mut on_air).unwrap();
-            let lost: &mut u8 = lost_in_a_row.entry(sent.cid).or_default();
+            let packet_info = compressor.compress(now, &ip, &mut on_air).unwrap();
+            let lost: &mut u8 = lost_in_a_row.entry(packet_info.cid).or_default();
             let is_lost = *lost < settings.loss_burst && (*lost > 0 || random.u8(..30) == 0);
             *lost = if is_lost { *lost + 1 } else { 0 };
             if !is_lost {
-                *formats.entry(sent.format).or_insert(0) += 1;
+                *packets_per_format.entry(packet_info.format).or_insert(0) += 1;
                 file.0.push((0, pcap::udp_packet(channel, channel, &on_air)));
                 file.1.push((0, ip));
             }
@@ -54,6 +56,7 @@ fn an_independent_decoder_rebuilds_every_format_despite_losses() {
         );
         assert!(pcap::read(&std::fs::read(&output).unwrap()) == expected, "MAX_CID {max_cid}");
     }
-    println!("{formats:?}");
-    assert!(formats.len() == 14 && formats.values().all(|&count| count >= 100), "{formats:?}");
+    println!("{packets_per_format:?}");
+    assert_eq!(packets_per_format.len(), 14, "{packets_per_format:?}");
+    assert!(packets_per_format.values().all(|&count| count >= 100), "{packets_per_format:?}");
 }

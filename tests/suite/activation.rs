@@ -1,6 +1,7 @@
 //! Tests bearer activation over MB2-C, with `mb2u listen --mb2c` acting as the BM-SC.
 
 use crate::api::{events, scrape};
+use crate::reports::{WITH_SESSION, WITHOUT_SESSION, listening_report};
 use crate::support::*;
 use mb2u::rohc::Decompressor;
 use serde_json::{Value, json};
@@ -10,9 +11,9 @@ const MB2C_TABLE: &str = "[mb2c.core]\npeer = '127.0.0.1:3868'\norigin_host = 'a
 /// Returns the table of bearer `bN`, which is activated over MB2-C in service area N + 1.
 pub fn mb2c_bearer(n: u16, extra: &str) -> String {
     let table = bearer(n, &format!("mb2c = 'core'\nservice_areas = [{}]\n{extra}", n + 1));
-    let rate = if extra.contains("gbr_kbps") { "" } else { "gbr_kbps = 256\n" };
+    let default_gbr = if extra.contains("gbr_kbps") { "" } else { "gbr_kbps = 256\n" };
     let lines = table.lines().filter(|line| !line.starts_with("tmgi") && !line.starts_with("bmsc"));
-    lines.map(|line| format!("{line}\n")).collect::<String>() + rate
+    lines.map(|line| format!("{line}\n")).collect::<String>() + default_gbr
 }
 
 fn start_bmsc(site: &Site) -> Process {
@@ -22,10 +23,12 @@ fn start_bmsc(site: &Site) -> Process {
     process
 }
 
+/// Waits until the BM-SC's standard output contains `text`.
 fn wait_for_bmsc(site: &Site, text: &str) {
     eventually(text, || site.text("bmsc.out").contains(text));
 }
 
+/// Waits until the named bearer is activated, and returns its status.
 fn wait_until_active(site: &Site, name: &str) -> Value {
     let status = || site.get("/v1/status")["bearers"][name].take();
     eventually("the bearer is active", || status()["activation"]["state"] == "active");
@@ -49,9 +52,8 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
     assert_eq!(site.request("GET", "/v1/bearers/b0/announcement.xml", "").0, 409);
     assert!(scrape(&site, "/metrics").contains("mb2u_bearer_active{bearer=\"b0\"} 0"));
 
-    // The handset reports a TMGI that the bearer had earlier.
-    let report =
-        crate::reports::listening_report("not-listening", false, Some(true), "00000199f907");
+    // The handset's listening report names a TMGI that no bearer has at the moment.
+    let report = listening_report("not-listening", WITHOUT_SESSION, Some(true), "00000199f907");
     assert_eq!(
         site.request("POST", "/v1/calls/c0/members/m/report", &report).1["listening"],
         false
@@ -95,8 +97,11 @@ fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
     assert!(!site.text("bmsc.out").contains("deactivated"));
     site.ok("ctl delete bearers b0");
     wait_for_bmsc(&site, "is released");
-    let heard = site.text("bmsc.out");
-    assert!(heard.find("unmapped").unwrap() < heard.find("deactivated").unwrap(), "{heard}");
+    let bmsc_output = site.text("bmsc.out");
+    assert!(
+        bmsc_output.find("unmapped").unwrap() < bmsc_output.find("deactivated").unwrap(),
+        "{bmsc_output}"
+    );
 }
 
 #[test]
@@ -132,29 +137,35 @@ fn a_bearer_that_is_set_aside_keeps_its_grant() {
 }
 
 #[test]
-fn after_a_tmgi_change_a_member_gets_unicast_until_they_report_the_new_tmgi() {
+fn after_a_tmgi_change_a_member_gets_unicast_until_a_listening_report_names_the_new_tmgi() {
     let site = Site::new();
     let member = "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\n";
     site.configure(&[MB2C_TABLE, &mb2c_bearer(0, ""), &call(0, ""), member].concat());
     let _bmsc = start_bmsc(&site);
     let _sidecar = site.start("");
     let talker = site.socket(7004);
-    let unicast_after = |frame: u32, tmgi: Option<&str>| {
+    // Posts a listening report for `tmgi` if one is given, sends a frame, and returns the total of unicast packets so
+    // far.
+    let unicast_total_after = |frame: u32, tmgi: Option<&str>| {
         if let Some(tmgi) = tmgi {
-            let report = crate::reports::listening_report("listening", true, None, tmgi);
+            let report = listening_report("listening", WITH_SESSION, None, tmgi);
             assert_eq!(site.request("POST", "/v1/calls/c0/members/m/report", &report).0, 200);
         }
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
         site.status_after_packets(u64::from(frame) + 1)["unicast_packets"].take()
     };
     wait_until_active(&site, "b0");
-    assert_eq!(unicast_after(0, Some("00000199f907")), 0);
+    assert_eq!(unicast_total_after(0, Some("00000199f907")), 0);
     assert_eq!(site.request("PATCH", "/v1/bearers/b0", r#"{"gbr_kbps": 512}"#).0, 200);
     assert_eq!(wait_until_active(&site, "b0")["tmgi"], "00000299f907");
-    assert_eq!([unicast_after(1, None), unicast_after(2, Some("00000299f907"))], [1, 1]);
+    assert_eq!(
+        [unicast_total_after(1, None), unicast_total_after(2, Some("00000299f907"))],
+        [1, 1]
+    );
 }
 
-/// The BM-SC restarts and assigns the same TMGI and port, but the handsets never received the Unmap.
+/// The bearer is inactive when c0 is unmapped, so the handsets receive no Unmap. The BM-SC then restarts, and assigns
+/// the same TMGI and port again.
 #[test]
 fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reused() {
     let site = Site::new();
@@ -162,22 +173,24 @@ fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reuse
     site.configure(&[MB2C_TABLE, &one_subchannel, &call(0, ""), &call(1, "")].concat());
     let listen =
         format!("listen --mb2c {} --bind {} --tmgi-lifetime 2", site.at(3868), site.at(6000));
-    let first = site.spawn("bmsc", &mut site.command(&listen));
+    let first_bmsc = site.spawn("bmsc", &mut site.command(&listen));
     let _sidecar = site.start("");
     wait_until_active(&site, "b0");
     site.ok("ctl map c0");
     wait_for_bmsc(&site, "sip:g0@x  mapped");
-    drop(first);
+    drop(first_bmsc);
     eventually("the TMGI expires", || site.get("/v1/status")["bearers"]["b0"]["active"] == false);
-    for order in ["unmap c0", "map c1"] {
-        site.ok(&format!("ctl {order}"));
+    for command in ["unmap c0", "map c1"] {
+        site.ok(&format!("ctl {command}"));
     }
     let listen = format!("{listen} --out inner.pcap");
-    let second = site.spawn("bmsc", &mut site.command(&listen));
+    let second_bmsc = site.spawn("bmsc", &mut site.command(&listen));
     wait_for_bmsc(&site, "sip:g1@x  mapped");
-    second.stop();
+    second_bmsc.stop();
     let inner = pcap::read(&site.read("inner.pcap"));
-    let message = |at: usize| (inner[at].1[28] & 0x1f, field(&inner[at].1[28..], 2).unwrap());
+    let message =
+        |at: usize| (inner[at].1[28] & 0x1f, field(&inner[at].1[28..], GROUP_ID_FIELD).unwrap());
+    // The first message has subtype 1, which is an Unmap, and names the group of c0.
     assert_eq!(message(0), (1, &b"sip:g0@x"[..]));
 }
 
@@ -186,10 +199,10 @@ fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
     let site = Site::new();
     site.write("mb2u.toml", [MB2C_TABLE, &mb2c_bearer(0, ""), &mb2c_bearer(1, "")].concat());
     assert!(site.ok("check --config mb2u.toml").contains("TMGI             from the BM-SC"));
-    let sent = (0..5).map(|frame| {
+    let records = (0..5).map(|frame| {
         (20_000 * u64::from(frame), pcap::udp_packet(local(7004), local(5004), &rtp(7, frame)))
     });
-    site.write("in.pcap", pcap::write(&sent.collect::<Vec<_>>()));
+    site.write("in.pcap", pcap::write(&records.collect::<Vec<_>>()));
     site.ok("convert in.pcap out.pcap --config mb2u.toml");
     let mut handset = Decompressor::new(15).unwrap();
     let on_air = pcap::read(&site.read("out.pcap"));

@@ -45,7 +45,7 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
             fixture.send(0, &rtp_with(1, frame, u32::from(frame) * 320, &[0; 60])).unwrap();
             fixture.wait(20);
         }
-        let real = fixture
+        let real_kbps = fixture
             .on_air()
             .iter()
             .filter(|inner| (2000..32_000).contains(&inner.ms))
@@ -53,8 +53,11 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
             .sum::<usize>() as f64
             * 8.0
             / 30_000.0;
-        let admitted = fixture.status().bearers["b0"].admitted_kbps;
-        assert!((real..real * 1.04).contains(&admitted), "{extra}: {admitted} for {real}");
+        let admitted_kbps = fixture.status().bearers["b0"].admitted_kbps;
+        assert!(
+            (real_kbps..real_kbps * 1.04).contains(&admitted_kbps),
+            "{extra}: {admitted_kbps} for {real_kbps}"
+        );
     }
 }
 
@@ -88,23 +91,30 @@ fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
     let mut fixture = PipelineFixture::new(
         &(bearer(0, "subchannel_ports = '40002-40007'\nmax_cid = 3") + &calls(4, "")),
     );
+    // Starts a conversation, and returns its subchannel and its talker's CID.
     let start = |fixture: &mut PipelineFixture, call| {
         fixture.talk(call, 1, [fixture.ms as u32]);
         let on_air = fixture.on_air();
         (on_air[on_air.len() - 2].subchannel(), on_air[on_air.len() - 1].rohc.cid)
     };
-    let first = [0, 1, 2].map(|call| start(&mut fixture, call));
-    assert_eq!(first.map(|taken| (taken.0.2, taken.1)), [(40002, 0), (40004, 1), (40006, 2)]);
+    let first_round = [0, 1, 2].map(|call| start(&mut fixture, call));
+    assert_eq!(
+        first_round.map(|assigned| (assigned.0.2, assigned.1)),
+        [(40002, 0), (40004, 1), (40006, 2)]
+    );
     fixture.order(3, Order::Map);
     assert_eq!(fixture.events().pop().unwrap(), "refused c3 no_port");
     for call in [3, 1, 2, 0] {
         fixture.order(call, Order::Unmap);
     }
-    assert_eq!([0, 1, 2].map(|call| start(&mut fixture, call)), [first[1], first[2], first[0]]);
+    assert_eq!(
+        [0, 1, 2].map(|call| start(&mut fixture, call)),
+        [first_round[1], first_round[2], first_round[0]]
+    );
 }
 
 #[test]
-fn conversations_move_off_a_removed_bearer_without_packet_loss() {
+fn conversations_move_from_a_removed_bearer_to_another_without_packet_loss() {
     let mut fixture = PipelineFixture::new(&(bearer(0, "") + &bearer(1, "") + &call(0, "")));
     fixture.talk(0, 1, 0..1);
     fixture.reconfigure(&(bearer(1, "") + &call(0, "")));
@@ -152,6 +162,7 @@ fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
 #[test]
 fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_out() {
     let mut fixture = PipelineFixture::new(&(bearer(0, "max_cid = 2") + &calls(3, "")));
+    // Sends one packet for each pair of a call and an SSRC, and returns the CIDs of those packets.
     let cids = |fixture: &mut PipelineFixture, talkers: &[(u16, u32)]| {
         for &(call, ssrc) in talkers {
             fixture.talk(call, ssrc, [fixture.ms as u32]);
@@ -164,7 +175,8 @@ fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_o
             .collect::<Vec<_>>()
     };
     assert_eq!(cids(&mut fixture, &[(0, 1), (0, 2), (0, 1), (0, 2)]), [0, 1, 0, 1]);
-    // The second conversation is entitled to a CID, and takes the first one's spare. CID 2 is for profile 0x0000.
+    // Call 1 has no CID yet, so it takes one of the two that call 0 holds. The talkers who are left without a CID are
+    // sent uncompressed, on CID 2.
     assert_eq!(cids(&mut fixture, &[(1, 3), (0, 2), (0, 1), (2, 4)]), [0, 1, 2, 2]);
     assert_eq!(fixture.status().bearers["b0"].media_without_cid, 2);
 }

@@ -16,7 +16,7 @@ fn only_eight_floor_messages_per_datagram_are_processed_and_the_rest_are_counted
     fixture.send(0, &floor(TAKEN, 0)).unwrap();
     let _earlier = (fixture.on_air(), fixture.unicast());
     let idle = |number: u16| {
-        let header = [0x80 | ACK_WANTED | IDLE, 204, 0, 3];
+        let header = [0x80 | ACK_WANTED | IDLE, RTCP_APP, 0, 3];
         [&header[..], &SERVER_SSRC.to_be_bytes(), b"MCPT", &[8, 2], &number.to_be_bytes()].concat()
     };
     fixture.send(0, &(1..=3700).flat_map(idle).collect::<Vec<_>>()).unwrap();
@@ -26,37 +26,41 @@ fn only_eight_floor_messages_per_datagram_are_processed_and_the_rest_are_counted
     assert_eq!((status.packets_in, status.floor_messages_over_limit), (2, 3692));
 }
 
+/// Returns the TOML line of a member whose media goes to `port`.
 fn member_at(port: u16) -> String {
     format!("members.m.media = '127.0.0.1:{port}'")
 }
 
 #[test]
 fn a_forwarding_loop_in_the_configuration_is_refused() {
-    let problem = |calls: &[String]| {
+    let refusal = |calls: &[String]| {
         let text = keys([1]) + &bearer(0, "") + &calls.concat();
         Config::from_toml(&text).err().map(|error| error.to_string())
     };
     let encrypting = |n, to| call(n, &format!("media_key = 'k1'\n{}", member_at(to)));
     let plain = |n, to| call(n, &member_at(to));
     for listen in ["0.0.0.0:5000", "[::]:5000"] {
-        let own = call(0, &format!("listen = '{listen}'\nfrom = 'any'\n{}", member_at(5000)));
-        assert!(problem(&[own]).unwrap().contains("the call's own port"));
+        let sends_to_itself =
+            call(0, &format!("listen = '{listen}'\nfrom = 'any'\n{}", member_at(5000)));
+        assert!(refusal(&[sends_to_itself]).unwrap().contains("the call's own port"));
     }
     for calls in [
         vec![encrypting(0, 5001), plain(1, 5000)],
         vec![plain(0, 5001), encrypting(1, 5000)],
         vec![plain(0, 5001), encrypting(1, 5002), plain(2, 5000)],
     ] {
-        let problem = problem(&calls).unwrap();
-        assert!(problem.contains("members.m.media") && problem.contains("in a loop"), "{problem}");
+        let refusal = refusal(&calls).unwrap();
+        assert!(refusal.contains("members.m.media"), "{refusal}");
+        assert!(refusal.contains("in a loop"), "{refusal}");
     }
-    let other_sender_only = call(1, &format!("from = '192.0.2.1'\n{}", member_at(5000)));
+    let accepts_only_another_sender = call(1, &format!("from = '192.0.2.1'\n{}", member_at(5000)));
     for calls in [
         vec![encrypting(0, 5001), plain(1, 5002), call(2, "")],
         vec![plain(0, 5001), plain(1, 5000), encrypting(2, 5000)],
-        vec![encrypting(0, 5001), other_sender_only],
+        vec![encrypting(0, 5001), accepts_only_another_sender],
     ] {
-        assert_eq!(problem(&calls), None);
+        // These are accepted: they have no loop, or no call in the loop encrypts.
+        assert_eq!(refusal(&calls), None);
     }
 }
 
@@ -85,7 +89,7 @@ impl SidecarLoop {
         Self { sidecars: (0..2).map(sidecar).collect(), now: Duration::ZERO, broadcast: [0; 2] }
     }
 
-    /// Sends a burst to the first sidecar, and runs until nothing is in flight.
+    /// Sends a burst of packets to the first sidecar, and runs both sidecars until no packet is in flight.
     fn send(&mut self, burst: impl IntoIterator<Item = Vec<u8>>) {
         let from_server = |packet| (local(7004), local(5000), packet);
         let mut in_flight: VecDeque<(SocketAddr, _, _)> =
@@ -113,9 +117,9 @@ impl SidecarLoop {
 
 #[test]
 fn a_loop_through_another_sidecar_is_broken_and_the_call_continues() {
-    let first = "media_key = 'k1'";
-    let second = "media_key = 'k2'";
-    for extra in [[first, second], [first, ""], ["", second], ["", ""]] {
+    let first_key = "media_key = 'k1'";
+    let second_key = "media_key = 'k2'";
+    for extra in [[first_key, second_key], [first_key, ""], ["", second_key], ["", ""]] {
         let mut sidecar_loop = SidecarLoop::new(extra);
         for frame in 0..300 {
             sidecar_loop.send([rtp(7, frame)]);

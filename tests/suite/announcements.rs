@@ -34,18 +34,18 @@ fn the_xml_and_sdp_bodies_are_correct_for_mbms_and_for_5g() {
          <multicast-mbs-session-related-info/><anyExt><mcptt-mbs-rohc/><max-cid>127</max-cid></anyExt>\
          </mbs-session-info></announcement><version>1</version></mcptt-mbs-usage-info>"
     );
-    let after_origin = |name| {
+    let sdp_after_origin_line = |name| {
         let sdp = site.ok(&format!("ctl announcement {name} --sdp"));
         assert!(sdp.starts_with("v=0\r\no=- "));
         sdp.split("\r\n").skip(2).collect::<Vec<_>>().join("|")
     };
     assert_eq!(
-        after_origin("b0"),
+        sdp_after_origin_line("b0"),
         "s=-|c=IN IP4 0.0.0.0|t=0 0|m=audio 9 RTP/AVP 96|a=rtpmap:96 AMR-WB/16000/1|a=fmtp:96 octet-align=1|\
          a=rtcp-mux|a=rtcp:9|m=application 40000 udp MCPTT|c=IN IP4 239.10.0.1/64|"
     );
     assert_eq!(
-        after_origin("b1"),
+        sdp_after_origin_line("b1"),
         "s=-|c=IN IP6 ::|t=0 0|m=audio 9 RTP/AVP 96|a=rtpmap:96 AMR-WB/16000/1|m=application 9 udp MCPTT|\
          m=application 40000 udp MCPTT|c=IN IP6 ff3e::1|"
     );
@@ -60,18 +60,23 @@ fn the_m_line_numbers_in_a_map_match_the_sdp() {
         let _sidecar = site.start_simple(&extra, "", "");
         site.ok("ctl map c0");
         let map = bmsc.next();
-        let numbers = field(&map.payload, 0).unwrap()[0];
+        // The high four bits number the audio m-line. The low four bits number the floor control m-line, or are 0 with
+        // rtcp_mux.
+        let m_line_numbers = field(&map.payload, SUBCHANNEL_FIELD).unwrap()[0];
         let [xml, sdp] =
             ["xml", "sdp"].map(|body| site.ok(&format!("ctl announcement b0 --{body}")));
         let lines: Vec<_> = sdp.lines().filter(|line| line.starts_with("m=")).collect();
-        assert!(lines[usize::from(numbers >> 4) - 1].starts_with("m=audio 9 "));
-        match usize::from(numbers & 15) {
+        assert!(lines[usize::from(m_line_numbers >> 4) - 1].starts_with("m=audio 9 "));
+        match usize::from(m_line_numbers & 15) {
             0 => assert!(sdp.contains("a=rtcp-mux")),
             floor => assert_eq!(lines[floor - 1], "m=application 9 udp MCPTT"),
         }
-        let general: usize =
+        let general_purpose_line: usize =
             xml.split("GPMS>").nth(1).unwrap().trim_end_matches("</").parse().unwrap();
-        assert_eq!(lines[general - 1], format!("m=application {} udp MCPTT", map.to.port()));
+        assert_eq!(
+            lines[general_purpose_line - 1],
+            format!("m=application {} udp MCPTT", map.to.port())
+        );
     }
 }
 
@@ -79,7 +84,7 @@ fn the_m_line_numbers_in_a_map_match_the_sdp() {
 fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
     let site = Site::new();
     let _sidecar = site.start_simple("service_areas = [1]", "", "");
-    for (patch, changes) in [
+    for (patch, affects_handsets) in [
         (json!({ "gbr_kbps": 99, "dscp": 46, "join_ms": 100 }), false),
         (json!({ "max_cid": 16 }), true),
         (json!({ "compression": "bmsc" }), false),
@@ -94,8 +99,8 @@ fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
         site.put("/v1/bearers/b1", &site.table_as_json(&bearer(1, "service_areas = [1]")));
         site.ok("ctl delete bearers b1");
         let events = crate::api::events(&site, &format!("/v1/events?since={since}"), "");
-        let events: Vec<_> = events.take(2 + usize::from(changes)).collect();
-        assert_eq!(events[0]["bearer"], if changes { "b0" } else { "b1" }, "{patch}");
+        let events: Vec<_> = events.take(2 + usize::from(affects_handsets)).collect();
+        assert_eq!(events[0]["bearer"], if affects_handsets { "b0" } else { "b1" }, "{patch}");
         assert!(events.iter().all(|event| event["event"] == "announcement_changed"));
         assert!(events.last().unwrap().get("tmgi").is_none());
     }
@@ -107,11 +112,12 @@ fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
 }
 
 #[test]
-fn a_body_that_would_cancel_the_announcement_is_returned_only_on_request() {
+fn an_announcement_without_service_areas_is_returned_only_as_an_explicit_cancellation() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
     let refused = site.request("GET", "/v1/bearers/b0/announcement.xml", "");
     assert_eq!((refused.0, &refused.1["field"]), (409, &json!("service_areas")));
     let (_, xml) = site.fetch("GET", "/v1/bearers/b0/announcement.xml?cancel=true", "");
-    assert!(xml.contains("<TMGI>00000099f907</TMGI>") && !xml.contains("service-area"));
+    assert!(xml.contains("<TMGI>00000099f907</TMGI>"));
+    assert!(!xml.contains("service-area"));
 }

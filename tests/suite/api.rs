@@ -14,12 +14,13 @@ pub fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Va
     lines.filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
 }
 
+/// Sends a GET request to the metrics port, and returns the whole HTTP response.
 pub fn scrape(site: &Site, path: &str) -> String {
     let mut stream = std::net::TcpStream::connect(site.at(9469)).unwrap();
-    let mut answer = String::new();
+    let mut response = String::new();
     stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
-    stream.read_to_string(&mut answer).unwrap();
-    answer
+    stream.read_to_string(&mut response).unwrap();
+    response
 }
 
 #[test]
@@ -68,9 +69,9 @@ fn objects_are_created_read_replaced_and_removed() {
 fn a_refused_request_names_the_field_and_changes_nothing() {
     let site = Site::new();
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
-    let _taken = site.socket(5009);
-    let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
-    let before = everything();
+    let _occupied_port = site.socket(5009);
+    let all_objects = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
+    let before = all_objects();
     for (path, body, status, field) in [
         ("calls/c0", site.table_as_json(&call(0, "media_key = 'k9'")), 400, "media_key"),
         ("calls/c0", site.table_as_json(&call(0, "listen = '127.0.0.1:5009'")), 409, "listen"),
@@ -86,8 +87,12 @@ fn a_refused_request_names_the_field_and_changes_nothing() {
         ("bearers/b0", site.table_as_json(&bearer(0, "max_cid = 20000")), 400, "max_cid"),
         ("keys/k1", json!({ "master_key": "00" }), 400, "master_key"),
     ] {
-        let answer = site.request("PUT", &format!("/v1/{path}"), &body.to_string());
-        assert_eq!((answer.0, answer.1["field"].as_str()), (status, Some(field)), "{answer:?}");
+        let response = site.request("PUT", &format!("/v1/{path}"), &body.to_string());
+        assert_eq!(
+            (response.0, response.1["field"].as_str()),
+            (status, Some(field)),
+            "{response:?}"
+        );
     }
     let huge = " ".repeat(2 << 20);
     let deep = "[".repeat(100_000);
@@ -101,23 +106,24 @@ fn a_refused_request_names_the_field_and_changes_nothing() {
         ("POST", "status", "", 405),
         ("GET", "calls/%ff", "", 400),
     ] {
-        let answer = site.request(method, &format!("/v1/{path}"), body);
-        assert!(answer.0 == status && answer.1["error"].is_string(), "{path}: {answer:?}");
+        let response = site.request(method, &format!("/v1/{path}"), body);
+        assert_eq!(response.0, status, "{path}: {response:?}");
+        assert!(response.1["error"].is_string(), "{path}: {response:?}");
     }
-    assert_eq!(everything(), before);
+    assert_eq!(all_objects(), before);
     drop(sidecar);
     let _restarted = site.start("");
-    assert_eq!(everything(), before);
+    assert_eq!(all_objects(), before);
 }
 
 #[test]
-fn events_are_numbered_and_can_be_resumed() {
+fn events_are_numbered_and_an_event_stream_can_resume_after_a_given_id() {
     let site = Site::new();
     let _bmsc = site.bmsc(0);
     let _sidecar = site.start_simple("", "", "");
     let live = events(&site, "/v1/events", "");
-    for order in ["map c0", "unicast c0", "map c0", "unmap c0"] {
-        site.ok(&format!("ctl {order}"));
+    for command in ["map c0", "unicast c0", "map c0", "unmap c0"] {
+        site.ok(&format!("ctl {command}"));
     }
     let live: Vec<_> = live.take(4).collect();
     assert_eq!(
@@ -132,15 +138,15 @@ fn events_are_numbered_and_can_be_resumed() {
 }
 
 #[test]
-fn a_key_is_replaced_between_two_packets() {
+fn a_replaced_key_applies_from_the_next_packet() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "media_key = 'k1'", "");
     let mut bmsc = site.bmsc(0);
     let talker = site.socket(7004);
-    for (frame, n) in (0..).zip([1, 7, 8, 1]) {
-        site.put("/v1/keys/k1", &key_json(n));
+    for (frame, key_number) in (0..).zip([1, 7, 8, 1]) {
+        site.put("/v1/keys/k1", &key_json(key_number));
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        assert_eq!(decrypt(n, &bmsc.next_media()), rtp(7, frame));
+        assert_eq!(decrypt(key_number, &bmsc.next_media()), rtp(7, frame));
     }
 }
 
@@ -155,9 +161,9 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
     let paths = document["paths"].as_object().unwrap();
     for (path, methods) in paths.iter().filter(|(path, _)| !path.ends_with("events")) {
         for method in methods.as_object().unwrap().keys() {
-            let answer = site.request(&method.to_uppercase(), &path.replace(['{', '}'], ""), "");
+            let response = site.request(&method.to_uppercase(), &path.replace(['{', '}'], ""), "");
             assert!(
-                !answer.1["error"].as_str().unwrap_or("").contains("no such operation"),
+                !response.1["error"].as_str().unwrap_or("").contains("no such operation"),
                 "{method} {path}"
             );
         }
@@ -172,7 +178,7 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
 }
 
 #[test]
-fn the_api_and_check_return_the_same_announcement_and_bmsc_flows() {
+fn the_api_and_the_check_command_return_the_same_announcement_and_bmsc_flows() {
     let site = Site::new();
     let _sidecar = site.start_simple("compression = 'bmsc'\nmax_cid = 40\ngbr_kbps = 256", "", "");
     let announced = site.get("/v1/bearers/b0/announcement");
@@ -197,18 +203,19 @@ fn a_tap_streams_the_bearers_datagrams_as_a_capture() {
     let bmsc = site.socket(6000);
     let talker = site.socket(7004);
     let _tap = site.spawn("tap", &mut site.command("ctl tap b0"));
+    // A pcap file header has 24 octets. Each record adds 44 octets of record, IP and UDP headers to its payload.
     eventually("the tap opens", || site.read("tap.out").len() == 24);
     for frame in 0..5 {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
     }
-    let sent = [(); 6].map(|()| receive(&bmsc));
+    let broadcast = [(); 6].map(|()| receive(&bmsc));
     eventually("the tap has every datagram", || {
         site.read("tap.out").len()
-            == 24 + sent.iter().map(|payload| 44 + payload.len()).sum::<usize>()
+            == 24 + broadcast.iter().map(|payload| 44 + payload.len()).sum::<usize>()
     });
     assert_eq!(
         pcap::read(&site.read("tap.out")).iter().map(|record| &record.1[28..]).collect::<Vec<_>>(),
-        sent
+        broadcast
     );
 }
 
@@ -218,7 +225,7 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
     let _bmsc = site.bmsc(0);
     let _sidecar =
         site.start_simple("gbr_kbps = 8000", "", &format!("--metrics {}", site.at(9469)));
-    let series = scrape(&site, "/metrics").lines().count();
+    let line_count = scrape(&site, "/metrics").lines().count();
     let talker = site.socket(7004);
     for n in 0..20 {
         site.put(&format!("/v1/calls/c{n}"), &site.table_as_json(&call(n, "")));
@@ -228,7 +235,7 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
     }
     site.status_after_packets(40);
     let metrics = scrape(&site, "/metrics");
-    assert_eq!(metrics.lines().count(), series);
+    assert_eq!(metrics.lines().count(), line_count);
     for line in [
         "mb2u_packets_in_total 40",
         "mb2u_packets_dropped_total{reason=\"duplicate\"} 20",
@@ -245,11 +252,8 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
         ["200", "200", "404"]
     );
     let table = site.ok("ctl status");
-    assert!(
-        table.contains("40 packets in, 20 forwarded, dropped: 20 duplicate")
-            && table.contains("sip:g19@x"),
-        "{table}"
-    );
+    assert!(table.contains("40 packets in, 20 forwarded, dropped: 20 duplicate"), "{table}");
+    assert!(table.contains("sip:g19@x"), "{table}");
 }
 
 #[test]
@@ -277,14 +281,13 @@ fn names_with_quotes_newlines_and_markup_are_escaped() {
         assert_eq!(live.next().unwrap()["call"], name);
         let metrics = scrape(&site, "/metrics");
         let table = site.ok("ctl status");
-        assert!(
-            metrics.contains(r#"bearer="a\"b\n<script>"#)
-                && !table.contains(['\x1b'])
-                && !table.contains("\n<script>")
-        );
+        assert!(metrics.contains(r#"bearer="a\"b\n<script>"#));
+        assert!(!table.contains(['\x1b']));
+        assert!(!table.contains("\n<script>"));
         sidecar.stop();
         let log = site.text("run.log");
-        assert!(log.contains("script") && !log.contains('\x1b'));
+        assert!(log.contains("script"));
+        assert!(!log.contains('\x1b'));
         assert!(
             log.lines().all(|line| if format == "json" {
                 serde_json::from_str::<Value>(line).is_ok()
@@ -355,7 +358,8 @@ fn likely_mistakes_are_accepted_with_a_warning() {
     let (head, _) = site.fetch("POST", "/v1/calls/c0/unicast?hodl=secret", "");
     let warning =
         "warning: 299 mb2u \"the query parameter 'hodl' is ignored: this route takes only hold\"";
-    assert!(head.contains(" 204 ") && head.contains(warning), "{head}");
+    assert!(head.contains(" 204 "), "{head}");
+    assert!(head.contains(warning), "{head}");
     site.wait_for_log("run", "\"hodl\" is ignored");
     assert!(!site.text("run.log").contains("secret"));
     assert!(!site.fetch("POST", "/v1/calls/c0/unicast?hold=true", "").0.contains("warning"));

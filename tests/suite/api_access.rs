@@ -8,15 +8,18 @@ use std::os::unix::fs::MetadataExt;
 
 const TOKEN: &str = "quite-a-long-word-of-a-token";
 
-fn over_tcp(site: &Site, request: &str, authorization: &str, body: &str) -> String {
+/// Sends an HTTP request to the API's TCP port, and returns the whole response.
+fn over_tcp(site: &Site, method_and_path: &str, authorization: &str, body: &str) -> String {
     let mut stream = TcpStream::connect(site.at(9470)).unwrap();
-    let mut answer = String::new();
-    let head = format!("{request} HTTP/1.0\r\n{authorization}Content-Length: {}", body.len());
+    let mut response = String::new();
+    let head =
+        format!("{method_and_path} HTTP/1.0\r\n{authorization}Content-Length: {}", body.len());
     stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).unwrap();
-    stream.read_to_string(&mut answer).unwrap();
-    answer
+    stream.read_to_string(&mut response).unwrap();
+    response
 }
 
+/// Returns an HTTP Authorization header with `token`. This "bearer" has nothing to do with MBMS bearers.
 fn bearer_token(token: &str) -> String {
     format!("Authorization: Bearer {token}\r\n")
 }
@@ -35,7 +38,7 @@ fn on_tcp_nothing_is_read_or_changed_without_the_token() {
     let site = Site::new();
     let _sidecar = start(&site);
     let document = site.get("/v1/openapi.json");
-    let wrong = [
+    let wrong_headers = [
         "".into(),
         bearer_token(""),
         bearer_token(&TOKEN[1..]),
@@ -47,18 +50,21 @@ fn on_tcp_nothing_is_read_or_changed_without_the_token() {
         .map(|path| path.replace("{member}", "m"))
         .chain(["/".into(), format!("/v1/status?access_token={TOKEN}")])
     {
-        for (method, authorization) in ["GET", "PUT", "POST", "DELETE"].into_iter().zip(&wrong) {
-            let answer = over_tcp(&site, &format!("{method} {path}"), authorization, "");
-            assert!(
-                answer.contains(" 401 ") && answer.contains("www-authenticate: Bearer"),
-                "{answer}"
-            );
-            assert!(!answer.contains("allow:"), "{answer}");
+        for (method, authorization) in
+            ["GET", "PUT", "POST", "DELETE"].into_iter().zip(&wrong_headers)
+        {
+            let response = over_tcp(&site, &format!("{method} {path}"), authorization, "");
+            assert!(response.contains(" 401 "), "{response}");
+            assert!(response.contains("www-authenticate: Bearer"), "{response}");
+            assert!(!response.contains("allow:"), "{response}");
         }
     }
-    let right = format!("authorization: bearer {TOKEN}\r\n");
-    assert!(over_tcp(&site, "GET /v1/calls/c0", &right, "").contains("sip:g0@x"));
-    assert!(over_tcp(&site, "PUT /v1/keys/k", &right, &key_json(1).to_string()).contains(" 201 "));
+    let right_header = format!("authorization: bearer {TOKEN}\r\n");
+    assert!(over_tcp(&site, "GET /v1/calls/c0", &right_header, "").contains("sip:g0@x"));
+    assert!(
+        over_tcp(&site, "PUT /v1/keys/k", &right_header, &key_json(1).to_string())
+            .contains(" 201 ")
+    );
     assert!(!site.text("run.log").contains(TOKEN));
 }
 
@@ -66,16 +72,16 @@ fn on_tcp_nothing_is_read_or_changed_without_the_token() {
 fn on_tcp_a_reload_applies_a_new_token_and_keeps_the_old_one_if_the_new_is_invalid() {
     let site = Site::new();
     let sidecar = start(&site);
-    let admits =
+    let is_accepted =
         |token| over_tcp(&site, "GET /v1/keys", &bearer_token(token), "").contains(" 200 ");
     site.write("api.token", "");
     sidecar.signal(Signal::SIGHUP);
     site.wait_for_log("run", "reload refused");
-    assert_eq!([TOKEN, ""].map(admits), [true, false]);
+    assert_eq!([TOKEN, ""].map(is_accepted), [true, false]);
     site.write("api.token", "another");
     sidecar.signal(Signal::SIGHUP);
     site.wait_for_log("run", "configuration reloaded");
-    assert_eq!([TOKEN, "another"].map(admits), [false, true]);
+    assert_eq!([TOKEN, "another"].map(is_accepted), [false, true]);
 }
 
 #[test]
@@ -104,17 +110,15 @@ fn configuration_that_would_leave_the_api_unprotected_is_refused() {
         for ran in ["run --config mb2u.toml", "check --config mb2u.toml"]
             .map(|arguments| site.run(arguments))
         {
-            assert!(
-                ran.code == 2 && ran.err.contains(expected) && !ran.err.contains(TOKEN),
-                "{}",
-                ran.err
-            );
+            assert_eq!(ran.code, 2, "{}", ran.err);
+            assert!(ran.err.contains(expected), "{}", ran.err);
+            assert!(!ran.err.contains(TOKEN), "{}", ran.err);
         }
     }
 }
 
 #[test]
-fn the_control_group_gets_the_socket_with_a_warning_if_it_cannot_enter_the_directory() {
+fn control_group_owns_the_socket_and_a_warning_says_if_the_group_cannot_enter_the_directory() {
     let site = Site::new();
     site.configure("");
     let group = site.path("").metadata().unwrap().gid();
@@ -124,9 +128,6 @@ fn the_control_group_gets_the_socket_with_a_warning_if_it_cannot_enter_the_direc
     site.wait_for_log("run", "control_group cannot enter this");
     sidecar.stop();
     let ran = site.run("run --control-group no-such-group");
-    assert!(
-        ran.code == 1 && ran.err.contains("there is no group \"no-such-group\""),
-        "{}",
-        ran.err
-    );
+    assert_eq!(ran.code, 1, "{}", ran.err);
+    assert!(ran.err.contains("there is no group \"no-such-group\""), "{}", ran.err);
 }

@@ -9,12 +9,13 @@ use std::process::Stdio;
 
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
+/// A NO_DATA frame in the AMR storage format.
 const NO_DATA: u8 = 0x7c;
 /// The size in bits of each frame type, from TS 26.101 (AMR) and TS 26.201 (AMR-WB). The last entry is comfort noise.
 const AMR_FRAME_BITS: &[usize] = &[95, 103, 118, 134, 148, 159, 204, 244, 39];
 const AMR_WB_FRAME_BITS: &[usize] = &[132, 177, 253, 285, 317, 365, 397, 461, 477, 40];
 
-/// The number of the 20 ms interval in which a packet is sent, and the packet.
+/// A send time, counted in 20 ms frames, and the RTP packet that is sent then.
 type Sent = (u32, Vec<u8>);
 
 fn with_payload_type(payload_type: u8, mut packet: Vec<u8>) -> Vec<u8> {
@@ -32,7 +33,8 @@ fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> V
     (0..).zip(frames).map(packet).collect()
 }
 
-/// Writes `out.pcap`, a capture of an encrypted bearer with one call per group.
+/// Creates a site with one call per group. Writes the groups' packets to `in.pcap`, and converts them to `out.pcap`,
+/// which is a capture of an encrypted bearer.
 fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
     let site = Site::on_loopback();
     let mut config = keys(1..=2) + &bearer(0, "control_key = 'k2'");
@@ -50,6 +52,7 @@ fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
     site
 }
 
+/// Runs `mb2u listen` on `out.pcap`, with its JSON summary in `heard.json`.
 fn listen(site: &Site, flags: &str) -> CommandResult {
     site.run(&format!("listen --capture out.pcap --config mb2u.toml --report heard.json {flags}"))
 }
@@ -72,7 +75,7 @@ fn recorded_runs(sent: Vec<Sent>, flags: &str) -> Vec<(i16, usize)> {
 }
 
 #[test]
-fn silence_keeps_its_length_within_a_burst_and_between_pcmu_and_pcma_talkers() {
+fn recorded_silence_has_its_true_length_within_a_burst_and_between_pcmu_and_pcma_talkers() {
     let sent = [g711(PCMU, 1, (0..30).chain(45..50)), g711(PCMA, 2, 150..160)].concat();
     assert_eq!(
         recorded_runs(sent, ""),
@@ -83,17 +86,18 @@ fn silence_keeps_its_length_within_a_burst_and_between_pcmu_and_pcma_talkers() {
 #[test]
 fn reordered_packets_are_put_in_order_and_dtmf_events_are_not_decoded_as_speech() {
     let mut sent = g711(PCMU, 1, 0..40);
+    // Delay one packet by three frames, and replace another with a DTMF event.
     sent[30].0 = 33;
     sent[5].1 = with_payload_type(101, [&sent[5].1[..12], &[1, 10, 0, 160]].concat());
     assert_eq!(recorded_runs(sent, ""), [(32_124, 5), (0, 1), (32_124, 34)]);
 }
 
 /// Returns two talk bursts of 50 frames with the same SSRC, 25 frames apart. The timestamps of the second burst are
-/// wrong by `error` frames.
-fn with_timestamps_off_by(error: i32, marker: u8) -> Vec<Sent> {
+/// wrong by `error_frames` frames, and its first packet has `marker` as its marker bit.
+fn with_timestamps_off_by(error_frames: i32, marker: u8) -> Vec<Sent> {
     let mut sent = g711(PCMU, 1, (0..50).chain(75..125));
     for (_, packet) in &mut sent[50..] {
-        let timestamp = be32(packet, 4).wrapping_add_signed(160 * error);
+        let timestamp = be32(packet, 4).wrapping_add_signed(160 * error_frames);
         packet[4..8].copy_from_slice(&timestamp.to_be_bytes());
     }
     sent[50].1[1] |= marker << 7;
@@ -102,14 +106,14 @@ fn with_timestamps_off_by(error: i32, marker: u8) -> Vec<Sent> {
 
 #[test]
 fn arrival_time_overrides_timestamps_that_jump_go_back_or_skip_a_pause() {
-    for (error, marker) in [(2000, 0), (-30, 0), (-65, 0), (-100_000, 0), (-25, 1)] {
-        let runs = recorded_runs(with_timestamps_off_by(error, marker), "");
-        assert_eq!(runs, [(32_124, 50), (0, 25), (32_124, 50)], "{error}");
+    for (error_frames, marker) in [(2000, 0), (-30, 0), (-65, 0), (-100_000, 0), (-25, 1)] {
+        let runs = recorded_runs(with_timestamps_off_by(error_frames, marker), "");
+        assert_eq!(runs, [(32_124, 50), (0, 25), (32_124, 50)], "{error_frames}");
     }
     assert_eq!(
         recorded_runs(with_timestamps_off_by(-25, 0), ""),
         [(32_124, 100)],
-        "a delay is not a pause"
+        "without the marker bit, late packets are not treated as a pause"
     );
 }
 
@@ -151,14 +155,15 @@ fn a_live_pipe_yields_complete_files_during_a_pause_and_a_summary_when_interrupt
 }
 
 #[test]
-fn a_player_gets_each_packet_once_from_two_bearers_in_a_single_g711_law() {
+fn a_player_gets_each_packet_once_despite_two_bearers_and_pcma_is_transcoded_to_pcmu() {
     let site = broadcast(&[("sip:g", [g711(PCMU, 1, 0..10), g711(PCMA, 2, 10..20)].concat())]);
     let config = keys([1]) + &bearer(0, "") + &bearer(1, "area = 'far'");
     site.write("mb2u.toml", config + &call(0, "group = 'sip:g'\nareas = ['default', 'far']"));
     site.ok("convert in.pcap out.pcap --config mb2u.toml");
     let player = site.socket(7000);
     let out = listen(&site, &format!("--forward {} --group g", site.at(7000))).out;
-    assert!(out.contains("40 media packets") && out.contains("20 packets went"), "{out}");
+    assert!(out.contains("40 media packets"), "{out}");
+    assert!(out.contains("20 packets went"), "{out}");
     for sequence in 1..=20 {
         let packet = receive(&player);
         assert_eq!(
@@ -188,9 +193,10 @@ fn loss_and_late_entry_become_silence_so_the_file_keeps_its_length() {
     for seed in 1..=5 {
         let site = broadcast(&[("g", g711(PCMU, 1, 0..200))]);
         listen(&site, &format!("--audio heard --loss 30% --burst 4 --seed {seed}"));
-        let lossy = sample_runs(&site.read("heard/g.wav"));
-        let [silent, loud] = [0, 32_124]
-            .map(|value| lossy.iter().filter(|run| run.0 == value).map(|run| run.1).sum::<usize>());
+        let runs_with_loss = sample_runs(&site.read("heard/g.wav"));
+        let [silent, loud] = [0, 32_124].map(|value| {
+            runs_with_loss.iter().filter(|run| run.0 == value).map(|run| run.1).sum::<usize>()
+        });
         assert_eq!(
             (silent + loud, json!(loud)),
             (200, site.json("heard.json")["groups"]["g"].take())
@@ -207,7 +213,8 @@ fn the_codec_flag_overrides_the_payload_type_and_an_unsupported_codec_is_reporte
         [(18, "its codec is G729, which only --forward"), (110, "not unencrypted G.711 or AMR")]
     {
         let ran = listen(&broadcast(&[("g", g711(payload_type, 1, 0..30))]), "--audio heard");
-        assert!(ran.code == 1 && ran.out.contains(expected), "{}", ran.out);
+        assert_eq!(ran.code, 1, "{}", ran.out);
+        assert!(ran.out.contains(expected), "{}", ran.out);
     }
 }
 
@@ -227,7 +234,8 @@ fn bits(value: usize, len: usize) -> Vec<bool> {
 }
 
 /// Returns AMR packets of one to three random frames with pauses, and the same frames in the storage format of RFC 4867
-/// 5.3.
+/// 5.3. `sizes` is the size in bits of each mode's frame. `align` is 8 for octet-aligned payloads, and 1 for
+/// bandwidth-efficient ones.
 fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
     let mut random = fastrand::Rng::with_seed(modes[0] as u64);
     let mut sent = Vec::new();
@@ -238,15 +246,15 @@ fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
         stored.extend(vec![NO_DATA; pause]);
         frame += pause as u32;
         let count = if modes.len() > 1 { random.usize(1..=3) } else { 1 };
-        let mut contents = vec![bits(15, 4)];
+        let mut table_of_contents = vec![bits(15, 4)];
         let mut speech = Vec::new();
         for at in 1..=count {
             let mode = modes[random.usize(..modes.len())];
-            contents.push(bits(usize::from(at < count) << 5 | mode << 1 | 1, 6));
+            table_of_contents.push(bits(usize::from(at < count) << 5 | mode << 1 | 1, 6));
             speech.push(Vec::from_iter((0..sizes[mode]).map(|_| random.bool())));
             stored.extend(packed(&[bits(mode << 3 | 4, 8), speech[at - 1].clone()], 8));
         }
-        let payload = packed(&[contents, speech].concat(), align);
+        let payload = packed(&[table_of_contents, speech].concat(), align);
         let samples = if sizes == AMR_WB_FRAME_BITS { 320 } else { 160 };
         sent.push((frame, rtp_with(1, sequence, frame * samples, &payload)));
         frame += count as u32;
@@ -280,8 +288,8 @@ fn every_mode_of_amr_and_amr_wb_in_either_packing_is_detected_and_stored() {
     }
 }
 
-/// Returns `silent` packets of one NO_DATA frame each followed by `spoken` packets of speech, and the same frames in
-/// the storage format.
+/// Returns AMR packets, and the same frames in the storage format. The first `silent` packets hold one NO_DATA frame
+/// each, and the next `spoken` packets hold speech. `sizes` and `align` are as for [`amr`].
 fn amr_after_no_data(
     sizes: &[usize],
     align: usize,
@@ -301,7 +309,7 @@ fn amr_after_no_data(
 }
 
 #[test]
-fn amr_that_starts_with_no_data_frames_keeps_its_band_and_all_its_speech() {
+fn amr_or_amr_wb_that_starts_with_no_data_frames_is_detected_and_stored_in_full() {
     let lengths = [(25, 30), (24, 30), (60, 1), (700, 30), (30, 0)];
     for (sizes, magic, extension) in
         [(AMR_FRAME_BITS, "#!AMR\n", "amr"), (AMR_WB_FRAME_BITS, "#!AMR-WB\n", "awb")]
@@ -348,7 +356,8 @@ fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_decide_the_codec
     let mut listener = site.spawn("listen", command.stdin(Stdio::piped()));
     let mut pipe = listener.0.stdin.take().unwrap();
     pipe.write_all(&pcap::write(opening)).unwrap();
-    // A replayed datagram is not speech, but it wakes the listener.
+    // Repeat the last datagram to wake the listener, which discards it as a replay. The file of the group "witness"
+    // appears when the listener has noticed the pause.
     eventually("the listener notices the pause", || {
         pipe.write_all(&pcap::write(&opening[opening.len() - 1..])[24..]).unwrap();
         site.path("heard/witness.wav").exists()
@@ -362,7 +371,7 @@ fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_decide_the_codec
 }
 
 #[test]
-fn a_talker_in_two_groups_under_one_key_is_heard_in_both_and_a_replay_in_neither() {
+fn a_talker_in_two_groups_under_one_key_is_recorded_in_both_and_replayed_packets_are_ignored() {
     let site = broadcast(&["a", "b"].map(|group| (group, g711(PCMU, 1, 0..50))));
     let records = pcap::read(&site.read("out.pcap"));
     site.write(
@@ -422,10 +431,9 @@ fn a_player_gets_one_group_as_one_stream_whoever_talks() {
         "c=IN IP4 {}\nt=0 0\nm=audio 7000 RTP/AVP 111\na=rtpmap:111 G726-32/8000\n",
         site.ip
     );
-    assert!(
-        sdp.ends_with(&media) && out.contains(&sdp) && out.contains("30 packets went"),
-        "{out}"
-    );
+    assert!(sdp.ends_with(&media), "{out}");
+    assert!(out.contains(&sdp), "{out}");
+    assert!(out.contains("30 packets went"), "{out}");
     for (sequence, (frame, sent)) in (1..).zip(talk) {
         assert_eq!(
             receive(&player),
@@ -435,28 +443,25 @@ fn a_player_gets_one_group_as_one_stream_whoever_talks() {
 }
 
 #[test]
-fn a_wrong_media_key_fails_with_a_hint_and_no_key_writes_no_noise() {
+fn listen_fails_with_a_hint_if_the_media_key_is_wrong_or_missing_and_writes_no_audio() {
     let site = broadcast(&[("g", g711(PCMU, 1, 0..51))]);
     let config = site.text("mb2u.toml");
     site.write("mb2u.toml", config.replace(&"01".repeat(16), &"09".repeat(16)));
     let ran = listen(&site, "--audio heard");
-    assert!(
-        ran.code == 1 && ran.err.contains("all media of g failed authentication"),
-        "{}",
-        ran.err
-    );
-    assert!(
-        ran.out.contains("51 media packets failed authentication") && ran.out.contains("Hint:")
-    );
+    assert_eq!(ran.code, 1, "{}", ran.err);
+    assert!(ran.err.contains("all media of g failed authentication"), "{}", ran.err);
+    assert!(ran.out.contains("51 media packets failed authentication"));
+    assert!(ran.out.contains("Hint:"));
     assert!(ran.out.contains("talks, but fails authentication"), "{}", ran.out);
     site.write("mb2u.toml", keys([2]));
     let ran = listen(&site, "--audio heard");
-    assert!(ran.code == 1 && ran.out.contains("give its key with --config"), "{}", ran.out);
+    assert_eq!(ran.code, 1, "{}", ran.out);
+    assert!(ran.out.contains("give its key with --config"), "{}", ran.out);
     assert_eq!(std::fs::read_dir(site.path("heard")).unwrap().count(), 0);
 }
 
 #[test]
-fn datagrams_joined_by_gso_in_a_capture_are_reported_and_plain_loss_is_not() {
+fn listen_fails_on_a_capture_of_datagrams_joined_by_gso_but_not_on_packet_loss() {
     let groups =
         ["a", "b", "c"].map(|group| (group, g711(PCMU, group.as_bytes()[0].into(), 0..100)));
     let site = broadcast(&groups);
@@ -470,11 +475,9 @@ fn datagrams_joined_by_gso_in_a_capture_are_reported_and_plain_loss_is_not() {
     });
     site.write("out.pcap", pcap::write(&Vec::from_iter(joined)));
     let ran = listen(&site, "");
-    assert!(
-        ran.code == 1 && ran.err.contains("GSO") && ran.err.contains("mb2u ctl tap"),
-        "{}",
-        ran.err
-    );
+    assert_eq!(ran.code, 1, "{}", ran.err);
+    assert!(ran.err.contains("GSO"), "{}", ran.err);
+    assert!(ran.err.contains("mb2u ctl tap"), "{}", ran.err);
 }
 
 #[test]
@@ -492,5 +495,6 @@ fn demo_convert_and_listen_produce_an_audio_file() {
     }
     site.ok("demo --capture");
     let ran = site.run("demo --capture bearer.pcap");
-    assert!(ran.code == 2 && ran.err.contains("bearer.pcap exists"));
+    assert_eq!(ran.code, 2);
+    assert!(ran.err.contains("bearer.pcap exists"));
 }

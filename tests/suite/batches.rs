@@ -3,6 +3,7 @@
 use crate::support::*;
 use serde_json::{Value, json};
 
+/// Returns a PUT request as an element of a batch.
 fn put(path: &str, body: Value) -> Value {
     json!({ "method": "PUT", "path": format!("/v1/{path}"), "body": body })
 }
@@ -11,6 +12,7 @@ fn request_without_body(method: &str, path: &str) -> Value {
     json!({ "method": method, "path": format!("/v1/{path}") })
 }
 
+/// Posts the requests as one batch, and returns the status code and the body of the response.
 fn batch(site: &Site, requests: impl IntoIterator<Item = Value>) -> (u16, Value) {
     site.request("POST", "/v1/batch", &Value::from_iter(requests).to_string())
 }
@@ -67,16 +69,16 @@ fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
         json!({ "method": "patch", "path": "/v1/calls/c1", "body": { "priority": 7 } }),
         request_without_body("POST", "calls/c1/map"),
     ];
-    let shared = |n| {
+    let call_on_shared_port = |n| {
         site.table_as_json(&call(n, &format!("listen = '127.0.0.1:5001'\nfrom = '192.0.2.1:{n}'")))
     };
-    requests.extend((2..502).map(|n| put(&format!("calls/c{n}"), shared(n))));
-    let (status, answers) = batch(&site, requests);
+    requests.extend((2..502).map(|n| put(&format!("calls/c{n}"), call_on_shared_port(n))));
+    let (status, responses) = batch(&site, requests);
     let statuses =
-        Vec::from_iter(answers.as_array().unwrap().iter().map(|answer| &answer["status"]));
+        Vec::from_iter(responses.as_array().unwrap().iter().map(|response| &response["status"]));
     assert_eq!((status, statuses.len()), (200, 506));
     assert_eq!(statuses[..7], [201, 204, 201, 201, 200, 204, 201]);
-    assert_eq!(answers[4]["body"], site.get("/v1/calls/c1"));
+    assert_eq!(responses[4]["body"], site.get("/v1/calls/c1"));
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(decrypt(9, &bmsc.next_media()), rtp(7, 0));
     let before = all_objects(&site);
@@ -90,9 +92,9 @@ fn later_requests_in_a_batch_see_earlier_ones_and_all_survive_a_kill() {
 fn one_bad_request_rolls_back_the_whole_batch() {
     let site = Site::new();
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
-    let _taken = site.socket(5009);
+    let _occupied_port = site.socket(5009);
     let before = all_objects(&site);
-    for (last, status, field) in [
+    for (bad_request, status, field) in [
         (put("calls/c2", site.table_as_json(&call(2, "group = 'sip:g1@x'"))), 409, json!("group")),
         (put("calls/c9", site.table_as_json(&call(9, ""))), 409, json!("listen")),
         (put("calls/c1/members/m", json!({})), 400, json!("media")),
@@ -102,15 +104,16 @@ fn one_bad_request_rolls_back_the_whole_batch() {
         (request_without_body("POST", "batch"), 400, json!("path")),
         (json!({ "method": "PUT" }), 400, json!("path")),
     ] {
-        let good = [
+        let good_requests = [
             put("keys/k1", key_json(8)),
             request_without_body("DELETE", "calls/c0"),
             put("calls/c1", site.table_as_json(&call(1, "media_key = 'k1'"))),
             request_without_body("DELETE", "bearers/b0"),
         ];
-        let (code, refusal) = batch(&site, good.into_iter().chain([last]));
+        let (code, refusal) = batch(&site, good_requests.into_iter().chain([bad_request]));
         assert_eq!((code, &refusal["index"], &refusal["field"]), (status, &json!(4), &field));
         assert_eq!(all_objects(&site), before);
+        // The port of the rolled-back call c1 is free.
         site.socket(5001);
     }
     // The records of which keys and ports are in use are unchanged too.
@@ -133,11 +136,12 @@ fn a_batch_can_swap_the_ports_of_two_calls_and_replace_a_key_in_use() {
     let mut bmsc = site.bmsc(0);
     let _sidecar = site.start("");
     let talker = site.socket(7004);
-    let on = |n, port| site.table_as_json(&call(n, &format!("listen = '127.0.0.1:{port}'")));
+    let call_on_port =
+        |n, port| site.table_as_json(&call(n, &format!("listen = '127.0.0.1:{port}'")));
     let swap = [
         request_without_body("DELETE", "calls/c0"),
-        put("calls/c1", on(1, 5000)),
-        put("calls/c0", on(0, 5001)),
+        put("calls/c1", call_on_port(1, 5000)),
+        put("calls/c0", call_on_port(0, 5001)),
     ];
     assert_eq!(batch(&site, swap.into_iter().chain([put("keys/k1", key_json(5))])).0, 200);
     talker.send_to(&rtp(7, 0), site.at(5002)).unwrap();
@@ -150,11 +154,11 @@ fn a_batch_can_swap_the_ports_of_two_calls_and_replace_a_key_in_use() {
         [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/status"))["packets_in"].take()),
         [2, 1]
     );
-    assert_eq!(site.request("PUT", "/v1/calls/x", &on(9, 5000).to_string()).0, 409);
+    assert_eq!(site.request("PUT", "/v1/calls/x", &call_on_port(9, 5000).to_string()).0, 409);
 }
 
 #[test]
-fn a_patched_object_from_the_file_is_removed_when_it_leaves_the_file() {
+fn an_object_that_is_deleted_from_the_file_is_removed_even_if_the_api_has_patched_it() {
     let site = Site::new();
     let sidecar = site.start_simple("", "members.m.media = '127.0.0.1:8000'", "");
     assert_eq!(site.request("PATCH", "/v1/bearers/b0", r#"{"dscp": 46}"#).0, 200);

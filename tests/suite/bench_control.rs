@@ -33,12 +33,13 @@ fn rows_of<'a>(results: &'a Value, measure: &str) -> Vec<&'a Value> {
     results["rows"].as_array().unwrap().iter().filter(|row| row["measure"] == measure).collect()
 }
 
+/// Returns a row's number of samples for the small and for the large deployment.
 fn samples(row: &Value) -> [u64; 2] {
     ["small", "large"].map(|size| row[size]["samples"].as_u64().unwrap())
 }
 
 #[test]
-fn the_benchmark_takes_every_measure_that_needs_no_other_program_and_lists_the_rest() {
+fn the_benchmark_takes_every_measurement_that_needs_no_other_program_and_lists_the_omitted_ones() {
     let site = Site::on_loopback();
     let directory = directory_on_disk();
     let output = benchmark(&site, &directory, "--duration 0.1").output().unwrap();
@@ -65,13 +66,15 @@ fn the_benchmark_takes_every_measure_that_needs_no_other_program_and_lists_the_r
         assert_eq!(rows_of(&results, measure).len(), rows, "{measure}");
     }
     for row in results["rows"].as_array().unwrap() {
-        assert!(row["small"]["value"].is_number() && row["large"]["value"].is_number(), "{row}");
+        assert!(row["small"]["value"].is_number(), "{row}");
+        assert!(row["large"]["value"].is_number(), "{row}");
         assert!(!samples(row).contains(&0), "{row}");
     }
     for row in [rows_of(&results, "operations"), rows_of(&results, "large-call")].concat() {
         assert_eq!(samples(row), [3, 3]);
         assert_eq!(row["target"], json!({ "kind": "ratio_below", "value": 2.0 }));
-        assert!(row["ratio"].is_number() && row["meets_target"].is_boolean(), "{row}");
+        assert!(row["ratio"].is_number(), "{row}");
+        assert!(row["meets_target"].is_boolean(), "{row}");
     }
     for row in rows_of(&results, "reactivation") {
         assert_eq!(samples(row), [1, 10]);
@@ -90,7 +93,7 @@ fn the_benchmark_takes_every_measure_that_needs_no_other_program_and_lists_the_r
 }
 
 #[test]
-fn a_program_that_cannot_start_fails_the_selected_measure() {
+fn the_selected_measurement_fails_if_the_sidecar_cannot_start() {
     let site = Site::on_loopback();
     let directory = directory_on_disk();
     let mut command = benchmark(&site, &directory, "--only operations");
@@ -109,7 +112,7 @@ fn a_signal_stops_the_sidecars_and_removes_their_directories() {
     let directory = directory_on_disk();
     let mut command = benchmark(&site, &directory, "--only idle --duration 600");
     let mut process = site.spawn("bench", &mut command);
-    eventually("the measure begins", || site.text("bench.log").contains("measuring an idle"));
+    eventually("the measurement begins", || site.text("bench.log").contains("measuring an idle"));
     let pid = process.0.id();
     let children = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
     assert_eq!(children.split_whitespace().count(), 2);

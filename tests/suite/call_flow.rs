@@ -5,10 +5,11 @@ use crate::support::PacketKind::{Floor, Map, Media, Unmap};
 use crate::support::*;
 use serde_json::json;
 
+/// Each value of `system`, with the RTCP APP name of its Maps and Unmaps.
 const SYSTEMS: [(&str, &[u8; 4]); 2] = [("mbms", b"MCMC"), ("mbs", b"MCSC")];
 
-/// Returns steps 4 to 24 as they reach the sidecar, followed by Floor Idle. Whatever is addressed to the three clients
-/// who are not talking arrives once for each of them.
+/// Returns the datagrams that reach the sidecar in steps 4 to 24, followed by Floor Idle. A message for the three
+/// clients who are not talking arrives three times.
 fn downlink() -> Vec<Vec<u8>> {
     let per_client = [floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)]
         .into_iter()
@@ -16,7 +17,8 @@ fn downlink() -> Vec<Vec<u8>> {
     [floor(REQUEST, 0), floor(GRANTED, 0)].into_iter().chain(per_client).collect()
 }
 
-fn check_call_flow(name: &[u8; 4], on_air: &[InnerPacket], client_4: &[Vec<u8>]) {
+/// Checks the packets that were broadcast, and those that client 4 received by unicast.
+fn check_call_flow(app_name: &[u8; 4], on_air: &[InnerPacket], client_4: &[Vec<u8>]) {
     assert_eq!(kinds(on_air), [Map, Floor(TAKEN), Media, Media, Floor(IDLE), Unmap]);
     let (floor_port, floor_ssrc, media_port) = on_air[0].subchannel();
     assert_eq!(
@@ -27,13 +29,13 @@ fn check_call_flow(name: &[u8; 4], on_air: &[InnerPacket], client_4: &[Vec<u8>])
     let unmap = &on_air[5].payload;
     assert_eq!(
         (&map[8..12], &unmap[8..12], be32(&on_air[1].payload, 4)),
-        (&name[..], &name[..], floor_ssrc)
+        (&app_name[..], &app_name[..], floor_ssrc)
     );
     assert_eq!(
-        (field(map, 2), field(map, 1)),
+        (field(map, GROUP_ID_FIELD), field(map, TMGI_FIELD)),
         (Some(&b"sip:g0@x"[..]), Some(&[0, 0, 0, 0x99, 0xf9, 7][..]))
     );
-    assert_eq!(field(unmap, 0).is_some(), name == b"MCSC");
+    assert_eq!(field(unmap, SUBCHANNEL_FIELD).is_some(), app_name == b"MCSC");
     assert_eq!(
         (media(on_air), client_4),
         (vec![rtp(1, 0), rtp(1, 1)], &[floor(TAKEN, 1), rtp(1, 0), rtp(1, 1), floor(IDLE, 2)][..])
@@ -42,7 +44,7 @@ fn check_call_flow(name: &[u8; 4], on_air: &[InnerPacket], client_4: &[Vec<u8>])
 
 #[test]
 fn the_standard_call_flow_works_on_a_virtual_clock() {
-    for (system, name) in SYSTEMS {
+    for (system, app_name) in SYSTEMS {
         let members = (1..=4).map(|n| {
             format!("members.ue{n} = {{ media = '127.0.0.1:800{n}', listening = {} }}\n", n < 4)
         });
@@ -53,14 +55,14 @@ fn the_standard_call_flow_works_on_a_virtual_clock() {
         }
         fixture.order(0, mb2u::Order::Unmap);
         let (ports, client_4): (Vec<_>, Vec<_>) = fixture.unicast().into_iter().unzip();
-        check_call_flow(name, &fixture.on_air(), &client_4);
+        check_call_flow(app_name, &fixture.on_air(), &client_4);
         assert_eq!(ports, [8004; 4]);
     }
 }
 
 #[test]
 fn the_standard_call_flow_works_over_sockets_and_the_api() {
-    for (system, name) in SYSTEMS {
+    for (system, app_name) in SYSTEMS {
         let site = Site::new();
         site.configure("timers.map_repeat_ms = 60000");
         let _sidecar = site.start("");
@@ -87,7 +89,7 @@ fn the_standard_call_flow_works_over_sockets_and_the_api() {
         );
         assert_eq!(site.request("DELETE", "/v1/calls/c0", "").0, 204);
         check_call_flow(
-            name,
+            app_name,
             &[(); 6].map(|()| bmsc.next()),
             &[(); 4].map(|()| receive(&client_4)),
         );

@@ -26,21 +26,19 @@ fn conversation(site: &Site) -> Vec<Vec<u8>> {
     records[2..].iter().map(|record| record.1[28..].to_vec()).collect()
 }
 
+/// Returns the RTP packets in a capture of inner packets, without the control messages.
 fn rtp_in(capture: &[u8]) -> Vec<Vec<u8>> {
     let payloads = pcap::read(capture)
         .into_iter()
         .map(|(_, ip)| ip[if ip[0] == 0x45 { 28 } else { 48 }..].to_vec());
-    payloads.filter(|payload| payload[1] != 204).collect()
+    payloads.filter(|payload| payload[1] != RTCP_APP).collect()
 }
 
 #[test]
 fn demo_runs_with_no_arguments() {
     let out = Site::new().ok("demo");
-    assert!(
-        out.contains("217 packets sent, 217 arrived identical")
-            && out.contains("floor taken by sip:dispatch@example.org"),
-        "{out}"
-    );
+    assert!(out.contains("217 packets sent, 217 arrived identical"), "{out}");
+    assert!(out.contains("floor taken by sip:dispatch@example.org"), "{out}");
 }
 
 #[test]
@@ -67,11 +65,11 @@ fn listen_decodes_the_output_of_convert_for_every_kind_of_bearer() {
             "listen --capture out.pcap --config mb2u.toml --out inner.pcap --report heard.json",
         );
         assert!(rtp_in(&site.read("inner.pcap")) == speech, "{extra}");
-        let heard = site.json("heard.json");
+        let summary = site.json("heard.json");
         assert_eq!(
-            (&heard["groups"], &heard["elsewhere"]),
+            (&summary["groups"], &summary["elsewhere"]),
             (&json!({ "sip:g0@x": 100, "sip:g1@x": 100 }), &json!(2)),
-            "the two acks go elsewhere"
+            "the two Floor Acks are not addressed to the bearer"
         );
         for line in [
             "0.000  b0  sip:g0@x  floor taken by sip:007@ex",
@@ -102,20 +100,15 @@ fn listen_explains_packets_simulates_loss_and_hints_at_a_wrong_max_cid() {
         (out, site.json("heard.json"))
     };
     let explained = listen("--explain --late-ms 150").0;
-    assert!(
-        explained.contains("CID 0   failed: no IR has set up this CID yet")
-            && explained.contains("35 octets  CID 0   pt_0_crc3       header  2"),
-        "{explained}"
-    );
-    let within = listen("--loss 30% --burst 3 --seed 5").1;
-    let beyond = listen("--loss 0.5 --burst 20 --seed 3").1;
-    assert!(
-        within["skipped"].as_u64() > Some(15)
-            && within["failed"] == json!({})
-            && beyond["failed"] != json!({}),
-        "{within} {beyond}"
-    );
-    assert_eq!(listen("--loss 30% --burst 3 --seed 5").1, within);
+    assert!(explained.contains("CID 0   failed: no IR has set up this CID yet"), "{explained}");
+    assert!(explained.contains("35 octets  CID 0   pt_0_crc3       header  2"), "{explained}");
+    // Bursts of 3 lost packets are within the bearer's `loss_burst`, and bursts of 20 are not.
+    let short_bursts = listen("--loss 30% --burst 3 --seed 5").1;
+    let long_bursts = listen("--loss 0.5 --burst 20 --seed 3").1;
+    assert!(short_bursts["skipped"].as_u64() > Some(15), "{short_bursts} {long_bursts}");
+    assert_eq!(short_bursts["failed"], json!({}), "{short_bursts} {long_bursts}");
+    assert!(long_bursts["failed"] != json!({}), "{short_bursts} {long_bursts}");
+    assert_eq!(listen("--loss 30% --burst 3 --seed 5").1, short_bursts);
     assert!(site.run("listen --capture out.pcap").out.contains("Hint: the sender uses large CIDs"));
 }
 
@@ -137,12 +130,11 @@ fn a_replay_through_the_sidecar_reaches_listen_intact() {
     sidecar.stop();
     listener.signal(Signal::SIGINT);
     assert_eq!(listener.exit_code(), Some(0));
-    let of = |packets: &[Vec<u8>], ssrc| {
+    let packets_with_ssrc = |packets: &[Vec<u8>], ssrc| {
         packets.iter().filter(|packet| be32(packet, 8) == ssrc).cloned().collect::<Vec<_>>()
     };
-    assert!(
-        [7, 8].iter().all(|&ssrc| of(&rtp_in(&site.read("inner.pcap")), ssrc) == of(&speech, ssrc))
-    );
+    assert!([7, 8].iter().all(|&ssrc| packets_with_ssrc(&rtp_in(&site.read("inner.pcap")), ssrc)
+        == packets_with_ssrc(&speech, ssrc)));
 }
 
 #[test]
@@ -152,15 +144,18 @@ fn ipv6_sockets_work_in_and_out() {
     bmsc.set_read_timeout(Some(TIMEOUT)).unwrap();
     let talker = std::net::UdpSocket::bind("[::1]:0").unwrap();
     let listen = std::net::UdpSocket::bind("[::1]:0").unwrap().local_addr().unwrap();
-    let ends = format!("listen = '{listen}'\nfrom = '{}'", talker.local_addr().unwrap());
+    let call_addresses = format!("listen = '{listen}'\nfrom = '{}'", talker.local_addr().unwrap());
     let _sidecar = site.start_simple(
         &format!("bmsc = '{}'\ncompression = 'none'", bmsc.local_addr().unwrap()),
-        &ends,
+        &call_addresses,
         "",
     );
     talker.send_to(&floor(TAKEN | ACK_WANTED, 1), listen).unwrap();
     talker.set_read_timeout(Some(TIMEOUT)).unwrap();
-    assert_eq!((receive(&talker)[0], &receive(&bmsc)[36..40]), (0x8a, &b"MCMC"[..]));
+    assert_eq!(
+        (receive(&talker)[0], &receive(&bmsc)[36..40]),
+        (FLOOR_ACK_FIRST_OCTET, &b"MCMC"[..])
+    );
 }
 
 #[test]
@@ -179,12 +174,9 @@ fn every_profile_is_written_by_init_is_valid_and_carries_a_call() {
         )
         .unwrap();
         for relay in bench["relays"].as_array().unwrap() {
-            assert!(
-                relay["delivered"].as_u64() > Some(500)
-                    && relay["lost"] == 0
-                    && relay["wrong"] == 0,
-                "{bench}"
-            );
+            assert!(relay["delivered"].as_u64() > Some(500), "{bench}");
+            assert_eq!(relay["lost"], 0, "{bench}");
+            assert_eq!(relay["wrong"], 0, "{bench}");
         }
     }
 }
@@ -203,7 +195,9 @@ fn html_reports_are_self_contained_and_escape_names() {
     site.ok("bench in.pcap --calls 4 --duration 0.1 --rounds 1 --port-per-call --html bench.html");
     for (page, plots) in [(site.text("convert.html"), 1), (site.text("bench.html"), 2)] {
         assert_eq!(page.matches("<svg").count(), plots);
-        assert!(!page.contains("<script") && !page.contains("<img") && !page.contains("href"));
+        assert!(!page.contains("<script"));
+        assert!(!page.contains("<img"));
+        assert!(!page.contains("href"));
     }
     assert!(site.text("convert.html").contains("&lt;script&gt;"));
 }

@@ -5,6 +5,7 @@ use crate::support::*;
 use std::io::Write;
 use std::os::unix::net::UnixStream;
 
+/// Returns the error message for a configuration, or "accepted" if the configuration is valid.
 fn refusal(text: &str) -> String {
     mb2u::Config::from_toml(text).err().map_or("accepted".into(), |error| error.to_string())
 }
@@ -100,15 +101,12 @@ fn each_kind_of_mistake_has_a_specific_error() {
 }
 
 #[test]
-fn run_refuses_a_call_beyond_loopback_without_from() {
+fn the_from_key_is_required_for_a_call_that_listens_on_an_address_other_than_loopback() {
     let site = Site::new();
     site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
     let ran = site.run("run --config mb2u.toml");
-    assert!(
-        ran.code == 2 && ran.err.contains("calls.c0.from: `listen` is not a loopback address"),
-        "{}",
-        ran.err
-    );
+    assert_eq!(ran.code, 2, "{}", ran.err);
+    assert!(ran.err.contains("calls.c0.from: `listen` is not a loopback address"), "{}", ran.err);
     site.write(
         "mb2u.toml",
         call(0, "listen = '0.0.0.0:5000'\nfrom = 'any'") + &call(1, "listen = '127.0.0.1:5000'"),
@@ -119,7 +117,7 @@ fn run_refuses_a_call_beyond_loopback_without_from() {
 }
 
 #[test]
-fn encodings_line_ends_letter_case_hex_forms_host_names_and_key_files_give_the_same_output() {
+fn equivalent_ways_of_writing_a_configuration_give_the_same_output() {
     let site = Site::new();
     let key = "master_key = 'a1b2c3d4e5f60718293a4b5c6d7e8f90'\nmaster_salt = 'aabbccddeeff001122334455'\n";
     let plain = format!(
@@ -141,11 +139,12 @@ fn encodings_line_ends_letter_case_hex_forms_host_names_and_key_files_give_the_s
         text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
     };
     let expected = convert(plain.as_bytes());
-    let marked = format!("\u{feff}{plain}");
+    let with_bom = format!("\u{feff}{plain}");
+    // The variants differ in encoding, line ends, letter case, hexadecimal notation, a host name and a key file.
     for variant in [
-        marked.clone().into_bytes(),
-        utf_16(&marked, u16::to_le_bytes),
-        utf_16(&marked, u16::to_be_bytes),
+        with_bom.clone().into_bytes(),
+        utf_16(&with_bom, u16::to_le_bytes),
+        utf_16(&with_bom, u16::to_be_bytes),
         utf_16(&plain, u16::to_le_bytes),
         plain.chars().map(|letter| letter as u8).collect(),
         plain.replace('\n', "\r\n").into(),
@@ -174,15 +173,12 @@ fn a_guessed_code_page_is_reported_and_mixed_encodings_are_refused() {
     assert!(site.run("check --config mb2u.toml").err.contains("read as Windows-1252"));
     site.write("mb2u.toml", b"[calls.'caf\xc3\xa9']\ngroup = 'caf\xe9'");
     let ran = site.run("check --config mb2u.toml");
-    assert!(
-        ran.code == 2 && ran.err.contains("mb2u.toml:2: this line is not UTF-8"),
-        "{}",
-        ran.err
-    );
+    assert_eq!(ran.code, 2, "{}", ran.err);
+    assert!(ran.err.contains("mb2u.toml:2: this line is not UTF-8"), "{}", ran.err);
 }
 
 #[test]
-fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
+fn a_file_with_utf_8_values_may_have_comments_in_any_code_page() {
     let site = Site::new();
     // The first comment is in GBK, and its first two octets could be mistaken for UTF-8. The second is in Shift JIS,
     // and contains the octet for a backslash.
@@ -192,14 +188,16 @@ fn a_comment_may_be_in_any_code_page_beside_values_in_utf_8() {
         [comments, bearer(0, "").replace(".b0", ".'Süd #1'").as_bytes()].concat(),
     );
     let ran = site.run("check mb2u.toml");
-    assert!(ran.code == 0 && ran.out.contains("Bearer \"Süd #1\""), "{}", ran.err);
+    assert_eq!(ran.code, 0, "{}", ran.err);
+    assert!(ran.out.contains("Bearer \"Süd #1\""), "{}", ran.err);
 }
 
 #[test]
-fn check_finds_its_file_in_three_ways_and_run_warns_about_a_file_that_it_ignores() {
+fn check_reads_a_flag_an_argument_or_the_default_file_and_run_warns_if_it_ignores_that_file() {
     let site = Site::new();
     let ran = site.run("check");
-    assert!(ran.code == 2 && ran.err.contains("mb2u.toml: cannot read the file"), "{}", ran.err);
+    assert_eq!(ran.code, 2, "{}", ran.err);
+    assert!(ran.err.contains("mb2u.toml: cannot read the file"), "{}", ran.err);
     site.configure(&(bearer(0, "") + &call(0, "")));
     let checked = site.ok("check --config mb2u.toml");
     assert_eq!([site.ok("check mb2u.toml"), site.ok("check")], [checked.clone(), checked]);
@@ -219,8 +217,8 @@ fn a_json_body_may_be_utf_16_and_other_encodings_are_refused() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
     let body = site.table_as_json(&call(2, "group = 'sip:süd@x'")).to_string();
-    let wide = |mark: &str, octets: fn(u16) -> [u8; 2]| {
-        Vec::from_iter(format!("{mark}{body}").encode_utf16().flat_map(octets))
+    let in_utf_16 = |bom: &str, octets: fn(u16) -> [u8; 2]| {
+        Vec::from_iter(format!("{bom}{body}").encode_utf16().flat_map(octets))
     };
     let put = |body: &[u8]| {
         let mut stream = UnixStream::connect(site.path("state/api")).unwrap();
@@ -228,9 +226,9 @@ fn a_json_body_may_be_utf_16_and_other_encodings_are_refused() {
         stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
         std::io::read_to_string(stream).unwrap()
     };
-    for mark in ["", "\u{feff}"] {
+    for bom in ["", "\u{feff}"] {
         for octets in [u16::to_le_bytes, u16::to_be_bytes] {
-            assert!(put(&wide(mark, octets)).starts_with("HTTP/1.0 201"));
+            assert!(put(&in_utf_16(bom, octets)).starts_with("HTTP/1.0 201"));
             assert_eq!(site.get("/v1/calls/c")["group"], "sip:süd@x");
             site.request("DELETE", "/v1/calls/c", "");
         }

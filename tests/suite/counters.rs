@@ -1,5 +1,5 @@
-//! Checks that ROCs and SRTCP indexes only increase, and are neither wasted nor repeated. `scripts/check-outside`
-//! checks that a single libsrtp receiver keeps working through every kind of key change.
+//! Checks that SRTP rollover counters (ROCs) and SRTCP indexes only increase, and are neither wasted nor repeated.
+//! `scripts/check-outside` checks that a single libsrtp receiver keeps working through every kind of key change.
 
 use crate::support::*;
 use mb2u::srtp::{Key, Ledgers, Receiver, Roc, Sender};
@@ -20,7 +20,7 @@ fn protect(sender: &mut Sender, packet: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_selected() {
+fn srtp_and_srtcp_indexes_continue_when_a_key_in_any_role_is_replaced_or_another_is_selected() {
     let config = |name: &str, n| {
         let roles = ["media_key", "floor_key_out", "members.m.floor_key"];
         let roles = roles.map(|role| format!("{role} = '{name}'\n")).concat();
@@ -29,23 +29,23 @@ fn counters_continue_in_every_key_role_when_the_key_is_replaced_or_another_is_se
             + &call(0, &(roles + "members.m.media = '127.0.0.1:8000'"))
     };
     let mut fixture = PipelineFixture::new(&config("a", 1));
-    let mut highest = HashMap::new();
+    let mut last_index_by_stream = HashMap::new();
     for (turn, (name, n)) in (0..).zip([("a", 1), ("a", 2), ("b", 3), ("a", 1)]) {
         fixture.reconfigure(&config(name, n));
         fixture.send(0, &floor(TAKEN, turn as u16)).unwrap();
         fixture.talk(0, 7, 65_520 + 30 * turn..65_550 + 30 * turn);
-        let members =
-            fixture.unicast().into_iter().map(|sent| sent.1).filter(|packet| packet[1] == 204);
-        for packet in fixture.on_air().into_iter().map(|inner| inner.payload).chain(members) {
+        let floor_control_to_members =
+            fixture.unicast().into_iter().map(|sent| sent.1).filter(|packet| packet[1] == RTCP_APP);
+        for packet in
+            fixture.on_air().into_iter().map(|inner| inner.payload).chain(floor_control_to_members)
+        {
             let (key, is_rtcp, ssrc, index) = nonce(&packet);
-            let last = highest.insert((is_rtcp, ssrc), index);
-            assert!(
-                key == n && last.is_none_or(|last| index == last + 1),
-                "{ssrc:x} {last:?} {index}"
-            );
+            let last = last_index_by_stream.insert((is_rtcp, ssrc), index);
+            assert_eq!(key, n, "{ssrc:x} {last:?} {index}");
+            assert!(last.is_none_or(|last| index == last + 1), "{ssrc:x} {last:?} {index}");
         }
     }
-    assert_eq!(highest.len(), 4);
+    assert_eq!(last_index_by_stream.len(), 4);
 }
 
 #[test]
@@ -86,7 +86,7 @@ fn a_talker_cannot_exhaust_the_rocs_by_repeating_a_sequence_number() {
 }
 
 #[test]
-fn members_with_different_keys_share_one_srtcp_index() {
+fn members_share_an_srtcp_index_only_if_their_keys_differ() {
     let member = |(n, key)| {
         format!("members.m{n} = {{ media = '127.0.0.1:800{n}', floor_key = 'k{key}' }}\n")
     };
@@ -101,6 +101,7 @@ fn members_with_different_keys_share_one_srtcp_index() {
         .map(|sent| nonce(&sent.1))
         .map(|(key, _, _, index)| (key, index as u8))
         .collect::<Vec<_>>();
+    // Each pair is a key and an index. Members 0 and 2 have the same key, so they need different indexes.
     assert_eq!(nonces, [(1, 0), (2, 0), (1, 1), (3, 0), (1, 2), (2, 2), (1, 3), (3, 2)]);
 }
 
@@ -116,7 +117,7 @@ fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
         let taken = protect(&mut servers[usize::from(n - 1)], &floor(TAKEN | ACK_WANTED, number));
         let result = fixture.send(0, &taken);
         if result.is_ok() {
-            assert_eq!(decrypt(n, &fixture.unicast()[0].1)[0], 0x8a);
+            assert_eq!(decrypt(n, &fixture.unicast()[0].1)[0], FLOOR_ACK_FIRST_OCTET);
         }
         result
     };
@@ -133,7 +134,7 @@ fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
 }
 
 #[test]
-fn two_sidecars_with_the_same_group_and_key_use_different_and_stable_ack_ssrcs() {
+fn two_sidecars_with_the_same_group_use_different_ack_ssrcs_and_each_keeps_its_own() {
     let ack_ssrc = |_| {
         let mut fixture = PipelineFixture::simple("", "");
         let mut ssrcs = HashSet::new();
@@ -161,22 +162,23 @@ fn a_used_key_cannot_be_changed_to_an_implied_roc() {
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
     let mut bmsc = site.bmsc(0);
     let talker = site.socket(7004);
-    let mut is_heard = |frame| {
+    let mut assert_forwarded = |frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
         assert_eq!(decrypt(1, &bmsc.next_media()), rtp(7, frame));
     };
-    is_heard(0);
-    let answers = [1, 2].map(|n| {
+    assert_forwarded(0);
+    let responses = [1, 2].map(|n| {
         let mut key = key_json(n);
         key["roc"] = "implied".into();
-        let (status, answer) = site.request("PUT", &format!("/v1/keys/k{n}"), &key.to_string());
-        (status, answer["field"].clone())
+        let (status, body) = site.request("PUT", &format!("/v1/keys/k{n}"), &key.to_string());
+        (status, body["field"].clone())
     });
-    assert_eq!(answers, [(409, json!("roc")), (200, json!(null))]);
+    // Key k1 has encrypted a packet, and key k2 has not.
+    assert_eq!(responses, [(409, json!("roc")), (200, json!(null))]);
     site.configure(&implied);
     sidecar.signal(nix::sys::signal::Signal::SIGHUP);
     site.wait_for_log("run", "configuration reloaded");
-    is_heard(1);
+    assert_forwarded(1);
     sidecar.stop();
     let _sidecar = site.start("");
     assert!(site.set_aside()[0].starts_with("keys.k1.roc"));
@@ -185,6 +187,7 @@ fn a_used_key_cannot_be_changed_to_an_implied_roc() {
 #[test]
 fn starts_that_send_nothing_consume_no_indexes_however_they_end() {
     let site = Site::new();
+    // Runs the sidecar for one packet. Returns the SRTCP index of the Map and the SRTP index of the packet.
     let first_indexes = || {
         let sidecar =
             site.start_simple("control_key = 'k1'", "media_key = 'k1'", "--map-repeat-ms 60000");
@@ -216,20 +219,22 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
     let mut bmsc = site.bmsc(0);
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
-    let used = nonce(&bmsc.next_media()).3;
+    let used_index = nonce(&bmsc.next_media()).3;
     drop(sidecar);
-    // In this second store, the last commit is the index reservation itself.
+    // Create a second store through the library. Its last commit is the index reservation itself.
     let library = site.path("library");
     let mut sender = Sender::new(&key(1), &mb2u::store::open_ledgers(&library).unwrap()).unwrap();
-    assert_eq!(nonce(&protect(&mut sender, &rtp(7, 0))).3, used);
+    assert_eq!(nonce(&protect(&mut sender, &rtp(7, 0))).3, used_index);
     let mut opened = 0;
     let mut refused = 0;
     for intact in [site.read("state/state.redb"), site.read("library/state.redb")] {
         // Flip every bit of redb's flags, some random bits of its two commit slots, and some random bits of its pages.
-        let in_use: Vec<_> = (0..intact.len()).filter(|&at| intact[at] != 0).collect();
+        let nonzero_offsets: Vec<_> = (0..intact.len()).filter(|&at| intact[at] != 0).collect();
         let mut bits: Vec<_> = (72..80).collect();
         bits.extend((0..16).map(|_| random.usize(..320 * 8)));
-        bits.extend((0..16).map(|_| in_use[random.usize(..in_use.len())] * 8 + random.usize(..8)));
+        bits.extend((0..16).map(|_| {
+            nonzero_offsets[random.usize(..nonzero_offsets.len())] * 8 + random.usize(..8)
+        }));
         for bit in bits {
             let copy = Site::new();
             let mut flipped = intact.clone();
@@ -238,24 +243,26 @@ fn no_flipped_bit_in_the_store_repeats_a_nonce() {
             match mb2u::store::open_ledgers(copy.path("state")) {
                 Ok(ledgers) => {
                     let mut sender = Sender::new(&key(1), &ledgers).unwrap();
-                    assert!(nonce(&protect(&mut sender, &rtp(7, 0))).3 > used, "bit {bit}");
+                    assert!(nonce(&protect(&mut sender, &rtp(7, 0))).3 > used_index, "bit {bit}");
                     opened += 1;
                 }
                 Err(error) => refused += u32::from(error.to_string().contains("damaged")),
             }
         }
     }
-    assert!(opened >= 16 && opened + refused == 80, "{opened} {refused}");
+    assert!(opened >= 16, "{opened} {refused}");
+    assert_eq!(opened + refused, 80, "{opened} {refused}");
 }
 
-/// Creates a format 1 store with a high-water mark, as a ROC and an SRTCP index, for each of the given test keys.
+/// Creates a format 1 store with high-water marks. Each entry of `marks` is a test key's number, with its marks for the
+/// ROC and for the SRTCP index.
 fn store_high_water_marks(site: &Site, marks: &[(u8, (u32, u32))]) {
     site.create_format_1_state();
     let database = redb::Database::open(site.path("state/state.redb")).unwrap();
     let transaction = database.begin_write().unwrap();
     for (n, mark) in marks {
-        let named = [&b"mb2u index ledger"[..], &[*n; 16]].concat();
-        let digest = ring::digest::digest(&ring::digest::SHA256, &named);
+        let digest_input = [&b"mb2u index ledger"[..], &[*n; 16]].concat();
+        let digest = ring::digest::digest(&ring::digest::SHA256, &digest_input);
         let table = redb::TableDefinition::<&[u8; 32], (u32, u32)>::new("marks");
         transaction
             .open_table(table)
@@ -282,10 +289,8 @@ fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_ind
     let mut bmsc = site.bmsc(0);
     site.wait_for_log("run", "event=\"key_running_out\" key=\"msc\"");
     let metrics = crate::api::scrape(&site, "/metrics");
-    assert!(
-        metrics.contains("mb2u_key_spent_ratio 0.88")
-            && site.ok("ctl status").contains("spent 88%")
-    );
+    assert!(metrics.contains("mb2u_key_spent_ratio 0.88"));
+    assert!(site.ok("ctl status").contains("spent 88%"));
     assert!(metrics.contains("mb2u_bearer_control_index_ratio{bearer=\"b0\"} 0.88"));
     site.put("/v1/keys/msc", &key_json(3));
     site.ok("ctl map c0");
@@ -324,7 +329,7 @@ fn maps_sent_together_without_rohc_stay_in_srtcp_index_order() {
 }
 
 #[test]
-fn a_key_can_change_from_an_implied_roc_to_a_carried_roc() {
+fn a_key_that_changes_from_an_implied_roc_to_a_carried_roc_does_not_repeat_a_nonce() {
     let ledgers = Ledgers::in_memory();
     let key = Key::new([1; 16], [2; 12]);
     let implied = protect(

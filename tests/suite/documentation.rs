@@ -33,7 +33,7 @@ fn anchors(page: &str) -> Vec<String> {
     anchors
 }
 
-/// Returns the configuration keys that are documented under a heading, with their defaults.
+/// Returns the configuration keys that docs/configuration.md lists under a heading, with their defaults.
 fn reference(heading: &str) -> BTreeMap<String, String> {
     let text = read("docs/configuration.md");
     let section = text.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
@@ -42,7 +42,7 @@ fn reference(heading: &str) -> BTreeMap<String, String> {
 }
 
 #[test]
-fn the_reference_has_every_key_with_its_default() {
+fn the_configuration_reference_lists_every_field_of_each_object_with_its_default() {
     let site = Site::new();
     let _sidecar = site.start_simple("", "", "");
     let schemas = &site.get("/v1/openapi.json")["components"]["schemas"];
@@ -54,7 +54,7 @@ fn the_reference_has_every_key_with_its_default() {
     ] {
         let mut documented = reference(heading);
         let fields = schemas[schema]["properties"].as_object().unwrap();
-        // Only the file has `file`, and members have a table of their own.
+        // The key `file` exists only in the configuration file, and members are documented under their own heading.
         documented.retain(|key, _| key != "file");
         assert_eq!(
             documented.keys().collect::<Vec<_>>(),
@@ -75,7 +75,7 @@ fn the_reference_has_every_key_with_its_default() {
 }
 
 #[test]
-fn the_reference_has_every_runtime_key_and_timer_and_each_is_a_flag() {
+fn the_configuration_reference_lists_every_runtime_key_and_timer_and_each_has_a_flag() {
     let help = Site::new().ok("run --help");
     for table in ["runtime", "timers"] {
         let refusal =
@@ -90,7 +90,7 @@ fn the_reference_has_every_runtime_key_and_timer_and_each_is_a_flag() {
 }
 
 #[test]
-fn the_reference_has_every_key_of_the_api_the_cluster_and_mb2c() {
+fn the_configuration_reference_lists_every_key_of_the_api_cluster_and_mb2c_tables() {
     for (table, heading) in [("api", "`[api]"), ("cluster", "`[cluster]"), ("mb2c.x", "`[mb2c.")] {
         let refusal =
             mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();
@@ -105,16 +105,16 @@ fn the_documented_timers_are_the_defaults() {
         .iter()
         .map(|(key, default)| format!("timers.{key} = {}\n", default.trim_matches('`')))
         .collect();
-    // Repeats are turned on, so that the time between them shows.
+    // Turn on the repeats of floor control messages, so that their interval is compared too.
     let [documented, default] = [
         timers.replace("floor_repeats = 0", "floor_repeats = 2"),
         "timers.floor_repeats = 2\n".into(),
     ]
     .map(|timers| {
-        let mut rig = PipelineFixture::new(&(timers + &bearer(0, "") + &call(0, "")));
-        rig.send(0, &floor(TAKEN, 1)).unwrap();
-        rig.wait(100_000);
-        rig.on_air().iter().map(|inner| (inner.ms, inner.kind())).collect::<Vec<_>>()
+        let mut fixture = PipelineFixture::new(&(timers + &bearer(0, "") + &call(0, "")));
+        fixture.send(0, &floor(TAKEN, 1)).unwrap();
+        fixture.wait(100_000);
+        fixture.on_air().iter().map(|inner| (inner.ms, inner.kind())).collect::<Vec<_>>()
     });
     assert_eq!(documented, default);
 }
@@ -131,7 +131,7 @@ fn every_command_in_the_manual_parses() {
             .flat_map(|code| code.split(['\n', '|']))
             .filter_map(|line| line.trim_start_matches(['$', ' ']).strip_prefix("mb2u "))
         {
-            // clap refuses a wrong argument before it comes to `--help`.
+            // With `--help` at the end, clap checks the other arguments and the command does not run.
             let ran = site.run(&format!(
                 "{} --help",
                 command.split(['&', '>', '<', '#', '\\']).next().unwrap()

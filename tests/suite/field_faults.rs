@@ -1,5 +1,5 @@
-//! Regression tests for bugs that other media relays have shipped. Such tests for captures are in `captures`, those for
-//! restarts are in `restart`, and the test for a kernel that refuses GSO is with `tunnel_sender`.
+//! Checks that mb2u does not have bugs that other media relays have shipped. More tests of this kind are in `captures`,
+//! in `restart`, and in the unit tests of `tunnel_sender`, which cover a kernel that refuses GSO.
 
 use crate::support::*;
 use mb2u::DropReason;
@@ -9,6 +9,7 @@ fn encrypting_fixture() -> PipelineFixture {
     PipelineFixture::simple("", "media_key = 'k1'\nfloor_key_in = 'k2'")
 }
 
+/// Returns the SRTP index of each packet.
 fn indexes(packets: &[Vec<u8>]) -> Vec<u64> {
     packets.iter().map(|packet| nonce(packet).3).collect()
 }
@@ -18,8 +19,9 @@ fn a_listener_who_joins_after_the_sequence_wrap_or_misses_the_start_can_decrypt(
     let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 65_533..65_540);
     // Each packet is decrypted by a new receiver that has seen no other packet.
-    let opened: Vec<_> = media(&fixture.on_air()).iter().map(|packet| decrypt(1, packet)).collect();
-    assert_eq!(opened, (65_533..65_540).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
+    let decrypted: Vec<_> =
+        media(&fixture.on_air()).iter().map(|packet| decrypt(1, packet)).collect();
+    assert_eq!(decrypted, (65_533..65_540).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
 }
 
 #[test]
@@ -47,11 +49,14 @@ fn a_key_replaced_in_mid_burst_leaves_no_gap() {
         &(keys([3]).replace("keys.k3", "keys.k1") + &bearer(0, "") + &call(0, "media_key = 'k1'")),
     );
     fixture.talk(0, 7, 10..20);
-    let opened: Vec<_> = (0..)
+    let decrypted: Vec<_> = (0..)
         .zip(media(&fixture.on_air()))
         .map(|(frame, packet)| decrypt(if frame < 10 { 1 } else { 3 }, &packet))
         .collect();
-    assert_eq!((opened, fixture.events().len()), ((0..20).map(|frame| rtp(7, frame)).collect(), 1));
+    assert_eq!(
+        (decrypted, fixture.events().len()),
+        ((0..20).map(|frame| rtp(7, frame)).collect(), 1)
+    );
 }
 
 #[test]
@@ -65,24 +70,29 @@ fn a_sender_who_restarts_their_sequence_numbers_is_forwarded_at_once_with_new_no
         fixture.send(0, packet).unwrap();
     }
     let on_air = media(&fixture.on_air());
-    let mut heard = Vec::new();
+    let mut decrypted = Vec::new();
     for packet in &on_air {
-        handset.unprotect(packet, &mut heard).unwrap();
+        handset.unprotect(packet, &mut decrypted).unwrap();
     }
-    assert_eq!((heard, HashSet::<u64>::from_iter(indexes(&on_air)).len()), (sent.concat(), 200));
+    assert_eq!(
+        (decrypted, HashSet::<u64>::from_iter(indexes(&on_air)).len()),
+        (sent.concat(), 200)
+    );
 }
 
 #[test]
 fn extensions_csrcs_and_padding_are_preserved() {
-    let with = |first: u8, more: &[u8], end: &[u8], frame| {
-        [&[first], &rtp(7, frame)[1..12], more, &rtp(7, frame)[12..], end].concat()
+    // Builds an RTP packet from its first octet, the CSRCs and extension after its fixed header, and its padding.
+    let packet_with = |first_octet: u8, extra_header: &[u8], padding: &[u8], frame| {
+        [&[first_octet], &rtp(7, frame)[1..12], extra_header, &rtp(7, frame)[12..], padding]
+            .concat()
     };
     let extension = [0xbe, 0xde, 0, 1, 0x10, 0xff, 0, 0];
     let sent = [
-        with(0x90, &extension, &[], 0),
-        with(0x82, &[9; 8], &[], 1),
-        with(0xa0, &[], &[0, 0, 3], 2),
-        with(0xb1, &[&[9; 4][..], &extension].concat(), &[1], 3),
+        packet_with(0x90, &extension, &[], 0),
+        packet_with(0x82, &[9; 8], &[], 1),
+        packet_with(0xa0, &[], &[0, 0, 3], 2),
+        packet_with(0xb1, &[&[9; 4][..], &extension].concat(), &[1], 3),
     ];
     let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 65_000..65_010);
@@ -108,12 +118,15 @@ fn short_or_unencrypted_rtcp_fails_authentication_when_srtcp_is_expected() {
 
 #[test]
 fn an_inner_payload_of_odd_length_has_a_correct_checksum() {
-    for (extra, addresses, udp) in [("udp_checksum = true", 12..20, 20), (INNER_IPV6, 8..40, 40)] {
+    for (extra, addresses, udp_offset) in
+        [("udp_checksum = true", 12..20, 20), (INNER_IPV6, 8..40, 40)]
+    {
         let mut fixture = PipelineFixture::simple(extra, "");
         fixture.talk(0, 7, 0..20);
         for InnerPacket { ip, .. } in fixture.on_air() {
-            let pseudo_header = [&ip[addresses.clone()], &[0, 17], &ip[udp + 4..udp + 6]].concat();
-            assert_eq!(pcap::checksum(&[&pseudo_header, &ip[udp..]].concat()), 0);
+            let pseudo_header =
+                [&ip[addresses.clone()], &[0, 17], &ip[udp_offset + 4..udp_offset + 6]].concat();
+            assert_eq!(pcap::checksum(&[&pseudo_header, &ip[udp_offset..]].concat()), 0);
         }
     }
 }
@@ -134,7 +147,7 @@ fn an_oversize_packet_is_dropped_reported_once_and_leaves_the_rohc_context_intac
 }
 
 #[test]
-fn every_datagram_sent_fits_the_mtu() {
+fn the_largest_datagram_sent_is_within_ten_octets_of_the_mtu_and_does_not_exceed_it() {
     for extra in ["", "max_cid = 0", INNER_IPV6] {
         let mut fixture = PipelineFixture::simple(&format!("mtu = 400\njoin_ms = 0\n{extra}"), "");
         for (sequence, len) in (0..).zip(200..400) {
@@ -150,7 +163,7 @@ fn every_datagram_sent_fits_the_mtu() {
 }
 
 #[test]
-fn a_closed_bmsc_port_affects_no_other_bearer_and_gets_the_first_packet_once_open() {
+fn a_closed_bmsc_port_affects_no_other_bearer_and_delivery_resumes_as_soon_as_the_port_opens() {
     let site = Site::new();
     site.configure(
         &(bearer(0, "join_ms = 0")
@@ -158,13 +171,13 @@ fn a_closed_bmsc_port_affects_no_other_bearer_and_gets_the_first_packet_once_ope
             + &call(0, "areas = ['default', 'west']")),
     );
     let _sidecar = site.start("--workers 1");
-    let mut west = site.bmsc(1);
+    let mut west_bmsc = site.bmsc(1);
     let talker = site.socket(7004);
     let mut frame = 0;
     let mut talk = || {
         frame += 1;
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        assert_eq!(west.next_media(), rtp(7, frame));
+        assert_eq!(west_bmsc.next_media(), rtp(7, frame));
         rtp(7, frame)
     };
     for _ in 0..10 {
@@ -172,10 +185,10 @@ fn a_closed_bmsc_port_affects_no_other_bearer_and_gets_the_first_packet_once_ope
     }
     site.wait_for_log("run", "port_closed");
     assert_eq!(site.get("/v1/status")["bearers"]["b0"]["reachable"], false);
-    let mut opened = site.bmsc(0);
-    assert_eq!(talk(), opened.next_media());
+    let mut recovered_bmsc = site.bmsc(0);
+    assert_eq!(talk(), recovered_bmsc.next_media());
     eventually("the BM-SC is back", || {
-        talk() == opened.next_media() && site.text("run.log").contains("bmsc_reachable")
+        talk() == recovered_bmsc.next_media() && site.text("run.log").contains("bmsc_reachable")
     });
 }
 
@@ -189,7 +202,8 @@ fn a_second_instance_refuses_to_start_and_names_the_directory_port_or_socket_in_
         ("--state-dir other --control-socket state/api", "state/api".into()),
     ] {
         let second = site.run(&format!("run {arguments}"));
-        assert!(second.code == 1 && second.err.contains(&named), "{}", second.err);
+        assert_eq!(second.code, 1, "{}", second.err);
+        assert!(second.err.contains(&named), "{}", second.err);
     }
     assert_eq!(site.get("/v1/status")["calls"], 1);
 }
@@ -197,10 +211,13 @@ fn a_second_instance_refuses_to_start_and_names_the_directory_port_or_socket_in_
 #[test]
 fn a_looped_replay_continues_its_sequence_numbers_and_timestamps() {
     let site = Site::new();
-    let first = 65_530;
+    let first_frame = 65_530;
     let records: Vec<_> = (0..5)
         .map(|n| {
-            (u64::from(n) * 20_000, pcap::udp_packet(local(7004), local(5004), &rtp(7, first + n)))
+            (
+                u64::from(n) * 20_000,
+                pcap::udp_packet(local(7004), local(5004), &rtp(7, first_frame + n)),
+            )
         })
         .collect();
     site.write("in.pcap", pcap::write(&records));
@@ -209,8 +226,10 @@ fn a_looped_replay_continues_its_sequence_numbers_and_timestamps() {
         site.ok(&format!("replay in.pcap --to {} --loop 3 --groups 2 --speed 10", site.at(5000)))
             .starts_with("30 packets")
     );
-    for frame in first..first + 15 {
-        let [own, other] = groups.each_ref().map(receive);
-        assert!(own[..12] == rtp(7, frame)[..12] && other[..8] == own[..8] && be32(&other, 8) != 7);
+    for frame in first_frame..first_frame + 15 {
+        let [first_group, second_group] = groups.each_ref().map(receive);
+        assert!(first_group[..12] == rtp(7, frame)[..12]);
+        assert!(second_group[..8] == first_group[..8]);
+        assert!(be32(&second_group, 8) != 7);
     }
 }

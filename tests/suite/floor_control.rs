@@ -41,6 +41,7 @@ fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
     ] {
         _ = fixture.send(0, &message);
     }
+    // Compare each Floor Ack without its SSRC. Its last field holds the subtype of the acknowledged message.
     let acks: Vec<_> = fixture
         .unicast()
         .into_iter()
@@ -67,7 +68,7 @@ fn a_new_call_or_conversation_resets_the_expected_sequence_number() {
 }
 
 #[test]
-fn repeats_are_spaced_and_end_at_the_next_message() {
+fn repeats_of_a_floor_message_are_100_ms_apart_and_stop_at_the_next_message() {
     let mut fixture = PipelineFixture::new(
         &("timers.floor_repeats = 2\n".to_string() + &bearer(0, "") + &call(0, "")),
     );
@@ -105,7 +106,10 @@ fn with_rtcp_mux_floor_control_uses_the_media_port_and_the_uncompressed_profile(
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.send(0, &rtp(1, 0)).unwrap();
     let on_air = fixture.on_air();
-    assert_eq!(hex::encode(field(&on_air[0].payload, 0).unwrap()), "100000009c42ef0a0002");
+    assert_eq!(
+        hex::encode(field(&on_air[0].payload, SUBCHANNEL_FIELD).unwrap()),
+        "100000009c42ef0a0002"
+    );
     assert_eq!(
         [1, 2].map(|at| (on_air[at].to.port(), on_air[at].rohc.format.profile())),
         [(40002, 0x0000), (40002, 0x0101)]
@@ -113,7 +117,7 @@ fn with_rtcp_mux_floor_control_uses_the_media_port_and_the_uncompressed_profile(
 }
 
 #[test]
-fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_media_port() {
+fn multiplexed_groups_differ_by_floor_ssrc_and_floor_taken_is_repeated_on_a_shared_media_port() {
     for (multiplex, second_media_port, repeated) in
         [("floor", 40004, vec![Map, Map]), ("all", 40002, vec![Map, Floor(TAKEN), Map])]
     {
@@ -125,17 +129,15 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_repeat_their_talker_on_a_shared_m
         }
         fixture.send(1, &floor(IDLE, 2)).unwrap();
         let on_air = fixture.on_air();
+        // Each tuple holds the floor port, the floor SSRC and the media port.
         let first = on_air[0].subchannel();
         let second = on_air[2].subchannel();
         assert_eq!(
             (first.0, second.0, first.2, second.2),
             (40003, 40003, 40002, second_media_port)
         );
-        assert!(
-            first.1 != second.1
-                && (be32(&on_air[1].payload, 4), be32(&on_air[3].payload, 4))
-                    == (first.1, second.1)
-        );
+        assert!(first.1 != second.1);
+        assert!((be32(&on_air[1].payload, 4), be32(&on_air[3].payload, 4)) == (first.1, second.1));
         fixture.wait(500);
         assert_eq!(kinds(&fixture.on_air()), repeated);
     }
@@ -161,32 +163,35 @@ fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
         Err(DropReason::Duplicate),
         "a replay starts no conversation"
     );
-    let opened: Vec<_> = fixture
+    // Expect a Map, the Floor Taken, two Application Paging messages and an Unmap.
+    let decrypted: Vec<_> = fixture
         .on_air()
         .iter()
         .zip([3, 2, 3, 3, 3])
-        .map(|(inner, n)| decrypt(n, &inner.payload))
+        .map(|(inner, key_number)| decrypt(key_number, &inner.payload))
         .collect();
     assert_eq!(
-        opened.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
+        decrypted.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
         [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 2), (b"MCMC", 1)]
     );
     let ack = decrypt(1, &fixture.unicast()[0].1);
-    assert!(ack[0] == 0x8a && be32(&ack, 4) != SERVER_SSRC);
+    assert_eq!(ack[0], FLOOR_ACK_FIRST_OCTET);
+    assert!(be32(&ack, 4) != SERVER_SSRC);
 }
 
 #[test]
-fn a_floor_port_accepts_the_senders_port_and_the_next_port() {
+fn a_floor_port_accepts_the_configured_source_port_and_the_next_higher_one() {
     let mut fixture =
         PipelineFixture::simple("", "from = '127.0.0.1:7004'\nfloor_listen = '127.0.0.1:5900'");
-    let heard = [(7004, 5900), (7005, 5900), (7006, 5900), (7005, 5000)]
+    let accepted = [(7004, 5900), (7005, 5900), (7006, 5900), (7005, 5000)]
         .map(|(from, port)| fixture.send_from(local(from), port, &floor(TAKEN, from)).is_ok());
     assert_eq!(
-        (heard, fixture.status().dropped["unknown_sender"]),
+        (accepted, fixture.status().dropped["unknown_sender"]),
         ([true, true, false, false], 2)
     );
 }
 
+/// Returns a Floor Taken with `ssrc` in its RTCP header.
 fn taken_with_ssrc(ssrc: u32, number: u16) -> Vec<u8> {
     let message = floor(TAKEN, number);
     [&message[..4], &ssrc.to_be_bytes(), &message[8..]].concat()
@@ -195,10 +200,12 @@ fn taken_with_ssrc(ssrc: u32, number: u16) -> Vec<u8> {
 #[test]
 fn each_message_is_broadcast_once_when_the_controlling_function_restarts() {
     let mut fixture = PipelineFixture::simple("", "");
-    let mut forwarded = |pause_ms: u32, copies: &[(u32, u16)]| {
+    // Sends speech for `speech_ms`, and then one Floor Taken per pair of an SSRC and a sequence number. Returns the
+    // pairs that were forwarded.
+    let mut forwarded = |speech_ms: u32, arrivals: &[(u32, u16)]| {
         let first = fixture.ms as u32 / 20;
-        fixture.talk(0, 7, first..first + pause_ms / 20);
-        let sent = copies
+        fixture.talk(0, 7, first..first + speech_ms / 20);
+        let sent = arrivals
             .iter()
             .filter(|&&(ssrc, number)| fixture.send(0, &taken_with_ssrc(ssrc, number)).is_ok());
         sent.copied().collect::<Vec<_>>()
@@ -222,11 +229,11 @@ fn each_message_is_broadcast_once_when_the_controlling_function_restarts() {
 fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed() {
     let stun = [&[0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42][..], &[7; 12]].concat();
     let mut talker = Sender::new(&key(9), &Ledgers::in_memory()).unwrap();
-    let mut report = Vec::new();
+    let mut sender_report = Vec::new();
     talker
-        .protect(Duration::ZERO, &[&[0x80, 200, 0, 6][..], &[7; 24]].concat(), &mut report)
+        .protect(Duration::ZERO, &[&[0x80, 200, 0, 6][..], &[7; 24]].concat(), &mut sender_report)
         .unwrap();
-    for (extra, for_report) in [
+    for (extra, expected_reason) in [
         ("", DropReason::NoProcedure),
         ("floor_key_in = 'k1'", DropReason::NoProcedure),
         ("media_key = 'k1'", DropReason::Malformed),
@@ -236,24 +243,24 @@ fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed(
             assert_eq!(fixture.send(0, keepalive), Err(DropReason::Keepalive));
         }
         assert_eq!(
-            [&report[..], &stun[1..]].map(|datagram| fixture.send(0, datagram)),
-            [Err(for_report), Err(DropReason::Malformed)]
+            [&sender_report[..], &stun[1..]].map(|datagram| fixture.send(0, datagram)),
+            [Err(expected_reason), Err(DropReason::Malformed)]
         );
         assert!(fixture.on_air().is_empty());
     }
 }
 
 #[test]
-fn unnumbered_duplicates_are_broadcast_once_until_the_next_floor_taken() {
+fn duplicates_without_a_sequence_number_are_broadcast_once_until_the_next_floor_taken() {
     let mut fixture = PipelineFixture::simple("", "");
-    let release = |ssrc: u32, ack| {
-        let header = [&[0x8f | ack, 204, 0, 2][..], &ssrc.to_be_bytes(), b"MCPT"].concat();
+    let floor_release = |ssrc: u32, ack| {
+        let header = [&[0x8f | ack, RTCP_APP, 0, 2][..], &ssrc.to_be_bytes(), b"MCPT"].concat();
         with_field(header, 6, b"sip:001@ex")
     };
     for number in 1..3 {
         fixture.send(0, &floor(TAKEN, number)).unwrap();
         let verdicts = [(1, 0), (2, ACK_WANTED), (3, 0)]
-            .map(|(ssrc, ack)| fixture.send(0, &release(ssrc, ack)));
+            .map(|(ssrc, ack)| fixture.send(0, &floor_release(ssrc, ack)));
         assert_eq!(verdicts, [Ok(()), Err(DropReason::Duplicate), Err(DropReason::Duplicate)]);
     }
 }
@@ -275,11 +282,14 @@ fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_map
 fn without_floor_ssrc_field_a_5g_map_carries_the_general_purpose_ssrc_as_the_floor_ssrc() {
     let mut fixture = PipelineFixture::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
-    let [map, taken] = &fixture.on_air()[..] else { panic!("other packets") };
+    let [map, taken] = &fixture.on_air()[..] else {
+        panic!("expected only a Map and a Floor Taken")
+    };
     assert_eq!(map.subchannel(), (40003, 0x1122_3344, 40002));
     assert_eq!(be32(&taken.payload, 4), 0x1122_3344);
 }
 
+/// Sets the SSRC in a message's RTCP header to the one that the server uses towards one recipient.
 fn for_recipient(ssrc: u32, mut message: Vec<u8>) -> Vec<u8> {
     message[4..8].copy_from_slice(&ssrc.to_be_bytes());
     message
@@ -300,7 +310,8 @@ fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipi
         fixture.wait(2200);
     }
     let sent = fixture.on_air().into_iter().filter(|inner| inner.kind() != Map);
-    let sent = sent.map(|inner| (inner.kind(), be32(field(&inner.payload, 14).unwrap(), 0)));
+    let sent =
+        sent.map(|inner| (inner.kind(), be32(field(&inner.payload, SSRC_FIELD).unwrap(), 0)));
     assert_eq!(sent.collect::<Vec<_>>(), turns.map(|(subtype, talker)| (Floor(subtype), talker)));
 }
 
@@ -309,7 +320,7 @@ fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordere
     for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut fixture = PipelineFixture::simple("", "");
-        let is_shared = seed % 3 == 0;
+        let has_shared_numbering = seed % 3 == 0;
         // Each recipient has an SSRC and a last sequence number. A talker gets no Floor Taken, so even sequence numbers
         // that start equal drift apart.
         let first = random.u16(..);
@@ -325,17 +336,22 @@ fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordere
             }
             random.shuffle(&mut recipients);
             for (ssrc, last) in recipients.iter_mut().filter(|(ssrc, _)| *ssrc != talker) {
-                *last = if is_shared { first.wrapping_add(turn) } else { last.wrapping_add(1) };
-                let copy = for_recipient(*ssrc, floor_with_talker(subtype, *last, talker));
+                *last = if has_shared_numbering {
+                    first.wrapping_add(turn)
+                } else {
+                    last.wrapping_add(1)
+                };
+                let message = for_recipient(*ssrc, floor_with_talker(subtype, *last, talker));
                 for _ in 0..random.u8(1..=2) {
-                    let _ = fixture.send(0, &copy);
+                    let _ = fixture.send(0, &message);
                 }
             }
             expected.push((Floor(subtype), talker));
             fixture.wait([30, 300, 1500, 4000][random.usize(..4)]);
         }
         let sent = fixture.on_air().into_iter().filter(|inner| inner.kind() != Map);
-        let sent = sent.map(|inner| (inner.kind(), be32(field(&inner.payload, 14).unwrap(), 0)));
+        let sent =
+            sent.map(|inner| (inner.kind(), be32(field(&inner.payload, SSRC_FIELD).unwrap(), 0)));
         assert_eq!(sent.collect::<Vec<_>>(), expected, "seed {seed}");
     }
 }

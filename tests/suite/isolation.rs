@@ -5,9 +5,12 @@ use mb2u::DropReason;
 
 #[test]
 fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_dropped() {
-    let shared = |n, from| call(n, &format!("listen = '127.0.0.1:5000'\nfrom = '{from}'"));
+    let call_on_shared_port =
+        |n, from| call(n, &format!("listen = '127.0.0.1:5000'\nfrom = '{from}'"));
     let mut fixture = PipelineFixture::new(
-        &(bearer(0, "") + &shared(0, "127.0.0.1:7004") + &shared(1, "127.0.0.1")),
+        &(bearer(0, "")
+            + &call_on_shared_port(0, "127.0.0.1:7004")
+            + &call_on_shared_port(1, "127.0.0.1")),
     );
     fixture.send_from(local(7006), 5000, &rtp(1, 0)).unwrap();
     fixture.send_from(local(7004), 5000, &rtp(1, 0)).unwrap();
@@ -19,12 +22,12 @@ fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_d
 }
 
 #[test]
-fn a_flood_uses_only_spare_gbr_and_floor_control_has_priority_over_it() {
+fn a_flood_of_speech_uses_only_spare_gbr_and_does_not_displace_floor_control() {
     let mut fixture =
         PipelineFixture::new(&(bearer(0, "gbr_kbps = 100") + &call(0, "") + &call(1, "")));
     for frame in 0..500 {
-        for copy in 0..100 {
-            _ = fixture.send(0, &rtp(9, frame * 100 + copy));
+        for n in 0..100 {
+            _ = fixture.send(0, &rtp(9, frame * 100 + n));
         }
         if frame % 25 == 0 {
             fixture.send(0, &floor(TAKEN, frame as u16)).unwrap();
@@ -64,8 +67,12 @@ fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_k
         }
     }
     let on_air = fixture.on_air();
-    let innocent = on_air.iter().filter(|inner| inner.is_media() && be32(&inner.payload, 8) < 3);
-    assert_eq!(innocent.filter(|inner| inner.rohc.format.profile() == 0x0101).count(), 400);
+    let other_calls_media =
+        on_air.iter().filter(|inner| inner.is_media() && be32(&inner.payload, 8) < 3);
+    assert_eq!(
+        other_calls_media.filter(|inner| inner.rohc.format.profile() == 0x0101).count(),
+        400
+    );
     assert!(fixture.status().dropped["too_many_talkers"] > 9700);
 }
 
@@ -82,7 +89,7 @@ fn packets_cross_between_workers_in_order_with_the_map_first() {
     let _sidecar = site.start("--workers 2");
     let mut bmscs = [0, 1].map(|n| site.bmsc(n));
     let talker = site.socket(7004);
-    let mut maps = Vec::new();
+    let mut map_nonces = Vec::new();
     for burst in 0..20 {
         let frames = burst * 50..burst * 50 + 50;
         for frame in frames.clone() {
@@ -90,14 +97,17 @@ fn packets_cross_between_workers_in_order_with_the_map_first() {
         }
         for bmsc in &mut bmscs {
             if burst == 0 {
-                maps.push(nonce(&bmsc.next().payload));
+                map_nonces.push(nonce(&bmsc.next().payload));
             }
             for frame in frames.clone() {
                 assert_eq!(decrypt(1, &bmsc.next_media()), rtp(7, frame));
             }
         }
     }
-    assert!(maps[0].1 && maps[1].1 && maps[0] != maps[1]);
+    // The first packet on each bearer is SRTCP, and the two have different nonces.
+    assert!(map_nonces[0].1);
+    assert!(map_nonces[1].1);
+    assert!(map_nonces[0] != map_nonces[1]);
     let status = site.get("/v1/status");
     assert_eq!(
         ["workers", "packets_in", "packets_forwarded", "handoff_lost"].map(|name| &status[name]),
@@ -116,10 +126,8 @@ fn kernel_drops_are_counted_and_the_sidecar_recovers() {
     }
     sidecar.signal(nix::sys::signal::Signal::SIGCONT);
     let dropped = site.get("/v1/status")["kernel_dropped"].as_u64().unwrap();
-    assert!(
-        dropped > 0
-            && site.status_after_packets(1000 - dropped)["dropped"]["malformed"] == 1000 - dropped
-    );
+    assert!(dropped > 0);
+    assert_eq!(site.status_after_packets(1000 - dropped)["dropped"]["malformed"], 1000 - dropped);
     let mut bmsc = site.bmsc(0);
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(bmsc.next_media(), rtp(7, 0));
@@ -144,5 +152,6 @@ fn clients_that_never_read_block_nothing_and_logs_are_rate_limited() {
     assert!(site.get("/v1/status")["tap_missed"].as_u64().unwrap() > 0);
     sidecar.stop();
     let log = site.text("run.log");
-    assert!(log.lines().count() < 400 && log.contains("were not logged"), "{log}");
+    assert!(log.lines().count() < 400, "{log}");
+    assert!(log.contains("were not logged"), "{log}");
 }

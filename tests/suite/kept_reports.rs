@@ -1,6 +1,6 @@
-//! Tests how the server's API requests affect the listening status that handsets have reported.
+//! Tests which API requests keep the status that a handset gave in its listening report, and which replace it.
 
-use crate::reports::listening_report;
+use crate::reports::{WITH_SESSION, listening_report};
 use crate::support::*;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 const CALL: &str = "/v1/calls/c0";
 const TMGI: &str = "00000099f907";
 
+/// Posts a listening report for a member of the call.
 fn report(site: &Site, member: &str, status: &str) {
-    let body = listening_report(status, true, None, TMGI);
+    let body = listening_report(status, WITH_SESSION, None, TMGI);
     assert_eq!(site.request("POST", &format!("{CALL}/members/{member}/report"), &body).0, 200);
 }
 
@@ -27,8 +28,8 @@ fn who_listens(site: &Site) -> Vec<String> {
         .collect()
 }
 
-/// Starts a call in which the server says that member `a` is on unicast and `b` is listening, and each of the two has
-/// reported the opposite.
+/// Starts a sidecar with a call in which the server says that member `a` is on unicast, and that `b` and `c` are
+/// listening. Listening reports from `a` and `b` then say the opposite. Returns the sidecar and the call's API body.
 fn start_with_reports(site: &Site) -> (Process, Value) {
     site.configure(&bearer(0, ""));
     let sidecar = site.start("");
@@ -45,7 +46,7 @@ fn start_with_reports(site: &Site) -> (Process, Value) {
 }
 
 #[test]
-fn a_repeated_request_keeps_the_reports_even_across_a_kill() {
+fn a_repeated_request_keeps_the_listening_reports_even_across_a_kill() {
     let site = Site::new();
     let (mut sidecar, call) = start_with_reports(&site);
     let reported = site.get(CALL);
@@ -69,13 +70,14 @@ fn a_repeated_request_keeps_the_reports_even_across_a_kill() {
 }
 
 #[test]
-fn a_request_that_changes_a_member_replaces_that_members_report_only() {
+fn a_request_that_changes_a_member_replaces_only_that_members_listening_report() {
     let site = Site::new();
     let (_sidecar, mut call) = start_with_reports(&site);
     call["priority"] = json!(3);
     call["members"]["b"]["media"] = json!(site.at(8011));
     site.put(CALL, &call);
     assert_eq!(who_listens(&site), ["a", "b", "c"]);
+    // A PATCH that does not mention `listening` keeps the member's listening status.
     patch(&site, &json!({ "members": { "a": { "media": site.at(8010) } } }));
     assert_eq!(who_listens(&site), ["a", "b", "c"]);
     patch(&site, &json!({ "members": { "a": { "listening": false } } }));
@@ -83,7 +85,7 @@ fn a_request_that_changes_a_member_replaces_that_members_report_only() {
 }
 
 #[test]
-fn after_a_change_of_group_members_get_unicast_until_they_report_again() {
+fn after_a_calls_group_id_changes_its_members_get_unicast_until_their_next_listening_report() {
     let site = Site::new();
     let (sidecar, mut call) = start_with_reports(&site);
     let regroup = json!({ "group": "sip:other@x" });
@@ -101,7 +103,7 @@ fn after_a_change_of_group_members_get_unicast_until_they_report_again() {
 }
 
 #[test]
-fn a_change_of_group_in_the_file_also_clears_the_reports() {
+fn changing_a_group_id_in_the_file_also_clears_the_listening_reports() {
     let site = Site::new();
     let member = "members.a.media = '127.0.0.1:8000'";
     site.configure(&(bearer(0, "") + &call(0, member)));

@@ -28,9 +28,10 @@ fn all_talk(fixture: &mut PipelineFixture, calls: std::ops::Range<u16>, seconds:
     }
 }
 
+/// Returns the times, in milliseconds, at which a Map for group number `group` was sent.
 fn map_times(on_air: &[InnerPacket], group: u16) -> Vec<u64> {
     let id = format!("sip:g{group:02}@example1.org.");
-    let is_for_group = |map: &[u8]| field(map, 2) == Some(id.as_bytes());
+    let is_for_group = |map: &[u8]| field(map, GROUP_ID_FIELD) == Some(id.as_bytes());
     let maps = on_air.iter().filter(|inner| inner.kind() == Map);
     maps.filter(|inner| messages(&inner.payload).any(is_for_group)).map(|inner| inner.ms).collect()
 }
@@ -61,26 +62,27 @@ fn maps_repeat_faster_only_while_someone_talks() {
         fixture.wait(1200);
         all_talk(&mut fixture, 0..1, 1);
         let on_air = fixture.on_air();
-        let talking = gaps(&map_times(&on_air, 0));
-        let silent = gaps(&map_times(&on_air, 1));
-        assert_eq!((&talking[..6], &silent[..]), (&[160; 6][..], &[500; 6][..]));
-        assert!(talking[6] == 500 && talking.ends_with(&[160; 6]), "{talking:?}");
+        let talking_gaps_ms = gaps(&map_times(&on_air, 0));
+        let silent_gaps_ms = gaps(&map_times(&on_air, 1));
+        assert_eq!((&talking_gaps_ms[..6], &silent_gaps_ms[..]), (&[160; 6][..], &[500; 6][..]));
+        assert_eq!(talking_gaps_ms[6], 500, "{talking_gaps_ms:?}");
+        assert!(talking_gaps_ms.ends_with(&[160; 6]), "{talking_gaps_ms:?}");
     }
 }
 
 #[test]
 fn ten_groups_stay_within_the_expected_overhead() {
-    for (settings, most) in [
+    for (settings, max_octets_per_second) in [
         ("late_entry_ms = 350", 510),
         ("late_entry_ms = 350\nbundle_maps = true", 430),
         ("late_entry_ms = 150\nbundle_maps = true", 820),
     ] {
         let mut fixture = fixture_with_groups(10, settings);
         all_talk(&mut fixture, 0..10, 30);
-        let cost = |inner: &InnerPacket| inner.octets - if inner.is_media() { 33 } else { 0 };
-        let each = fixture.on_air().iter().map(cost).sum::<usize>() / 10 / 30;
-        println!("{settings:?}: {each} octets per second per group");
-        assert!(each <= most, "{settings}: {each}");
+        let overhead = |inner: &InnerPacket| inner.octets - if inner.is_media() { 33 } else { 0 };
+        let octets_per_second = fixture.on_air().iter().map(overhead).sum::<usize>() / 10 / 30;
+        println!("{settings:?}: {octets_per_second} octets per second per group");
+        assert!(octets_per_second <= max_octets_per_second, "{settings}: {octets_per_second}");
     }
 }
 
@@ -135,8 +137,8 @@ fn repeated_talkers(fixture: &mut PipelineFixture, talkers: &[u32]) -> Vec<u32> 
     }
     let on_air = fixture.on_air();
     let after_map = on_air.rsplit(|inner| inner.kind() == Map).next().unwrap();
-    let takens = after_map.iter().filter(|inner| inner.kind() == Floor(TAKEN));
-    takens.map(|taken| be32(field(&taken.payload, 14).unwrap(), 0)).collect()
+    let floor_taken_messages = after_map.iter().filter(|inner| inner.kind() == Floor(TAKEN));
+    floor_taken_messages.map(|taken| be32(field(&taken.payload, SSRC_FIELD).unwrap(), 0)).collect()
 }
 
 #[test]
@@ -144,6 +146,8 @@ fn each_current_talkers_floor_taken_is_repeated() {
     // Some servers do not set the multi-talker flag. The sidecar then uses speech to tell who is still talking.
     for flags in [MULTI_TALKER, 0] {
         let mut fixture = PipelineFixture::simple("multiplex = 'all'", "");
+        // Sends a floor control message about `talker`, and then speech from `talkers`. Returns the talkers whose Floor
+        // Taken is repeated.
         let mut send = |subtype, number, talker, talkers: &[u32]| {
             fixture
                 .send(0, &with_floor_indicator(floor_with_talker(subtype, number, talker), flags))
@@ -163,6 +167,7 @@ fn each_current_talkers_floor_taken_is_repeated() {
 fn a_floor_taken_that_lists_all_talkers_replaces_their_separate_repeats() {
     for spare in [&[0][..], &[0, 0]] {
         let mut fixture = PipelineFixture::simple("multiplex = 'all'", "");
+        // Field 16 lists the talkers: a count, one or two spare octets, and the SSRCs.
         let ssrcs = [&[2], spare, &7_u32.to_be_bytes(), &8_u32.to_be_bytes()].concat();
         fixture.send(0, &floor_with_talker(TAKEN, 1, 7)).unwrap();
         fixture.send(0, &with_field(floor_with_talker(TAKEN, 2, 8), 16, &ssrcs)).unwrap();
@@ -191,19 +196,22 @@ fn after_a_kill_the_current_talkers_floor_taken_is_still_repeated() {
 }
 
 #[test]
-fn check_and_listen_report_the_wait_for_speech() {
+fn the_check_and_listen_commands_state_how_long_a_late_handset_waits_for_speech() {
     let site = Site::new();
     let datagram = |frame| pcap::udp_packet(local(7004), local(5000), &rtp(1, frame));
     let records: Vec<_> = (0..100).map(|n| (u64::from(n) * 20_000, datagram(n))).collect();
     site.write("in.pcap", pcap::write(&records));
     site.write("mb2u.toml", bearer(0, "") + &call(0, ""));
-    for (flags, promised, waited) in [("", 500, 490), ("--late-entry-ms 350", 350, 210)] {
-        let promise = format!("can play every packet that is sent {promised} ms or more after");
+    for (flags, promised_ms, waited_ms) in [("", 500, 490), ("--late-entry-ms 350", 350, 210)] {
+        let promise = format!("can play every packet that is sent {promised_ms} ms or more after");
         assert!(site.ok(&format!("check --config mb2u.toml {flags}")).contains(&promise));
         site.ok(&format!("convert in.pcap out.pcap --config mb2u.toml {flags}"));
-        let heard = site.ok("listen --capture out.pcap --late-ms 510 --report heard.json");
-        assert!(heard.contains(&format!("Wait for speech of sip:g0@x: {waited} ms")), "{heard}");
-        assert_eq!(site.json("heard.json")["wait_for_speech_ms"]["sip:g0@x"], waited);
+        let listen_output = site.ok("listen --capture out.pcap --late-ms 510 --report heard.json");
+        assert!(
+            listen_output.contains(&format!("Wait for speech of sip:g0@x: {waited_ms} ms")),
+            "{listen_output}"
+        );
+        assert_eq!(site.json("heard.json")["wait_for_speech_ms"]["sip:g0@x"], waited_ms);
     }
 }
 

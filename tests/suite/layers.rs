@@ -21,6 +21,7 @@ const SIGNS_OF_IO: [&str; 14] = [
     "threads;",
 ];
 
+/// Returns the pieces of Markdown text that are between backticks.
 fn quoted(text: &str) -> impl Iterator<Item = &str> {
     text.split('`').skip(1).step_by(2)
 }
@@ -53,7 +54,7 @@ fn sources(module: &str) -> Vec<(PathBuf, String)> {
 }
 
 #[test]
-fn a_module_uses_only_those_in_the_rows_below_it() {
+fn a_module_uses_only_modules_in_lower_rows_of_the_architecture_table() {
     let section = modules_section();
     let mut rows = BTreeMap::new();
     for (row, line) in section.lines().filter(|line| line.starts_with("| `")).skip(1).enumerate() {
@@ -79,7 +80,7 @@ fn a_module_uses_only_those_in_the_rows_below_it() {
 }
 
 #[test]
-fn the_modules_without_io_have_none() {
+fn modules_that_are_documented_as_free_of_io_do_no_io() {
     let section = modules_section();
     let list = section.split("\n\n").find(|paragraph| paragraph.contains("do no I/O")).unwrap();
     assert!(quoted(list).count() >= 10);

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 const CALLS: u16 = 40;
 const FLAGS: &str = "--workers 1 --stale-ms 0";
 
-/// Returns a call that forwards to one member and to no bearer, because a bearer would refuse long packets.
+/// Returns a call that forwards to one member. The call has no bearer, because a bearer would refuse long packets.
 fn to_a_member(n: u16) -> String {
     call(n, &format!("areas = []\nmembers.m.media = '127.0.0.1:{}'", 8000 + n))
 }
@@ -59,7 +59,7 @@ fn every_port_receives_datagrams_of_any_length_and_sends_acks() {
 }
 
 #[test]
-fn a_deleted_calls_port_is_freed_at_once_and_the_next_call_gets_none_of_its_packets() {
+fn the_port_of_a_deleted_call_is_freed_at_once_and_its_packets_do_not_reach_the_next_call() {
     let site = Site::new();
     configure(&site);
     let sidecar = site.start(FLAGS);
@@ -91,6 +91,7 @@ fn a_start_immediately_after_a_kill_or_a_stop_can_bind_every_port() {
     for run in 0..13 {
         let sidecar = site.start(FLAGS);
         assert_eq!(site.get("/v1/status")["calls"], CALLS);
+        // In the other runs, dropping `sidecar` kills the process.
         if run % 3 == 2 {
             sidecar.stop();
         }

@@ -2,20 +2,24 @@
 
 use crate::support::*;
 
+/// Two members: `deaf` does not listen to the bearer, and `hearing` does.
 const MEMBERS: &str = "members.deaf = { media = '127.0.0.1:8000', floor = '127.0.0.1:8001', floor_key = 'k2' }\n\
     members.hearing = { media = '127.0.0.1:8002', listening = true, floor_ssrc = 77 }";
 
+/// Removes the unicast datagrams that have been sent so far, and returns their destination ports.
 fn ports(fixture: &mut PipelineFixture) -> Vec<u16> {
     fixture.unicast().iter().map(|sent| sent.0).collect()
 }
 
 #[test]
-fn a_member_who_does_not_listen_gets_media_and_floor_control_under_their_own_key() {
+fn a_member_who_does_not_listen_gets_unicast_with_floor_control_under_their_own_key() {
     let mut fixture = PipelineFixture::simple("", &format!("media_key = 'k1'\n{MEMBERS}"));
     for datagram in &[floor(TAKEN, 1), floor(TAKEN, 1), floor(REQUEST, 2), rtp(1, 0), rtp(1, 0)] {
         _ = fixture.send(0, datagram);
     }
-    let [(8001, taken), (8000, voice)] = &fixture.unicast()[..] else { panic!("other unicast") };
+    let [(8001, taken), (8000, voice)] = &fixture.unicast()[..] else {
+        panic!("expected one Floor Taken and one RTP packet by unicast")
+    };
     assert_eq!((decrypt(2, taken), voice), (floor(TAKEN, 1), &media(&fixture.on_air())[0]));
 }
 
@@ -42,7 +46,7 @@ fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
 }
 
 #[test]
-fn a_member_who_shares_the_servers_key_does_not_share_its_ssrc() {
+fn floor_control_to_a_member_with_the_servers_key_does_not_reuse_the_servers_nonce() {
     let mut fixture = PipelineFixture::simple("", &format!("floor_key_in = 'k2'\n{MEMBERS}"));
     let mut taken = Vec::new();
     let mut server = mb2u::srtp::Sender::new(&key(2), &mb2u::srtp::Ledgers::in_memory()).unwrap();
@@ -58,6 +62,8 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
         members.c = { media = '127.0.0.1:8002', ssrc = 9 }\nmedia_key = 'k1'";
     let mut fixture = PipelineFixture::simple("", members);
     let mut number = 0;
+    // Gives the floor to `user`, who then talks with `ssrc`. Returns the ports that received the Floor Taken and the
+    // speech.
     let mut turn = |fixture: &mut PipelineFixture, user: u32, ssrc: u32| {
         number += 1;
         let mut taken = floor_with_talker(TAKEN, number, user);
@@ -80,15 +86,19 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
     assert_eq!(ports(&mut fixture), [8000, 8001, 8002]);
     fixture.send(0, &floor_with_talker(IDLE, 9, 5)).unwrap();
     assert_eq!(ports(&mut fixture).len(), 4);
-    let unnamed = with_field(floor(TAKEN, 0)[..12].into(), 14, &[0, 0, 0, 50, 0, 0]);
+    let unnamed = with_field(floor(TAKEN, 0)[..12].into(), SSRC_FIELD, &[0, 0, 0, 50, 0, 0]);
     for datagram in &[unnamed, rtp(50, 10)] {
         fixture.send(0, datagram).unwrap();
     }
-    assert_eq!(ports(&mut fixture).len(), 8, "a talker who is not named may be anyone");
+    assert_eq!(
+        ports(&mut fixture).len(),
+        8,
+        "if Floor Taken names no user, all four members get both packets"
+    );
 }
 
 #[test]
-fn unicast_is_sent_from_the_configured_ports_which_calls_on_any_worker_may_share() {
+fn unicast_leaves_from_the_configured_ports_and_calls_on_different_workers_may_share_them() {
     let site = Site::new();
     let member = "members.m = { media = '127.0.0.1:8000', floor = '127.0.0.1:8001' }";
     let sending = |n, from: &str| call(n, &format!("areas = ['{n}']\n{member}\n{from}"));
@@ -102,7 +112,8 @@ fn unicast_is_sent_from_the_configured_ports_which_calls_on_any_worker_may_share
     let server = site.socket(7004);
     let member = [8000, 8001].map(|port| site.socket(port));
     let mut number = 0;
-    let mut sources = |call: u16| {
+    // Returns the source ports from which a call sends speech and floor control to its member.
+    let mut source_ports = |call: u16| {
         number += 1;
         [(rtp(1, number.into()), &member[0]), (floor(TAKEN, number), &member[1])].map(
             |(sent, to)| {
@@ -113,11 +124,11 @@ fn unicast_is_sent_from_the_configured_ports_which_calls_on_any_worker_may_share
             },
         )
     };
-    assert_eq!([0, 1, 2].map(&mut sources), [[5100, 5101], [5100, 5101], [5002, 5002]]);
+    assert_eq!([0, 1, 2].map(&mut source_ports), [[5100, 5101], [5100, 5101], [5002, 5002]]);
     site.ok("ctl delete calls c0");
-    assert_eq!(sources(1), [5100, 5101]);
+    assert_eq!(source_ports(1), [5100, 5101]);
     site.put("/v1/calls/c1", &site.table_as_json(&sending(1, "unicast_from = '127.0.0.1:5002'")));
-    assert_eq!(sources(1), [5002, 5002]);
+    assert_eq!(source_ports(1), [5002, 5002]);
     let _now_free = [5100, 5101].map(|port| site.socket(port));
     let (status, refusal) =
         site.request("PUT", "/v1/calls/c0", &site.table_as_json(&sending(0, shared)).to_string());
@@ -137,36 +148,42 @@ fn an_invalid_unicast_from_is_refused() {
 }
 
 #[test]
-fn a_listener_with_floor_unicast_gets_floor_control_by_unicast_and_speech_on_the_bearer() {
+fn a_listening_member_with_floor_unicast_gets_floor_control_by_unicast_and_speech_on_the_bearer() {
     let member = "members.m = { media = '127.0.0.1:8000', listening = true, floor_key = 'k2', floor_unicast = true }";
     let mut fixture = PipelineFixture::simple("", &format!("floor_key_out = 'k3'\n{member}"));
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.talk(0, 1, 0..5);
-    let [(8000, taken)] = &fixture.unicast()[..] else { panic!("other unicast") };
+    let [(8000, taken)] = &fixture.unicast()[..] else {
+        panic!("expected only the Floor Taken by unicast")
+    };
     assert_eq!((decrypt(2, taken), media(&fixture.on_air()).len()), (floor(TAKEN, 1), 5));
 }
 
 #[test]
-fn a_listener_whose_area_is_unknown_gets_unicast_unless_the_call_is_mapped_in_every_area() {
-    let own = "tmgi = '00000199f907'";
-    let shared = "tmgi = '00000099f907'";
-    for (west_tmgi, is_west_full, member, unicast) in [
-        (own, true, "", 12),
-        (own, false, "", 0),
-        (own, true, ", area = 'default'", 0),
-        (own, true, ", tmgis = ['00000099f907']", 0),
-        (own, true, ", tmgis = ['00000199f907']", 12),
+fn a_listening_member_in_an_unknown_area_gets_unicast_unless_the_call_is_mapped_in_every_area() {
+    let distinct_tmgi = "tmgi = '00000199f907'";
+    let shared_tmgi = "tmgi = '00000099f907'";
+    for (west_tmgi, is_west_full, member_fields, unicast_packets) in [
+        (distinct_tmgi, true, "", 12),
+        (distinct_tmgi, false, "", 0),
+        (distinct_tmgi, true, ", area = 'default'", 0),
+        (distinct_tmgi, true, ", tmgis = ['00000099f907']", 0),
+        (distinct_tmgi, true, ", tmgis = ['00000199f907']", 12),
         // A TMGI that both areas use does not tell which of them the member is in.
-        (shared, true, ", tmgis = ['00000099f907']", 12),
-        (shared, false, ", tmgis = ['00000099f907']", 0),
+        (shared_tmgi, true, ", tmgis = ['00000099f907']", 12),
+        (shared_tmgi, false, ", tmgis = ['00000099f907']", 0),
     ] {
         let gbr = if is_west_full { 1 } else { 256 };
         let west = bearer(1, &format!("area = 'west'\ngbr_kbps = {gbr}\n{west_tmgi}"));
         let fields = format!(
-            "areas = ['default', 'west']\nmembers.m = {{ media = '127.0.0.1:8000', listening = true{member} }}"
+            "areas = ['default', 'west']\nmembers.m = {{ media = '127.0.0.1:8000', listening = true{member_fields} }}"
         );
         let mut fixture = PipelineFixture::new(&(bearer(0, "") + &west + &call(0, &fields)));
         fixture.talk(0, 1, 0..12);
-        assert_eq!(fixture.unicast().len(), unicast, "{west_tmgi} {is_west_full} {member}");
+        assert_eq!(
+            fixture.unicast().len(),
+            unicast_packets,
+            "{west_tmgi} {is_west_full} {member_fields}"
+        );
     }
 }

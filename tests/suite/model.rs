@@ -38,8 +38,10 @@ fn random_call(random: &mut Rng, n: u16) -> String {
     call(n, &lines.join("\n"))
 }
 
+/// Asserts that conversations share a port, SSRC or CID only where multiplexing allows it, and that each bearer's
+/// totals match its conversations and are within its GBR.
 fn check_resources(status: &Status, bearers: &[String]) {
-    let mut taken = HashSet::new();
+    let mut in_use = HashSet::new();
     for conversation in &status.conversations {
         assert_eq!(
             conversation.bearer.is_some(),
@@ -58,19 +60,22 @@ fn check_resources(status: &Status, bearers: &[String]) {
             resources.push(("port", floor.into()));
         }
         for resource in resources {
-            let is_unused = taken.insert((name, resource));
+            let is_unused = in_use.insert((name, resource));
             assert!(is_unused, "{status:#?}");
         }
         assert_eq!(status.bearers[name].area, conversation.area);
     }
     for (name, bearer) in &status.bearers {
-        let own = || conversations_on(status, name);
+        let on_this_bearer = || conversations_on(status, name);
         assert_eq!(
-            (own().count(), own().map(|conversation| conversation.cids.len()).sum()),
+            (
+                on_this_bearer().count(),
+                on_this_bearer().map(|conversation| conversation.cids.len()).sum()
+            ),
             (bearer.conversations, bearer.cids_in_use)
         );
         assert!(
-            (own().filter_map(|conversation| conversation.admitted_kbps).sum::<f64>()
+            (on_this_bearer().filter_map(|conversation| conversation.admitted_kbps).sum::<f64>()
                 - bearer.admitted_kbps)
                 .abs()
                 < 1e-6
@@ -83,6 +88,7 @@ fn preemption_priority(conversation: &ConversationStatus) -> (Urgency, u8) {
     (conversation.urgency, conversation.priority)
 }
 
+/// Returns the TOML table of the bearer or call that has this name, such as `b2` or `c7`.
 fn table<'a>(tables: &'a [String], name: &str) -> &'a str {
     &tables[name[1..].parse::<usize>().unwrap()]
 }
@@ -114,22 +120,25 @@ impl AdmissionChecker {
                 let staying: Vec<_> = conversations_on(status, name)
                     .filter(|other| preemption_priority(other) >= preemption_priority(waiting))
                     .collect();
-                let mut alone = table(bearers, name).to_string();
-                let has_port = staying.len() < 2 || !alone.contains("40005");
+                let mut bearer_table = table(bearers, name).to_string();
+                // The port range that ends at 40005 has two subchannels.
+                let has_port = staying.len() < 2 || !bearer_table.contains("40005");
                 // The conversations that cannot be pre-empted may have reserved both CIDs.
                 if staying.len() >= 2 {
-                    alone = alone.replace("max_cid = 2", "max_cid = 0");
+                    bearer_table = bearer_table.replace("max_cid = 2", "max_cid = 0");
                 }
-                let rate = self.admitted_rate_alone(
-                    [timers, &keys([1]), &alone, table(calls, &waiting.call)].concat(),
+                let rate_kbps = self.admitted_rate_alone(
+                    [timers, &keys([1]), &bearer_table, table(calls, &waiting.call)].concat(),
                     &waiting.call,
                 );
-                let held: f64 =
+                let staying_kbps: f64 =
                     staying.iter().filter_map(|conversation| conversation.admitted_kbps).sum();
-                let fits = |rate| bearer.gbr_kbps.is_none_or(|gbr| held + rate < f64::from(gbr));
+                let fits = |rate_kbps| {
+                    bearer.gbr_kbps.is_none_or(|gbr| staying_kbps + rate_kbps < f64::from(gbr))
+                };
                 assert!(
-                    !has_port || !rate.is_some_and(fits),
-                    "{} waits: {status:#?}",
+                    !has_port || !rate_kbps.is_some_and(fits),
+                    "call {} waits although it would fit on a bearer: {status:#?}",
                     waiting.call
                 );
             }
@@ -149,50 +158,50 @@ impl AdmissionChecker {
     }
 }
 
-/// Asserts that each pre-empted conversation left a bearer that now carries one of higher priority.
+/// Asserts that, wherever a conversation was pre-empted, the bearer now carries a conversation of higher priority.
 fn check_preemptions(status: &Status, events: &[String]) {
     for words in events.iter().map(|event| event.split(' ').collect::<Vec<_>>()) {
         let ["unmapped", call, bearer, "preempted"] = words[..] else { continue };
         let area = &status.bearers[bearer].area;
-        let mut losers = status
+        let mut preempted = status
             .conversations
             .iter()
             .filter(|conversation| &*conversation.call == call && conversation.area == *area);
-        assert!(losers.all(|loser| {
+        assert!(preempted.all(|victim| {
             conversations_on(status, bearer)
-                .any(|other| preemption_priority(other) > preemption_priority(loser))
+                .any(|other| preemption_priority(other) > preemption_priority(victim))
         }));
     }
 }
 
 #[test]
-fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_released() {
+fn random_inputs_never_share_a_resource_exceed_the_gbr_invert_priorities_or_leak_a_resource() {
     let random = &mut Rng::with_seed(24_380);
     let mut bearers = vec![String::new(); BEARERS.into()];
     let mut calls = vec![String::new(); CALLS.into()];
     let mut fixture = PipelineFixture::new("");
-    let mut sent = 0;
+    let mut packets_sent = 0;
     let mut timers = "timers.silence_ms = 1500\n";
-    // Track the mappings that a handset learns from the bearers alone, the nonces used, and the event reasons seen.
-    let mut announced = BTreeMap::new();
+    // For each bearer and group, the media port that a handset has learned from the Maps.
+    let mut mapped_ports = BTreeMap::new();
     let mut nonces = HashSet::new();
-    let mut events = HashSet::new();
+    let mut reasons_seen = HashSet::new();
     let mut admission = AdmissionChecker::default();
     for step in 0..100_000 {
         let call = random.u16(..CALLS);
         let n = random.u16(..BEARERS);
-        let kind = random.u8(..100);
-        match kind {
+        let input_kind = random.u8(..100);
+        match input_kind {
             ..65 => {
                 let subtype = [REQUEST, TAKEN, IDLE, RELEASE_MULTI_TALKER][random.usize(..4)];
                 let flags = [0, 0, 0, IMMINENT_PERIL, EMERGENCY][random.usize(..5)];
-                let datagram = if kind < 50 {
+                let datagram = if input_kind < 50 {
                     rtp(random.u32(..6), step)
                 } else {
                     with_floor_indicator(floor(subtype, step as u16), flags)
                 };
                 _ = fixture.send(call, &datagram);
-                sent += 1;
+                packets_sent += 1;
             }
             65..93 => fixture.wait(random.u64(..60) * random.u64(1..8)),
             93..97 => {
@@ -225,26 +234,28 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
                 );
             }
         }
-        let mut in_this_step = HashSet::new();
+        let mut payloads_in_this_step = HashSet::new();
         for inner in fixture.on_air() {
-            let group = |message: &[u8]| field(message, 2).unwrap().to_vec();
+            let group = |message: &[u8]| field(message, GROUP_ID_FIELD).unwrap().to_vec();
             match inner.kind() {
                 PacketKind::Map => {
                     for map in messages(&inner.payload) {
-                        let value = field(map, 0).unwrap();
-                        announced
+                        let value = field(map, SUBCHANNEL_FIELD).unwrap();
+                        mapped_ports
                             .insert((inner.bmsc_port, group(map)), be16(value, value.len() - 6));
                     }
                 }
                 PacketKind::Unmap => {
-                    _ = announced.remove(&(inner.bmsc_port, group(&inner.payload)))
+                    _ = mapped_ports.remove(&(inner.bmsc_port, group(&inner.payload)))
                 }
                 PacketKind::Media => {
-                    let port = announced[&(inner.bmsc_port, format!("sip:g{call}@x").into_bytes())];
+                    let port =
+                        mapped_ports[&(inner.bmsc_port, format!("sip:g{call}@x").into_bytes())];
                     assert_eq!(port, inner.to.port());
-                    // Encrypted packets are longer than 45 octets. A call sends the same one to each of its areas.
+                    // A clear RTP packet has 45 octets. A call sends the same ciphertext to each of its areas, so check
+                    // each ciphertext only once.
                     let is_encrypted = inner.payload.len() > 45;
-                    if is_encrypted && in_this_step.insert(inner.payload.clone()) {
+                    if is_encrypted && payloads_in_this_step.insert(inner.payload.clone()) {
                         assert!(nonces.insert(nonce(&inner.payload)));
                     }
                 }
@@ -252,16 +263,17 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
             }
         }
         let status = fixture.status();
-        let latest = fixture.events();
+        let new_events = fixture.events();
         check_resources(&status, &bearers);
         admission.check(&status, timers, &bearers, &calls);
         // Check only after a packet, because a wait or a new configuration may cause many changes in one step.
-        if kind < 65 {
-            check_preemptions(&status, &latest);
+        if input_kind < 65 {
+            check_preemptions(&status, &new_events);
         }
-        events.extend(latest.iter().map(|event| event.rsplit(' ').next().unwrap().to_string()));
+        reasons_seen
+            .extend(new_events.iter().map(|event| event.rsplit(' ').next().unwrap().to_string()));
     }
-    for reached in [
+    for reason in [
         "silence",
         "released",
         "unicast",
@@ -272,13 +284,13 @@ fn resources_are_never_shared_gbr_and_priorities_are_respected_and_all_is_releas
         "no_port",
         "no_bandwidth",
     ] {
-        assert!(events.contains(reached), "{reached}");
+        assert!(reasons_seen.contains(reason), "{reason}");
     }
     fixture.wait(10_000);
     let status = fixture.status();
     assert_eq!(
         (status.packets_in, status.conversations.len(), fixture.pipeline.poll_timeout()),
-        (sent, 0, None)
+        (packets_sent, 0, None)
     );
     assert!(status.bearers.values().all(|bearer| (
         bearer.conversations,

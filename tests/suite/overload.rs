@@ -11,12 +11,13 @@ fn members(numbers: Range<u16>) -> String {
     numbers.map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect()
 }
 
+/// Returns the name of each event.
 fn kinds_of(events: &Value) -> Vec<&str> {
     events.as_array().unwrap().iter().map(|event| event["event"].as_str().unwrap()).collect()
 }
 
 #[test]
-fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_loses_nothing() {
+fn unicast_of_large_calls_is_shed_and_reported_in_a_burst_while_an_emergency_call_loses_nothing() {
     const FRAMES: u32 = 100;
     const LARGE_CALLS: Range<u16> = 1..5;
     const MEMBERS: u64 = 4000;
@@ -60,8 +61,8 @@ fn a_burst_for_large_calls_is_shed_and_reported_while_the_emergency_loses_nothin
     let shed_of = |n| site.get(&format!("/v1/calls/c{n}/status"))["unicast_shed"].as_u64().unwrap();
     let shed: u64 = LARGE_CALLS.map(shed_of).sum();
     assert_eq!((shed_of(0), status["unicast_shed"].as_u64()), (0, Some(shed)));
-    let wanted = 1 + u64::from(FRAMES) * (1 + LARGE_CALLS.len() as u64 * MEMBERS);
-    assert_eq!(status["unicast_packets"].as_u64().unwrap() + shed, wanted);
+    let total_unicast = 1 + u64::from(FRAMES) * (1 + LARGE_CALLS.len() as u64 * MEMBERS);
+    assert_eq!(status["unicast_packets"].as_u64().unwrap() + shed, total_unicast);
     assert_eq!(status["workers_overloaded"], 0);
 }
 
@@ -72,7 +73,7 @@ fn all_workers_serve_a_large_call_and_packets_stay_in_order_while_members_join()
     site.configure(&call(0, &format!("areas = []\n{}", members(0..MEMBERS))));
     let _sidecar = site.start("--workers 3 --stale-ms 0");
     let server = site.socket(7004);
-    let _visitor = site.socket(8900);
+    let _joining_member_socket = site.socket(8900);
     let members: Vec<_> = (0..MEMBERS).map(|n| site.socket(8000 + n)).collect();
     // Each worker sends from a port of its own.
     let mut source_ports = std::collections::BTreeSet::new();
@@ -82,8 +83,8 @@ fn all_workers_serve_a_large_call_and_packets_stay_in_order_while_members_join()
         for packet in &packets {
             server.send_to(packet, site.at(5000)).unwrap();
         }
-        let visitor = json!({ "media": site.at(8900).to_string() });
-        site.put(&format!("/v1/calls/c0/members/a{round}"), &visitor);
+        let joining_member = json!({ "media": site.at(8900).to_string() });
+        site.put(&format!("/v1/calls/c0/members/a{round}"), &joining_member);
         for member in &members {
             source_ports.insert(member.peek_from(&mut []).unwrap().1.port());
             for packet in &packets {

@@ -23,6 +23,7 @@ fn active_calls(fixture: &mut PipelineFixture) -> String {
         .collect()
 }
 
+/// Sends a Map command for each call, and discards the events and broadcast packets so far.
 fn map_all(fixture: &mut PipelineFixture, calls: impl IntoIterator<Item = u16>) {
     for call in calls {
         assert!(fixture.order(call, Order::Map));
@@ -33,10 +34,13 @@ fn map_all(fixture: &mut PipelineFixture, calls: impl IntoIterator<Item = u16>) 
 
 #[test]
 fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
-    for tight in [bearer_with_capacity(1), bearer(0, "subchannel_ports = '40002-40003'")] {
+    for bearer_for_one_call in
+        [bearer_with_capacity(1), bearer(0, "subchannel_ports = '40002-40003'")]
+    {
         let member = "members.m = { media = '127.0.0.1:8000', listening = true }";
-        let mut fixture =
-            PipelineFixture::new(&(tight + &call(0, member) + &call(1, "") + &call(2, "")));
+        let mut fixture = PipelineFixture::new(
+            &(bearer_for_one_call + &call(0, member) + &call(1, "") + &call(2, "")),
+        );
         map_all(&mut fixture, [0, 1]);
         fixture.send(2, &with_floor_indicator(floor(TAKEN, 1), EMERGENCY)).unwrap();
         assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
@@ -49,10 +53,10 @@ fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
 }
 
 #[test]
-fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_preempt() {
+fn emergency_preempts_imminent_peril_which_preempts_any_priority_and_a_tie_preempts_nothing() {
     let mut fixture =
         PipelineFixture::new(&(bearer_with_capacity(1) + &calls(&[0, 255, 0, 0, 0, 1])));
-    for (call, flags, holder) in [
+    for (call, flags, active_call) in [
         (0, 0, "0"),
         (1, 0, "1"),
         (2, IMMINENT_PERIL, "2"),
@@ -61,26 +65,28 @@ fn emergency_beats_imminent_peril_which_beats_any_priority_and_equals_never_pree
         (5, EMERGENCY, "5"),
     ] {
         _ = fixture.send(call, &with_floor_indicator(floor(REQUEST, 1), flags));
-        assert_eq!(active_calls(&mut fixture), holder);
+        assert_eq!(active_calls(&mut fixture), active_call);
     }
-    let served = [5, 3, 4, 2, 1].map(|call| {
+    let next_active_calls = [5, 3, 4, 2, 1].map(|call| {
         fixture.order(call, Order::Unmap);
         active_calls(&mut fixture)
     });
-    assert_eq!(served, ["3", "4", "2", "1", "0"]);
+    assert_eq!(next_active_calls, ["3", "4", "2", "1", "0"]);
 }
 
 #[test]
 fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_flag() {
     let mut fixture = PipelineFixture::new(&(bearer_with_capacity(1) + &calls(&[0, 1])));
     let mut number = 0;
-    let mut holder_after = |fixture: &mut PipelineFixture, subtype, flags| {
+    // Sends a floor control message to c0, and returns the call that then has the bearer. Unless c0 is urgent, that is
+    // c1.
+    let mut active_call_after = |fixture: &mut PipelineFixture, subtype, flags| {
         number += 1;
         _ = fixture.send(0, &with_floor_indicator(floor(subtype, number), flags));
         active_calls(fixture)
     };
     map_all(&mut fixture, [1, 0]);
-    for (subtype, flags, holder) in [
+    for (subtype, flags, active_call) in [
         (IDLE, EMERGENCY, "0"),
         (REQUEST, 0, "0"),
         (RELEASE_MULTI_TALKER, 0, "0"),
@@ -88,25 +94,32 @@ fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_fla
         (TAKEN, 0, "1"),
         (TAKEN, EMERGENCY, "0"),
     ] {
-        assert_eq!(holder_after(&mut fixture, subtype, flags), holder, "{subtype} {flags:x}");
+        assert_eq!(
+            active_call_after(&mut fixture, subtype, flags),
+            active_call,
+            "{subtype} {flags:x}"
+        );
     }
     fixture.order(0, Order::Unicast);
     fixture.on_air();
     fixture.talk(0, 1, 0..1);
     assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Media]);
-    assert_eq!(holder_after(&mut fixture, IDLE, 0), "1");
+    assert_eq!(active_call_after(&mut fixture, IDLE, 0), "1");
     assert_eq!(kinds(&fixture.on_air())[..2], [Floor(IDLE), Paging]);
-    holder_after(&mut fixture, TAKEN, EMERGENCY);
+    active_call_after(&mut fixture, TAKEN, EMERGENCY);
     fixture.wait(40_000);
     map_all(&mut fixture, [1]);
-    assert_eq!(holder_after(&mut fixture, REQUEST, 0), "1");
+    assert_eq!(active_call_after(&mut fixture, REQUEST, 0), "1");
 }
 
 #[test]
-fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed() {
-    let big = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
+fn preemption_picks_the_lowest_priority_then_silent_conversations_and_no_more_than_needed() {
+    let high_priority_call = |n, kbps| call(n, &format!("priority = 9\npayload_kbps = {kbps}"));
     let mut fixture = PipelineFixture::new(
-        &(bearer_with_capacity(5) + &calls(&[1, 1, 1, 0, 2]) + &big(5, 24) + &big(6, 52)),
+        &(bearer_with_capacity(5)
+            + &calls(&[1, 1, 1, 0, 2])
+            + &high_priority_call(5, 24)
+            + &high_priority_call(6, 52)),
     );
     map_all(&mut fixture, 0..5);
     for call in [1, 2] {
@@ -122,11 +135,15 @@ fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed(
     fixture.talk(6, 1, 0..1);
     assert_eq!(active_calls(&mut fixture), "1456");
 
-    // A small conversation is not pre-empted if a larger one must be anyway, and none is pre-empted if that would not
-    // free enough bandwidth.
-    let small = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
-    let mut fixture =
-        PipelineFixture::new(&(bearer(0, "gbr_kbps = 36") + &small + &big(2, 24) + &big(3, 52)));
+    // Call 3 would not fit even on the empty bearer, so it pre-empts nothing. Call 2 needs the bandwidth of c1, and
+    // then fits without pre-empting c0, although c0 has a lower priority.
+    let low_priority_calls = call(0, "payload_kbps = 4") + &call(1, "priority = 1");
+    let mut fixture = PipelineFixture::new(
+        &(bearer(0, "gbr_kbps = 36")
+            + &low_priority_calls
+            + &high_priority_call(2, 24)
+            + &high_priority_call(3, 52)),
+    );
     map_all(&mut fixture, [0, 1]);
     for call in [3, 2] {
         fixture.order(call, Order::Map);
@@ -136,7 +153,7 @@ fn preemption_takes_the_lowest_priority_then_the_silent_and_no_more_than_needed(
 }
 
 #[test]
-fn preemption_picks_the_least_harmful_bearer_and_its_victim_may_preempt_in_turn() {
+fn preemption_picks_the_bearer_with_the_lowest_priority_victim_and_a_victim_may_preempt_in_turn() {
     let bearers = bearer_with_capacity(1) + &bearer(1, "gbr_kbps = 28\nqci = 66");
     let mut fixture = PipelineFixture::new(
         &(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")),
@@ -150,7 +167,7 @@ fn preemption_picks_the_least_harmful_bearer_and_its_victim_may_preempt_in_turn(
 }
 
 #[test]
-fn the_preemption_order_also_applies_when_a_bearer_shrinks_or_a_call_grows() {
+fn the_same_preemption_rules_apply_when_a_bearers_gbr_falls_or_a_calls_rate_rises() {
     let mut fixture = PipelineFixture::new(&(bearer_with_capacity(4) + &calls(&[1, 0, 1, 1])));
     map_all(&mut fixture, 0..4);
     fixture.wait(1000);

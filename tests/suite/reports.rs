@@ -1,37 +1,45 @@
-//! Tests the listening and suspension reports that handsets send.
+//! Tests the listening reports and suspension reports that handsets send in SIP messages.
 
 use crate::support::*;
 use serde_json::{Value, json};
 
 const ROOT: &str = "mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'";
-/// The TMGIs of bearers `b0` and `b1`.
+/// The TMGIs of bearer `b0` in area `north`, and of bearer `b1` in area `south`.
 const NORTH: &str = "00000099f907";
 const SOUTH: &str = "00000199f907";
+
+/// The values of `has_session` in [`listening_report`].
+pub const WITH_SESSION: bool = true;
+pub const WITHOUT_SESSION: bool = false;
 
 fn document(status: &str) -> String {
     format!("<?xml version='1.0'?><{ROOT}>{status}<version>1</version></mcptt-mbms-usage-info>")
 }
 
+/// Returns a listening report for `tmgi`. With `has_session`, the report names a call's session. `general_purpose` is
+/// the value of the element that says whether the handset listens to the general purpose subchannel, and `None` omits
+/// that element.
 pub fn listening_report(
     status: &str,
     has_session: bool,
-    general: Option<bool>,
+    general_purpose: Option<bool>,
     tmgi: &str,
 ) -> String {
     let session = if has_session { "<session-id>sip:s@x;id=1</session-id>" } else { "" };
-    let general = general.map(|value| format!("<general-purpose>{value}</general-purpose>"));
+    let general_purpose =
+        general_purpose.map(|value| format!("<general-purpose>{value}</general-purpose>"));
     document(&format!(
         "<mbms-listening-status><mbms-listening-status>{status}</mbms-listening-status>{session}{}\
          <TMGI>{tmgi}</TMGI></mbms-listening-status>",
-        general.unwrap_or_default()
+        general_purpose.unwrap_or_default()
     ))
 }
 
-fn suspension_report(status: &str, tmgi: &str, other: &str) -> String {
+fn suspension_report(status: &str, suspended_tmgi: &str, other_tmgi: &str) -> String {
     document(&format!(
         "<mbms-suspension-status><mbms-suspension-status>{status}</mbms-suspension-status>\
-         <number-of-reported-bearers>2</number-of-reported-bearers><suspended-TMGI>{tmgi}</suspended-TMGI>\
-         <other-TMGI>{other}</other-TMGI></mbms-suspension-status>"
+         <number-of-reported-bearers>2</number-of-reported-bearers><suspended-TMGI>{suspended_tmgi}</suspended-TMGI>\
+         <other-TMGI>{other_tmgi}</other-TMGI></mbms-suspension-status>"
     ))
 }
 
@@ -50,43 +58,49 @@ fn start(site: &Site) -> (Process, [Bmsc; 2]) {
     started
 }
 
+/// Posts a report for member `m` of call number `call`. Returns the status code and the body, which is the updated
+/// member on success.
 fn post(site: &Site, call: u16, report: &str) -> (u16, Value) {
     site.request("POST", &format!("/v1/calls/c{call}/members/m/report"), report)
 }
 
 #[test]
-fn each_report_moves_the_member_between_bearer_and_unicast() {
+fn after_each_report_the_member_gets_unicast_only_if_they_are_not_listening() {
     let site = Site::new();
     let (_sidecar, _bmscs) = start(&site);
     let talker = site.socket(7004);
     let _member = site.socket(8000);
-    let mut unicast = 0;
-    for (frame, (report, hears)) in (0..).zip([
+    let mut unicast_packets = 0;
+    for (frame, (report, is_listening)) in (0..).zip([
         // Listening to the general purpose subchannel does not count as listening to the call.
-        (listening_report("listening", false, Some(true), NORTH), false),
+        (listening_report("listening", WITHOUT_SESSION, Some(true), NORTH), false),
         (suspension_report("not-suspending", NORTH, SOUTH), false),
-        (listening_report("listening", true, None, NORTH), true),
-        (listening_report("listening", false, Some(true), SOUTH), true),
+        (listening_report("listening", WITH_SESSION, None, NORTH), true),
+        (listening_report("listening", WITHOUT_SESSION, Some(true), SOUTH), true),
         (suspension_report("suspending", SOUTH, NORTH), true),
         (suspension_report("suspending", NORTH, SOUTH), false),
         (suspension_report("not-suspending", NORTH, SOUTH), true),
-        (listening_report("not-listening", true, None, NORTH), false),
-        (listening_report("listening", true, None, "000001"), true),
+        (listening_report("not-listening", WITH_SESSION, None, NORTH), false),
+        (listening_report("listening", WITH_SESSION, None, "000001"), true),
         // A late report about the bearer that the handset has already left.
-        (listening_report("not-listening", true, None, NORTH), true),
+        (listening_report("not-listening", WITH_SESSION, None, NORTH), true),
         (suspension_report("suspending", SOUTH, NORTH), false),
-        (listening_report("not-listening", false, Some(true), SOUTH), false),
+        (listening_report("not-listening", WITHOUT_SESSION, Some(true), SOUTH), false),
         (suspension_report("not-suspending", SOUTH, NORTH), false),
-        (listening_report("listening", true, None, &SOUTH.to_uppercase()), true),
-        (listening_report("listening", true, None, "aaaaaa99f907"), false),
+        (listening_report("listening", WITH_SESSION, None, &SOUTH.to_uppercase()), true),
+        (listening_report("listening", WITH_SESSION, None, "aaaaaa99f907"), false),
     ]) {
         let (status, member) = post(&site, 0, &report);
-        assert_eq!((status, &member["listening"]), (200, &json!(hears)), "{frame}: {member}");
+        assert_eq!(
+            (status, &member["listening"]),
+            (200, &json!(is_listening)),
+            "{frame}: {member}"
+        );
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        unicast += u64::from(!hears);
+        unicast_packets += u64::from(!is_listening);
         assert_eq!(
             site.status_after_packets(u64::from(frame) + 1)["unicast_packets"],
-            unicast,
+            unicast_packets,
             "{frame}"
         );
     }
@@ -97,35 +111,38 @@ fn each_report_moves_the_member_between_bearer_and_unicast() {
 fn a_report_of_a_lost_bearer_applies_to_all_the_users_calls_and_survives_a_kill() {
     let site = Site::new();
     let (sidecar, _bmscs) = start(&site);
-    let hears =
+    let listening_by_call =
         || [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true);
-    let tune_in = |n| drop(post(&site, n, &listening_report("listening", true, None, NORTH)));
+    let tune_in =
+        |n| drop(post(&site, n, &listening_report("listening", WITH_SESSION, None, NORTH)));
     tune_in(0);
-    assert_eq!(hears(), [true, false]);
+    assert_eq!(listening_by_call(), [true, false]);
     tune_in(1);
-    post(&site, 0, &listening_report("not-listening", true, None, NORTH));
-    assert_eq!(hears(), [false, true]);
+    post(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH));
+    assert_eq!(listening_by_call(), [false, true]);
     tune_in(0);
     post(&site, 1, &suspension_report("suspending", NORTH, SOUTH));
-    assert_eq!(hears(), [false, false]);
+    assert_eq!(listening_by_call(), [false, false]);
     drop(sidecar);
     let _sidecar = site.start("");
     post(&site, 0, &suspension_report("not-suspending", NORTH, SOUTH));
-    assert_eq!(hears(), [true, true]);
-    post(&site, 0, &listening_report("not-listening", true, Some(false), NORTH));
-    assert_eq!(hears(), [false, false]);
+    assert_eq!(listening_by_call(), [true, true]);
+    post(&site, 0, &listening_report("not-listening", WITH_SESSION, Some(false), NORTH));
+    assert_eq!(listening_by_call(), [false, false]);
 }
 
 #[test]
-fn a_member_set_to_listening_by_the_server_stops_on_losing_any_bearer_in_their_area() {
+fn a_member_marked_as_listening_by_the_server_gets_unicast_after_losing_any_bearer_of_their_area() {
     let site = Site::new();
     let _started = start(&site);
-    for (area, hears) in [(json!(null), false), (json!("north"), false), (json!("south"), true)] {
+    for (area, is_listening) in
+        [(json!(null), false), (json!("north"), false), (json!("south"), true)]
+    {
         let member = json!({ "media": site.at(8000), "listening": true, "area": area });
         site.put("/v1/calls/c0/members/m", &member);
         assert_eq!(
-            post(&site, 0, &listening_report("not-listening", true, None, NORTH)).1["listening"],
-            hears
+            post(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH)).1["listening"],
+            is_listening
         );
     }
 }
@@ -150,8 +167,8 @@ fn reports_are_parsed_with_any_namespace_prefix_for_mbms_and_for_5g() {
          <version>1</version></mcptt-mbs-usage-info>"
     );
     let utf16 = "\u{feff}".encode_utf16().chain(mbs.encode_utf16()).flat_map(u16::to_le_bytes);
-    for without_mark in [0, 2] {
-        site.write("report.xml", Vec::from_iter(utf16.clone().skip(without_mark)));
+    for skipped_bom_octets in [0, 2] {
+        site.write("report.xml", Vec::from_iter(utf16.clone().skip(skipped_bom_octets)));
         assert!(site.ok("ctl report c0 m report.xml").contains(SOUTH));
     }
 }
@@ -161,7 +178,7 @@ fn an_invalid_report_is_refused_and_no_xml_entity_is_expanded() {
     let site = Site::new();
     let _started = start(&site);
     site.write("word", "listening");
-    let good = listening_report("listening", true, None, NORTH);
+    let good = listening_report("listening", WITH_SESSION, None, NORTH);
     let doctype =
         format!("?><!DOCTYPE a [<!ENTITY e SYSTEM 'file://{}'>]>", site.path("word").display());
     let attributes: String = (0..50_000).map(|n| format!(" a{n}=''")).collect();
@@ -178,59 +195,59 @@ fn an_invalid_report_is_refused_and_no_xml_entity_is_expanded() {
         ("<a>".repeat(300_000), 400, "limit"),
         (" ".repeat(2 << 20), 413, "over the limit"),
     ] {
-        let answer = post(&site, 0, &report);
-        assert!(
-            answer.0 == status && answer.1["error"].as_str().unwrap().contains(cause),
-            "{answer:?}"
-        );
+        let response = post(&site, 0, &report);
+        assert_eq!(response.0, status, "{response:?}");
+        assert!(response.1["error"].as_str().unwrap().contains(cause), "{response:?}");
     }
     assert_eq!(post(&site, 7, &good).0, 404);
     assert_eq!(site.get("/v1/calls/c0/members/m")["listening"], false);
 }
 
 #[test]
-fn a_report_never_sets_the_area_but_clears_one_that_the_handset_has_left() {
+fn a_report_never_sets_a_members_area_but_clears_the_area_if_the_handset_has_left_it() {
     let site = Site::new();
     let _started = start(&site);
     assert_eq!(
-        post(&site, 0, &listening_report("listening", true, None, NORTH)).1["area"],
+        post(&site, 0, &listening_report("listening", WITH_SESSION, None, NORTH)).1["area"],
         json!(null)
     );
     assert_eq!(site.request("PATCH", "/v1/calls/c0", r#"{"areas": ["south"]}"#).0, 200);
     site.put("/v1/calls/c1/members/m", &json!({ "media": site.at(8001), "area": "north" }));
-    let area_after =
-        |tmgi| post(&site, 1, &listening_report("listening", true, None, tmgi)).1["area"].take();
+    let area_after = |tmgi| {
+        post(&site, 1, &listening_report("listening", WITH_SESSION, None, tmgi)).1["area"].take()
+    };
     assert_eq!([NORTH, SOUTH].map(area_after), [json!("north"), json!(null)]);
 }
 
 #[test]
-fn reassigning_a_tmgi_to_another_bearer_does_not_move_its_listeners() {
+fn members_stop_listening_when_their_bearer_is_removed_even_if_another_bearer_gets_its_tmgi() {
     let site = Site::new();
     let (sidecar, _bmscs) = start(&site);
-    post(&site, 0, &listening_report("listening", true, None, NORTH));
-    post(&site, 1, &listening_report("listening", true, None, SOUTH));
+    post(&site, 0, &listening_report("listening", WITH_SESSION, None, NORTH));
+    post(&site, 1, &listening_report("listening", WITH_SESSION, None, SOUTH));
     site.ok("ctl delete bearers b0");
     site.put("/v1/bearers/b2", &site.table_as_json(&bearer(0, "area = 'south'")));
-    let hears = |n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true;
-    assert_eq!([0, 1].map(hears), [false, true]);
+    let is_listening = |n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true;
+    assert_eq!([0, 1].map(is_listening), [false, true]);
     // The other bearer is removed while the sidecar is down.
     drop(sidecar);
     site.configure("");
     let _sidecar = site.start("");
-    assert_eq!([0, 1].map(hears), [false, false]);
+    assert_eq!([0, 1].map(is_listening), [false, false]);
 }
 
 #[test]
 fn a_member_from_the_file_keeps_their_report_until_they_are_removed_from_the_file() {
     let site = Site::new();
-    let without = bearer(0, "") + &call(0, "");
-    let with =
-        without.clone() + "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
-    site.configure(&with);
+    let without_member = bearer(0, "") + &call(0, "");
+    let with_member = without_member.clone()
+        + "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
+    site.configure(&with_member);
     let sidecar = site.start("");
-    post(&site, 0, &listening_report("not-listening", true, None, NORTH));
+    post(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH));
     sidecar.stop();
-    for (config, expected) in [(&with, json!(false)), (&without, json!(null)), (&with, json!(true))]
+    for (config, expected) in
+        [(&with_member, json!(false)), (&without_member, json!(null)), (&with_member, json!(true))]
     {
         site.configure(config);
         let _sidecar = site.start("");
@@ -263,9 +280,9 @@ fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_c
     let site = Site::new();
     let _started = start(&site);
     for n in 0..2 {
-        post(&site, n, &listening_report("listening", true, None, NORTH));
+        post(&site, n, &listening_report("listening", WITH_SESSION, None, NORTH));
     }
-    for (report, hears) in [
+    for (report, is_listening) in [
         (de_announcement("deleting", SOUTH, NORTH), true),
         (de_announcement("deleting", NORTH, SOUTH), false),
         (de_announcement("not-deleting", NORTH, SOUTH), true),
@@ -278,8 +295,9 @@ fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_c
         let (status, member) = post(&site, 0, &report);
         let in_other_call = site.get("/v1/calls/c1/members/m");
         let listening = [&member["listening"], &in_other_call["listening"]];
-        assert_eq!((status, listening), (200, [&json!(hears); 2]), "{report}");
+        assert_eq!((status, listening), (200, [&json!(is_listening); 2]), "{report}");
     }
     let (status, refusal) = post(&site, 0, &joining("ue-session-stay", NORTH));
-    assert!(status == 400 && refusal.to_string().contains("ue-session-leave"), "{refusal}");
+    assert_eq!(status, 400, "{refusal}");
+    assert!(refusal.to_string().contains("ue-session-leave"), "{refusal}");
 }

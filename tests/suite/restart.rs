@@ -21,12 +21,13 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
     site.put("/v1/keys/k1", &key_json(1));
     site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "control_key = 'k1'\njoin_ms = 0")));
     site.put("/v1/calls/c0", &site.table_as_json(&call(0, "media_key = 'k1'")));
-    // `acknowledged` holds each path's acknowledged value, or `None` while a request for that path is unanswered.
+    // `acknowledged` holds each path's last acknowledged value. That is null after a deletion, and `None` while a
+    // request for the path has had no response.
     let mut acknowledged = BTreeMap::<String, Option<Value>>::new();
     let mut nonces = HashMap::new();
     for kill in 0..kills {
         let killed = &AtomicBool::new(false);
-        let mut changes = random.fork();
+        let mut random_for_changes = random.fork();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 // Every run uses the same SSRC and sequence numbers, with different payloads.
@@ -40,10 +41,11 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
                     std::thread::sleep(Duration::from_micros(500));
                 }
             });
-            scope.spawn(|| change_until_killed(site, &mut changes, &mut acknowledged));
+            scope.spawn(|| change_until_killed(site, &mut random_for_changes, &mut acknowledged));
             let mut handset = Decompressor::new(15).unwrap();
             let mut media_packets = 0;
-            let enough = random.u32(1..200);
+            let packets_before_kill = random.u32(1..200);
+            // Asserts that the datagram's nonce is new. Returns 1 for media and 0 for a control message.
             let mut record_nonce = |datagram: &[u8]| {
                 let inner = InnerPacket::read(&mut handset, 0, 0, datagram).unwrap();
                 assert_eq!(
@@ -53,7 +55,7 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
                 );
                 u32::from(inner.is_media())
             };
-            while media_packets < enough {
+            while media_packets < packets_before_kill {
                 media_packets += record_nonce(&receive(&bmsc));
             }
             sidecar.signal(Signal::SIGKILL);
@@ -81,6 +83,7 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
     println!("{kills} kills, {} nonces", nonces.len());
 }
 
+/// Makes random changes through the API until the sidecar stops responding, and records them in `acknowledged`.
 fn change_until_killed(
     site: &Site,
     random: &mut fastrand::Rng,
@@ -130,7 +133,7 @@ fn sigterm_forwards_the_received_packets_and_unmaps_each_conversation() {
     assert_eq!(
         (
             media(&on_air).len(),
-            kinds(&on_air).iter().filter(|&&what| what == PacketKind::Unmap).count()
+            kinds(&on_air).iter().filter(|&&kind| kind == PacketKind::Unmap).count()
         ),
         (6, 2)
     );
@@ -156,10 +159,8 @@ fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
         assert_eq!(bmsc.next().payload, rtp(7, frame));
         let calls = site.get("/v1/calls");
-        assert!(
-            calls.as_object().unwrap().keys().eq(["c0", "c1", "c5"])
-                && calls["c0"]["members"]["m"].is_object()
-        );
+        assert!(calls.as_object().unwrap().keys().eq(["c0", "c1", "c5"]));
+        assert!(calls["c0"]["members"]["m"].is_object());
     }
 }
 
@@ -172,12 +173,9 @@ fn the_file_overrides_the_store_and_a_stored_object_that_conflicts_is_set_aside(
     sidecar.stop();
     site.configure(&call(0, ""));
     let sidecar = site.start("");
+    assert_eq!(site.get("/v1/calls/c0")["payload_kbps"], 24);
     assert!(
-        site.get("/v1/calls/c0")["payload_kbps"] == 24
-            && site.get("/v1/status")["set_aside"][0]
-                .as_str()
-                .unwrap()
-                .starts_with("calls.c1.media_key")
+        site.get("/v1/status")["set_aside"][0].as_str().unwrap().starts_with("calls.c1.media_key")
     );
     sidecar.stop();
     let _sidecar = site.start_simple("", "", "");
@@ -185,7 +183,7 @@ fn the_file_overrides_the_store_and_a_stored_object_that_conflicts_is_set_aside(
 }
 
 #[test]
-fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
+fn a_damaged_missing_or_newer_store_is_refused_and_a_damaged_one_is_not_replaced() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
     site.put("/v1/calls/c1", &site.table_as_json(&call(1, "group = 'sip:needle@x'")));
@@ -204,11 +202,9 @@ fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
     ] {
         site.write("state/state.redb", &damaged);
         let ran = site.run("run");
-        assert!(
-            ran.code == 1 && ran.err.contains("damaged") && !ran.err.contains("panicked"),
-            "{}",
-            ran.err
-        );
+        assert_eq!(ran.code, 1, "{}", ran.err);
+        assert!(ran.err.contains("damaged"), "{}", ran.err);
+        assert!(!ran.err.contains("panicked"), "{}", ran.err);
         assert!(site.read("state/state.redb").len() == damaged.len());
     }
     std::fs::remove_file(site.path("state/state.redb")).unwrap();
@@ -217,7 +213,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_unchanged() {
     assert!(site.run("run").err.contains("format 3, from a newer mb2u"));
 }
 
-/// Each release must be able to open the stores of all earlier releases.
+/// Each version of mb2u must be able to open the stores of all earlier versions.
 #[test]
 fn a_format_1_store_is_migrated_without_loss() {
     let site = Site::new();
@@ -235,14 +231,19 @@ fn a_format_1_store_is_migrated_without_loss() {
         (&json!("elsewhere"), &json!([]))
     );
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
-    assert_eq!(nonce(&bmsc.next_media()).3 >> 16, 1 << 19, "the high-water mark of a killed run");
-    let everything = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
-    let migrated = everything();
+    assert_eq!(
+        nonce(&bmsc.next_media()).3 >> 16,
+        1 << 19,
+        "the first ROC must be the stored high-water mark"
+    );
+    let all_objects = || ["keys", "bearers", "calls"].map(|kind| site.get(&format!("/v1/{kind}")));
+    let migrated = all_objects();
     drop(sidecar);
     assert_eq!(site.text("state/format"), "2\n");
     let _sidecar = site.start("");
     site.socket(7004).send_to(&rtp(7, 0), site.at(5000)).unwrap();
-    assert!(everything() == migrated && nonce(&bmsc.next_media()).3 >> 16 > 1 << 19);
+    assert!(all_objects() == migrated);
+    assert!(nonce(&bmsc.next_media()).3 >> 16 > 1 << 19);
 }
 
 #[test]
@@ -269,10 +270,11 @@ fn systemd_gets_ready_watchdog_reloading_and_stopping_notifications() {
 }
 
 #[test]
-fn a_shared_directory_is_refused_as_the_state_directory_and_keeps_its_mode() {
+fn a_state_directory_that_others_share_is_refused_and_an_empty_one_is_made_private() {
     use std::os::unix::fs::PermissionsExt;
-    // Each case has the directory's mode, an entry in it, and its mode afterwards if the sidecar accepts it.
-    for (mode, entry, accepted) in [
+    // Each case has three values: the directory's initial mode, the name of an entry in the directory, and the expected
+    // final mode. The last is `None` if the sidecar must refuse the directory.
+    for (mode, entry, final_mode) in [
         (0o1777, None, None),
         (0o2775, Some("minutes"), None),
         (0o755, Some("postgresql"), Some(0o755)),
@@ -284,7 +286,7 @@ fn a_shared_directory_is_refused_as_the_state_directory_and_keeps_its_mode() {
         std::fs::create_dir_all(state.join(entry.unwrap_or(""))).unwrap();
         std::fs::set_permissions(&state, std::fs::Permissions::from_mode(mode)).unwrap();
         let mode_now = || state.metadata().unwrap().permissions().mode() & 0o7777;
-        let Some(expected) = accepted else {
+        let Some(expected) = final_mode else {
             let ran = site.run("run");
             assert_eq!((ran.code, mode_now()), (1, mode), "{}", ran.err);
             assert!(ran.err.contains("needs a directory of its own"), "{}", ran.err);

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 const NO_MAP_REPEATS: &str = "--map-repeat-ms 60000";
 
+/// Returns the status of each conversation without its CIDs, which may differ after a restart.
 fn conversations(site: &Site) -> Vec<Value> {
     let mut all = site.get("/v1/status")["conversations"].as_array().unwrap().clone();
     for conversation in &mut all {
@@ -14,14 +15,14 @@ fn conversations(site: &Site) -> Vec<Value> {
     all
 }
 
-fn send_command(site: &Site, call: u16, order: &str) {
-    assert_eq!(site.request("POST", &format!("/v1/calls/c{call}/{order}"), "").0, 204);
+fn send_command(site: &Site, call: u16, command: &str) {
+    assert_eq!(site.request("POST", &format!("/v1/calls/c{call}/{command}"), "").0, 204);
 }
 
-/// Summarizes a Map or an Unmap as its kind, its group's number and a port. For a Map this is the media port that it
-/// announces, and for an Unmap it is the floor port that it is sent to.
+/// Summarizes a Map or an Unmap as its kind, its group's number and a port. The port of a Map is the media port that
+/// the Map announces. The port of an Unmap is the floor port to which the Unmap is sent.
 fn summarize(inner: &InnerPacket) -> (PacketKind, u16, u16) {
-    let group = std::str::from_utf8(field(&inner.payload, 2).unwrap()).unwrap();
+    let group = std::str::from_utf8(field(&inner.payload, GROUP_ID_FIELD).unwrap()).unwrap();
     let port = if inner.kind() == Map { inner.subchannel().2 } else { inner.to.port() };
     (inner.kind(), group[5..group.len() - 2].parse().unwrap(), port)
 }
@@ -50,7 +51,7 @@ fn after_a_kill_every_conversation_keeps_its_subchannel_and_a_new_one_gets_anoth
         let before = conversations(&site);
         let first_maps = maps(&mut bmscs);
         drop(sidecar);
-        // Restart twice, to check that the second run stores the state that it recovered.
+        // Restart twice, to check that the first restarted process stores the state that it recovered.
         drop(site.start(&flags));
         assert_eq!(maps(&mut bmscs), first_maps);
         let _sidecar = site.start(&flags);
@@ -86,14 +87,14 @@ fn a_resumed_conversation_ends_by_silence_and_stays_ended() {
 }
 
 #[test]
-fn forced_unicast_and_the_waiting_order_survive_a_kill_and_forced_unicast_survives_a_stop() {
+fn forced_unicast_survives_a_kill_and_a_stop_and_the_waiting_queue_survives_a_kill() {
     let site = Site::new();
     let calls: String = (0..4).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
     let sidecar = site.start("");
     let _bmsc = site.bmsc(0);
-    for (call, what) in [(0, "unicast?hold=true"), (3, "map"), (2, "map"), (1, "map")] {
-        send_command(&site, call, what);
+    for (call, command) in [(0, "unicast?hold=true"), (3, "map"), (2, "map"), (1, "map")] {
+        send_command(&site, call, command);
     }
     drop(sidecar);
     let states = || {
@@ -129,7 +130,7 @@ fn a_conversation_that_cannot_be_resumed_is_unmapped_on_its_old_subchannel() {
     site.configure(&(bearer(0, "subchannel_ports = '41000-41999'") + &call(1, "")));
     let _sidecar = site.start(NO_MAP_REPEATS);
     let mut sent = next_summaries::<3>(&mut bmsc);
-    sent[..2].sort_by_key(|notice| notice.1);
+    sent[..2].sort_by_key(|summary| summary.1);
     assert_eq!(sent, [(Unmap, 0, 40003), (Unmap, 1, 40005), (Map, 1, 41004)]);
 }
 
@@ -140,20 +141,20 @@ fn a_bearer_that_becomes_available_late_still_restores_its_subchannels() {
     let sidecar = site.start(NO_MAP_REPEATS);
     let mut bmsc = site.bmsc(0);
     site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "outer_source = '127.0.0.1:6900'")));
-    for (n, what) in [(0, "map"), (1, "map"), (0, "unmap")] {
-        send_command(&site, n, what);
+    for (n, command) in [(0, "map"), (1, "map"), (0, "unmap")] {
+        send_command(&site, n, command);
     }
     next_summaries::<3>(&mut bmsc);
     drop(sidecar);
-    let taken = site.socket(6900);
+    let occupied_port = site.socket(6900);
     let _sidecar = site.start(NO_MAP_REPEATS);
     assert_eq!(conversations(&site)[0]["state"], "waiting");
-    drop(taken);
+    drop(occupied_port);
     assert_eq!(next_summaries(&mut bmsc), [(Unmap, 0, 40003), (Map, 1, 40004)]);
 }
 
 #[test]
-fn after_a_host_crash_a_bearers_only_subchannel_is_cleared_before_it_is_reused() {
+fn after_a_host_crash_every_group_is_unmapped_from_the_only_subchannel_before_its_reuse() {
     let site = Site::new();
     let calls: String = (0..3).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40003'") + &calls));
@@ -164,27 +165,30 @@ fn after_a_host_crash_a_bearers_only_subchannel_is_cleared_before_it_is_reused()
 }
 
 #[test]
-fn after_a_host_crash_with_a_thousand_groups_nothing_is_sent_before_an_emergency() {
+fn after_a_host_crash_an_emergency_is_mapped_without_waiting_for_unmaps_of_a_thousand_groups() {
     let site = Site::new();
-    let idle = |n| call(n, &format!("listen = '127.0.0.1:5002'\nfrom = '192.0.2.1:{}'", 1000 + n));
-    let calls: String = (0..2).map(|n| call(n, "")).chain((2..1000).map(idle)).collect();
+    let idle_call =
+        |n| call(n, &format!("listen = '127.0.0.1:5002'\nfrom = '192.0.2.1:{}'", 1000 + n));
+    let calls: String = (0..2).map(|n| call(n, "")).chain((2..1000).map(idle_call)).collect();
     site.configure(&(bearer(0, "gbr_kbps = 256") + &calls));
     let (sidecar, mut bmsc) = crash_before_a_map_is_stored(&site);
     let emergency = with_floor_indicator(floor(TAKEN, 1), EMERGENCY);
     site.socket(7004).send_to(&emergency, site.at(5001)).unwrap();
     let [(Map, 1, port)] = next_summaries(&mut bmsc) else {
-        panic!("something went ahead of the Map")
+        panic!("the first packet on the bearer is not the Map of group 1")
     };
-    assert!(port != 40002 && bmsc.next().kind() == PacketKind::Floor(TAKEN));
+    assert!(port != 40002);
+    assert_eq!(bmsc.next().kind(), PacketKind::Floor(TAKEN));
     sidecar.stop();
     assert_eq!(next_summaries(&mut bmsc), [(Unmap, 1, port + 1)]);
 
-    // The quarantine survives a clean stop.
+    // Handsets may still listen to port 40002, so it is quarantined (not assigned). The quarantine survives a clean
+    // stop.
     let _sidecar = site.start(NO_MAP_REPEATS);
     for _ in 0..200 {
         send_command(&site, 1, "map");
         let mut sent = std::iter::repeat_with(|| summarize(&bmsc.next()));
-        assert_ne!(sent.find(|notice| notice.0 == Map).unwrap().2, 40002);
+        assert_ne!(sent.find(|summary| summary.0 == Map).unwrap().2, 40002);
         send_command(&site, 1, "unmap");
     }
 }
@@ -204,6 +208,7 @@ fn crash_before_a_map_is_stored(site: &Site) -> (Process, Bmsc) {
     (site.start(NO_MAP_REPEATS), bmsc)
 }
 
+/// Waits until the write-ahead logs hold only their 8-octet headers, which means that every change is in the store.
 fn wait_until_stored(site: &Site) {
     eventually("the write-ahead logs are flushed to disk", || {
         site.shared_memory_files()
@@ -241,7 +246,7 @@ fn an_unmap_is_repeated_before_its_subchannel_is_reused() {
 }
 
 #[test]
-fn the_quarantine_survives_a_run_without_its_bearer() {
+fn a_subchannel_stays_quarantined_across_a_run_in_which_its_bearer_is_not_configured() {
     let site = Site::new();
     let calls = call(0, "") + &call(1, "");
     site.configure(&(bearer(0, "gbr_kbps = 256") + &calls));
@@ -253,7 +258,7 @@ fn the_quarantine_survives_a_run_without_its_bearer() {
     site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "gbr_kbps = 256")));
     send_command(&site, 1, "map");
     let [(Map, 1, port)] = next_summaries(&mut bmsc) else {
-        panic!("something went ahead of the Map")
+        panic!("the first packet on the bearer is not the Map of group 1")
     };
     assert_ne!(port, 40002);
 }

@@ -9,6 +9,8 @@ fn packet(rtp: &[u8]) -> Vec<u8> {
     udp_packet(local(5004), local(40002), rtp)
 }
 
+/// Returns a function that compresses an IP packet and checks that it decompresses to the original. The function
+/// returns the packet's ROHC format, header length in octets, and CID.
 fn channel(max_cid: u16, loss_burst: u8) -> impl FnMut(&[u8]) -> (Format, usize, u16) {
     let mut settings = Settings::default();
     settings.max_cid = max_cid;
@@ -25,7 +27,7 @@ fn channel(max_cid: u16, loss_burst: u8) -> impl FnMut(&[u8]) -> (Format, usize,
 }
 
 #[test]
-fn a_new_flow_sends_a_window_of_irs_learns_its_stride_and_then_takes_one_octet() {
+fn a_new_flow_starts_with_irs_then_sends_its_stride_and_then_has_one_octet_headers() {
     let mut send = channel(15, 3);
     let sizes: Vec<_> = (0..8).map(|frame| send(&packet(&rtp(1, frame))).1).collect();
     assert_eq!(sizes, [34, 36, 36, 36, 8, 1, 1, 1]);
@@ -65,14 +67,15 @@ fn the_header_size_after_silence_depends_on_the_timestamp_jump() {
 
 #[test]
 fn a_cid_takes_zero_one_or_two_octets() {
-    let mut small = channel(15, 0);
-    assert_eq!([0, 1].map(|ssrc| small(&packet(&rtp(ssrc, 0))).1), [34, 35]);
-    let mut large = channel(16383, 0);
-    let all: Vec<_> = (0..16384).map(|ssrc| large(&packet(&rtp(ssrc, 0)))).collect();
+    let mut small_cids = channel(15, 0);
+    assert_eq!([0, 1].map(|ssrc| small_cids(&packet(&rtp(ssrc, 0))).1), [34, 35]);
+    let mut large_cids = channel(16383, 0);
+    let all: Vec<_> = (0..16384).map(|ssrc| large_cids(&packet(&rtp(ssrc, 0)))).collect();
     assert_eq!(
         [all[0], all[126], all[127], all[16382]],
         [(35, 0), (35, 126), (36, 128), (36, 16383)].map(|(len, cid)| (Format::Ir, len, cid))
     );
+    // CID 127 is reserved for uncompressed packets, and the last flow finds no other CID free.
     assert_eq!(all[16383], (Format::UncompressedIr, 4, 127));
 }
 

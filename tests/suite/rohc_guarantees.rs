@@ -29,12 +29,13 @@ fn channel(seed: u64, packets: usize) -> (Settings, Vec<Sent>) {
     (settings, compress(settings, packets))
 }
 
+/// Returns whether the packet can be decompressed. Panics if it decompresses to anything but the original.
 fn decodes(decompressor: &mut Decompressor, sent: &Sent) -> bool {
     let mut ip = Vec::new();
     let result = decompressor.decompress(&sent.on_air, &mut ip);
     assert!(
         result.is_err() || (result, &ip) == (Ok(sent.packet_info), &sent.ip),
-        "a wrong packet came out"
+        "the decompressed packet differs from the original"
     );
     result.is_ok()
 }
@@ -57,15 +58,15 @@ fn any_loss_of_up_to_loss_burst_packets_causes_no_further_loss() {
         let (settings, stream) = channel(seed, 150);
         for cid in stream.iter().map(|sent| sent.packet_info.cid).collect::<BTreeSet<_>>() {
             let flow: Vec<_> = stream.iter().filter(|sent| sent.packet_info.cid == cid).collect();
-            for (start, burst) in (0..flow.len()).flat_map(|start| {
-                (1..=settings.loss_burst).map(move |burst| (start, usize::from(burst)))
+            for (first_lost, burst) in (0..flow.len()).flat_map(|first_lost| {
+                (1..=settings.loss_burst).map(move |burst| (first_lost, usize::from(burst)))
             }) {
                 let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
                 let mut arriving =
-                    flow[..start].iter().chain(flow.iter().skip(start + burst).take(40));
+                    flow[..first_lost].iter().chain(flow.iter().skip(first_lost + burst).take(40));
                 assert!(
                     arriving.all(|sent| decodes(&mut decompressor, sent)),
-                    "seed {seed}, {burst} from {start}"
+                    "seed {seed}, {burst} packets lost, starting at packet {first_lost}"
                 );
             }
         }
@@ -79,11 +80,11 @@ fn a_listener_who_tunes_in_at_any_moment_decodes_everything_after_the_join_time(
         for first in 1..stream.len() {
             // The worst time to tune in is just after the previous packet.
             let mut decompressor = Decompressor::new(settings.max_cid).unwrap();
-            let promised = stream[first - 1].at + settings.join;
+            let join_deadline = stream[first - 1].at + settings.join;
             assert!(
                 stream[first..]
                     .iter()
-                    .all(|sent| decodes(&mut decompressor, sent) || sent.at < promised),
+                    .all(|sent| decodes(&mut decompressor, sent) || sent.at < join_deadline),
                 "seed {seed} at {first}"
             );
         }

@@ -6,28 +6,26 @@ use serde_json::json;
 const KEY: &str = "d1e2f3a4b5c6d7e8f9a0b1c2d3e4f5a6";
 const SALT: &str = "9f8e7d6c5b4a39281706f5e4";
 
+/// Asserts that `text` contains no long part of the key or the salt, in hexadecimal or in decimal.
 fn assert_no_key(text: &str) {
-    let squeezed = text.to_lowercase().replace([' ', ':', ',', '-'], "");
+    let without_separators = text.to_lowercase().replace([' ', ':', ',', '-'], "");
     for secret in [KEY, SALT] {
         let in_decimal: String =
             hex::decode(secret).unwrap()[..6].iter().map(u8::to_string).collect();
-        assert!(
-            !squeezed.contains(&secret[..12])
-                && !squeezed.contains(&secret[12..])
-                && !squeezed.contains(&in_decimal),
-            "{text}"
-        );
+        assert!(!without_separators.contains(&secret[..12]), "{text}");
+        assert!(!without_separators.contains(&secret[12..]), "{text}");
+        assert!(!without_separators.contains(&in_decimal), "{text}");
     }
 }
 
 #[test]
 fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
     let site = Site::new();
-    let mut seen = String::new();
-    let master =
+    let mut all_output = String::new();
+    let key_table =
         format!("[keys.k]\nmaster_key = '{KEY}'\nmaster_salt = '{SALT}'\nroc = 'implied'\n");
     site.configure(
-        &(master.clone() + &bearer(0, "control_key = 'k'") + &call(0, "media_key = 'k'")),
+        &(key_table.clone() + &bearer(0, "control_key = 'k'") + &call(0, "media_key = 'k'")),
     );
     let sidecar = site.start(&format!("--log-level trace --metrics {}", site.at(9469)));
     let mut bmsc = site.bmsc(0);
@@ -41,26 +39,26 @@ fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
         ("keys/bad", json!(KEY)),
         ("calls/bad", site.table_as_json(&call(1, &format!("media_key = '{KEY}'")))),
     ] {
-        seen += &site.request("PUT", &format!("/v1/{path}"), &body.to_string()).1.to_string();
+        all_output += &site.request("PUT", &format!("/v1/{path}"), &body.to_string()).1.to_string();
     }
     for path in ["keys", "keys/k", "keys/derived", "status", "bearers/b0/announcement"] {
-        seen += &site.get(&format!("/v1/{path}")).to_string();
+        all_output += &site.get(&format!("/v1/{path}")).to_string();
     }
     let checked = site.run("check --config mb2u.toml --log-level trace");
-    seen +=
+    all_output +=
         &[crate::api::scrape(&site, "/metrics"), site.ok("ctl get keys"), checked.out, checked.err]
             .concat();
-    site.configure(&master.replace("master_key = ", "master_key "));
+    site.configure(&key_table.replace("master_key = ", "master_key "));
     sidecar.signal(nix::sys::signal::Signal::SIGHUP);
     site.wait_for_log("run", "reload refused");
     sidecar.stop();
     assert!(site.text("run.log").contains("nonces can repeat after a restart"));
-    assert_no_key(&(seen + &site.text("run.log") + &site.text("run.out")));
+    assert_no_key(&(all_output + &site.text("run.log") + &site.text("run.out")));
 }
 
 #[test]
 fn configuration_errors_reveal_no_key() {
-    let spaced = hex::decode(KEY)
+    let with_colons = hex::decode(KEY)
         .unwrap()
         .iter()
         .map(|octet| format!("{octet:02X}"))
@@ -77,7 +75,7 @@ fn configuration_errors_reveal_no_key() {
         format!("[keys]\nk = '{KEY}'"),
         format!("[keys.k]\n{KEY}"),
         format!("{KEY} = 1"),
-        call(0, &format!("media_key = '{spaced}'")),
+        call(0, &format!("media_key = '{with_colons}'")),
     ] {
         let error = mb2u::Config::from_toml(&text).err().unwrap();
         assert_no_key(&format!("{error} {error:?}"));

@@ -1,6 +1,6 @@
-//! Checks that an object whose resources are unavailable is set aside without affecting others, and is reinstated when
-//! they become available. Tests of host names and addresses that appear and disappear need network namespaces, so they
-//! are in `scripts/check-outside`.
+//! Checks that an object whose resources are unavailable is set aside (suspended) without affecting other objects, and
+//! is reinstated when the resources become available. Tests of host names and addresses that appear and disappear need
+//! network namespaces, so those tests are in `scripts/check-outside`.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
@@ -11,25 +11,24 @@ fn key_file(n: u8) -> String {
 }
 
 #[test]
-fn a_stored_call_whose_port_is_taken_waits_for_it_and_can_be_changed_or_deleted() {
+fn a_stored_call_whose_port_is_occupied_is_set_aside_and_can_still_be_changed_or_deleted() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", "");
     for n in 1..3 {
         site.put(&format!("/v1/calls/c{n}"), &site.table_as_json(&call(n, "")));
     }
     drop(sidecar);
-    let taken = [5001, 5002].map(|port| site.socket(port));
+    let occupied_ports = [5001, 5002].map(|port| site.socket(port));
     let _sidecar = site.start("");
-    assert!(
-        site.set_aside().len() == 2
-            && site.set_aside()[0].starts_with("calls.c1.listen: cannot open")
-    );
+    assert_eq!(site.set_aside().len(), 2);
+    assert!(site.set_aside()[0].starts_with("calls.c1.listen: cannot open"));
     let (status, refusal) = site.request("GET", "/v1/calls/c1", "");
-    assert!(status == 404 && refusal["error"].as_str().unwrap().contains("set aside"));
+    assert_eq!(status, 404);
+    assert!(refusal["error"].as_str().unwrap().contains("set aside"));
     let member = json!({ "media": site.at(8000) }).to_string();
     assert_eq!(site.request("PUT", "/v1/calls/c1/members/m", &member).0, 202);
     assert_eq!(site.request("DELETE", "/v1/calls/c2", "").0, 204);
-    drop(taken);
+    drop(occupied_ports);
     site.wait_for_log("run", "event=\"reinstated\" call=\"c1\"");
     let member = site.socket(8000);
     site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
@@ -67,6 +66,7 @@ fn only_the_member_is_set_aside_when_their_key_is_removed_from_the_file() {
         );
     }
     site.configure(&(keys([1]) + &bearer(0, "") + &call(0, "")));
+    // Returns the concatenated names of each call's members, without those that are set aside.
     let members = || {
         [0, 1].map(|n| {
             site.get(&format!("/v1/calls/c{n}"))["members"]
@@ -82,9 +82,8 @@ fn only_the_member_is_set_aside_when_their_key_is_removed_from_the_file() {
     assert_eq!(members(), ["ac"; 2]);
     drop(sidecar);
     let _sidecar = site.start("");
-    assert!(
-        members() == ["ac"; 2] && site.set_aside()[1].starts_with("calls.c1.members.b.floor_key")
-    );
+    assert_eq!(members(), ["ac"; 2]);
+    assert!(site.set_aside()[1].starts_with("calls.c1.members.b.floor_key"));
     assert_eq!(site.request("DELETE", "/v1/calls/c0/members/b", "").0, 204);
     site.put("/v1/keys/k4", &key_json(4));
     eventually("the member is back", || site.set_aside().is_empty());
@@ -92,30 +91,29 @@ fn only_the_member_is_set_aside_when_their_key_is_removed_from_the_file() {
 }
 
 #[test]
-fn a_missing_or_broken_key_file_sets_aside_only_its_users_and_a_loaded_key_stays_in_use() {
+fn a_missing_key_file_sets_aside_only_calls_that_need_it_and_a_broken_one_keeps_the_previous_key() {
     let site = Site::new();
-    let late = "[keys.late]\nfile = 'late.toml'\n";
-    site.configure(&(bearer(0, "") + &call(0, "media_key = 'late'") + &call(1, "") + late));
+    let key_table = "[keys.late]\nfile = 'late.toml'\n";
+    site.configure(&(bearer(0, "") + &call(0, "media_key = 'late'") + &call(1, "") + key_table));
     let sidecar = site.start("");
     let mut bmsc = site.bmsc(0);
     let talker = site.socket(7004);
-    assert!(
-        site.set_aside()[0].starts_with("keys.late.file") && site.get("/v1/status")["calls"] == 1
-    );
-    let mut is_heard_under = |n, frame| {
+    assert!(site.set_aside()[0].starts_with("keys.late.file"));
+    assert_eq!(site.get("/v1/status")["calls"], 1);
+    let mut assert_encrypted_with = |key_number, frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        assert_eq!(decrypt(n, &bmsc.next_media()), rtp(7, frame));
+        assert_eq!(decrypt(key_number, &bmsc.next_media()), rtp(7, frame));
     };
     site.write("late.toml", key_file(1));
     eventually("the key is read", || site.set_aside().is_empty());
-    is_heard_under(1, 0);
+    assert_encrypted_with(1, 0);
     site.write("late.toml", "");
     sidecar.signal(Signal::SIGHUP);
     eventually("the empty file is noticed", || site.set_aside().len() == 1);
-    is_heard_under(1, 1);
+    assert_encrypted_with(1, 1);
     site.write("late.toml", key_file(2));
     eventually("the key is read again", || site.set_aside().is_empty());
-    is_heard_under(2, 2);
+    assert_encrypted_with(2, 2);
 }
 
 #[test]
@@ -141,7 +139,7 @@ fn an_empty_file_is_refused_on_sighup_and_the_error_shows_until_a_good_reload() 
 }
 
 #[test]
-fn the_systemd_units_reload_check_works_without_the_credentials() {
+fn the_reload_check_of_the_systemd_unit_works_without_the_key_files() {
     let site = Site::new();
     site.configure("[keys.k]\nfile = 'credential.toml'\n");
     let unit = include_str!("../../packaging/debian/mb2u.service");
@@ -154,7 +152,7 @@ fn the_systemd_units_reload_check_works_without_the_credentials() {
 }
 
 #[test]
-fn a_call_can_claim_a_port_that_one_of_the_sidecars_sending_sockets_was_using() {
+fn a_call_can_listen_on_a_port_that_the_sidecar_was_using_as_a_source_port() {
     let site = Site::new();
     let _sidecar =
         site.start_simple("", "members.m.media = '127.0.0.1:8000'", "--map-repeat-ms 60000");
@@ -162,11 +160,11 @@ fn a_call_can_claim_a_port_that_one_of_the_sidecars_sending_sockets_was_using() 
     let talker = site.socket(7004);
     site.ok("ctl map c0");
     receive(&receivers[0]);
-    let sources = |frame| {
+    let source_ports = |frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
         receivers.each_ref().map(|socket| socket.recv_from(&mut [0; 200]).unwrap().1.port())
     };
-    let before = sources(0);
+    let before = source_ports(0);
     for (n, port) in (1..).zip(before) {
         site.put(
             &format!("/v1/calls/c{n}"),
@@ -174,5 +172,5 @@ fn a_call_can_claim_a_port_that_one_of_the_sidecars_sending_sockets_was_using() 
                 .table_as_json(&call(n, &format!("listen = '0.0.0.0:{port}'\nfrom = '127.0.0.1'"))),
         );
     }
-    assert!(sources(1).iter().all(|port| !before.contains(port)));
+    assert!(source_ports(1).iter().all(|port| !before.contains(port)));
 }

@@ -30,34 +30,35 @@ fn start(site: &Site) -> (Process, Vec<Bmsc>) {
     (site.start("--workers 3 --stale-ms 0"), bmscs)
 }
 
-/// Sends frames on each call while `meanwhile` runs, and checks that each bearer gets its calls' frames in order.
+/// Sends 40 frames on each call while `meanwhile` runs, starting with frame number `first_frame`. Checks that each
+/// bearer gets the frames of its calls in sequence.
 fn talk(
     site: &Site,
     talkers: &[UdpSocket],
     bmscs: &mut [Bmsc],
-    first: u32,
+    first_frame: u32,
     meanwhile: impl FnOnce() + Send,
 ) {
     const FRAMES: u32 = 40;
     std::thread::scope(|scope| {
         scope.spawn(meanwhile);
-        for frame in first..first + FRAMES {
+        for frame in first_frame..first_frame + FRAMES {
             for (ssrc, talker) in (0..).zip(talkers) {
                 talker.send_to(&rtp(ssrc, frame), site.at(5000)).unwrap();
             }
             std::thread::sleep(std::time::Duration::from_micros(200));
         }
     });
-    let mut next = vec![first; talkers.len()];
+    let mut next_frames = vec![first_frame; talkers.len()];
     for (area, bmsc) in bmscs.iter_mut().enumerate() {
         for _ in 0..FRAMES as usize * talkers.len() / AREAS.len() {
             let packet = decrypt(1, &bmsc.next_media());
             let ssrc = be32(&packet, 8);
             assert_eq!(
                 (ssrc as usize % AREAS.len(), packet),
-                (area, rtp(ssrc, next[ssrc as usize]))
+                (area, rtp(ssrc, next_frames[ssrc as usize]))
             );
-            next[ssrc as usize] += 1;
+            next_frames[ssrc as usize] += 1;
         }
     }
 }
@@ -68,7 +69,8 @@ fn packets_stay_in_order_while_calls_with_wider_sender_filters_are_added_and_rem
     let (sidecar, mut bmscs) = start(&site);
     let talkers: Vec<_> = (0..CALLS).map(|n| site.socket(7000 + n)).collect();
     assert_eq!(site.sockets_on(5000, &sidecar), 3);
-    // Each of these changes which worker reads which sender.
+    // Each step sets `from` on call c99, or deletes that call if the value is empty. That changes which worker reads
+    // which sender's packets.
     for (step, from) in (0..).zip(["any", "", "127.0.0.1", "any", "127.0.0.1", ""].repeat(3)) {
         talk(&site, &talkers, &mut bmscs, 40 * step, || match from {
             "" => assert_eq!(site.request("DELETE", "/v1/calls/c99", "").0, 204),
@@ -102,7 +104,7 @@ fn every_worker_sends_acks_from_the_shared_port_and_drops_unknown_senders() {
         let server = site.socket(7000 + n);
         server.connect(site.at(5000)).unwrap();
         server.send(&floor(TAKEN | ACK_WANTED, 1)).unwrap();
-        assert_eq!(receive(&server)[0], 0x8a);
+        assert_eq!(receive(&server)[0], FLOOR_ACK_FIRST_OCTET);
         site.socket(7100 + n).send_to(&rtp(7, 0), site.at(5000)).unwrap();
     }
     assert_eq!(
@@ -122,8 +124,8 @@ fn a_stop_forwards_packets_that_one_worker_has_read_for_another() {
     sidecar.signal(nix::sys::signal::Signal::SIGTERM);
     sidecar.signal(nix::sys::signal::Signal::SIGCONT);
     assert_eq!(sidecar.exit_code(), Some(0));
-    let mut heard: Vec<_> =
+    let mut forwarded_ssrcs: Vec<_> =
         (0..usize::from(CALLS)).map(|n| be32(&bmscs[n % 3].next_media(), 8)).collect();
-    heard.sort();
-    assert!(heard.into_iter().eq(0..CALLS.into()));
+    forwarded_ssrcs.sort();
+    assert!(forwarded_ssrcs.into_iter().eq(0..CALLS.into()));
 }

@@ -26,15 +26,15 @@ fn packets_not_broadcast_are_counted_by_area_and_reason_even_if_a_member_got_the
     });
     assert!(over_rate() > 0);
     let status = site.get("/v1/calls/c0/status");
-    let missed = status["conversations"].as_array().unwrap().iter();
-    let missed: Vec<_> =
-        missed.map(|entry| json!([entry["area"], entry["not_broadcast"]])).collect();
+    let not_broadcast = status["conversations"].as_array().unwrap().iter();
+    let not_broadcast: Vec<_> =
+        not_broadcast.map(|entry| json!([entry["area"], entry["not_broadcast"]])).collect();
     let expected = json!([
         ["default", { "oversize": 3, "over_rate": over_rate() }],
         ["east", { "no_subchannel": 500 }],
         ["west", {}],
     ]);
-    assert_eq!((&status["dropped"], json!(missed)), (&json!({}), expected));
+    assert_eq!((&status["dropped"], json!(not_broadcast)), (&json!({}), expected));
     site.wait_for_log("run", r#"call="c0" area="default" reason="over_rate" packets="#);
     site.wait_for_log("run", r#"call="c0" area="default" reason="oversize" packets=3"#);
 }
@@ -43,30 +43,31 @@ fn packets_not_broadcast_are_counted_by_area_and_reason_even_if_a_member_got_the
 fn new_key_material_under_the_same_id_or_mki_is_accepted_with_a_warning() {
     let site = Site::new();
     let sidecar = site.start_simple("", "media_key = 'k1'", "");
+    // Sends a request that must succeed, and returns whether the response warns about the key's ID or MKI.
     let is_warned = |method: &str, path: &str, body: serde_json::Value| {
         let (head, _) = site.fetch(method, path, &body.to_string());
         assert!(head.starts_with("HTTP/1.0 20"), "{head}");
         head.contains("under the same ID or MKI")
     };
-    let master = |material: u8, mki: u8| {
+    let master_key = |material: u8, mki: u8| {
         let mut key = key_json(material);
         key["mki"] = key_json(mki)["mki"].take();
         key
     };
     let gmk = |material: &str, id: &str, user: &str| json!({ "key": material.repeat(16), "rand": "33".repeat(16), "id": id, "user": user });
-    for (key, warns) in [
-        (master(10, 10), false),
-        (master(10, 10), false),
-        (master(11, 10), true),
-        (master(12, 12), false),
+    for (key, expects_warning) in [
+        (master_key(10, 10), false),
+        (master_key(10, 10), false),
+        (master_key(11, 10), true),
+        (master_key(12, 12), false),
         (gmk("11", "00000001", "sip:a@x"), false),
         (gmk("11", "00000001", "sip:b@x"), false),
         (gmk("22", "00000001", "sip:b@x"), true),
         (gmk("44", "00000002", "sip:b@x"), false),
     ] {
-        assert_eq!(is_warned("PUT", "/v1/keys/new", key.clone()), warns, "{key}");
+        assert_eq!(is_warned("PUT", "/v1/keys/new", key.clone()), expects_warning, "{key}");
     }
-    assert!(!is_warned("PUT", "/v1/keys/twin", master(13, 1)));
+    assert!(!is_warned("PUT", "/v1/keys/twin", master_key(13, 1)));
     assert!(is_warned("PATCH", "/v1/calls/c0", json!({ "media_key": "twin" })));
     assert!(!is_warned("PATCH", "/v1/calls/c0", json!({ "media_key": "k2" })));
 

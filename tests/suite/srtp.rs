@@ -12,8 +12,9 @@ fn protect(sender: &mut Sender, ms: u64, packet: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn trailer_fields_are_in_the_order_of_ts_33_180() {
+fn trailer_fields_are_arranged_as_ts_33_180_specifies() {
     let mut sender = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
+    // After the 16-octet tag, SRTP has the MKI and then the ROC. SRTCP has the E flag and index, and then the MKI.
     let media = protect(&mut sender, 0, &rtp(7, 5));
     let control = protect(&mut sender, 0, &floor(TAKEN, 1));
     assert_eq!(
@@ -27,21 +28,23 @@ fn trailer_fields_are_in_the_order_of_ts_33_180() {
 }
 
 #[test]
-fn a_receiver_accepts_each_packet_once_in_any_order_and_rejects_altered_packets() {
+fn a_receiver_accepts_reordered_packets_once_and_rejects_too_old_or_altered_packets() {
     let mut sender = Sender::new(&key(1), &Ledgers::in_memory()).unwrap();
     let mut receiver = Receiver::new(&key(1));
     let packets: Vec<_> = (0..300).map(|frame| protect(&mut sender, 0, &rtp(7, frame))).collect();
-    let mut take = |packet: &[u8]| receiver.unprotect(packet, &mut Vec::new());
+    let mut unprotect = |packet: &[u8]| receiver.unprotect(packet, &mut Vec::new());
     assert_eq!(
-        [299, 200, 200, 299, 100].map(|at| take(&packets[at])),
+        // Packet 100 is new, but older than the replay window.
+        [299, 200, 200, 299, 100].map(|at| unprotect(&packets[at])),
         [Ok(()), Ok(()), Err(Error::Replayed), Err(Error::Replayed), Err(Error::Replayed)]
     );
     for at in 0..packets[250].len() {
         let mut altered = packets[250].clone();
         altered[at] ^= 4;
-        assert!(take(&altered).is_err() && take(&packets[250][..at]).is_err(), "{at}");
+        assert!(unprotect(&altered).is_err(), "{at}");
+        assert!(unprotect(&packets[250][..at]).is_err(), "{at}");
     }
-    assert_eq!(take(&packets[250]), Ok(()));
+    assert_eq!(unprotect(&packets[250]), Ok(()));
 }
 
 #[test]
@@ -78,14 +81,14 @@ fn an_implied_roc_follows_wraps_and_renumbers_a_talker_who_restarts() {
     let key = Key::new([1; 16], [2; 12]).with_roc(Roc::Implied);
     let mut sender = Sender::new(&key, &Ledgers::in_memory()).unwrap();
     let mut receiver = Receiver::new(&key);
-    let heard = [65534, 0, 65535, 1, 0, 1].map(|sequence| {
+    let sequences_on_air = [65534, 0, 65535, 1, 0, 1].map(|sequence| {
         let protected = protect(&mut sender, 0, &rtp_with(7, sequence, 0, b"voice"));
         let mut clear = Vec::new();
         receiver.unprotect(&protected, &mut clear).unwrap();
         assert_eq!((protected.len(), &clear[12..]), (12 + 5 + 16, &b"voice"[..]));
         be16(&clear, 2)
     });
-    assert_eq!(heard, [65534, 0, 65535, 1, 2, 3]);
+    assert_eq!(sequences_on_air, [65534, 0, 65535, 1, 2, 3]);
 }
 
 #[test]

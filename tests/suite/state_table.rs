@@ -1,9 +1,11 @@
-//! Tests each row of the conversation's state table (TS 24.380 10.2), with the default timers.
+//! Tests each row of the conversation's state table (TS 24.380 10.2), with the default timers. T15 ends a silent
+//! conversation after 30 s, and T16 repeats the Map every 500 ms.
 
 use crate::support::PacketKind::{Floor, Map, Media, Paging, Unmap};
 use crate::support::*;
 use mb2u::{DropReason, Order, State};
 
+/// Returns a fixture whose conversation was started at time 0 by a Floor Taken with sequence number 10.
 fn active() -> PipelineFixture {
     let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &floor(TAKEN, 10)).unwrap();
@@ -12,8 +14,9 @@ fn active() -> PipelineFixture {
     fixture
 }
 
-fn times(packets: &[InnerPacket], what: PacketKind) -> Vec<u64> {
-    packets.iter().filter(|inner| inner.kind() == what).map(|inner| inner.ms).collect()
+/// Returns the times, in milliseconds, at which the packets of one kind were sent.
+fn times(packets: &[InnerPacket], kind: PacketKind) -> Vec<u64> {
+    packets.iter().filter(|inner| inner.kind() == kind).map(|inner| inner.ms).collect()
 }
 
 #[test]
@@ -106,7 +109,7 @@ fn when_active_t16_repeats_the_map() {
 }
 
 #[test]
-fn when_active_t15_sends_repeated_unmaps_on_the_floor_subchannel_and_then_frees_it() {
+fn when_active_t15_sends_repeated_unmaps_to_the_floor_port_and_then_frees_the_subchannel() {
     let mut fixture = active();
     fixture.wait(30_599);
     assert_eq!(
@@ -130,12 +133,12 @@ fn when_active_t15_sends_repeated_unmaps_on_the_floor_subchannel_and_then_frees_
 }
 
 #[test]
-fn when_active_a_release_sends_one_unmap() {
-    let mut ordered = active();
+fn when_active_an_unmap_command_or_removing_the_call_sends_one_unmap() {
+    let mut commanded = active();
     let mut removed = active();
-    ordered.order(0, Order::Unmap);
+    commanded.order(0, Order::Unmap);
     removed.reconfigure(&bearer(0, ""));
-    for mut fixture in [ordered, removed] {
+    for mut fixture in [commanded, removed] {
         fixture.wait(60_000);
         assert_eq!(
             (kinds(&fixture.on_air()), fixture.events()),
@@ -145,12 +148,16 @@ fn when_active_a_release_sends_one_unmap() {
 }
 
 #[test]
-fn when_active_a_unicast_command_pages_and_then_unmaps() {
+fn when_active_a_unicast_command_sends_application_paging_and_then_an_unmap() {
     let mut fixture = active();
     fixture.order(0, Order::Unicast);
     let on_air = fixture.on_air();
     assert_eq!(
-        (kinds(&on_air), [0, 1].map(|at| on_air[at].to.port()), field(&on_air[0].payload, 2)),
+        (
+            kinds(&on_air),
+            [0, 1].map(|at| on_air[at].to.port()),
+            field(&on_air[0].payload, GROUP_ID_FIELD)
+        ),
         (vec![Paging, Paging, Unmap], [40003, 40000], Some(&b"sip:g0@x"[..]))
     );
     fixture.send(0, &rtp(1, 0)).unwrap();
@@ -161,7 +168,7 @@ fn when_active_a_unicast_command_pages_and_then_unmaps() {
 }
 
 #[test]
-fn talk_between_the_unmap_repeats_stops_them_and_maps_again() {
+fn when_unmapping_speech_or_floor_control_stops_the_unmaps_and_sends_a_map() {
     for (input, expected) in [
         (rtp(1, 0), vec![Map, Media]),
         (floor(REQUEST, 0), vec![Map]),
@@ -177,7 +184,7 @@ fn talk_between_the_unmap_repeats_stops_them_and_maps_again() {
 }
 
 #[test]
-fn anything_else_is_discarded_and_counted() {
+fn input_that_the_state_table_does_not_cover_is_discarded_and_counted() {
     let sender_report = [&[0x80, 200, 0, 6][..], &[0; 24]].concat();
     let cut_field = [&floor(TAKEN, 11)[..13], &[99], &[0; 22]].concat();
     let mut idle = PipelineFixture::simple("", "");

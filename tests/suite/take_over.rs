@@ -10,6 +10,7 @@ use std::time::Duration;
 /// Flags that lengthen the timers and keep stale speech, so that the sidecar sends exactly what the test causes.
 const QUIET: &str = "--map-repeat-ms 600000 --silence-ms 3600000 --stale-ms 0";
 
+/// Receives and returns the packets up to and including the next media packet.
 fn until_media(bmsc: &mut Bmsc) -> Vec<InnerPacket> {
     let mut packets = vec![bmsc.next()];
     while !packets[packets.len() - 1].is_media() {
@@ -26,7 +27,7 @@ fn conversations(site: &Site) -> Value {
 }
 
 #[test]
-fn take_over_starts_normally_if_no_sidecar_is_running_even_after_a_kill() {
+fn the_take_over_flag_causes_a_normal_start_if_no_sidecar_is_running_even_after_a_kill() {
     let site = Site::new();
     site.configure(&bearer(0, ""));
     drop(site.start("--take-over"));
@@ -35,7 +36,7 @@ fn take_over_starts_normally_if_no_sidecar_is_running_even_after_a_kill() {
 }
 
 #[test]
-fn floor_holders_sequence_numbers_and_replay_windows_are_preserved() {
+fn a_take_over_preserves_the_talker_the_floor_sequence_number_and_the_replay_window() {
     let site = Site::new();
     let mut bmsc = site.bmsc(0);
     let server = site.socket(7000);
@@ -75,16 +76,17 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let calls: String = (0..4).map(|n| call(n, "")).collect();
     site.configure(&(bearer(0, "subchannel_ports = '40002-40005'\njoin_ms = 60000") + &calls));
     let mut sidecar = site.start(QUIET);
-    for order in ["c0/map", "c0/unmap", "c1/map", "c0/map", "c2/map", "c3/unicast?hold=true"] {
-        assert_eq!(site.request("POST", &format!("/v1/calls/{order}"), "").0, 204);
+    for command in ["c0/map", "c0/unmap", "c1/map", "c0/map", "c2/map", "c3/unicast?hold=true"] {
+        assert_eq!(site.request("POST", &format!("/v1/calls/{command}"), "").0, 204);
     }
     let mut talk = |frames: std::ops::Range<u32>| {
-        let each = |frame| {
+        let send_frame = |frame| {
             server.send_to(&rtp(1, frame), site.at(5001)).unwrap();
             until_media(&mut bmsc)
         };
-        frames.flat_map(each).collect::<Vec<_>>()
+        frames.flat_map(send_frame).collect::<Vec<_>>()
     };
+    // By the last of these packets, the ROHC header has its steady-state size.
     let steady = talk(0..40).pop().unwrap();
     let before = conversations(&site);
     let states = Vec::from_iter(
@@ -97,7 +99,8 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let after = talk(40..60);
     assert_eq!(conversations(&site), before);
     assert_eq!(media(&after), Vec::from_iter((40..60).map(|frame| rtp(1, frame))));
-    assert!(after.len() == 20 && after.iter().all(|inner| inner.rohc.cid == steady.rohc.cid));
+    assert_eq!(after.len(), 20);
+    assert!(after.iter().all(|inner| inner.rohc.cid == steady.rohc.cid));
     assert_eq!(after[0].rohc.format, mb2u::rohc::Format::Ir);
     assert!(after[10..].iter().all(|inner| inner.octets == steady.octets));
 
@@ -107,7 +110,7 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     assert_eq!((&before[1]["call"], &before[1]["state"]), (&json!("c2"), &json!("active")));
     drop(sidecar);
     let _sidecar = site.start(QUIET);
-    let places = |all: Value| {
+    let states_and_addresses = |all: Value| {
         Vec::from_iter(
             all.as_array()
                 .unwrap()
@@ -115,7 +118,7 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
                 .map(|entry| (entry["state"].clone(), entry["media"].clone())),
         )
     };
-    assert_eq!(places(conversations(&site)), places(before));
+    assert_eq!(states_and_addresses(conversations(&site)), states_and_addresses(before));
 }
 
 #[test]
@@ -143,11 +146,12 @@ fn an_implied_roc_continues_and_a_later_kill_repeats_no_index() {
     }
     drop(sidecar);
     let _sidecar = site.start(QUIET);
-    assert!(maps.len() == 1 && nonce(&bmsc.next().payload).3 > nonce(&maps[0].payload).3);
+    assert_eq!(maps.len(), 1);
+    assert!(nonce(&bmsc.next().payload).3 > nonce(&maps[0].payload).3);
 }
 
 #[test]
-fn a_new_configuration_unmaps_only_what_it_must_and_reports_changed_announcements() {
+fn a_changed_configuration_unmaps_only_affected_conversations_and_reports_changed_announcements() {
     let site = Site::new();
     let mut bmscs = [0, 1].map(|n| site.bmsc(n));
     let server = site.socket(7000);
@@ -176,21 +180,22 @@ fn a_new_configuration_unmaps_only_what_it_must_and_reports_changed_announcement
     let changed =
         events.as_array().unwrap().iter().filter(|event| event["event"] == "announcement_changed");
     assert_eq!(Vec::from_iter(changed.map(|event| &event["bearer"])), ["b1"]);
+    // The port of the removed call c1 is free.
     site.socket(5001);
 }
 
 #[test]
-fn api_changes_to_objects_from_the_file_last_until_their_tables_change_or_a_reload() {
+fn api_changes_to_an_object_survive_take_overs_until_its_table_in_the_file_changes_or_a_reload() {
     let site = Site::new();
     let member = "[calls.c1.members.filed]\nmedia = '127.0.0.1:7100'\n";
-    let file = |c3: &str| {
+    let file = |c3_extra: &str| {
         keys([1])
             + &bearer(0, "")
             + &call(0, "")
             + &call(1, "")
             + member
             + &call(2, "")
-            + &call(3, c3)
+            + &call(3, c3_extra)
     };
     site.configure(&file(""));
     let mut sidecar = site.start("");
@@ -203,27 +208,27 @@ fn api_changes_to_objects_from_the_file_last_until_their_tables_change_or_a_relo
     ] {
         assert!(site.request(method, &format!("/v1/calls/{path}"), body).0 < 300);
     }
-    let seen = || {
+    let changed_values = || {
         let calls = site.get("/v1/calls");
-        let has = |value: &Value| !value.is_null();
+        let exists = |value: &Value| !value.is_null();
         json!([
             site.get("/v1/keys/k1")["mki"],
             calls["c0"]["priority"],
-            has(&calls["c1"]["members"]["filed"]),
-            has(&calls["c2"]),
+            exists(&calls["c1"]["members"]["filed"]),
+            exists(&calls["c2"]),
             calls["c3"]["priority"]
         ])
     };
     site.configure(&file("priority = 3"));
     site.take_over(&mut sidecar, "");
-    assert_eq!(seen(), json!(["09090909", 7, false, false, 3]));
+    assert_eq!(changed_values(), json!(["09090909", 7, false, false, 3]));
     site.configure(&file(""));
     site.take_over(&mut sidecar, "");
-    assert_eq!(seen(), json!(["09090909", 7, false, false, 0]));
+    assert_eq!(changed_values(), json!(["09090909", 7, false, false, 0]));
     sidecar.signal(Signal::SIGHUP);
     site.wait_for_log("run", "configuration reloaded");
     site.take_over(&mut sidecar, "");
-    assert_eq!(seen(), json!(["01010101", 0, true, true, 0]));
+    assert_eq!(changed_values(), json!(["01010101", 0, true, true, 0]));
 }
 
 #[test]
@@ -231,25 +236,28 @@ fn a_partial_request_a_long_poll_and_an_event_stream_survive() {
     let site = Site::new();
     let _bmsc = site.bmsc(0);
     let mut sidecar = site.start_simple("", "", "");
-    let _follower = site.spawn("events", &mut site.command("ctl events --since 0"));
+    let _event_stream = site.spawn("events", &mut site.command("ctl events --since 0"));
     site.request("POST", "/v1/calls/c0/map", "");
     eventually("the first event is printed", || site.text("events.out").contains("id: 1\n"));
-    let mut halfway = KeepAliveConnection::to(&site);
-    let mut polling = KeepAliveConnection::to(&site);
-    for connection in [&mut halfway, &mut polling] {
+    let mut partial_request = KeepAliveConnection::to(&site);
+    let mut long_poll = KeepAliveConnection::to(&site);
+    for connection in [&mut partial_request, &mut long_poll] {
         assert_eq!(connection.request("GET", "/v1/keys", "").0, 200);
     }
-    halfway.write("GET /v1/calls/c0 HT");
-    polling.write("GET /v1/events/poll?since=1&wait_ms=60000 HTTP/1.1\r\n\r\n");
+    partial_request.write("GET /v1/calls/c0 HT");
+    long_poll.write("GET /v1/events/poll?since=1&wait_ms=60000 HTTP/1.1\r\n\r\n");
     let mut tap = site.send_request("GET", "/v1/bearers/b0/tap", "", "").unwrap();
     tap.read_exact(&mut [0; 12]).unwrap();
 
     site.take_over(&mut sidecar, "");
-    halfway.write("TP/1.1\r\n\r\n");
-    assert_eq!(halfway.read_response().1["group"], "sip:g0@x");
+    partial_request.write("TP/1.1\r\n\r\n");
+    assert_eq!(partial_request.read_response().1["group"], "sip:g0@x");
     site.request("POST", "/v1/calls/c0/unmap", "");
-    assert_eq!(polling.read_response().0, 200);
-    assert_eq!(polling.request("GET", "/v1/events/poll?wait_ms=9000", "").1[0]["event"], "mapped");
+    assert_eq!(long_poll.read_response().0, 200);
+    assert_eq!(
+        long_poll.request("GET", "/v1/events/poll?wait_ms=9000", "").1[0]["event"],
+        "mapped"
+    );
     tap.read_to_end(&mut Vec::new()).unwrap();
     eventually("the next event is printed", || site.text("events.out").contains("id: 2\n"));
     assert_eq!(site.text("events.out").matches("id:").count(), 2);
@@ -260,8 +268,8 @@ fn the_unicast_source_port_and_a_bearers_unreachable_state_are_preserved() {
     let site = Site::new();
     let server = site.socket(7000);
     let member = site.socket(7100);
-    let listener = "[calls.c0.members.m]\nmedia = '127.0.0.1:7100'\nlistening = true";
-    site.configure(&(bearer(0, "") + &call(0, "") + listener));
+    let listening_member = "[calls.c0.members.m]\nmedia = '127.0.0.1:7100'\nlistening = true";
+    site.configure(&(bearer(0, "") + &call(0, "") + listening_member));
     let mut sidecar = site.start("--stale-ms 0");
     site.request("POST", "/v1/calls/c0/map", "");
     let is_reachable = || site.get("/v1/status")["bearers"]["b0"]["reachable"] == true;
@@ -290,13 +298,15 @@ fn sigusr2_starts_the_new_process_and_notifies_the_supervisor_of_its_pid() {
     let mut old = site.spawn("run", command.env("NOTIFY_SOCKET", site.path("notify")));
     site.wait_for_log("run", " ready ");
     old.signal(Signal::SIGUSR2);
-    let mut notices = std::iter::repeat_with(|| {
+    let mut notifications = std::iter::repeat_with(|| {
         let mut buffer = [0; 99];
         let len = supervisor.recv(&mut buffer).unwrap();
         String::from_utf8_lossy(&buffer[..len]).into_owned()
     });
-    let new_pid = notices
-        .find_map(|notice| notice.strip_prefix("MAINPID=")?.lines().next()?.parse().ok())
+    let new_pid = notifications
+        .find_map(|notification| {
+            notification.strip_prefix("MAINPID=")?.lines().next()?.parse().ok()
+        })
         .unwrap();
     let code = old.exit_code();
     let status = site.try_request("GET", "/v1/status", "");

@@ -1,4 +1,5 @@
-//! Tests take-overs that fail. Afterwards, the old process must continue as if none had been attempted.
+//! Tests take-overs that fail or are disturbed. After a failure, the old process must continue as if no take-over had
+//! been attempted.
 
 use crate::support::*;
 use nix::sys::signal::Signal;
@@ -16,6 +17,7 @@ struct RunningSidecar {
     sidecar: Process,
     bmsc: Bmsc,
     server: UdpSocket,
+    /// The frame that `talk` sends, and that `assert_still_serving` expects.
     frame: u32,
 }
 
@@ -45,13 +47,14 @@ impl RunningSidecar {
     }
 
     /// Asserts that each call's latest frame is broadcast once with no Unmap, and that the API still stores changes.
+    /// Then advances to the next frame.
     fn assert_still_serving(&mut self) {
         let packets = std::iter::repeat_with(|| self.bmsc.next())
             .inspect(|inner| assert_ne!(inner.kind(), PacketKind::Unmap));
         let speech = packets.filter(InnerPacket::is_media).take(CALLS.into());
-        let mut heard = Vec::from_iter(speech.map(|inner| decrypt(1, &inner.payload)));
-        heard.sort();
-        assert_eq!(heard, Vec::from_iter((0..CALLS).map(|n| rtp(n.into(), self.frame))));
+        let mut decrypted = Vec::from_iter(speech.map(|inner| decrypt(1, &inner.payload)));
+        decrypted.sort();
+        assert_eq!(decrypted, Vec::from_iter((0..CALLS).map(|n| rtp(n.into(), self.frame))));
         self.frame += 1;
         self.site.put(&format!("/v1/keys/n{}", self.frame), &key_json(9));
         assert_eq!(self.site.get("/v1/keys").as_object().unwrap().len(), 1 + self.frame as usize);
@@ -76,6 +79,7 @@ impl FakeNewProcess {
         Self(stream)
     }
 
+    /// Sends a message to the old process, and returns the reply.
     fn ask(&mut self, message: &Value) -> Value {
         let json = message.to_string();
         self.0
@@ -87,16 +91,17 @@ impl FakeNewProcess {
             bytes
         };
         let lengths = read(8);
-        let answer = read(be32(&lengths, 0));
+        let reply = read(be32(&lengths, 0));
+        // The file descriptors follow in groups of up to 253, each attached to one octet.
         read(be32(&lengths, 4).div_ceil(253));
-        serde_json::from_slice(&answer).unwrap()
+        serde_json::from_slice(&reply).unwrap()
     }
 }
 
 #[test]
 fn a_bad_configuration_is_refused_with_its_cause() {
     let mut running = RunningSidecar::new();
-    let _taken = running.site.socket(5900);
+    let _occupied_port = running.site.socket(5900);
     let without_key = configuration().replace(&keys([1]), "[keys.k1]\nfile = 'gone.toml'\n");
     running.site.write("secret", "11".repeat(32));
     for (config, code, cause) in [
@@ -137,12 +142,12 @@ fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any
     assert!(refusal["refusal"].as_str().unwrap().contains("restart instead"), "{refusal}");
     let steps =
         [(hello(1), "welcome"), (json!("proceed"), "offer"), (json!("prepared"), "last_state")];
-    for (count, sends_nonsense) in
-        (0..=steps.len()).flat_map(|count| [(count, false), (count, true)])
+    for (steps_completed, sends_nonsense) in (0..=steps.len())
+        .flat_map(|steps_completed| [(steps_completed, false), (steps_completed, true)])
     {
         let mut new_process = FakeNewProcess::connect(&running.site);
-        for (message, answer) in &steps[..count] {
-            assert!(new_process.ask(message)[answer].is_object(), "{answer}");
+        for (message, reply_kind) in &steps[..steps_completed] {
+            assert!(new_process.ask(message)[reply_kind].is_object(), "{reply_kind}");
         }
         running.talk();
         if sends_nonsense {
@@ -154,7 +159,7 @@ fn the_old_process_continues_if_the_new_one_disconnects_or_sends_nonsense_at_any
 }
 
 #[test]
-fn probes_are_answered_while_a_new_process_gets_ready() {
+fn health_probes_and_metrics_are_served_while_a_new_process_prepares() {
     let site = Site::new();
     let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
     let mut new_process = FakeNewProcess::connect(&site);
@@ -170,22 +175,22 @@ fn probes_are_answered_while_a_new_process_gets_ready() {
 }
 
 #[test]
-fn a_kill_or_a_pause_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
+fn killing_or_pausing_the_new_process_at_any_moment_leaves_exactly_one_sidecar_that_may_send() {
     let mut running = RunningSidecar::new();
     let mut random = fastrand::Rng::with_seed(14);
-    let begun =
+    let take_overs_begun =
         |running: &RunningSidecar| running.site.text("run.log").matches("has begun").count();
-    let ended = |running: &RunningSidecar| {
+    let take_overs_ended = |running: &RunningSidecar| {
         let log = running.site.text("run.log");
         log.matches("has failed").count() + log.matches("has taken over").count()
     };
     for round in 0..12 {
-        let before = begun(&running);
+        let before = take_overs_begun(&running);
         let new_process = running.spawn_new_process();
-        while begun(&running) == before {}
+        while take_overs_begun(&running) == before {}
         std::thread::sleep(Duration::from_micros(random.u64(..40_000) * (round % 4) / 3));
         new_process.signal(if round == 0 { Signal::SIGSTOP } else { Signal::SIGKILL });
-        eventually("the take-over ends", || ended(&running) > before);
+        eventually("the take-over ends", || take_overs_ended(&running) > before);
         drop(new_process);
         if running.site.text("run.log").contains("has taken over") {
             // The take-over had already completed, so the signal killed the active sidecar.
@@ -207,6 +212,7 @@ fn if_the_old_process_dies_during_a_take_over_the_new_one_starts_as_after_a_kill
             std::fs::read_to_string(format!("/proc/{}/net/unix", new_process.0.id())).unwrap();
         sockets.matches(running.site.path("state/take-over").to_str().unwrap()).count() > 1
     });
+    // This assignment drops the old process, which kills it.
     running.sidecar = new_process;
     running.site.wait_for_log("new_process", " ready ");
     assert!(

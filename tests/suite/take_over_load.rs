@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 
 const BEARERS: u16 = 4;
 const MAX_CID: u16 = 300;
-/// The number of calls that share one port. Each of their packets is sent again one frame later, as a duplicate.
+/// The number of calls that share one port. The test sends each packet of these calls again one frame later, as a
+/// duplicate.
 const SHARED_PORT_CALLS: u16 = 12;
 const FRAME: Duration = Duration::from_millis(20);
 
@@ -41,7 +42,9 @@ fn configuration(calls: u16) -> String {
 struct Progress {
     frames_sent: AtomicU32,
     packets_heard: AtomicU32,
+    /// Set to ask the talker and the API client to stop.
     is_ending: AtomicBool,
+    /// Set when the talker has stopped, so that `frames_sent` is final.
     has_ended: AtomicBool,
 }
 
@@ -54,8 +57,8 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-/// Sends one packet per `interval` on every call. It limits the packets in flight to `max_in_flight`, which is what the
-/// test's own sockets can buffer.
+/// Sends one packet per `interval` on every call. Waits whenever `max_in_flight` packets have not yet arrived, because
+/// the test's own sockets can buffer no more.
 fn talk(site: &Site, calls: u16, interval: Duration, max_in_flight: u32, progress: &Progress) {
     let _ended = SetOnDrop(&progress.has_ended);
     let talkers: Vec<_> = (0..=SHARED_PORT_CALLS).map(|n| site.socket(7000 + n)).collect();
@@ -81,7 +84,8 @@ fn talk(site: &Site, calls: u16, interval: Duration, max_in_flight: u32, progres
     }
 }
 
-/// Acts as a handset for every group on one bearer. Returns the longest gap between two packets of the same call.
+/// Acts as a handset for every group on one bearer, and asserts that no packet is lost, duplicated or reordered.
+/// Returns the longest gap between two packets of the same call.
 fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
     let _ending = SetOnDrop(&progress.is_ending);
     let mut decompressor = Decompressor::new(MAX_CID).unwrap();
@@ -89,14 +93,19 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
     let mut control = Receiver::new(&key(2));
     let mut streams = BTreeMap::new();
     let mut source = None;
-    let mut next_map = None;
-    let mut heard = 0;
-    let mut longest = Duration::ZERO;
+    let mut next_map_index = None;
+    let mut packets_received = 0;
+    let mut longest_gap = Duration::ZERO;
     let mut buffer = [0; 2048];
-    let mut last_heard = Instant::now();
+    let mut last_received_at = Instant::now();
     bmsc.set_read_timeout(Some(FRAME)).unwrap();
-    while !progress.has_ended.load(SeqCst) || heard < calls * progress.frames_sent.load(SeqCst) {
-        assert!(last_heard.elapsed() < TIMEOUT, "the last packets never came");
+    while !progress.has_ended.load(SeqCst)
+        || packets_received < calls * progress.frames_sent.load(SeqCst)
+    {
+        assert!(
+            last_received_at.elapsed() < TIMEOUT,
+            "timed out waiting for media packets on a bearer"
+        );
         let Ok((len, from)) = bmsc.recv_from(&mut buffer) else { continue };
         assert_eq!(*source.get_or_insert(from), from);
         let inner = InnerPacket::read(&mut decompressor, 0, 0, &buffer[..len]).unwrap();
@@ -105,39 +114,39 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
         if !inner.is_media() {
             control.unprotect(&inner.payload, &mut clear).unwrap();
             assert_eq!(InnerPacket { payload: clear, ..inner }.kind(), PacketKind::Map);
-            assert_eq!(next_map.unwrap_or(index), index);
-            next_map = Some(index + 1);
+            assert_eq!(next_map_index.unwrap_or(index), index);
+            next_map_index = Some(index + 1);
             continue;
         }
         media.unprotect(&inner.payload, &mut clear).unwrap();
-        last_heard = Instant::now();
-        let (frame, first_index, to, cid, at) =
-            streams.entry(ssrc).or_insert((0, index, inner.to, inner.rohc.cid, last_heard));
+        last_received_at = Instant::now();
+        let (frame, first_index, to, cid, previous_at) =
+            streams.entry(ssrc).or_insert((0, index, inner.to, inner.rohc.cid, last_received_at));
         assert_eq!((clear, index), (rtp(ssrc, *frame), *first_index + u64::from(*frame)));
         assert_eq!((inner.to, inner.rohc.cid), (*to, *cid));
-        longest = longest.max(last_heard - *at);
-        *at = last_heard;
+        longest_gap = longest_gap.max(last_received_at - *previous_at);
+        *previous_at = last_received_at;
         *frame += 1;
-        heard += 1;
+        packets_received += 1;
         progress.packets_heard.fetch_add(1, SeqCst);
     }
-    longest
+    longest_gap
 }
 
-/// Checks that each change and each event is seen exactly once, using both new connections and a keep-alive connection.
-/// Returns the longest duration of a request.
+/// Changes a member repeatedly over a keep-alive connection. Checks over new connections that each change is visible
+/// and that each event appears exactly once. Returns the longest duration of a PUT request.
 fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
     let _ending = SetOnDrop(&progress.is_ending);
-    let mut kept = KeepAliveConnection::to(site);
+    let mut keep_alive = KeepAliveConnection::to(site);
     let mut last_event = 0;
-    let mut longest = Duration::ZERO;
+    let mut longest_request = Duration::ZERO;
     for round in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
         let path = "/v1/calls/c0/members/m";
         let start = Instant::now();
         let member =
             json!({ "media": site.at(7900).to_string(), "listening": true, "floor_ssrc": round });
-        assert!(matches!(kept.request("PUT", path, &member.to_string()).0, 200 | 201));
-        longest = longest.max(start.elapsed());
+        assert!(matches!(keep_alive.request("PUT", path, &member.to_string()).0, 200 | 201));
+        longest_request = longest_request.max(start.elapsed());
         assert_eq!(site.get(path)["floor_ssrc"], round);
         for event in site.get(&format!("/v1/events/poll?since={last_event}")).as_array().unwrap() {
             last_event += 1;
@@ -146,7 +155,7 @@ fn use_the_api(site: &Site, calls: u16, progress: &Progress) -> Duration {
         std::thread::sleep(FRAME);
     }
     assert_eq!(last_event, calls);
-    longest
+    longest_request
 }
 
 /// Returns how long the last take-over paused the media, in milliseconds, according to the old process's log.
@@ -159,8 +168,8 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
     take_over_under_load(FRAME);
 }
 
-/// Races between workers show only if a packet arrives while one worker runs and another does not. So this test sends
-/// ten times as often, and runs more sidecars than there are cores for.
+/// A race between workers shows only if a packet arrives while one worker is running and another is not. This test
+/// therefore sends packets ten times as often, and runs three sidecars at once so that they compete for the cores.
 #[test]
 #[ignore = "it overloads the machine, so scripts/check-outside runs it alone"]
 fn starved_workers_neither_lose_nor_reorder_packets() {
@@ -179,7 +188,8 @@ fn take_over_under_load(packet_interval: Duration) {
     site.configure(&configuration(calls));
     let bmscs: Vec<_> = (0..BEARERS).map(|n| site.socket(6000 + n)).collect();
     let max_in_flight = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
-    // When this test runs alongside the others it may be delayed for any time, so do not drop stale speech.
+    // The test runs alone only if `MB2U_TEST_CALLS` is set. Otherwise other tests may delay it for any length of time,
+    // so the sidecar must not drop stale speech.
     let stale_flag =
         if std::env::var_os("MB2U_TEST_CALLS").is_some() { "" } else { "--stale-ms 0" };
     let mut sidecar = site.start(&format!("--workers 2 {stale_flag}"));
@@ -205,10 +215,11 @@ fn take_over_under_load(packet_interval: Duration) {
             pauses_ms.push(media_pause_ms(&site));
         }
         drop(ending);
-        let longest = listeners.into_iter().map(|listener| listener.join().unwrap()).max().unwrap();
+        let longest_gap =
+            listeners.into_iter().map(|listener| listener.join().unwrap()).max().unwrap();
         pauses_ms.sort_unstable();
         println!(
-            "{} packets; median pause {} ms, longest pause {} ms; longest gap {longest:?}; longest request {:?}",
+            "{} packets; median pause {} ms, longest pause {} ms; longest gap {longest_gap:?}; longest request {:?}",
             progress.packets_heard.load(SeqCst),
             pauses_ms[pauses_ms.len() / 2],
             pauses_ms[pauses_ms.len() - 1],

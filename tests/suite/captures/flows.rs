@@ -10,11 +10,17 @@ pub fn record_between(hosts: [u8; 2], port: u16, frame: u32, payload: &[u8]) -> 
     (START + u64::from(frame) * 20_000, udp_packet(from, to, payload))
 }
 
-/// Returns a talk burst: a Floor Taken, 20 frames of speech and a Floor Idle.
-pub fn talk_burst(media_port: u16, floor_port: u16, talker: u32, named: u32) -> Vec<Record> {
+/// Returns a talk burst: a Floor Taken, 20 frames of speech and a Floor Idle. The speech has `speech_ssrc`, and the
+/// Floor Taken names `granted_talker`.
+pub fn talk_burst(
+    media_port: u16,
+    floor_port: u16,
+    speech_ssrc: u32,
+    granted_talker: u32,
+) -> Vec<Record> {
     let speech =
-        (1..=20).map(|frame| record_between([1, 2], media_port, frame, &rtp(talker, frame)));
-    let [taken, idle] = [(0, floor_with_talker(TAKEN, 1, named)), (21, floor(IDLE, 2))]
+        (1..=20).map(|frame| record_between([1, 2], media_port, frame, &rtp(speech_ssrc, frame)));
+    let [taken, idle] = [(0, floor_with_talker(TAKEN, 1, granted_talker)), (21, floor(IDLE, 2))]
         .map(|(frame, message)| record_between([1, 2], floor_port, frame, &message));
     [taken].into_iter().chain(speech).chain([idle]).collect()
 }
@@ -52,12 +58,14 @@ fn floor_control_is_matched_to_its_call_from_the_first_message() {
             "{case}: {summary}"
         );
         for output in ["out.pcap", "piped.pcap"] {
-            let heard = site.ok(&format!("listen --capture {output}"));
+            let listen_output = site.ok(&format!("listen --capture {output}"));
             for (flow, user) in [(1, "007"), (2, "008")] {
                 let line = format!("sip:flow-{flow}@example.org  floor taken by sip:{user}@ex");
                 assert!(
-                    heard.lines().any(|found| found.contains(" 0.000 ") && found.ends_with(&line)),
-                    "{case}, {output}: {heard}"
+                    listen_output
+                        .lines()
+                        .any(|found| found.contains(" 0.000 ") && found.ends_with(&line)),
+                    "{case}, {output}: {listen_output}"
                 );
             }
         }
@@ -75,11 +83,12 @@ fn ambiguous_floor_control_is_matched_by_the_servers_port_layout() {
             records
         };
         convert(&site, &sorted_capture((0..3).flat_map(call).collect()));
-        let heard = site.ok("listen --capture out.pcap");
+        let listen_output = site.ok("listen --capture out.pcap");
         for n in 1..=3 {
             assert!(
-                heard.contains(&format!("flow-{n}@example.org  floor taken by sip:00{n}@ex")),
-                "{heard}"
+                listen_output
+                    .contains(&format!("flow-{n}@example.org  floor taken by sip:00{n}@ex")),
+                "{listen_output}"
             );
         }
     }
@@ -90,7 +99,7 @@ fn every_record_that_is_left_out_is_counted() {
     let site = Site::on_loopback();
     let stray = record_between([8, 9], 4000, 3, &floor(TAKEN, 1));
     let ran =
-        convert(&site, &sorted_capture([other_traffic(), stream(false), vec![stray]].concat())).0;
+        convert(&site, &sorted_capture([other_traffic(), stream(IPV4), vec![stray]].concat())).0;
     assert!(
         ran.out.contains("\nLeft out: 1 RTCP of no flow, 1 SIP, 1 TCP, 3 other UDP\n"),
         "{}",
@@ -123,7 +132,8 @@ fn six_hundred_calls_get_enough_cids_unless_the_user_sets_the_limit() {
     assert!(bearer["header_octets_after"].as_u64() < Some(30_000 * 10));
     assert!(site.ok("listen --capture out.pcap --max-cid 1023").contains("30,000 media packets"));
     let limited = site.run("convert in out.pcap --max-cid 15");
-    assert!(limited.err.contains("found no free CID") && !limited.out.contains("MAX_CID is"));
+    assert!(limited.err.contains("found no free CID"));
+    assert!(!limited.out.contains("MAX_CID is"));
 }
 
 #[test]
@@ -145,32 +155,25 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
         assert_eq!(report["flows"][2]["source"], "192.0.2.3:6000");
     }
     let ran = site.run("convert in out.pcap --flow 5");
-    assert!(
-        ran.code == 2
-            && ran.err.contains("none of the capture's flows")
-            && ran.err.contains("0x00000004")
-    );
+    assert_eq!(ran.code, 2);
+    assert!(ran.err.contains("none of the capture's flows"));
+    assert!(ran.err.contains("0x00000004"));
     site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
     let summary = site.ok("convert in out.pcap --config mb2u.toml");
     assert!(summary.contains("\nLeft out: 20 RTP and RTCP for no call\n"), "{summary}");
     let summary = site.ok("convert in out.pcap --config mb2u.toml --flow 1,2");
-    assert!(
-        summary.starts_with("10 packets in") && summary.contains("10 RTP and RTCP for no call"),
-        "{summary}"
-    );
+    assert!(summary.starts_with("10 packets in"), "{summary}");
+    assert!(summary.contains("10 RTP and RTCP for no call"), "{summary}");
 }
 
 #[test]
-fn the_html_reports_headline_states_the_result() {
+fn the_headline_of_the_html_report_states_the_result() {
     let site = Site::on_loopback();
-    site.write("in", write(&stream(false)));
+    site.write("in", write(&stream(IPV4)));
     site.ok("convert in out.pcap --html page.html --late-entry-ms 300");
     let page = site.text("page.html");
     let headline = page.split_once("<h1>").unwrap().1.split_once("</h1>").unwrap().0;
-    assert!(
-        headline.starts_with("Header compression saves ")
-            && headline.contains("such groups talking at once instead of")
-            && headline.ends_with("hears speech within 300 ms."),
-        "{headline}"
-    );
+    assert!(headline.starts_with("Header compression saves "), "{headline}");
+    assert!(headline.contains("such groups talking at once instead of"), "{headline}");
+    assert!(headline.ends_with("hears speech within 300 ms."), "{headline}");
 }

@@ -8,7 +8,8 @@ fn in_llc(ip: &[u8]) -> Vec<u8> {
     with_header(&format!("aaaa03000000 {}", ether_type(ip)), ip)
 }
 
-/// Returns an 802.11 frame. `more` holds the header fields after the third address and the sequence number.
+/// Returns an 802.11 frame. `control` is the Frame Control field, and `more` holds the header fields that follow the
+/// sequence number. Both are in hexadecimal.
 fn wifi(control: &str, more: &str, body: &[u8]) -> Vec<u8> {
     with_header(&format!("{control} 0000 {} 0000 {more}", "02".repeat(18)), body)
 }
@@ -21,6 +22,7 @@ fn pktap(ip: &[u8]) -> Vec<u8> {
     with_header(&format!("6c000000 01000000 01000000 {}", "00".repeat(96)), &in_ethernet(ip))
 }
 
+/// Each entry has a description, a pcap link type, and a function that wraps an IP packet in a frame.
 const LINKS: [(&str, u32, Wrap); 19] = [
     ("MPLS", 1, |ip| ethernet(&with_header("8847 00064040 000c8140", ip))),
     ("a pseudowire with no control word", 1, |ip| {
@@ -79,15 +81,15 @@ const LINKS: [(&str, u32, Wrap); 19] = [
 #[test]
 fn every_link_type_produces_the_same_output() {
     assert_same_as_plain_capture(LINKS.iter().flat_map(|(name, link_type, wrap)| {
-        [false, true].map(|ipv6| (name, wrapped(*link_type, ipv6, wrap)))
+        [IPV4, IPV6].map(|ipv6| (name, wrapped(*link_type, ipv6, wrap)))
     }));
 }
 
 #[test]
 fn encrypted_and_corrupt_wifi_frames_are_reported() {
-    let encrypted = wrapped(105, false, |ip| wifi("8841", "0600 0100002000000000", ip));
+    let encrypted = wrapped(105, IPV4, |ip| wifi("8841", "0600 0100002000000000", ip));
     assert!(conversion_error(&encrypted).contains("40 encrypted 802.11. Decrypt 802.11 first"));
-    let garbled = wrapped(127, false, |ip| {
+    let garbled = wrapped(127, IPV4, |ip| {
         with_header("0000 0900 02000000 40", &wifi("0801", "", &in_llc(ip)))
     });
     assert!(conversion_error(&garbled).contains("40 cut or damaged"));

@@ -16,22 +16,23 @@ fn random_octets(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
     (0..len).map(|_| random.u8(..)).collect()
 }
 
-/// Converts the records together with a call, and asserts that they do not change the call's output. Returns the counts
-/// of the records that were left out.
+/// Converts the records together with the reference call, and asserts that they do not change the output. Returns the
+/// counts of the records that `convert` left out, by protocol.
 fn left_out_beside_a_call(name: &str, mut records: Vec<Record>) -> Value {
     let site = Site::on_loopback();
-    let alone = convert(&site, &write(&stream(false))).1;
-    records.extend(stream(false));
+    let call_alone = convert(&site, &write(&stream(IPV4))).1;
+    records.extend(stream(IPV4));
     records.sort_by_key(|record| record.0);
     let (ran, output) = convert(&site, &write(&records));
-    assert!(output == alone, "{name}: {}{}", ran.out, ran.err);
+    assert!(output == call_alone, "{name}: {}{}", ran.out, ran.err);
     let piped = through_a_pipe(&site, "convert - -", &write(&records));
-    assert!(pcap::read(&piped.stdout) == alone, "{name}, through a pipe");
+    assert!(pcap::read(&piped.stdout) == call_alone, "{name}, through a pipe");
     site.json("report.json")["left_out"].take()
 }
 
-/// Returns a GTPv2-C Create Bearer Request. If it is misread as TURN ChannelData, it appears to hold RTP whose sequence
-/// number is the low half of the TEID, and whose timestamp is 256 times the GTP sequence number.
+/// Returns a GTPv2-C Create Bearer Request. Misread as TURN ChannelData, the request appears to hold an RTP packet. The
+/// RTP sequence number would be the low half of the TEID, and the RTP timestamp would be 256 times the GTP sequence
+/// number.
 fn gtpv2_c(teid: u32, sequence: u32) -> Vec<u8> {
     let header = format!("485f 003b {teid:08x} {sequence:06x}00 49 0001 00 05 5d 002a 00");
     with_header(&header, &[0; 42])
@@ -69,7 +70,7 @@ fn dns_netbios_diameter_and_random_data_are_not_flows_on_any_port() {
         messages(|n, random| dns(0x8000 + n, [0x0100, 0x0110, 0x0120][random.usize(..3)], 0));
     let diameter = messages(|n, _| hex(&format!("01000014 80000118 00000000 {n:08x} {n:08x}")));
     let noise = messages(|_, random| random_octets(random, 200));
-    let counted = messages(|n, random| {
+    let with_counter = messages(|n, random| {
         with_header(&format!("8060 {n:04x} {:08x} 00000001", random.u32(..)), &[0; 20])
     });
     for (name, usual_port, payloads) in [
@@ -77,7 +78,7 @@ fn dns_netbios_diameter_and_random_data_are_not_flows_on_any_port() {
         ("NetBIOS queries", 137, queries),
         ("Diameter", 3868, diameter),
         ("random data", 443, noise),
-        ("a counter before a random field", 9, counted),
+        ("a counter before a random field", 9, with_counter),
     ] {
         let records = [usual_port, 40_000].map(|port| exchange(port, payloads.clone())).concat();
         assert_eq!(
@@ -97,11 +98,11 @@ fn encrypted_esp_in_udp_is_neither_rtp_nor_floor_control_whatever_its_spi() {
             with_header(&format!("{spi} {n:08x} {n:016x}"), &random_octets(&mut random, 80))
         };
         let packets = Vec::from_iter((100..130).map(packet));
-        let elsewhere = left_out_beside_a_call(spi, exchange(40_000, packets.clone()));
-        assert_eq!(elsewhere, json!({ "other UDP": 30 }));
+        let on_another_port = left_out_beside_a_call(spi, exchange(40_000, packets.clone()));
+        assert_eq!(on_another_port, json!({ "other UDP": 30 }));
         // ESP is recognized only from the second packet, which shows a constant SPI and a rising sequence number.
-        let on_its_port = left_out_beside_a_call(spi, exchange(4500, packets));
-        assert_eq!(on_its_port, json!({ "IPsec": 29, "other UDP": 1 }));
+        let on_the_esp_port = left_out_beside_a_call(spi, exchange(4500, packets));
+        assert_eq!(on_the_esp_port, json!({ "IPsec": 29, "other UDP": 1 }));
     }
 }
 
@@ -137,7 +138,7 @@ fn every_packet_of_rtp_on_another_protocols_port_is_found() {
 }
 
 #[test]
-fn floor_control_of_several_senders_on_the_port_of_esp_is_not_esp() {
+fn floor_control_from_several_senders_on_the_esp_port_is_not_mistaken_for_esp() {
     let site = Site::on_loopback();
     // If parsed as ESP, the RTCP header looks like an SPI, and the sender's SSRC like a sequence number.
     let messages = (1..=8).map(|sender| {
@@ -153,7 +154,7 @@ fn floor_control_of_several_senders_on_the_port_of_esp_is_not_esp() {
 #[test]
 fn short_flows_are_found() {
     let site = Site::on_loopback();
-    // Each packet is given as its arrival time in 20 ms frames, payload type, sequence number and timestamp.
+    // Each packet is a tuple of its arrival time (in 20 ms frames), payload type, sequence number and timestamp.
     for (name, packets) in [
         ("two packets", &[(0, 0, 1, 0), (1, 0, 2, 160)][..]),
         ("two that arrive together", &[(0, 96, 1, 0), (0, 96, 2, 320)]),
@@ -182,7 +183,7 @@ fn encrypted_floor_control_on_a_nearby_port_is_matched_to_its_call() {
     let site = Site::on_loopback();
     let mut random = fastrand::Rng::with_seed(20);
     let srtcp = |_| [&floor(TAKEN, 1)[..8], &random_octets(&mut random, 48)].concat();
-    let mut records = [exchange(5008, (0..2).map(srtcp)), stream(false)].concat();
+    let mut records = [exchange(5008, (0..2).map(srtcp)), stream(IPV4)].concat();
     records.sort_by_key(|record| record.0);
     let ran = convert(&site, &write(&records)).0;
     assert!(ran.out.starts_with("42 packets in"), "{}{}", ran.out, ran.err);

@@ -1,4 +1,5 @@
-//! Checks that the same traffic produces the same result however it was captured and saved.
+//! Tests how the tools read capture files. The same traffic must produce the same result however it was captured and
+//! saved.
 
 mod flows;
 mod formats;
@@ -15,6 +16,16 @@ use std::io::Write;
 
 /// The timestamp of the first record, in microseconds since the Unix epoch.
 const START: u64 = 1_700_000_000_000_000;
+
+const RAW_IP_LINK: u32 = 101;
+
+// Names for the values of the parameters `ipv6`, `big_endian` and `nanoseconds`.
+const IPV4: bool = false;
+const IPV6: bool = true;
+const LITTLE_ENDIAN: bool = false;
+const BIG_ENDIAN: bool = true;
+const MICROSECONDS: bool = false;
+const NANOSECONDS: bool = true;
 
 /// Returns the reference call: 40 RTP packets, 20 ms apart.
 fn stream(ipv6: bool) -> Vec<Record> {
@@ -41,8 +52,9 @@ fn padded(bytes: &[u8]) -> Vec<u8> {
     [bytes, &[0; 3][..bytes.len().next_multiple_of(4) - bytes.len()]].concat()
 }
 
-fn ethernet(types: &[u8]) -> Vec<u8> {
-    [&[2; 12][..], types].concat()
+/// Returns two MAC addresses followed by `rest`, which starts with an EtherType or a length.
+fn ethernet(rest: &[u8]) -> Vec<u8> {
+    [&[2; 12][..], rest].concat()
 }
 
 /// Returns a pcapng file whose records alternate between two interfaces. Interface 0 is raw IP with microsecond
@@ -130,6 +142,7 @@ fn dns(id: u16, flags: u16, answers: u16) -> Vec<u8> {
     with_header(&header, b"\x07example\x03org\0\0\x01\0\x01")
 }
 
+/// Returns five records that belong to no RTP flow.
 fn other_traffic() -> Vec<Record> {
     let sip = udp_packet(local(5060), local(5060), b"INVITE sip:fire@example.org SIP/2.0\r\n\r\n");
     let mut tcp = sip.clone();
@@ -143,6 +156,8 @@ fn other_traffic() -> Vec<Record> {
     [sip, tcp].into_iter().chain(others).map(|ip| (START, ip)).collect()
 }
 
+/// Runs `mb2u convert` on `file`. Returns the command's result and the output's records, and leaves the JSON summary in
+/// `report.json`.
 fn convert(site: &Site, file: &[u8]) -> (CommandResult, Vec<Record>) {
     site.write("in", file);
     let ran = site.run("convert in out.pcap --report report.json");
@@ -163,14 +178,16 @@ fn assert_same_as_plain_capture(
     files: impl IntoIterator<Item = (impl std::fmt::Display, Vec<u8>)>,
 ) {
     let site = Site::on_loopback();
-    let expected = convert(&site, &write(&stream(false))).1;
+    let expected = convert(&site, &write(&stream(IPV4))).1;
     for (name, file) in files {
         let (ran, records) = convert(&site, &file);
-        let is_whole = ran.err.is_empty() && !ran.out.contains("Left out");
-        assert!(records == expected && is_whole, "{name}: {}{}", ran.out, ran.err);
+        let is_complete = ran.err.is_empty() && !ran.out.contains("Left out");
+        assert!(records == expected, "{name}: {}{}", ran.out, ran.err);
+        assert!(is_complete, "{name}: {}{}", ran.out, ran.err);
     }
 }
 
+/// Asserts that `mb2u convert` fails on `file` with exit code 1, and returns its standard error.
 fn conversion_error(file: &[u8]) -> String {
     let ran = convert(&Site::on_loopback(), file).0;
     assert_eq!(ran.code, 1, "{}{}", ran.out, ran.err);
@@ -180,7 +197,7 @@ fn conversion_error(file: &[u8]) -> String {
 /// Returns a capture of [`stream`] in which `wrap` has encapsulated each packet.
 fn wrapped(link_type: u32, ipv6: bool, wrap: impl Fn(&[u8]) -> Vec<u8>) -> Vec<u8> {
     let records = stream(ipv6).into_iter().map(|(time, ip)| (time, wrap(&ip)));
-    write_as(link_type, false, false, &Vec::from_iter(records))
+    write_as(link_type, LITTLE_ENDIAN, MICROSECONDS, &Vec::from_iter(records))
 }
 
 fn hex(text: &str) -> Vec<u8> {
@@ -203,20 +220,20 @@ fn in_ethernet(ip: &[u8]) -> Vec<u8> {
 #[test]
 fn every_container_link_type_and_ip_version_produces_the_same_output() {
     let site = Site::on_loopback();
-    let v4 = stream(false);
-    let v6 = stream(true);
+    let v4 = stream(IPV4);
+    let v6 = stream(IPV6);
     let expected = convert(&site, &write(&v4)).1;
     assert_eq!(
         (expected[0].0, expected.last().unwrap().0, &site.json("report.json")["packets_forwarded"]),
         (START, START + 31_380_000, &40.into())
     );
     let link = |link_type, header: &[u8], trailer: &[u8], records| {
-        write_as(link_type, false, false, &framed(header, trailer, records))
+        write_as(link_type, LITTLE_ENDIAN, MICROSECONDS, &framed(header, trailer, records))
     };
     for (name, file) in [
-        ("big-endian", write_as(101, true, false, &v4)),
-        ("nanoseconds", write_as(101, false, true, &v4)),
-        ("big-endian nanoseconds", write_as(101, true, true, &v4)),
+        ("big-endian", write_as(RAW_IP_LINK, BIG_ENDIAN, MICROSECONDS, &v4)),
+        ("nanoseconds", write_as(RAW_IP_LINK, LITTLE_ENDIAN, NANOSECONDS, &v4)),
+        ("big-endian nanoseconds", write_as(RAW_IP_LINK, BIG_ENDIAN, NANOSECONDS, &v4)),
         ("pcapng", pcapng(&v4)),
         ("gzip", gzip(&pcapng(&v4))),
         ("IPv6", write(&v6)),
@@ -231,7 +248,8 @@ fn every_container_link_type_and_ip_version_produces_the_same_output() {
         ("other traffic", write(&[other_traffic(), v4.clone()].concat())),
     ] {
         let (ran, records) = convert(&site, &file);
-        assert!(records == expected && ran.err.is_empty(), "{name}: {}", ran.err);
+        assert!(records == expected, "{name}: {}", ran.err);
+        assert!(ran.err.is_empty(), "{name}: {}", ran.err);
     }
     site.write("in", gzip(&write(&v4)));
     let piped = site
@@ -246,15 +264,13 @@ fn every_container_link_type_and_ip_version_produces_the_same_output() {
 fn timestamps_that_go_back_or_jump_by_years_lose_nothing_and_the_output_stays_in_order() {
     let site = Site::on_loopback();
     for shift in [-50_000, -3_600_000_000, 300_000_000_000_000, -300_000_000_000_000] {
-        let mut records = stream(false);
+        let mut records = stream(IPV4);
         for record in &mut records[20..30] {
             record.0 = record.0.strict_add_signed(shift);
         }
         let output = convert(&site, &write(&records)).1;
-        assert!(
-            output.is_sorted_by_key(|record| record.0)
-                && output.last().unwrap().0 <= START + 31_380_000
-        );
+        assert!(output.is_sorted_by_key(|record| record.0));
+        assert!(output.last().unwrap().0 <= START + 31_380_000);
         assert_eq!(site.json("report.json")["packets_forwarded"], 40);
     }
 }
@@ -263,37 +279,32 @@ fn timestamps_that_go_back_or_jump_by_years_lose_nothing_and_the_output_stays_in
 fn a_truncated_file_is_converted_up_to_the_cut_with_a_warning() {
     let site = Site::on_loopback();
     for (file, cut) in [
-        (write(&stream(false)), 10),
-        (write(&stream(false)), 80),
-        (pcapng(&stream(false)), 10),
-        (gzip(&write(&stream(false))), 30),
+        (write(&stream(IPV4)), 10),
+        (write(&stream(IPV4)), 80),
+        (pcapng(&stream(IPV4)), 10),
+        (gzip(&write(&stream(IPV4))), 30),
     ] {
         let ran = convert(&site, &file[..file.len() - cut]).0;
-        assert!(
-            ran.code == 0 && ran.err.contains("cut short") && ran.out.starts_with("39 packets in"),
-            "{}{}",
-            ran.out,
-            ran.err
-        );
+        assert_eq!(ran.code, 0, "{}{}", ran.out, ran.err);
+        assert!(ran.err.contains("cut short"), "{}{}", ran.out, ran.err);
+        assert!(ran.out.starts_with("39 packets in"), "{}{}", ran.out, ran.err);
     }
 }
 
 #[test]
 fn packets_cut_by_the_snap_length_are_counted_and_reported() {
     let site = Site::on_loopback();
-    let mut records = stream(false);
+    let mut records = stream(IPV4);
     for record in &mut records[5..8] {
         record.1.truncate(50);
     }
     let ran = convert(&site, &write(&records)).0;
-    assert!(
-        ran.err.contains("3 UDP datagrams are cut short by the snap length")
-            && ran.out.contains("37 forwarded, dropped: 3 truncated")
-    );
+    assert!(ran.err.contains("3 UDP datagrams are cut short by the snap length"));
+    assert!(ran.out.contains("37 forwarded, dropped: 3 truncated"));
 }
 
 #[test]
-fn a_file_that_is_not_a_capture_of_rtp_is_refused_with_a_description() {
+fn a_file_that_is_not_a_capture_of_rtp_is_refused_and_the_input_is_never_overwritten() {
     let site = Site::on_loopback();
     let huge_record = [&write(&[])[..], &[0; 8], &[0xff, 0xff, 0xff, 0x7f], &[0; 100]].concat();
     for (file, expected) in [
@@ -301,20 +312,27 @@ fn a_file_that_is_not_a_capture_of_rtp_is_refused_with_a_description() {
             write(&other_traffic()),
             "holds no RTP flow. It holds 5 records: 1 SIP, 3 other UDP, 1 TCP",
         ),
-        (write_as(143, false, false, &stream(false)), "40 of link type 143 (DOCSIS). If Wireshark"),
-        (write_as(999, false, false, &stream(false)), "40 of link type 999. If Wireshark"),
+        (
+            write_as(143, LITTLE_ENDIAN, MICROSECONDS, &stream(IPV4)),
+            "40 of link type 143 (DOCSIS). If Wireshark",
+        ),
+        (
+            write_as(999, LITTLE_ENDIAN, MICROSECONDS, &stream(IPV4)),
+            "40 of link type 999. If Wireshark",
+        ),
         (write(&[]), "It holds 0 records"),
         (vec![], "it is empty"),
         (b"v=0\r\nm=audio 5004 RTP/AVP 96\r\n".into(), "no pcap or pcapng header"),
         (huge_record, "over the limit of 4 MiB"),
     ] {
         let ran = convert(&site, &file).0;
-        assert!(ran.code == 1 && ran.err.contains(expected), "{expected}: {}", ran.err);
+        assert_eq!(ran.code, 1, "{expected}: {}", ran.err);
+        assert!(ran.err.contains(expected), "{expected}: {}", ran.err);
     }
-    site.write("in", write(&stream(false)));
+    site.write("in", write(&stream(IPV4)));
     let redirected = run_to_completion(
         site.command("convert - in").stdin(std::fs::File::open(site.path("in")).unwrap()),
     );
     assert_eq!(redirected.code, 2);
-    assert_eq!((site.run("convert in in").code, site.read("in")), (2, write(&stream(false))));
+    assert_eq!((site.run("convert in in").code, site.read("in")), (2, write(&stream(IPV4))));
 }

@@ -1,4 +1,4 @@
-//! Checks that a command that fails leaves its output files unchanged, and that special files work as outputs.
+//! Checks that a failed command leaves its output files unchanged, and that special files work as outputs.
 
 use super::*;
 use nix::sys::signal::Signal;
@@ -18,7 +18,7 @@ fn speech() -> Vec<u8> {
     write(&Vec::from_iter((0..50).map(packet)))
 }
 
-/// Creates a site with two files: the capture `in`, and `bearer`, which is the output of `convert` for it.
+/// Creates a site with two files: `in` is a capture of speech, and `bearer` is the result of converting `in`.
 fn site_with_captures() -> Site {
     let site = Site::on_loopback();
     site.write("in", speech());
@@ -39,7 +39,7 @@ fn files(site: &Site) -> std::collections::BTreeMap<std::path::PathBuf, Vec<u8>>
 }
 
 #[test]
-fn a_failure_changes_no_file_and_leaves_none_behind() {
+fn a_failed_command_changes_no_file_and_creates_none() {
     let site = site_with_captures();
     site.write("damaged", damaged(&speech()));
     site.write("damaged-bearer", damaged(&site.read("bearer")));
@@ -51,7 +51,7 @@ fn a_failure_changes_no_file_and_leaves_none_behind() {
         site.write(name, OLD);
     }
     symlink("out", site.path("link")).unwrap();
-    let _taken = site.socket(6000);
+    let _occupied_port = site.socket(6000);
     let before = files(&site);
     for (command, expected) in [
         ("convert damaged out --config call.toml --report report --html page", "over the limit"),
@@ -73,7 +73,8 @@ fn a_failure_changes_no_file_and_leaves_none_behind() {
         (&format!("listen --bind {} --out out", site.at(6000)), "cannot open"),
     ] {
         let ran = site.run(command);
-        assert!(ran.code != 0 && ran.err.contains(expected), "{command}: {}", ran.err);
+        assert!(ran.code != 0, "{command}: {}", ran.err);
+        assert!(ran.err.contains(expected), "{command}: {}", ran.err);
         assert!(files(&site) == before, "{command}");
     }
 }
@@ -107,14 +108,15 @@ fn symlinks_and_file_modes_are_preserved_and_a_new_file_gets_the_default_mode() 
     }
     for (link, target) in [("link", "folder/old"), ("dangling", "folder/new")] {
         site.ok(&format!("convert in {link}"));
-        assert!(site.path(link).is_symlink() && site.read(target) == site.read("bearer"), "{link}");
+        assert!(site.path(link).is_symlink(), "{link}");
+        assert!(site.read(target) == site.read("bearer"), "{link}");
     }
     assert_eq!(mode("folder/old"), 0o640);
     assert_eq!(fs::read_dir(site.path("folder")).unwrap().count(), 3);
 }
 
 #[test]
-fn fifos_are_written_in_turn_and_stay_fifos() {
+fn fifo_outputs_are_written_one_after_another_and_are_not_replaced_by_regular_files() {
     let site = site_with_captures();
     for name in ["out", "report"] {
         nix::unistd::mkfifo(&site.path(name), nix::sys::stat::Mode::S_IRWXU).unwrap();
@@ -125,14 +127,16 @@ fn fifos_are_written_in_turn_and_stay_fifos() {
     assert_eq!(process.exit_code(), Some(0));
     assert!(fs::metadata(site.path("out")).unwrap().file_type().is_fifo());
     let [capture, report] = reader.join().unwrap();
-    assert!(capture == site.read("bearer") && report.starts_with(b"{"));
+    assert!(capture == site.read("bearer"));
+    assert!(report.starts_with(b"{"));
 }
 
 #[test]
-fn dev_stdout_gets_only_the_capture_whether_it_is_a_pipe_or_a_file() {
+fn dev_stdout_gets_only_the_capture_whether_stdout_is_a_pipe_or_a_file() {
     let site = site_with_captures();
     let piped = site.command("convert in /dev/stdout").output().unwrap();
-    assert!(piped.stdout == site.read("bearer") && piped.stderr.starts_with(b"50 packets in"));
+    assert!(piped.stdout == site.read("bearer"));
+    assert!(piped.stderr.starts_with(b"50 packets in"));
     site.write("log", OLD);
     let log = File::options().append(true).open(site.path("log")).unwrap();
     assert_eq!(run_to_completion(site.command("convert in /dev/stdout").stdout(log)).code, 0);

@@ -2,6 +2,7 @@
 
 use super::*;
 
+/// A function that encapsulates an IP packet. Its first argument says whether the outer header is IPv6.
 type Wrap = fn(bool, &[u8]) -> Vec<u8>;
 
 fn in_udp(ipv6: bool, port: u16, payload: &[u8]) -> Vec<u8> {
@@ -17,6 +18,7 @@ fn in_ip(ipv6: bool, protocol: u8, payload: &[u8]) -> Vec<u8> {
     [&packet, payload].concat()
 }
 
+/// Returns the IP protocol number that an outer header needs to carry this packet: 4 for IPv4, and 41 for IPv6.
 fn protocol_of(ip: &[u8]) -> u8 {
     if ip[0] >> 4 == 4 { 4 } else { 41 }
 }
@@ -34,15 +36,19 @@ fn gre(ipv6: bool, flags: &str, options: &str, ip: &[u8]) -> Vec<u8> {
     in_ip(ipv6, 47, &with_header(&format!("{flags} {} {options}", ether_type(ip)), ip))
 }
 
-fn esp(iv: usize, icv: usize, protocol: u8, inner: &[u8]) -> Vec<u8> {
+/// Returns an ESP packet with the null cipher. The lengths of its IV and its integrity check value are in octets.
+fn esp(iv_len: usize, icv_len: usize, protocol: u8, inner: &[u8]) -> Vec<u8> {
     let padding = ((inner.len() + 2).next_multiple_of(4) - inner.len() - 2) as u8;
     let trailer = Vec::from_iter((1..=padding).chain([padding, protocol]));
-    with_header("00000101 00000001", &[&vec![0x3c; iv], inner, &trailer, &vec![0xa5; icv]].concat())
+    with_header(
+        "00000101 00000001",
+        &[&vec![0x3c; iv_len], inner, &trailer, &vec![0xa5; icv_len]].concat(),
+    )
 }
 
 const TUNNELS: [(&str, Wrap); 29] = [
     ("GTP-U", |v6, ip| gtp(v6, "30", "", ip)),
-    ("GTP-U with a number, and an extension type that does not count", |v6, ip| {
+    ("GTP-U with a sequence number, and an extension type without the E flag", |v6, ip| {
         gtp(v6, "32", "0007 00 85", ip)
     }),
     ("GTP-U on N3, with two extensions", |v6, ip| {
@@ -52,7 +58,7 @@ const TUNNELS: [(&str, Wrap); 29] = [
         gtp(v6, "34", "0000 00 85 01 1005 00", &in_ethernet(ip))
     }),
     ("GRE", |v6, ip| gre(v6, "0000", "", ip)),
-    ("GRE with a checksum, key and number", |v6, ip| {
+    ("GRE with a checksum, key and sequence number", |v6, ip| {
         gre(v6, "b000", "00000000 00000009 00000001", ip)
     }),
     ("GRE with a route", |v6, ip| gre(v6, "4000", "00000000 0800 00 04 c0000201 0000 00 00", ip)),
@@ -117,7 +123,7 @@ const TUNNELS: [(&str, Wrap); 29] = [
     ("ESP in UDP", |v6, ip| in_udp(v6, 4500, &esp(0, 12, protocol_of(ip), ip))),
     ("SRv6", |_, ip| {
         in_ip(
-            true,
+            IPV6,
             43,
             &with_header(
                 &format!("{:02x} 02 04 00 00 00 0000 {}", protocol_of(ip), "20".repeat(16)),
@@ -138,6 +144,7 @@ const RELAYS: [(&str, Wrap); 5] = [
     ("a TURN Data", |v6, ip| in_udp(v6, 19302, &indication("0017", ip))),
 ];
 
+/// Returns a TURN indication that carries the UDP payload of `ip`. `kind` is the message type in hexadecimal.
 fn indication(kind: &str, ip: &[u8]) -> Vec<u8> {
     let header =
         format!("{kind} 0040 2112a442 {} 0012 0008 0001329ee112a643 0013 002d", "07".repeat(12));
@@ -146,16 +153,19 @@ fn indication(kind: &str, ip: &[u8]) -> Vec<u8> {
 
 #[test]
 fn every_tunnel_produces_the_same_output_for_all_inner_and_outer_ip_versions() {
-    let versions = [(false, false), (false, true), (true, false), (true, true)];
+    let versions = [(IPV4, IPV4), (IPV4, IPV6), (IPV6, IPV4), (IPV6, IPV6)];
     assert_same_as_plain_capture(TUNNELS.iter().chain(&RELAYS).flat_map(|(name, wrap)| {
         versions.map(|(outer, inner)| {
-            (format!("{name}, IPv6 {outer} and {inner}"), wrapped(101, inner, |ip| wrap(outer, ip)))
+            (
+                format!("{name}, IPv6 {outer} and {inner}"),
+                wrapped(RAW_IP_LINK, inner, |ip| wrap(outer, ip)),
+            )
         })
     }));
 }
 
 #[test]
-fn eight_nested_tunnels_are_decapsulated_and_nine_are_reported() {
+fn eight_nested_tunnels_are_decapsulated_and_nine_are_refused() {
     let mut random = fastrand::Rng::with_seed(15);
     let mut nested = |depth| {
         let chosen = Vec::from_iter(
@@ -165,7 +175,7 @@ fn eight_nested_tunnels_are_decapsulated_and_nine_are_reported() {
             |ip: &[u8]| chosen.iter().fold(ip.to_vec(), |ip, ((_, wrap), v6)| wrap(*v6, &ip));
         (
             Vec::from_iter(chosen.iter().map(|((name, _), _)| *name)).join(" in "),
-            wrapped(101, false, wrap),
+            wrapped(RAW_IP_LINK, IPV4, wrap),
         )
     };
     assert_same_as_plain_capture((0..60).map(|_| nested(8)));
@@ -182,7 +192,7 @@ fn fragments_are_reassembled_outside_and_inside_a_tunnel() {
     let tunnelled = |v6, records: Vec<Record>| {
         Vec::from_iter(records.iter().map(|(time, ip)| (*time, gtp(v6, "30", "", ip))))
     };
-    assert_same_as_plain_capture([false, true].into_iter().flat_map(|v6| {
+    assert_same_as_plain_capture([IPV4, IPV6].into_iter().flat_map(|v6| {
         [
             ("outside", write(&fragmented(&tunnelled(v6, stream(!v6))))),
             ("inside", write(&tunnelled(v6, fragmented(&stream(!v6))))),
@@ -196,7 +206,9 @@ fn rtp_on_a_tunnel_port_or_a_low_port_is_recognized() {
         |port| {
             (
                 port,
-                wrapped(101, false, |ip| udp_packet(local(port), local(port.max(2000)), &ip[28..])),
+                wrapped(RAW_IP_LINK, IPV4, |ip| {
+                    udp_packet(local(port), local(port.max(2000)), &ip[28..])
+                }),
             )
         },
     ));
@@ -206,8 +218,8 @@ fn rtp_on_a_tunnel_port_or_a_low_port_is_recognized() {
 fn encrypted_esp_is_reported_with_a_remedy() {
     let scrambled = |ip: &[u8]| Vec::from_iter(esp(8, 16, 4, ip).iter().map(|octet| octet ^ 0x5a));
     for file in [
-        wrapped(101, false, |ip| in_ip(false, 50, &scrambled(ip))),
-        wrapped(101, false, |ip| in_udp(false, 4500, &scrambled(ip))),
+        wrapped(RAW_IP_LINK, IPV4, |ip| in_ip(IPV4, 50, &scrambled(ip))),
+        wrapped(RAW_IP_LINK, IPV4, |ip| in_udp(IPV4, 4500, &scrambled(ip))),
     ] {
         assert!(
             conversion_error(&file).contains("40 IPsec. ESP is read only where it has no cipher")
@@ -224,26 +236,28 @@ fn other_protocols_in_null_cipher_esp_are_counted_by_protocol() {
         (1, "08 00 f7fd 0001 0001", "ICMP"),
         (58, "80 00 0000 0001 0001", "ICMP"),
     ] {
-        let mut records = stream(false);
-        for (iv, icv) in [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32)] {
+        let mut records = stream(IPV4);
+        for (iv_len, icv_len) in [(0, 12), (0, 16), (8, 16), (0, 24), (0, 32)] {
             // Cover every possible length of ESP padding.
             for data_len in 0..4 {
-                let packet = esp(iv, icv, protocol, &with_header(header, &vec![0; data_len]));
+                let packet =
+                    esp(iv_len, icv_len, protocol, &with_header(header, &vec![0; data_len]));
                 let like_rtp = with_header("80600001", &packet[4..]);
                 let packets = [
-                    in_ip(false, 50, &packet),
-                    in_ip(true, 50, &packet),
-                    in_udp(false, 4500, &packet),
-                    in_udp(false, 4500, &like_rtp),
+                    in_ip(IPV4, 50, &packet),
+                    in_ip(IPV6, 50, &packet),
+                    in_udp(IPV4, 4500, &packet),
+                    in_udp(IPV4, 4500, &like_rtp),
                 ];
                 records.extend(packets.map(|ip| (START + 800_000, ip)));
             }
         }
         let ran = convert(&site, &write(&records)).0;
         let is_counted = ran.out.contains(&format!("\nLeft out: 80 {name}\n"));
-        assert!(is_counted && ran.err.is_empty(), "{}{}", ran.out, ran.err);
+        assert!(is_counted, "{}{}", ran.out, ran.err);
+        assert!(ran.err.is_empty(), "{}{}", ran.out, ran.err);
     }
-    let ospf = wrapped(101, false, |_| in_ip(true, 50, &esp(0, 12, 89, &[3; 36])));
+    let ospf = wrapped(RAW_IP_LINK, IPV4, |_| in_ip(IPV6, 50, &esp(0, 12, 89, &[3; 36])));
     assert!(conversion_error(&ospf).ends_with("40 records: 40 other IP protocols\n"));
 }
 
@@ -252,7 +266,7 @@ fn random_ciphertext_is_not_mistaken_for_another_protocol() {
     let mut random = fastrand::Rng::with_seed(21);
     let records = (0..2000).map(|_| {
         let ciphertext = Vec::from_iter((0..96).map(|_| random.u8(..)));
-        (START, in_ip(false, 50, &with_header("00000101 00000001", &ciphertext)))
+        (START, in_ip(IPV4, 50, &with_header("00000101 00000001", &ciphertext)))
     });
     assert!(
         conversion_error(&write(&Vec::from_iter(records))).contains("2000 records: 2000 IPsec. ")
@@ -261,10 +275,11 @@ fn random_ciphertext_is_not_mistaken_for_another_protocol() {
 
 #[test]
 fn esp_cut_by_the_snap_length_is_not_reported_as_encrypted() {
-    let refusal = conversion_error(&wrapped(101, false, |ip| {
-        in_ip(false, 50, &esp(0, 12, 4, ip))[..96].into()
+    let refusal = conversion_error(&wrapped(RAW_IP_LINK, IPV4, |ip| {
+        in_ip(IPV4, 50, &esp(0, 12, 4, ip))[..96].into()
     }));
-    assert!(refusal.contains("capture with -s 0") && !refusal.contains("cipher"), "{refusal}");
+    assert!(refusal.contains("capture with -s 0"), "{refusal}");
+    assert!(!refusal.contains("cipher"), "{refusal}");
 }
 
 #[test]
@@ -272,8 +287,8 @@ fn a_truncated_or_corrupted_tunnel_packet_does_not_affect_other_flows() {
     let site = Site::on_loopback();
     let mut random = fastrand::Rng::with_seed(16);
     let ip = udp_packet(local(7006), local(5006), &rtp(9, 1));
-    let mut records = stream(false);
-    for packet in TUNNELS.iter().chain(&RELAYS).map(|(_, wrap)| wrap(false, &ip)) {
+    let mut records = stream(IPV4);
+    for packet in TUNNELS.iter().chain(&RELAYS).map(|(_, wrap)| wrap(IPV4, &ip)) {
         for at in 0..packet.len() {
             let mut changed = packet.clone();
             changed[at] = random.u8(..);
@@ -287,11 +302,10 @@ fn a_truncated_or_corrupted_tunnel_packet_does_not_affect_other_flows() {
 #[test]
 fn listen_decodes_a_bearer_that_was_captured_in_a_tunnel() {
     let site = Site::on_loopback();
-    let bearer = convert(&site, &write(&stream(false))).1;
-    let mirrored = bearer.iter().map(|(time, ip)| (*time, gre(true, "0000", "", ip)));
+    let bearer = convert(&site, &write(&stream(IPV4))).1;
+    let mirrored = bearer.iter().map(|(time, ip)| (*time, gre(IPV6, "0000", "", ip)));
     site.write("mirrored.pcap", write(&Vec::from_iter(mirrored)));
-    let heard = site.ok("listen --capture out.pcap");
-    assert!(
-        heard.contains("40 media packets") && heard == site.ok("listen --capture mirrored.pcap")
-    );
+    let listen_output = site.ok("listen --capture out.pcap");
+    assert!(listen_output.contains("40 media packets"));
+    assert!(listen_output == site.ok("listen --capture mirrored.pcap"));
 }

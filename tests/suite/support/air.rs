@@ -1,11 +1,11 @@
 //! Decodes the packets that the sidecar broadcasts on a bearer, and provides the test keys.
 
-use super::{be16, be32, field};
+use super::{RTCP_APP, SUBCHANNEL_FIELD, be16, be32, field};
 use mb2u::rohc::{self, Decompressor};
 use mb2u::srtp::{Key, Receiver};
 use std::net::{IpAddr, SocketAddr};
 
-/// Returns test key number `n`. [`key_json`] and [`keys`] return the same key for the API and the configuration file.
+/// Returns test key number `n`. [`key_json`] returns the same key as an API body, and [`keys`] as a TOML table.
 pub fn key(n: u8) -> Key {
     Key::new([n; 16], [0x5a; 12]).with_mki(&[n; 4])
 }
@@ -29,12 +29,13 @@ pub fn decrypt(n: u8, packet: &[u8]) -> Vec<u8> {
     clear
 }
 
-/// Returns what identifies the nonce of a packet encrypted with a test [`key`]: the key's number, whether the packet is
-/// SRTCP, the SSRC and the index. An SRTCP index includes the E flag.
+/// Returns the four values that identify the nonce of a packet encrypted with a test [`key`]: the key's number, whether
+/// the packet is SRTCP, the SSRC, and the index. An SRTP index is the ROC followed by the 16-bit sequence number. An
+/// SRTCP index includes the E flag in bit 31.
 pub fn nonce(packet: &[u8]) -> (u8, bool, u32, u64) {
     let end = packet.len();
     match packet[1] {
-        204 => (packet[end - 1], true, be32(packet, 4), be32(packet, end - 8).into()),
+        RTCP_APP => (packet[end - 1], true, be32(packet, 4), be32(packet, end - 8).into()),
         _ => (
             packet[end - 5],
             false,
@@ -49,17 +50,24 @@ pub enum PacketKind {
     Media,
     Map,
     Unmap,
+    /// An Application Paging message.
     Paging,
+    /// A floor control message with this subtype.
     Floor(u8),
 }
 
 /// An inner IP packet of the MB2-U tunnel, after ROHC decompression.
 #[derive(Debug, Clone)]
 pub struct InnerPacket {
+    /// The virtual time at which the packet was sent, in milliseconds. It is 0 in tests that use real sockets.
     pub ms: u64,
+    /// The outer destination port, which identifies the bearer. It is 0 in tests that use real sockets.
     pub bmsc_port: u16,
+    /// The inner destination, which identifies the subchannel.
     pub to: SocketAddr,
+    /// The whole inner IP packet.
     pub ip: Vec<u8>,
+    /// The inner UDP payload: RTP or RTCP, which may be encrypted.
     pub payload: Vec<u8>,
     pub rohc: rohc::Packet,
     /// The length of the MB2-U payload, before decompression.
@@ -67,6 +75,7 @@ pub struct InnerPacket {
 }
 
 impl InnerPacket {
+    /// Decompresses one MB2-U payload. `ms` and `bmsc_port` are only copied into the result.
     pub fn read(
         decompressor: &mut Decompressor,
         ms: u64,
@@ -87,22 +96,24 @@ impl InnerPacket {
     /// Classifies the packet. Panics if it is encrypted RTCP.
     pub fn kind(&self) -> PacketKind {
         match (self.payload[1], &self.payload[8..12], self.payload[0] & 0x1f) {
-            (204, b"MCPT", subtype) => PacketKind::Floor(subtype),
-            (204, b"MCMC" | b"MCSC", subtype) => {
+            (RTCP_APP, b"MCPT", subtype) => PacketKind::Floor(subtype),
+            (RTCP_APP, b"MCMC" | b"MCSC", subtype) => {
                 [PacketKind::Map, PacketKind::Unmap, PacketKind::Paging][usize::from(subtype)]
             }
-            (204, ..) => panic!("RTCP that is not in the clear"),
+            (RTCP_APP, ..) => {
+                panic!("cannot classify an RTCP packet that is encrypted or has an unknown name")
+            }
             _ => PacketKind::Media,
         }
     }
 
     pub fn is_media(&self) -> bool {
-        self.payload[1] != 204
+        self.payload[1] != RTCP_APP
     }
 
     /// Returns the floor port, the floor SSRC and the media port of a Map. The Map must have all three.
     pub fn subchannel(&self) -> (u16, u32, u16) {
-        let value = field(&self.payload, 0).unwrap();
+        let value = field(&self.payload, SUBCHANNEL_FIELD).unwrap();
         (be16(value, 4), be32(value, 6), be16(value, 12))
     }
 }
@@ -111,6 +122,7 @@ pub fn kinds(packets: &[InnerPacket]) -> Vec<PacketKind> {
     packets.iter().map(InnerPacket::kind).collect()
 }
 
+/// Returns the RTP or SRTP packets among `packets`.
 pub fn media(packets: &[InnerPacket]) -> Vec<Vec<u8>> {
     packets.iter().filter(|inner| inner.is_media()).map(|inner| inner.payload.clone()).collect()
 }

@@ -8,13 +8,15 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-/// Returns a TOML table. The lines of `extra` are appended, and override the defaults that have the same key.
+/// Returns a TOML table with the lines of `defaults` and `extra`. A line of `extra` replaces a default that has the
+/// same key.
 fn table(header: String, defaults: String, extra: &str) -> String {
-    let is_repeated =
-        |line: &&str| extra.lines().any(|own| own.split(' ').next() == line.split(' ').next());
+    let is_overridden = |line: &&str| {
+        extra.lines().any(|extra_line| extra_line.split(' ').next() == line.split(' ').next())
+    };
     let lines = [&*header]
         .into_iter()
-        .chain(defaults.lines().filter(|line| !is_repeated(line)))
+        .chain(defaults.lines().filter(|line| !is_overridden(line)))
         .chain(extra.lines());
     lines.map(|line| format!("{line}\n")).collect()
 }
@@ -29,6 +31,7 @@ pub fn bearer(n: u16, extra: &str) -> String {
     table(format!("[bearers.b{n}]"), defaults, extra)
 }
 
+/// The bearer settings that make the inner packets IPv6.
 pub const INNER_IPV6: &str =
     "source = '2001:db8::4'\ngeneral_purpose = '[ff3e::1]:40000'\nsubchannel_address = 'ff3e::2'";
 
@@ -48,9 +51,12 @@ pub fn local(port: u16) -> SocketAddr {
 /// A pipeline on a virtual clock, together with everything that it has sent.
 pub struct PipelineFixture {
     pub pipeline: Pipeline,
+    /// The current virtual time, in milliseconds.
     pub ms: u64,
+    /// The MAX_CID of the decompressors in `handsets`.
     pub max_cid: u16,
     out: Output,
+    /// One decompressor per bearer, by BM-SC port.
     handsets: BTreeMap<u16, Decompressor>,
     on_air: Vec<InnerPacket>,
     /// The port and payload of each datagram sent to port 7000 or above: Floor Acks, and unicast for members.
@@ -114,7 +120,8 @@ impl PipelineFixture {
         self.send_from(local(7004), 5000 + call, datagram)
     }
 
-    /// Sends one RTP packet per frame, 20 ms apart.
+    /// Sends one RTP packet per frame to call number `call`, and advances the clock by 20 ms after each. Panics if the
+    /// pipeline drops a packet.
     pub fn talk(&mut self, call: u16, ssrc: u32, frames: impl IntoIterator<Item = u32>) {
         for frame in frames {
             self.send(call, &super::rtp(ssrc, frame)).unwrap();
@@ -122,6 +129,7 @@ impl PipelineFixture {
         }
     }
 
+    /// Advances the virtual clock by `ms` milliseconds, and runs the timers that expire.
     pub fn wait(&mut self, ms: u64) {
         let end = self.ms + ms;
         while let Some(due) =
@@ -134,6 +142,7 @@ impl PipelineFixture {
         self.ms = end;
     }
 
+    /// Applies a command to call number `call`. Returns whether the call exists.
     pub fn order(&mut self, call: u16, order: Order) -> bool {
         let exists = self.pipeline.order(self.now(), &format!("c{call}"), order, &mut self.out);
         self.collect_output();
@@ -152,6 +161,7 @@ impl PipelineFixture {
         std::mem::take(&mut self.on_air)
     }
 
+    /// Removes and returns the destination port and payload of each unicast datagram that has been sent so far.
     pub fn unicast(&mut self) -> Vec<(u16, Vec<u8>)> {
         std::mem::take(&mut self.unicast)
     }

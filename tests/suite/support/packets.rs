@@ -1,14 +1,30 @@
 //! Builds and parses RTP and floor control packets without using the product's code.
 
+// Subtypes of floor control messages.
 pub const REQUEST: u8 = 0;
 pub const GRANTED: u8 = 1;
 pub const TAKEN: u8 = 2;
 pub const IDLE: u8 = 5;
 pub const RELEASE_MULTI_TALKER: u8 = 15;
+/// The bit of the subtype that asks for a Floor Ack.
 pub const ACK_WANTED: u8 = 0x10;
+
+// Flags of the Floor Indicator field.
 pub const EMERGENCY: u16 = 0x1000;
 pub const IMMINENT_PERIL: u16 = 0x0800;
 pub const MULTI_TALKER: u16 = 0x0080;
+
+// IDs of the fields in a Map, an Unmap or an Application Paging message.
+pub const SUBCHANNEL_FIELD: u8 = 0;
+pub const TMGI_FIELD: u8 = 1;
+pub const GROUP_ID_FIELD: u8 = 2;
+
+/// The ID of the floor control field that holds the talker's SSRC.
+pub const SSRC_FIELD: u8 = 14;
+/// The RTCP packet type of floor control messages, Maps, Unmaps and Application Paging messages.
+pub const RTCP_APP: u8 = 204;
+pub const FLOOR_ACK_FIRST_OCTET: u8 = 0x8a;
+/// The sender's SSRC in the floor control messages that these helpers build.
 pub const SERVER_SSRC: u32 = 0x5e5e_5e5e;
 
 pub fn be16(bytes: &[u8], at: usize) -> u16 {
@@ -35,10 +51,11 @@ pub fn rtp(ssrc: u32, frame: u32) -> Vec<u8> {
     rtp_with(ssrc, frame as u16, frame.wrapping_mul(320), &[frame as u8; 33])
 }
 
-/// Returns a floor message whose Message Sequence Number is `number`. It identifies `talker` both as the granted party
-/// and by SSRC.
+/// Returns a floor control message whose Message Sequence Number is `number`. Its SSRC field holds `talker`, and its
+/// granted party is a user ID made from `talker`, such as `sip:007@ex` for 7.
 pub fn floor_with_talker(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
-    let header = [&[0x80 | subtype, 204, 0, 8], &SERVER_SSRC.to_be_bytes()[..], b"MCPT"].concat();
+    let header =
+        [&[0x80 | subtype, RTCP_APP, 0, 8], &SERVER_SSRC.to_be_bytes()[..], b"MCPT"].concat();
     let user = format!("sip:{talker:03}@ex");
     [
         &header[..],
@@ -53,10 +70,12 @@ pub fn floor_with_talker(subtype: u8, number: u16, talker: u32) -> Vec<u8> {
     .concat()
 }
 
+/// Returns a floor control message about talker 1, whose Message Sequence Number is `number`.
 pub fn floor(subtype: u8, number: u16) -> Vec<u8> {
     floor_with_talker(subtype, number, 1)
 }
 
+/// Appends a padded field to an RTCP APP packet, and updates the packet's length.
 pub fn with_field(mut message: Vec<u8>, id: u8, value: &[u8]) -> Vec<u8> {
     message.extend([&[id, value.len() as u8], value].concat());
     message.resize(message.len().next_multiple_of(4), 0);

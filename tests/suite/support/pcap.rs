@@ -39,13 +39,14 @@ pub fn udp_packet(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Vec<u8> {
             &udp,
         ]
         .concat(),
-        _ => panic!("two IP versions"),
+        _ => panic!("the source and destination addresses have different IP versions"),
     }
 }
 
 /// A capture record: its timestamp in microseconds, and its frame.
 pub type Record = (u64, Vec<u8>);
 
+/// Returns a pcap file with the given link type, byte order and timestamp resolution.
 pub fn write_as(
     link_type: u32,
     big_endian: bool,
@@ -75,7 +76,10 @@ pub fn write_as(
 
 /// Returns a little-endian pcap file with the raw IP link type and microsecond timestamps.
 pub fn write(records: &[Record]) -> Vec<u8> {
-    write_as(101, false, false, records)
+    let raw_ip = 101;
+    let big_endian = false;
+    let nanoseconds = false;
+    write_as(raw_ip, big_endian, nanoseconds, records)
 }
 
 /// Parses a pcap file in the format that [`write`] produces.

@@ -30,6 +30,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// The exit code, standard output and standard error of a command that has finished.
 pub struct CommandResult {
     pub code: i32,
     pub out: String,
@@ -143,9 +144,9 @@ impl Site {
         process
     }
 
-    /// Starts a new process that takes over from `old`, which must exit with code 0, and stores the new process in
-    /// `old`. The old log is moved to `old.log`, and the new process logs to `run.log`.
-    pub fn take_over(&self, old: &mut Process, flags: &str) {
+    /// Starts a new process that takes over from `sidecar`, and replaces `sidecar` with the new process. The old
+    /// process must exit with code 0, and its log is moved to `old.log`. The new process logs to `run.log`.
+    pub fn take_over(&self, sidecar: &mut Process, flags: &str) {
         fs::rename(self.path("run.log"), self.path("old.log")).unwrap();
         let mut new = self.spawn(
             "run",
@@ -155,11 +156,11 @@ impl Site {
             assert!(new.0.try_wait().unwrap().is_none(), "{}", self.text("run.log"));
             self.text("run.log").contains(" ready ")
         });
-        assert_eq!(old.exit_code(), Some(0), "{}", self.text("old.log"));
+        assert_eq!(sidecar.exit_code(), Some(0), "{}", self.text("old.log"));
         if self.veth.is_some() {
             assert_eq!(self.get("/v1/status")["io"], "xdp", "{}", self.text("run.log"));
         }
-        *old = new;
+        *sidecar = new;
     }
 
     /// Starts the sidecar with bearer 0, call 0, and keys 1 to 4.
@@ -168,9 +169,11 @@ impl Site {
         self.start(flags)
     }
 
+    /// Binds a UDP socket to `port`, waiting until the port is free. Some tests call this only to check that the
+    /// sidecar has closed the port.
     pub fn socket(&self, port: u16) -> UdpSocket {
-        // Retry, because a child that another test has forked holds a duplicate of the port's previous socket until it
-        // calls `exec`.
+        // Retry, because a child process that another test has forked keeps the port's previous socket open until the
+        // child calls `exec`.
         let bind = || {
             let mut socket = None;
             eventually("the port is free", || {
@@ -201,6 +204,7 @@ impl Site {
         (0..3).flat_map(count).collect::<std::collections::BTreeSet<_>>().len()
     }
 
+    /// Opens the mock BM-SC of bearer number `n`.
     pub fn bmsc(&self, n: u16) -> Bmsc {
         Bmsc { socket: self.socket(6000 + n), decompressor: Decompressor::new(15).unwrap() }
     }
@@ -227,10 +231,10 @@ impl Site {
     }
 
     fn try_fetch(&self, method: &str, path: &str, body: &str) -> io::Result<(String, String)> {
-        let mut answer = Vec::new();
-        let result = self.send_request(method, path, "", body)?.read_to_end(&mut answer);
-        let answer = String::from_utf8(answer).unwrap();
-        let (head, body) = answer
+        let mut response = Vec::new();
+        let result = self.send_request(method, path, "", body)?.read_to_end(&mut response);
+        let response = String::from_utf8(response).unwrap();
+        let (head, body) = response
             .split_once("\r\n\r\n")
             .ok_or_else(|| result.err().unwrap_or(io::ErrorKind::UnexpectedEof.into()))?;
         Ok((head.into(), body.into()))
@@ -246,14 +250,15 @@ impl Site {
         Ok((head[9..12].parse().unwrap(), serde_json::from_str(&body).unwrap_or(Value::Null)))
     }
 
+    /// Sends an HTTP request. Returns the status code and the JSON body, which is null if the body is not JSON.
     pub fn request(&self, method: &str, path: &str, body: &str) -> (u16, Value) {
         self.try_request(method, path, body).unwrap()
     }
 
     /// Sends a PUT request, and asserts that it succeeds.
     pub fn put(&self, path: &str, body: &Value) {
-        let answer = self.request("PUT", path, &body.to_string());
-        assert!(matches!(answer.0, 200 | 201), "PUT {path}: {answer:?}");
+        let response = self.request("PUT", path, &body.to_string());
+        assert!(matches!(response.0, 200 | 201), "PUT {path}: {response:?}");
     }
 
     pub fn get(&self, path: &str) -> Value {
@@ -273,6 +278,7 @@ impl Site {
         self.get("/v1/status")
     }
 
+    /// Returns one line per object that is set aside (configured but unavailable), with the field and the cause.
     pub fn set_aside(&self) -> Vec<String> {
         serde_json::from_value(self.get("/v1/status")["set_aside"].take()).unwrap()
     }
@@ -284,7 +290,7 @@ impl Site {
         self.write("state/format", format!("{format}\n"));
     }
 
-    /// Creates the state directory that a release with storage format 1 left behind when it was killed.
+    /// Creates a state directory as it was left by a killed mb2u of a version that used storage format 1.
     pub fn create_format_1_state(&self) {
         let packed = include_bytes!("../../data/format-1.redb.gz");
         let mut database = Vec::new();
@@ -307,6 +313,7 @@ impl Site {
         }
     }
 
+    /// Waits until the file `NAME.log` contains `text`.
     pub fn wait_for_log(&self, name: &str, text: &str) {
         eventually(text, || self.text(&format!("{name}.log")).contains(text));
     }
@@ -339,11 +346,13 @@ impl Process {
         waitpid(Pid::from_raw(self.0.id() as i32), Some(WaitPidFlag::WUNTRACED)).unwrap();
     }
 
+    /// Waits for the process to end. Returns its exit code, or `None` if a signal killed it.
     pub fn exit_code(&mut self) -> Option<i32> {
         eventually("the process ends", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap().code()
     }
 
+    /// Sends SIGTERM, and asserts that the process exits with code 0.
     pub fn stop(mut self) {
         self.signal(Signal::SIGTERM);
         assert_eq!(self.exit_code(), Some(0));
@@ -406,6 +415,7 @@ impl Bmsc {
         InnerPacket::read(&mut self.decompressor, 0, 0, &receive(&self.socket)).unwrap()
     }
 
+    /// Returns the next RTP or SRTP packet, and discards any control messages that precede it.
     pub fn next_media(&mut self) -> Vec<u8> {
         std::iter::repeat_with(|| self.next()).find(InnerPacket::is_media).unwrap().payload
     }

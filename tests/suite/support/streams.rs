@@ -10,6 +10,7 @@ enum IpId {
     Zero,
     Random,
     Sequential,
+    /// Sequential, with the two octets swapped.
     Swapped,
 }
 
@@ -63,6 +64,7 @@ impl Flow {
         }
     }
 
+    /// Makes one random change to the flow's header fields or payload length.
     fn change(&mut self, random: &mut Rng) {
         let jump = pick(
             random,
@@ -96,6 +98,8 @@ impl Flow {
         }
     }
 
+    /// Advances the sequence number, IP-ID and timestamp as if `packets` packets had been sent. A negative count moves
+    /// them back.
     fn skip(&mut self, packets: i32) {
         self.sequence = self.sequence.wrapping_add(packets as u16);
         self.counter = self.counter.wrapping_add(packets as u16);
@@ -104,23 +108,30 @@ impl Flow {
 
     fn next(&mut self, random: &mut Rng) -> Vec<u8> {
         self.skip(1);
-        let first = [
+        let first_octets = [
             0x80 | self.flags | (self.csrc_list.len() / 4) as u8,
             u8::from(random.u8(..30) == 0) << 7 | self.payload_type,
         ];
-        let numbers = [
+        let sequence_timestamp_ssrc = [
             &self.sequence.to_be_bytes()[..],
             &self.timestamp.to_be_bytes(),
             &self.ssrc.to_be_bytes(),
         ]
         .concat();
-        let rtp = [&first[..], &numbers, &self.csrc_list, &vec![0; self.payload_len]].concat();
-        let ends = if self.ipv6 {
+        let rtp = [
+            &first_octets[..],
+            &sequence_timestamp_ssrc,
+            &self.csrc_list,
+            &vec![0; self.payload_len],
+        ]
+        .concat();
+        let addresses = if self.ipv6 {
             ["[2001:db8::1]:5004", "[ff3e::2]:40002"]
         } else {
             ["192.0.2.1:5004", "239.1.1.1:40002"]
         };
-        let mut packet = udp_packet(ends[0].parse().unwrap(), ends[1].parse().unwrap(), &rtp);
+        let mut packet =
+            udp_packet(addresses[0].parse().unwrap(), addresses[1].parse().unwrap(), &rtp);
         let checksum_at = packet.len() - rtp.len() - 2;
         packet[checksum_at..][..2]
             .copy_from_slice(&if self.with_checksum { random.u16(1..) } else { 0 }.to_be_bytes());
@@ -173,16 +184,16 @@ pub fn random_channel(seed: u64, packets: usize) -> (Settings, Vec<(Duration, Ve
     ];
     settings.reorder_ratio = pick(random, &ratios);
     let mut flows: Vec<_> = (0..random.usize(1..=3)).map(|_| Flow::new(random)).collect();
-    let calm = pick(random, &[3, 10, 30]);
+    let change_one_in = pick(random, &[3, 10, 30]);
     let mut now = Duration::ZERO;
     let packet = |_| {
         now += Duration::from_millis(pick(random, &[0, 7, 20, 20, 20, 20, 21, 160]));
-        let at = random.usize(..flows.len());
-        while random.u8(..calm) == 0 {
-            flows[at].change(random);
+        let flow_index = random.usize(..flows.len());
+        while random.u8(..change_one_in) == 0 {
+            flows[flow_index].change(random);
         }
-        let mut packet = flows[at].next(random);
-        let rtp_at = if flows[at].ipv6 { 48 } else { 28 };
+        let mut packet = flows[flow_index].next(random);
+        let rtp_at = if flows[flow_index].ipv6 { 48 } else { 28 };
         // RTCP, and RTP with a different version number, must use profile 0x0000.
         match random.u8(..60) {
             0 => packet[rtp_at + 1] = 200,

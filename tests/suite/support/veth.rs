@@ -18,8 +18,8 @@ fn ip(arguments: &str) {
     assert!(Command::new("ip").args(arguments.split(' ')).status().unwrap().success());
 }
 
-/// Returns the host that owns `port`. The sidecar owns the calls' ports, the fixed outer source port and the HTTP
-/// ports.
+/// Returns the host that owns `port`. The sidecar owns the calls' ports, the fixed outer source port (6900) and the
+/// HTTP ports. The peers own all other ports.
 pub fn host_of(port: u16) -> Ipv4Addr {
     if matches!(port, 5000..6000 | 6900 | 9000..10_000) { SIDECAR } else { PEERS }
 }
@@ -28,12 +28,15 @@ impl Veth {
     pub fn if_enabled(number: u32) -> Option<Self> {
         std::env::var_os("MB2U_TEST_VETH")?;
         let veth = Self { name: format!("mb2u-{}-{number}", std::process::id()) };
-        let [near, far] = [SIDECAR, PEERS].map(|host| veth.namespace(host));
-        for name in [&near, &far] {
+        let [sidecar_namespace, peers_namespace] =
+            [SIDECAR, PEERS].map(|host| veth.namespace(host));
+        for name in [&sidecar_namespace, &peers_namespace] {
             ip(&format!("netns add {name}"));
         }
-        let end = format!("{INTERFACE} numrxqueues 2 numtxqueues 2");
-        ip(&format!("-n {near} link add {end} type veth peer {end} netns {far}"));
+        let interface = format!("{INTERFACE} numrxqueues 2 numtxqueues 2");
+        ip(&format!(
+            "-n {sidecar_namespace} link add {interface} type veth peer {interface} netns {peers_namespace}"
+        ));
         for host in [SIDECAR, PEERS] {
             for command in [
                 &format!("address add {host}/24 dev {INTERFACE}"),
@@ -52,7 +55,7 @@ impl Veth {
         Some(veth)
     }
 
-    /// The sidecar does not use AF_XDP on an interface that strips VLAN tags.
+    /// Turns off VLAN offload, because the sidecar does not use AF_XDP on an interface that strips VLAN tags.
     fn turn_off_vlan_offload(&self, host: Ipv4Addr) {
         let features = "rxvlan off rx-vlan-stag-hw-parse off txvlan off tx-vlan-stag-hw-insert off";
         ip(&format!("netns exec {} ethtool -K {INTERFACE} {features}", self.namespace(host)));
@@ -67,6 +70,7 @@ impl Veth {
         nix::sched::setns(&namespace, nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
     }
 
+    /// Runs `work` on a new thread in the network namespace of `host`, and returns the result.
     pub fn run_on<T: Send>(&self, host: Ipv4Addr, work: impl FnOnce() -> T + Send) -> T {
         let work = || {
             self.enter(host);
@@ -95,8 +99,8 @@ impl Drop for Veth {
     }
 }
 
-/// Replaces each loopback address in a configuration with the address of the host that owns the port. Also adds `from`
-/// to calls that lack it, because a call that is not on loopback requires it.
+/// Replaces each loopback address in a configuration with the address of the host that owns the port. Each call without
+/// `from` gets `from = 'any'`, because that key is required unless the call listens on loopback.
 pub fn translate(config: &str) -> String {
     let table = |text: &str| {
         let needs_sender = text.contains("\nlisten = '127.0.0.1") && !text.contains("\nfrom");
