@@ -1,9 +1,12 @@
-//! The packet path benchmark. It sends the traffic of many calls through the sidecar, which runs in
-//! another process, and through other relays. The relays alternate, so that the ratios between them
-//! stay valid on a machine whose speed drifts.
+//! The packet path benchmark. It sends the traffic of many calls through one relay at a time, and
+//! compares the relays' CPU time, latency and loss. A relay is a program under test, in a process
+//! of its own: the sidecar, one of the three [`baselines`], or an external program.
 //!
-//! A relay is any program under test, including the sidecar. A trial runs one relay at one load,
-//! and a round is one trial of each relay.
+//! A trial runs one relay with one number of calls, and a round is one trial of each relay. Taking
+//! turns keeps the ratios between the relays valid on a machine whose speed drifts.
+//!
+//! The "batching baseline" is the batching relay or, if the calls have members, the `sendmmsg`
+//! loop. The third baseline is the plain forwarder.
 
 mod baselines;
 pub(crate) mod control;
@@ -42,28 +45,40 @@ use veth::{Link, VethEndpoints};
 pub(crate) enum Network {
     Loopback,
     VethWithSockets,
-    /// The sidecar uses AF_XDP. The plain forwarder still uses sockets.
+    /// The sidecar uses AF_XDP. The other relays still use sockets.
     VethWithXdp,
 }
 
+/// The traffic to generate, and the settings of the sidecar that carries it.
 pub(crate) struct Workload {
     pub network: Network,
-    /// A separate number of calls for the plain forwarder, for loads that only the sidecar can
-    /// carry.
+    /// The number of calls for the plain forwarder, if it cannot carry as many as the other relays.
     pub forwarder_calls: Option<usize>,
     pub voice: Voice,
     pub calls_per_bearer: usize,
-    /// The number of members per call. If it is above zero, all members get unicast and there are
-    /// no bearers.
+    /// Selects broadcast or unicast. With zero, each ordinary call is sent on a bearer. Otherwise
+    /// each ordinary call is sent by unicast to this many members, and has no bearer.
     pub members: usize,
     /// Whether the sidecar also carries an emergency call.
     pub has_emergency: bool,
+    /// Whether each call has its own listening port, instead of one port for all calls.
     pub port_per_call: bool,
+    /// The measured time of each trial, which excludes the warm-up.
     pub duration: Duration,
     /// A configuration file from which the sidecar takes `[runtime]`, `[timers]` and the settings
     /// of the first bearer.
     pub profile: Option<PathBuf>,
     pub overrides: Overrides,
+}
+
+impl Workload {
+    /// Returns the number of calls to send through `relay`, in a benchmark of `calls` calls.
+    fn calls_for(&self, relay: &Relay, calls: usize) -> usize {
+        match relay {
+            Relay::Forwarder => self.forwarder_calls.unwrap_or(calls),
+            _ => calls,
+        }
+    }
 }
 
 /// The CPU cores of the traffic generator and of the relay.
@@ -81,7 +96,28 @@ struct Testbed<'a> {
     link: Option<Link>,
 }
 
-impl Testbed<'_> {
+impl<'a> Testbed<'a> {
+    /// Assigns the CPU cores, and creates the veth link if the workload needs one.
+    fn new(workload: &'a Workload) -> Result<Self> {
+        let usable = usable_cores();
+        let runtime = sidecar::load_profile(workload)?.runtime;
+        let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
+        let relay_cores =
+            runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
+        let generator = usable
+            .iter()
+            .copied()
+            .find(|core| !relay_cores.contains(core))
+            .unwrap_or(relay_cores[0]);
+        // The packets that the relay sends to members are received on the generator's core.
+        // Discarding them on the relay's core would cost more than sending them by AF_XDP does.
+        let receive_core = (workload.members > 0).then_some(generator);
+        let is_veth = workload.network != Network::Loopback;
+        let link = if is_veth { Some(Link::new(relay_cores[0], receive_core)?) } else { None };
+        let cores = Cores { generator, relay: relay_cores };
+        Ok(Self { workload, cores, batch_us: runtime.batch_us, link })
+    }
+
     fn open_endpoints(&self, topology: Topology) -> Result<Box<dyn TrafficEndpoints>> {
         Ok(match &self.link {
             Some(link) => Box::new(VethEndpoints::open(link, topology)?),
@@ -90,35 +126,42 @@ impl Testbed<'_> {
     }
 }
 
+/// The results of one relay, over all rounds.
 #[derive(Serialize)]
 pub(crate) struct Measurement {
     pub relay: String,
-    /// The datagrams that should have been delivered.
+    /// The number of packets that the relay should have sent: one for each generated packet and
+    /// each of its destinations.
     pub sent: u64,
     pub delivered: u64,
     pub lost: u64,
-    /// Packets that failed decompression, or that differed after decryption. One packet in 64 is
-    /// decrypted.
+    /// The number of corrupt packets, which could not be decoded or differed from the original
+    /// after decryption. Only one packet in 64 is decrypted.
     pub wrong: u64,
-    /// The CPU time per delivered datagram, as the median of the rounds. It covers the whole
-    /// process and, on veth, the kernel thread that receives for it.
+    /// The CPU time per delivered packet, as the median of the rounds. The time includes all
+    /// threads of the relay's process and, on veth, the kernel thread that receives the relay's
+    /// input.
     pub cpu_ns_per_packet: f64,
     /// The receiving kernel thread's part of `cpu_ns_per_packet`.
     pub kernel_thread_ns_per_packet: f64,
-    /// The CPU time per packet divided by the plain forwarder's, as the median of the rounds.
+    /// A ratio: this relay's CPU time per packet divided by the plain forwarder's, as the median of
+    /// the rounds.
     pub cpu_against_forwarder: Option<f64>,
-    /// The CPU time per packet divided by that of [`Results::baseline`], as the median of the
-    /// rounds.
+    /// A ratio: this relay's CPU time per packet divided by the batching baseline's (see
+    /// [`Results::baseline`]), as the median of the rounds.
     pub cpu_against_baseline: Option<f64>,
+    /// The relay's resident memory, in the round in which it was largest.
     pub resident_kib: u64,
     /// The time from when each packet was due to be sent until it arrived, over all rounds.
     pub latency_us: Percentiles,
-    /// The 99th percentile of the generator's sending delay, in its worst round.
+    /// How late the generator sent its packets: the 99th percentile, in the worst round.
     pub generator_lag_us: u64,
     /// Whether, in any round, the generator could not send or read the traffic fast enough.
     pub generator_was_the_limit: bool,
+    /// The result of the search for the largest number of calls, if a search was requested.
     pub capacity: Option<Capacity>,
-    /// The results of the emergency call, which the counts above exclude.
+    /// The results of the emergency call. `sent`, `delivered`, `lost` and `latency_us` cover only
+    /// the ordinary calls.
     pub emergency: Option<Emergency>,
     #[serde(skip)]
     pub latency_histogram: Histogram<u64>,
@@ -137,8 +180,8 @@ pub(crate) struct Emergency {
 pub(crate) struct Capacity {
     /// The largest number of calls that the relay carried without loss.
     pub calls: usize,
-    /// Whether the generator reached its limit before the relay did. If so, `calls` is a lower
-    /// bound.
+    /// Whether the search ended at a limit of the benchmark, and not of the relay. If so, `calls`
+    /// is a lower bound.
     pub generator_was_the_limit: bool,
 }
 
@@ -149,20 +192,24 @@ pub(crate) struct Results {
     pub forwarder_calls: usize,
     pub packets_per_second: f64,
     pub calls_per_bearer: usize,
+    /// The number of members per call, or zero if the calls are sent on bearers.
     pub members: usize,
     pub port_per_call: bool,
     pub batch_us: u32,
     pub workers: usize,
     pub rounds: usize,
+    /// The measured time of each trial.
     pub seconds: f64,
     /// The sidecar's resident anonymous memory per call, after subtracting that of a sidecar with
     /// no calls.
     pub octets_per_call: u64,
     /// Whether the generator had to run on one of the relay's cores.
     pub shares_a_core: bool,
-    /// The name of the batching relay or of the `sendmmsg` loop, if one was measured.
+    /// The name of the batching baseline (the batching relay or the `sendmmsg` loop), if it was
+    /// measured.
     pub baseline: Option<String>,
-    /// The sidecar, the plain forwarder, any external relays, and the baseline.
+    /// The results of the sidecar, the plain forwarder, any external relays, and the batching
+    /// baseline.
     pub relays: Vec<Measurement>,
     #[serde(skip)]
     pub trace: Trace,
@@ -182,97 +229,106 @@ pub(crate) fn run(
     rounds: usize,
     search: bool,
 ) -> Result<Results> {
-    let usable = usable_cores();
-    let runtime = sidecar::load_profile(workload)?.runtime;
-    let workers = runtime.workers.unwrap_or(1).min(usable.len()).max(1);
-    let relay_cores =
-        runtime.cores.unwrap_or_else(|| usable.iter().rev().take(workers).copied().collect());
-    let generator =
-        usable.iter().copied().find(|core| !relay_cores.contains(core)).unwrap_or(relay_cores[0]);
-    // Members' packets are received on the generator's core. Discarding them on the relay's core
-    // would cost more than sending them by AF_XDP does.
-    let receive_core = (workload.members > 0).then_some(generator);
-    let is_veth = workload.network != Network::Loopback;
-    let link = if is_veth { Some(Link::new(relay_cores[0], receive_core)?) } else { None };
-    let cores = Cores { generator, relay: relay_cores };
-    let testbed = Testbed { workload, cores, batch_us: runtime.batch_us, link };
-    let forwarder_calls = workload.forwarder_calls.unwrap_or(calls);
-    let calls_for =
-        |relay: &Relay| if matches!(relay, Relay::Forwarder) { forwarder_calls } else { calls };
-    let mut trials: Vec<Vec<Trial>> = relays.iter().map(|_| Vec::new()).collect();
-    for round in 1..=rounds {
-        for (relay, trials) in relays.iter().zip(&mut trials) {
-            tracing::info!("round {round} of {rounds}: {}", relay.name());
-            trials.push(trial::run(&testbed, relay, calls_for(relay))?);
-        }
-    }
-    let forwarder = relays.iter().position(|relay| matches!(relay, Relay::Forwarder));
-    let baseline =
-        relays.iter().position(|relay| matches!(relay, Relay::Batching | Relay::SendmmsgLoop));
-    let measure_and_compare = |(relay, own): (&Relay, &Vec<Trial>)| Measurement {
-        cpu_against_forwarder: forwarder.map(|other| cpu_ratio(own, &trials[other])),
-        cpu_against_baseline: baseline.map(|other| cpu_ratio(own, &trials[other])),
-        ..measure(relay, own)
-    };
-    let mut measurements: Vec<_> = relays.iter().zip(&trials).map(measure_and_compare).collect();
+    let testbed = Testbed::new(workload)?;
+    let trials = run_rounds(&testbed, relays, calls, rounds)?;
+    let mut measurements = summarize_and_compare(relays, &trials);
     if search {
         for (relay, measurement) in relays.iter().zip(&mut measurements) {
-            measurement.capacity = Some(search::find_capacity(&testbed, relay, calls_for(relay))?);
+            let starting_calls = workload.calls_for(relay, calls);
+            measurement.capacity = Some(search::find_capacity(&testbed, relay, starting_calls)?);
         }
     }
     let idle_anonymous_kib = measure_idle_anonymous_kib(&testbed)?;
     let first_sidecar_trial = &trials[0][0];
+    let kib_for_calls = first_sidecar_trial.anonymous_kib.saturating_sub(idle_anonymous_kib);
     let cores = &testbed.cores;
     Ok(Results {
         network: workload.network,
         calls,
-        forwarder_calls,
+        forwarder_calls: workload.calls_for(&Relay::Forwarder, calls),
         packets_per_second: workload.voice.packets_per_second() * calls as f64,
         calls_per_bearer: workload.calls_per_bearer,
         members: workload.members,
         port_per_call: workload.port_per_call,
-        batch_us: runtime.batch_us,
+        batch_us: testbed.batch_us,
         workers: cores.relay.len(),
         rounds,
         seconds: workload.duration.as_secs_f64(),
-        octets_per_call: first_sidecar_trial.anonymous_kib.saturating_sub(idle_anonymous_kib)
-            * 1024
-            / calls as u64,
+        octets_per_call: kib_for_calls * 1024 / calls as u64,
         shares_a_core: cores.relay.contains(&cores.generator),
-        baseline: baseline.map(|position| relays[position].name().into()),
+        baseline: find_batching_baseline(relays).map(|index| relays[index].name().into()),
         relays: measurements,
         trace: first_sidecar_trial.trace.clone(),
     })
 }
 
+/// Runs all rounds. Returns the trials, indexed by relay and then by round.
+fn run_rounds(
+    testbed: &Testbed,
+    relays: &[Relay],
+    calls: usize,
+    rounds: usize,
+) -> Result<Vec<Vec<Trial>>> {
+    let mut trials_by_relay: Vec<Vec<Trial>> = relays.iter().map(|_| Vec::new()).collect();
+    for round in 1..=rounds {
+        for (relay, trials) in relays.iter().zip(&mut trials_by_relay) {
+            tracing::info!("round {round} of {rounds}: {}", relay.name());
+            trials.push(trial::run(testbed, relay, testbed.workload.calls_for(relay, calls))?);
+        }
+    }
+    Ok(trials_by_relay)
+}
+
+/// Returns the index of the batching relay or of the `sendmmsg` loop, if `relays` has either.
+fn find_batching_baseline(relays: &[Relay]) -> Option<usize> {
+    relays.iter().position(|relay| matches!(relay, Relay::Batching | Relay::SendmmsgLoop))
+}
+
+/// Summarizes each relay's trials, and adds the ratios of its CPU time to that of the plain
+/// forwarder and of the batching baseline.
+fn summarize_and_compare(relays: &[Relay], trials: &[Vec<Trial>]) -> Vec<Measurement> {
+    let forwarder = relays.iter().position(|relay| matches!(relay, Relay::Forwarder));
+    let batching_baseline = find_batching_baseline(relays);
+    let summarize = |(relay, own): (&Relay, &Vec<Trial>)| Measurement {
+        cpu_against_forwarder: forwarder.map(|other| cpu_ratio(own, &trials[other])),
+        cpu_against_baseline: batching_baseline.map(|other| cpu_ratio(own, &trials[other])),
+        ..measure(relay, own)
+    };
+    relays.iter().zip(trials).map(summarize).collect()
+}
+
 /// Starts a sidecar with no calls, and returns its resident anonymous memory.
 fn measure_idle_anonymous_kib(testbed: &Testbed) -> Result<u64> {
+    let calls = 0;
     let has_emergency = false;
-    let no_calls = Topology::new(testbed.workload, 0, has_emergency);
+    let no_calls = Topology::new(testbed.workload, calls, has_emergency);
     let endpoints = testbed.open_endpoints(no_calls)?;
     let idle_sidecar = sidecar::start(testbed, &*endpoints, no_calls)?;
     let (_, anonymous_kib) = idle_sidecar.memory_kib()?;
     Ok(anonymous_kib)
 }
 
-/// Returns the median, over the rounds, of the ratio between two relays' CPU times per packet.
+/// Divides the CPU time per packet of `trials` by that of `others`, round by round, and returns the
+/// median.
 fn cpu_ratio(trials: &[Trial], others: &[Trial]) -> f64 {
     let ratio = |(own, other): (&Trial, &Trial)| own.cpu_ns_per_packet / other.cpu_ns_per_packet;
     median(trials.iter().zip(others).map(ratio).collect())
 }
 
+/// Sums up the emergency call's results. Returns `None` if there was no emergency call.
 fn measure_emergency(trials: &[Trial]) -> Option<Emergency> {
-    let (mut sent, mut delivered) = (0, 0);
+    let (mut expected, mut delivered) = (0, 0);
     let mut latency_us = crate::runtime::latency_histogram();
     for trial in trials {
-        sent += trial.sent_in_emergency;
+        expected += trial.sent_in_emergency;
         delivered += trial.emergency.count;
         latency_us += &trial.emergency.latency_us;
     }
-    let lost = sent.saturating_sub(delivered);
-    (sent > 0).then(|| Emergency { delivered, lost, latency_us: Percentiles::of(&latency_us) })
+    let lost = expected.saturating_sub(delivered);
+    (expected > 0).then(|| Emergency { delivered, lost, latency_us: Percentiles::of(&latency_us) })
 }
 
+/// Combines one relay's trials. The CPU ratios and the capacity are left for the caller to fill in.
 fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
     let total = |count: fn(&Trial) -> u64| trials.iter().map(count).sum::<u64>();
     let mut latency_histogram = crate::runtime::latency_histogram();
