@@ -1,8 +1,8 @@
-//! Measures each stage and the whole pipeline in memory, and compares them with bare AES-GCM
+//! Measures SRTP, ROHC and the whole pipeline without any I/O, and compares them with bare AES-GCM
 //! encryption.
 //!
 //! The benchmarks run interleaved in short turns, so that their ratios stay valid on a machine
-//! whose speed drifts. Calls are visited in a shuffled order, because real calls send at random
+//! whose speed drifts. The calls send in a shuffled sequence, because real calls send at random
 //! offsets.
 
 use arrayvec::ArrayVec;
@@ -23,7 +23,8 @@ const TURNS: usize = 21;
 const BATCH: usize = 64;
 const RTP_LEN: usize = 12 + 33;
 
-/// A scheduled packet. `frame` counts the call's 20 ms speech frames.
+/// A packet to process. `frame` counts the call's 20 ms speech frames, and `now` is the simulated
+/// arrival time.
 #[derive(Clone, Copy)]
 struct ScheduledPacket {
     call: u32,
@@ -38,11 +39,14 @@ impl ScheduledPacket {
     }
 }
 
+/// The measured code, which processes one batch of packets.
 type Work = Box<dyn FnMut(&[ScheduledPacket]) + Send>;
 
 struct Benchmark {
     work: Work,
+    /// The numbers of all calls, in the sequence in which they send.
     order: Vec<u32>,
+    /// The number of packets processed so far.
     sent: usize,
 }
 
@@ -50,27 +54,28 @@ impl Benchmark {
     fn new(calls: u32, make: fn(u32) -> Work) -> Self {
         let mut order: Vec<u32> = (0..calls).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut order);
-        let mut subject = Self { work: make(calls), order, sent: 0 };
+        let mut benchmark = Self { work: make(calls), order, sent: 0 };
         // Warm up until the first IR packets have been sent and the duplicate filters are full.
-        while subject.sent < 100 * calls as usize {
-            subject.turn();
+        while benchmark.sent < 100 * calls as usize {
+            benchmark.turn();
         }
-        subject
+        benchmark
     }
 
     /// Runs one turn, and returns the time per packet in nanoseconds.
     fn turn(&mut self) -> f64 {
         let calls = self.order.len();
-        let due = |number: usize| ScheduledPacket {
+        let schedule = |number: usize| ScheduledPacket {
             call: self.order[number % calls],
             frame: (number / calls) as u32,
             now: Duration::from_nanos((number as u64 * 20_000_000) / calls as u64),
         };
         let mut elapsed = Duration::ZERO;
         for first in (self.sent..).step_by(SLICE).take(PACKETS_PER_TURN / SLICE) {
-            let packets: Vec<_> = (first..first + SLICE).map(due).collect();
+            let packets: Vec<_> = (first..first + SLICE).map(schedule).collect();
             let start = Instant::now();
-            // A batch never holds two packets of one call, so that time passes between them.
+            // A batch never holds two packets of one call, so that the clock advances between a
+            // call's packets.
             packets.chunks(BATCH.min(calls)).for_each(&mut self.work);
             elapsed += start.elapsed();
         }
@@ -83,16 +88,17 @@ fn key_of(call: u32) -> [u8; 16] {
     u128::from(call).to_be_bytes()
 }
 
+/// Bare AES-GCM encryption, with one key per call.
 fn seal(calls: u32) -> Work {
     let key = |call| LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &key_of(call)).unwrap());
     let keys: Vec<_> = (0..calls).map(key).collect();
     let mut rtp = [0; RTP_LEN];
     Box::new(move |batch| {
-        for due in batch {
-            due.write_rtp_header(&mut rtp);
+        for scheduled in batch {
+            scheduled.write_rtp_header(&mut rtp);
             let (header, payload) = rtp.split_at_mut(12);
             let nonce = Nonce::try_assume_unique_for_key(header).unwrap();
-            let tag = keys[due.call as usize].seal_in_place_separate_tag(
+            let tag = keys[scheduled.call as usize].seal_in_place_separate_tag(
                 nonce,
                 Aad::from(header),
                 payload,
@@ -102,6 +108,7 @@ fn seal(calls: u32) -> Work {
     })
 }
 
+/// SRTP encryption, with one key per call.
 fn protect(calls: u32) -> Work {
     let ledgers = srtp::Ledgers::in_memory();
     let sender = |call| {
@@ -113,9 +120,9 @@ fn protect(calls: u32) -> Work {
     let mut out = Vec::new();
     Box::new(move |batch| {
         out.clear();
-        for due in batch {
-            due.write_rtp_header(&mut rtp);
-            senders[due.call as usize].protect(due.now, &rtp, &mut out).unwrap();
+        for scheduled in batch {
+            scheduled.write_rtp_header(&mut rtp);
+            senders[scheduled.call as usize].protect(scheduled.now, &rtp, &mut out).unwrap();
         }
         black_box(&out);
     })
@@ -136,12 +143,15 @@ fn compress(calls: u32) -> Work {
     let mut out = Vec::new();
     Box::new(move |batch| {
         out.clear();
-        for (due, packet) in batch.iter().zip(&mut packets) {
-            due.write_rtp_header(&mut packet[28..]);
+        for (scheduled, packet) in batch.iter().zip(&mut packets) {
+            scheduled.write_rtp_header(&mut packet[28..]);
         }
-        for (due, packet) in batch.iter().zip(&packets) {
-            let sent = compressors[(due.call / CALLS_PER_BEARER) as usize]
-                .compress(due.now, packet, &mut out);
+        for (scheduled, packet) in batch.iter().zip(&packets) {
+            let sent = compressors[(scheduled.call / CALLS_PER_BEARER) as usize].compress(
+                scheduled.now,
+                packet,
+                &mut out,
+            );
             assert_eq!(sent.unwrap().format.profile(), 0x0101);
         }
         black_box(&out);
@@ -190,8 +200,8 @@ fn pipeline(calls: u32) -> Work {
     let mut out = Output::default();
     Box::new(move |batch| {
         out.clear();
-        for (due, packet) in batch.iter().zip(&mut packets) {
-            due.write_rtp_header(packet);
+        for (scheduled, packet) in batch.iter().zip(&mut packets) {
+            scheduled.write_rtp_header(packet);
         }
         pipeline.handle_timeout(batch[0].now, &mut out);
         let mut datagrams = ArrayVec::<_, BATCH>::new();
@@ -199,7 +209,7 @@ fn pipeline(calls: u32) -> Work {
             batch
                 .iter()
                 .zip(&packets)
-                .map(|(due, packet)| (local, source_of(due.call), &packet[..])),
+                .map(|(scheduled, packet)| (local, source_of(scheduled.call), &packet[..])),
         );
         pipeline.receive_all(batch[0].now, &datagrams, &mut out);
         assert!(out.iter().len() >= batch.len());
@@ -214,21 +224,21 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 
 /// Returns the packet rate of two workers, each with its own areas, divided by that of one worker.
 fn two_workers(calls_each: u32) -> f64 {
-    let mut subjects = [(); 2].map(|()| Benchmark::new(calls_each, pipeline));
+    let mut benchmarks = [(); 2].map(|()| Benchmark::new(calls_each, pipeline));
     let cores = core_affinity::get_core_ids().unwrap();
-    let rate = |subjects: &mut [Benchmark]| {
+    let rate = |benchmarks: &mut [Benchmark]| {
         std::thread::scope(|scope| {
             let mut workers = Vec::new();
-            for (subject, &core) in subjects.iter_mut().zip(cores.iter().cycle()) {
+            for (benchmark, &core) in benchmarks.iter_mut().zip(cores.iter().cycle()) {
                 workers.push(scope.spawn(move || {
                     core_affinity::set_for_current(core);
-                    1.0 / (0..3).map(|_| subject.turn()).sum::<f64>()
+                    1.0 / (0..3).map(|_| benchmark.turn()).sum::<f64>()
                 }));
             }
             workers.into_iter().map(|worker| worker.join().unwrap()).sum::<f64>()
         })
     };
-    median((0..TURNS).map(|_| rate(&mut subjects) / rate(&mut subjects[..1])))
+    median((0..TURNS).map(|_| rate(&mut benchmarks) / rate(&mut benchmarks[..1])))
 }
 
 fn main() {
@@ -238,10 +248,10 @@ fn main() {
         ("ROHC", compress),
         ("pipeline", pipeline),
     ];
-    let mut subjects =
+    let mut benchmarks =
         [1, 1000, 10_000].map(|calls| stages.map(|(_, make)| Benchmark::new(calls, make)));
     let turns: Vec<_> = (0..TURNS)
-        .map(|_| subjects.each_mut().map(|row| row.each_mut().map(Benchmark::turn)))
+        .map(|_| benchmarks.each_mut().map(|row| row.each_mut().map(Benchmark::turn)))
         .collect();
     println!("Nanoseconds per packet, and in brackets the ratio to bare AES-GCM encryption");
     println!("{:<10} {:>21} {:>21} {:>21}", "Stage", "1 call", "1,000 calls", "10,000 calls");
@@ -254,6 +264,6 @@ fn main() {
         "Pipeline time per packet, ratio of 10,000 calls to 1,000 calls: {:.2}",
         ns(2, 3) / ns(1, 3)
     );
-    drop(subjects);
+    drop(benchmarks);
     println!("Packet rate, ratio of two workers to one worker: {:.2}", two_workers(1000));
 }

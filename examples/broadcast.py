@@ -22,13 +22,14 @@ from mb2u_client.models import Bearer, Call, Error, EventKind, Key, Member
 from mb2u_client.types import File
 
 T = TypeVar("T")
-REPORT = """<mcptt-mbms-usage-info xmlns="urn:3gpp:ns:mcpttMbmsUsage:1.0">
+LISTENING_REPORT = """<mcptt-mbms-usage-info xmlns="urn:3gpp:ns:mcpttMbmsUsage:1.0">
 <mbms-listening-status><mbms-listening-status>listening</mbms-listening-status>
 <session-id>sip:session-1@example.org</session-id><TMGI>{}</TMGI></mbms-listening-status>
 <version>1</version></mcptt-mbms-usage-info>"""
 
 
 def ok(answer: T | Error | None) -> T:
+    """Returns the body of a successful response, and exits on an error response."""
     if answer is None or isinstance(answer, Error):
         sys.exit(f"the sidecar refused the request: {answer}")
     return answer
@@ -36,7 +37,7 @@ def ok(answer: T | Error | None) -> T:
 
 def activate(client: Client, name: str, service_area: int) -> str:
     """Creates a bearer, waits until the BM-SC has activated it, and returns its TMGI."""
-    seen = ok(get_status.sync(client=client)).last_event
+    last_event_id = ok(get_status.sync(client=client)).last_event
     bearer = Bearer(
         mb2c="core",
         service_areas=[service_area],
@@ -50,11 +51,11 @@ def activate(client: Client, name: str, service_area: int) -> str:
     )
     ok(put_bearer.sync(name, client=client, body=bearer))
     while not (state := ok(get_status.sync(client=client)).bearers[name]).active:
-        events = ok(poll_events.sync(client=client, since=seen, wait_ms=10_000))
+        events = ok(poll_events.sync(client=client, since=last_event_id, wait_ms=10_000))
         if not events:
             sys.exit(f"the bearer was not activated within 10 s: {state.activation}")
         for event in events:
-            seen = event.id
+            last_event_id = event.id
             if event.event == EventKind.BEARER_REFUSED:
                 print(event.detail)
     return str(state.tmgi)
@@ -77,8 +78,8 @@ def main() -> None:
 
     # The member gets unicast until their handset reports that it is listening to the bearer.
     ok(put_member.sync("coast", "ue1", client=client, body=Member("127.0.0.1:8004")))
-    report = File(io.BytesIO(REPORT.format(tmgi).encode()))
-    member = ok(post_report.sync("coast", "ue1", client=client, body=report))
+    listening_report = File(io.BytesIO(LISTENING_REPORT.format(tmgi).encode()))
+    member = ok(post_report.sync("coast", "ue1", client=client, body=listening_report))
 
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as talker:
         for frame in range(50):

@@ -34,7 +34,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         media_key = "fire"
         "#
     ))?;
-    // A real server must keep this directory across restarts, or it would reuse SRTP nonces.
+    // A real server must keep this directory across restarts. Otherwise SRTP nonces would be
+    // reused.
     let state = tempfile::tempdir()?;
     let mut pipeline = Pipeline::new(&config, &mb2u::store::open_ledgers(state.path())?)?;
 

@@ -23,15 +23,15 @@ fn main() -> Result<(), Error> {
     for frame in 0..50 {
         let packet = voice_packet(frame);
         let mut compressed = Vec::new();
-        let sent = compressor.compress(
+        let rohc_header = compressor.compress(
             Duration::from_millis(20) * frame.into(),
             &packet,
             &mut compressed,
         )?;
         print!(
             "packet {frame:2}  {:<10} header compressed from 40 to {:2} octets",
-            sent.format.name(),
-            sent.header_len
+            rohc_header.format.name(),
+            rohc_header.header_len
         );
         if (10..13).contains(&frame) {
             println!("  lost");

@@ -14,32 +14,37 @@ use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+/// The longest that the main loop sleeps.
 const TICK: Duration = Duration::from_millis(100);
+/// The interval of the Diameter watchdog.
 const WATCHDOG: Nanos = 30 * SECOND;
 const MAX_PEERS: usize = 64;
 /// A peer is disconnected when more than this many bytes are waiting to be sent to it.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 
+/// A Diameter client that is connected to the BM-SC.
 struct Peer {
     stream: TcpStream,
     address: SocketAddr,
+    /// The BM-SC's own address on this connection.
     local: IpAddr,
     connection: Connection,
 }
 
+/// The MB2-U tunnels, and the simulated handsets that decode them.
 struct UserPlane<'a, 'b> {
     registry: Registry,
     /// The address on which tunnels are opened. A port other than 0 is the first port to try.
     bind: SocketAddr,
-    /// The local address of the current peer's connection. It is advertised as the tunnel's address
-    /// if `bind` is a wildcard address.
+    /// The BM-SC's own address on the connection that is being served. If `bind` is a wildcard
+    /// address, this one is advertised as the address of a new tunnel.
     local_address: IpAddr,
     /// The tunnels' sockets, by advertised address.
     sockets: BTreeMap<SocketAddr, UdpSocket>,
     bearer_listeners: &'a mut BearerListeners<'b>,
     batch: ReceiveBatch,
-    /// The first error that occurred in a `Tunnels` method. Those methods cannot return the
-    /// listeners' errors, so the main loop collects them from here.
+    /// The first error from `bearer_listeners` inside a `Tunnels` method. Those methods cannot
+    /// return such errors, so the main loop collects the error from here.
     result: Result<()>,
 }
 
@@ -47,38 +52,40 @@ fn watch(registry: &Registry, socket: &impl AsRawFd) -> io::Result<()> {
     registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(0), Interest::READABLE)
 }
 
-/// Serves MB2-C on `address` until `should_stop` returns true. The MB2-U tunnels are opened from
-/// `first_tunnel` upwards or, if that is `None`, on any free ports at the IP address of `address`.
+/// Serves MB2-C on `address` until `should_stop` returns true. The MB2-U tunnels use the ports from
+/// `first_tunnel` upwards. Without `first_tunnel`, they use any free ports on the same IP address
+/// as MB2-C. `tmgi_lifetime_s` is the lifetime of each allocated TMGI.
 pub(crate) fn serve(
     (address, first_tunnel): (SocketAddr, Option<SocketAddr>),
-    lifetime_s: u32,
-    listeners: &mut BearerListeners,
+    tmgi_lifetime_s: u32,
+    bearer_listeners: &mut BearerListeners,
     should_stop: impl Fn() -> bool,
 ) -> Result<()> {
-    let listener = TcpListener::bind(address).with_context(|| format!("cannot open {address}"))?;
-    listener.set_nonblocking(true)?;
+    let tcp_listener =
+        TcpListener::bind(address).with_context(|| format!("cannot open {address}"))?;
+    tcp_listener.set_nonblocking(true)?;
     let mut poll = Poll::new()?;
     let mut events = Events::with_capacity(64);
     let mut peers = Vec::new();
-    watch(poll.registry(), &listener)?;
-    let mut bmsc = SimpleBmsc::new(sys::unix_time(), lifetime_s, fastrand::u64(..));
+    watch(poll.registry(), &tcp_listener)?;
+    let mut bmsc = SimpleBmsc::new(sys::unix_time(), tmgi_lifetime_s, fastrand::u64(..));
     let mut user_plane = UserPlane {
         registry: poll.registry().try_clone()?,
         bind: first_tunnel.unwrap_or(SocketAddr::new(address.ip(), 0)),
         local_address: address.ip(),
         sockets: BTreeMap::new(),
-        bearer_listeners: listeners,
+        bearer_listeners,
         batch: ReceiveBatch::default(),
         result: Ok(()),
     };
-    tracing::info!(address = %listener.local_addr()?, origin_host = &*bmsc.node.host, "listening");
+    tracing::info!(address = %tcp_listener.local_addr()?, origin_host = &*bmsc.node.host, "listening");
     loop {
         let is_last_round = should_stop();
         let now = sys::unix_time();
-        // Read the bearers first, so that their waiting packets are processed before a bearer is
-        // closed.
+        // Read the tunnels first, so that waiting packets are processed before a request or an
+        // expiry closes their tunnel.
         let mut has_more = user_plane.read()?;
-        while let Ok((stream, address)) = listener.accept() {
+        while let Ok((stream, address)) = tcp_listener.accept() {
             let peer = Peer::new(stream, address, now, poll.registry());
             if let Ok(peer) = peer
                 && peers.len() < MAX_PEERS

@@ -1,5 +1,4 @@
-//! The commands other than running the sidecar (convert, listen, replay, bench and demo), and their
-//! reports.
+//! The commands convert, listen, replay, bench and demo, and their HTML reports.
 
 pub(crate) mod audio;
 pub(crate) mod bench;

@@ -9,17 +9,19 @@ use foldhash::HashMap;
 const FRAME: Nanos = 20 * MILLISECOND;
 /// The RTP timestamp step per frame of AMR-WB.
 const STRIDE: u32 = 320;
-/// The payload sizes of AMR-WB at 12.65 kbit/s, and of its comfort noise, which is sent every
-/// eighth frame.
+/// The payload size of AMR-WB at 12.65 kbit/s.
 const SPEECH_OCTETS: usize = 33;
+/// The payload size of comfort noise, which is sent every eighth frame during a pause.
 const NOISE_OCTETS: usize = 7;
 const PAYLOAD_TYPE: u8 = 96;
 /// The maximum number of packets that are read from a capture.
 const MAX_PACKETS: usize = 100_000;
 
+/// One RTP packet of the loop.
 struct Frame {
     /// The time since the start of the loop.
     at: Nanos,
+    /// The RTP timestamp, relative to the start of the loop.
     timestamp: u32,
     packet: Vec<u8>,
 }
@@ -34,7 +36,7 @@ pub(crate) struct Voice {
 
 impl Voice {
     /// Generates a minute of synthetic AMR-WB in talk spurts of one to four seconds. With
-    /// `with_silence`, pauses of up to a second separate the spurts.
+    /// `with_silence`, up to a second of comfort noise follows each spurt.
     pub fn synthetic(with_silence: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
         let mut frames = Vec::new();
@@ -101,6 +103,7 @@ impl Voice {
         })
     }
 
+    /// Returns the number of packets in one loop.
     pub fn len(&self) -> u64 {
         self.frames.len() as u64
     }
@@ -120,7 +123,8 @@ impl Voice {
         completed_loops * self.period + frame.at
     }
 
-    /// Appends a packet, whose sequence number is the low bits of `number`.
+    /// Appends the packet with this number to `out`. Packets are numbered across all loops, and the
+    /// RTP sequence number is the low 16 bits of `number`.
     pub fn write(&self, number: u64, ssrc: u32, out: &mut Vec<u8>) {
         let (frame, completed_loops) = self.frame(number);
         let start = out.len();

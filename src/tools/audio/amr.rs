@@ -1,5 +1,6 @@
-//! Converts AMR and AMR-WB from either RTP payload format (RFC 4867 4.3, 4.4) to storage frames
-//! (RFC 4867 5.3).
+//! Converts RTP payloads of AMR and AMR-WB to storage frames, which are the frames of an audio file
+//! (RFC 4867 5.3). The two RTP payload formats, bandwidth-efficient and octet-aligned (RFC 4867
+//! 4.3, 4.4), are called packings here.
 
 use smallvec::SmallVec;
 
@@ -38,6 +39,7 @@ impl Band {
 /// A storage frame: its header octet, followed by its speech bits.
 pub(super) type Frame = SmallVec<[u8; 64]>;
 
+/// Reads a payload bit by bit.
 struct Bits<'a> {
     bytes: &'a [u8],
     /// The position of the next bit to read.
@@ -60,6 +62,7 @@ impl Bits<'_> {
         (self.bit_position <= 8 * self.bytes.len()).then_some(value)
     }
 
+    /// Skips the padding up to the next octet boundary, and records whether any of it was set.
     fn align(&mut self) {
         let padding = self.take(self.bit_position.next_multiple_of(8) - self.bit_position);
         self.has_nonzero_padding |= padding != Some(0);
@@ -68,8 +71,8 @@ impl Bits<'_> {
 
 pub(super) struct Payload {
     pub frames: Vec<Frame>,
-    /// Whether the padding is zero and no frame is marked as damaged. Some payload sizes are valid
-    /// in both packings, and this identifies the right one.
+    /// Whether the padding is zero and no frame is marked as damaged. If a payload has a valid size
+    /// in both packings, this shows which packing is the right one.
     pub is_clean: bool,
 }
 
@@ -86,8 +89,8 @@ pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Paylo
     let mut frames = Vec::new();
     end_field(&mut bits);
     loop {
-        // An entry of the table of contents: a flag that more entries follow, the frame type and the
-        // quality flag. Without the first flag, it is the storage frame's header octet.
+        // An entry of the table of contents has three fields: F (more entries follow), the frame
+        // type and the quality flag. With F cleared, the entry is the storage frame's header octet.
         let entry = bits.take(6)?;
         if frames.len() >= MAX_FRAMES {
             return None;
@@ -112,7 +115,8 @@ pub(super) fn unpack(band: Band, packing: Packing, bytes: &[u8]) -> Option<Paylo
     (bits.bit_position == 8 * bytes.len()).then_some(Payload { frames, is_clean })
 }
 
-/// Whether a payload, in either packing, holds nothing but NO_DATA and SPEECH_LOST frames.
+/// Whether a payload holds nothing but NO_DATA and SPEECH_LOST frames, when read in at least one of
+/// the packings.
 pub(super) fn has_only_empty_frames(bytes: &[u8]) -> bool {
     [Packing::OctetAligned, Packing::BandwidthEfficient]
         .into_iter()
@@ -131,14 +135,15 @@ mod tests {
     }
 
     #[test]
-    fn both_packings_of_comfort_noise_and_no_data_give_the_same_frames() {
+    fn the_same_frames_are_unpacked_from_either_packing() {
+        // A comfort noise frame, and then a NO_DATA frame.
         let expected = Some(vec!["4cffffffffff".into(), "7c".into()]);
         assert_eq!(frames(Band::Wide, Packing::OctetAligned, "f0 cc 7c ffffffffff"), expected);
         assert_eq!(frames(Band::Wide, Packing::BandwidthEfficient, "fc df ffffffffff"), expected);
     }
 
     #[test]
-    fn a_payload_that_is_longer_or_shorter_than_its_contents_is_refused() {
+    fn a_payload_is_accepted_only_if_it_matches_a_valid_table_of_contents() {
         assert!(frames(Band::Narrow, Packing::OctetAligned, "f0 44 fffffffffe").is_some());
         for payload in ["f0 44 ffffffff", "f0 44 fffffffffe00", "f0 c4", "f0 64", ""] {
             assert!(frames(Band::Narrow, Packing::OctetAligned, payload).is_none());

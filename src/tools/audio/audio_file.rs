@@ -1,4 +1,6 @@
 //! An audio file that is written sequentially, as WAV or in the AMR storage format (RFC 4867 5).
+//! Positions and lengths are in the file's units, which are samples for WAV and 20 ms frames for
+//! AMR.
 
 use super::amr::{self, Band, Packing};
 use super::codec::{Codec, Law};
@@ -33,7 +35,8 @@ enum Format {
 
 pub(super) struct AudioFile {
     format: Format,
-    /// The samples in one of the file's units: 1 for WAV, or the length of a frame for AMR.
+    /// The number of samples in one of the file's units: 1 for WAV, or the samples of a frame for
+    /// AMR.
     pub samples_per_unit: u64,
     /// The length written so far, in the file's units (samples or frames).
     pub len: u64,
@@ -70,8 +73,9 @@ impl AudioFile {
         Ok(Some(Self { format, samples_per_unit: samples_per_unit.into(), len: 0 }))
     }
 
-    /// Extracts a packet's audio. Returns `None` for a packet in another codec. If
-    /// `is_format_forced` is false, the G.711 law or the AMR packing may differ between packets.
+    /// Extracts a packet's audio. Returns `None` for a packet in another codec. With
+    /// `is_format_forced`, the file's G.711 law or AMR packing is used for every packet. Otherwise
+    /// it is detected for each packet.
     pub fn extract_audio(&self, rtp: Rtp, is_format_forced: bool) -> Option<AudioChunk> {
         match self.format {
             Format::Wav(_, law) => {
@@ -81,7 +85,7 @@ impl AudioFile {
                 ))
             }
             Format::Amr(_, band, packing) => {
-                let other = if packing == Packing::OctetAligned {
+                let other_packing = if packing == Packing::OctetAligned {
                     Packing::BandwidthEfficient
                 } else {
                     Packing::OctetAligned
@@ -91,15 +95,15 @@ impl AudioFile {
                 let is_clean = payload.as_ref().is_some_and(|payload| payload.is_clean);
                 if !is_clean && !is_format_forced {
                     // Prefer the other packing only if the payload is clean in that one.
-                    payload = unpack(other).filter(|payload| payload.is_clean).or(payload);
+                    payload = unpack(other_packing).filter(|payload| payload.is_clean).or(payload);
                 }
                 payload.map(|payload| AudioChunk::Frames(payload.frames))
             }
         }
     }
 
-    /// Writes audio at `position`, and fills any gap before it with silence. Any part that the file
-    /// already covers, such as a redundant frame, is skipped.
+    /// Writes audio at `position`, after filling any gap with silence. Audio for positions that are
+    /// already written, such as a redundant frame, is skipped.
     pub fn write_at(&mut self, position: u64, audio: &AudioChunk) -> Result<()> {
         self.fill_to(position)?;
         let already_written = (self.len - position) as usize;

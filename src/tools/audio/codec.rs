@@ -7,8 +7,9 @@ use std::cmp::Reverse;
 use std::fmt;
 use std::str::FromStr;
 
-/// The first dynamic RTP payload type. The next three constants are static payload types.
+/// The first dynamic RTP payload type.
 pub(super) const FIRST_DYNAMIC_PAYLOAD_TYPE: u8 = 96;
+// Static RTP payload types.
 const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const COMFORT_NOISE: u8 = 13;
@@ -51,6 +52,7 @@ pub(crate) enum Codec {
 }
 
 impl Codec {
+    /// Returns the RTP clock rate in Hz.
     pub(super) fn rate(&self) -> u32 {
         match self {
             Self::G711(_) | Self::Amr(Band::Narrow, _) => 8000,
@@ -137,8 +139,9 @@ pub(crate) struct CodecOverrides {
 }
 
 impl CodecOverrides {
-    /// Returns the codec that the user named, or else the codec of most of the packets. The packets
-    /// must all have passed [`may_be_speech`].
+    /// Returns the codec that the user named, or else the codec of most of the packets. Returns
+    /// `None` if the codec is unknown or the packets look encrypted. The packets must all have
+    /// passed [`may_be_speech`].
     pub(super) fn detect_codec(&self, packets: &[Rtp]) -> Option<Codec> {
         match &self.codec {
             Some(Codec::Amr(band, _)) => self.best_amr(&[*band], packets).map(|(_, codec)| codec),
@@ -152,7 +155,8 @@ impl CodecOverrides {
                 if let Some(codec) = Codec::of_static_type(payload_type) {
                     return Some(codec);
                 }
-                // AMR is accepted if it scores more than half of the possible points.
+                // Each packet can score two points, so this accepts AMR if it has more than half of
+                // the possible points.
                 let (score, codec) = self.best_amr(&[Band::Narrow, Band::Wide], packets)?;
                 (score > packets.len()).then_some(codec)
             }
@@ -180,12 +184,14 @@ impl CodecOverrides {
     }
 }
 
-/// Returns the commonest payload type, or in a tie the one that came first. Dynamic types count
-/// together against the static ones, since each talker's SDP may give one codec a different number.
+/// Returns the commonest payload type, or in a tie the one that came first. Against the static
+/// types, all dynamic types are counted as one, because different talkers may use different dynamic
+/// types for the same codec.
 pub(super) fn commonest_payload_type(packets: &[Rtp]) -> Option<u8> {
     let types = Vec::from_iter(packets.iter().map(|rtp| rtp.payload_type()));
     let dynamic_count = types.iter().filter(|&&other| other >= FIRST_DYNAMIC_PAYLOAD_TYPE).count();
-    // `max_by_key` would return the last of several equal types, so the order is reversed instead.
+    // In a tie `max_by_key` returns the last item, so `min_by_key` and `Reverse` are used to get
+    // the first.
     types.iter().copied().min_by_key(|&payload_type| {
         let own_count = types.iter().filter(|&&other| other == payload_type).count();
         let pooled_count =
@@ -207,8 +213,9 @@ fn fits_timestamps(codec: &Codec, packets: &[Rtp]) -> bool {
     packets.windows(2).any(is_too_close) == (band == Band::Narrow)
 }
 
-/// Whether most packets have more payload octets than the timestamp step to the next packet. That
-/// is the case for G.711 that is still encrypted, because SRTP appends a tag.
+/// Whether at least half of the packets have more payload octets than the timestamp step to the
+/// next packet. Plain G.711 has one octet per timestamp unit, so the excess suggests an SRTP
+/// authentication tag.
 fn payloads_exceed_timestamp_step(packets: &[Rtp]) -> bool {
     let is_too_long = |pair: &&[Rtp]| {
         let step = pair[1].timestamp().wrapping_sub(pair[0].timestamp()) as usize;

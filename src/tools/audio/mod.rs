@@ -30,7 +30,7 @@ use std::time::{Duration, Instant};
 /// this long.
 const PAUSE: Duration = Duration::from_millis(400);
 
-/// An unencrypted media packet that was sent on a bearer.
+/// An RTP packet that was sent on a bearer, after any decryption.
 #[derive(Clone)]
 pub(crate) struct SpeechPacket {
     time: Nanos,
@@ -76,8 +76,8 @@ impl AudioOutput {
         self.recorder.is_some() || self.player.is_some()
     }
 
-    /// Passes a packet to the recorder and the player. `text` is the terminal output, on which the
-    /// player's SDP is printed.
+    /// Passes a packet to the recorder and the player, if its group is selected and it may be
+    /// speech. `text` is the terminal output, on which the SDP for the player is printed.
     pub fn push(
         &mut self,
         group: &Name,
@@ -98,8 +98,8 @@ impl AudioOutput {
         Ok(())
     }
 
-    /// Outputs the buffered packets of groups that have paused. For a live source, call this
-    /// regularly. Calls that follow each other closely return at once.
+    /// Outputs the buffered packets of groups that have paused. With a live source, this function
+    /// must be called regularly. It does its work at most four times per `PAUSE`.
     pub fn flush_paused(&mut self, text: &mut dyn Write) -> Result<()> {
         if self.last_flush.is_some_and(|last| last.elapsed() < PAUSE / 4) {
             return Ok(());
@@ -114,7 +114,7 @@ impl AudioOutput {
         Ok(())
     }
 
-    /// Completes the output. Returns the report, and the audio files for the caller to commit.
+    /// Completes the output. Returns the statistics, and the audio files for the caller to commit.
     pub fn finish(self, text: &mut dyn Write) -> Result<(AudioReport, Vec<OutputFile>)> {
         let (audio, files) = match self.recorder {
             Some(mut recorder) => recorder.finish().with_context(|| cannot_write(&recorder))?,

@@ -36,10 +36,12 @@ pub(crate) struct Player {
     socket: UdpSocket,
     /// The group that is forwarded, which is the first one to talk.
     group: Option<Name>,
+    /// The first packets, which are buffered until the codec can be detected from them.
     sample: DetectionSample,
     last_buffered_at: Option<Instant>,
+    /// The outgoing stream, or `None` until forwarding has started.
     stream: Option<Stream>,
-    /// When the last packet was due to be sent, and its time in the capture.
+    /// When the previous packet was due to be sent, and that packet's time in the capture.
     last_due: Option<(Instant, Nanos)>,
     sent: u64,
 }
@@ -80,8 +82,8 @@ impl Player {
         if self.sample.is_full() { self.start(text) } else { Ok(()) }
     }
 
-    /// Starts forwarding if the first talk burst has ended before it filled the codec detection
-    /// sample.
+    /// Starts forwarding if the first talk burst has ended without filling `sample`, but has enough
+    /// packets to detect the codec.
     pub(super) fn flush_paused(&mut self, text: &mut dyn Write) -> Result<()> {
         let has_paused = self.last_buffered_at.is_some_and(|time| time.elapsed() >= PAUSE);
         if has_paused && self.sample.is_enough_at_a_pause(&self.overrides) {
@@ -97,8 +99,8 @@ impl Player {
         Ok(self.sent)
     }
 
-    /// Prints the SDP and sends the packets of the codec detection sample. Does nothing if the
-    /// sample is empty.
+    /// Detects the codec, prints the SDP, and sends the packets that are buffered in `sample`. Does
+    /// nothing if there are none.
     fn start(&mut self, text: &mut dyn Write) -> Result<()> {
         let sample = std::mem::take(&mut self.sample);
         let Some(payload_type) = sample.payload_type() else { return Ok(()) };
@@ -118,11 +120,11 @@ impl Player {
         }
         let group = self.group.as_deref().unwrap_or_default().escape_debug();
         let sdp_file = self.options.sdp_file.clone();
-        let save = if sdp_file.is_some() { "Its SDP is in" } else { "Save this SDP as" };
+        let introduction = if sdp_file.is_some() { "Its SDP is in" } else { "Save this SDP as" };
         let sdp_file = sdp_file.unwrap_or("play.sdp".into());
         writeln!(
             text,
-            "\nForwarding {group} to {address}. {save} {0}. Play it with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
+            "\nForwarding {group} to {address}. {introduction} {0}. Play it with:\n  ffplay -protocol_whitelist file,udp,rtp -listen_timeout 3600 {0}\n\n{sdp}",
             sdp_file.display()
         )?;
         self.stream = Some(Stream::new(codec, payload_type));
@@ -136,6 +138,8 @@ impl Player {
         Ok(())
     }
 
+    /// Rewrites a packet for the outgoing stream, and sends it. With `is_paced`, first waits until
+    /// the packet is due.
     fn play(&mut self, speech: &SpeechPacket, text: &mut dyn Write) -> Result<()> {
         let packet = self.stream.as_mut().and_then(|stream| stream.rewrite(speech));
         let Some(packet) = packet else { return Ok(()) };

@@ -1,4 +1,5 @@
-//! Records each group's speech to its own file in a folder.
+//! Records each group's speech to its own file in a folder. A group's first packets are buffered as
+//! a "sample", from which the codec is detected.
 
 use super::audio_file::AudioFile;
 use super::codec::{Codec, CodecOverrides};
@@ -36,6 +37,7 @@ pub(crate) struct Recording {
 struct Group {
     /// The packets that are buffered until the codec is known.
     sample: DetectionSample,
+    /// The group's file, or `None` until a codec that can be recorded has been detected.
     track: Option<Track>,
     /// When the latest packet was processed, or `None` once the group has paused.
     last_packet_at: Option<Instant>,
@@ -58,7 +60,7 @@ pub(crate) struct Recorder {
     groups: BTreeMap<Name, Group>,
     /// Whether the warning about exceeding `MAX_GROUPS` has been logged.
     has_warned_of_limit: bool,
-    /// The packet time at which the files were last flushed.
+    /// The arrival time of the packet at which the files were last flushed.
     last_flush_time: Nanos,
 }
 
@@ -139,14 +141,15 @@ impl Recorder {
 }
 
 impl Group {
+    /// Writes all of the group's buffered packets to its file, which is created first if necessary.
     fn write_out(
         &mut self,
         id: &str,
         overrides: &CodecOverrides,
         folder: &mut Folder,
     ) -> Result<()> {
-        // If a full sample's worth of packets has already shown no codec that can be recorded, the
-        // few remaining packets are too little evidence, and are discarded.
+        // If detection has already failed on at least a full sample of packets, the few remaining
+        // packets are too little evidence to try again, and are discarded.
         if self.recording.left_out >= FULL_SAMPLE as u64 {
             let discarded = std::mem::take(&mut self.sample);
             self.recording.left_out += discarded.packets.len() as u64;
@@ -159,8 +162,9 @@ impl Group {
         Ok(())
     }
 
-    /// Creates the file, if the sample shows a codec that can be recorded. Otherwise the sample is
-    /// discarded, and the next one is tried.
+    /// Detects the codec from the buffered packets. If that codec can be recorded, creates the file
+    /// and adds the packets to it. Otherwise discards them, so that detection starts again with the
+    /// next packets.
     fn start(&mut self, id: &str, overrides: &CodecOverrides, folder: &mut Folder) -> Result<()> {
         let sample = std::mem::take(&mut self.sample);
         let recording = &mut self.recording;

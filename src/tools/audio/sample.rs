@@ -1,4 +1,6 @@
-//! Buffers the first packets of a group until its codec can be detected from them.
+//! Buffers the first packets of a group until the codec can be detected from them. "Sample" here
+//! means that set of packets, and not an audio sample. A packet is "empty" if it holds only AMR
+//! frames without audio.
 
 use super::SpeechPacket;
 use super::amr;
@@ -7,11 +9,11 @@ use crate::wire::rtp::Rtp;
 
 /// How many packets with audio are examined to detect the codec.
 pub(super) const FULL_SAMPLE: usize = 25;
-/// How many packets with audio are enough when a live talker pauses. A smaller number may be only
-/// stray packets, which stay buffered until more speech arrives.
+/// How many packets with audio are enough to detect the codec when a live talker pauses. Fewer than
+/// this may be stray packets, so they stay buffered until more speech arrives.
 const SHORT_SAMPLE: usize = 5;
-/// Beyond this many packets, only the last of each run of empty packets is buffered. Its timestamp
-/// preserves the length of the silence.
+/// Once this many packets are buffered, only the last of each run of empty packets is kept. That
+/// packet's timestamp preserves the length of the silence.
 const MAX_BUFFERED_PACKETS: usize = 500;
 
 #[derive(Default)]
@@ -57,8 +59,8 @@ impl DetectionSample {
     }
 }
 
-/// Whether a packet has more than empty AMR frames. A packet of NO_DATA frames is the same in AMR
-/// and AMR-WB, so it does not show the codec.
+/// Whether a packet holds anything other than empty AMR frames. Empty frames are the same in AMR
+/// and AMR-WB, so they do not show the codec.
 pub(super) fn has_audio(rtp: Rtp) -> bool {
     !amr::has_only_empty_frames(rtp.payload())
 }

@@ -26,6 +26,7 @@ pub(super) struct Stream {
     last_sequence: u16,
     /// The SSRC, sequence number and timestamp of the latest packets that were forwarded.
     recent_packets: VecDeque<(u32, u16, u32)>,
+    /// Whether the warning about speech in another codec has been logged.
     has_warned: bool,
 }
 
@@ -53,17 +54,19 @@ impl Stream {
         let mut packet = self.convert_to_stream_codec(rtp)?;
         // The packet's length in samples is unknown for some codecs. A length of 1 is enough to keep
         // a new talker's timestamps ahead of the previous talker's.
-        let place = self.timeline.place(speech, 1)?;
-        if place.is_discontinuity {
+        let len_in_samples = 1;
+        let placed = self.timeline.place(speech, len_in_samples)?;
+        if placed.is_discontinuity {
             self.sequence_offset = self.last_sequence.wrapping_add(1).wrapping_sub(rtp.sequence());
         }
         let sequence = rtp.sequence().wrapping_add(self.sequence_offset);
         if rtp::is_ahead(sequence, self.last_sequence) {
             self.last_sequence = sequence;
         }
-        rtp::renumber(&mut packet, sequence, place.position as u32, SSRC);
+        rtp::renumber(&mut packet, sequence, placed.position as u32, SSRC);
         self.recent_packets.truncate(DUPLICATE_WINDOW - 1);
-        // A missed packet has still used a sequence number, so the player sees the loss.
+        // A packet that the simulated handset missed still uses up a sequence number, so the player
+        // sees the loss.
         if !speech.is_received {
             return None;
         }

@@ -9,8 +9,8 @@ use crate::wire::rtp;
 pub(super) const MAX_SILENCE: Nanos = 60 * SECOND;
 /// A talker who has sent nothing for this long is considered to have stopped.
 const TALKER_TIMEOUT: Nanos = 400 * MILLISECOND;
-/// A talker who has only just begun is considered to have stopped sooner: after this time plus the
-/// time for which they have talked.
+/// A talker who has only just begun gets a shorter timeout than `TALKER_TIMEOUT`: this time, plus
+/// the time for which they have talked.
 const NEW_TALKER_TIMEOUT: Nanos = 30 * MILLISECOND;
 /// How far RTP timestamps may deviate from the arrival times and still be trusted.
 const TIMESTAMP_TOLERANCE: Nanos = SECOND;
@@ -19,8 +19,8 @@ const TIMESTAMP_TOLERANCE: Nanos = SECOND;
 const TIMESTAMP_TOLERANCE_AT_MARKER: Nanos = 200 * MILLISECOND;
 const MAX_TALKERS: usize = 16;
 
-/// The first packet of a series of related timestamps. A new talker, or a jump in the timestamps,
-/// starts a new series.
+/// The arrival time and position of the first packet of a series. A series is a run of packets with
+/// continuous timestamps. A new talker, or a jump in the timestamps, starts a new one.
 #[derive(Clone, Copy)]
 struct SeriesStart {
     time: Nanos,
@@ -59,6 +59,7 @@ pub(super) struct AudioPosition {
 }
 
 pub(super) struct Timeline {
+    /// The number of samples per second.
     rate: u32,
     latest: Option<Latest>,
     /// The SSRC of each active talker, and the time of their latest packet.
@@ -76,7 +77,8 @@ impl Timeline {
     }
 
     /// Adds a packet of `len` samples to the timeline, and returns its position. Returns `None` if
-    /// a newer talker has interrupted the packet's talker, or if the position is before the start.
+    /// another talker has interrupted this packet's talker and is still talking, or if the position
+    /// would be before the start of the audio.
     pub fn place(&mut self, speech: &SpeechPacket, len: u64) -> Option<AudioPosition> {
         let time = speech.time;
         let rtp = speech.rtp();
@@ -130,8 +132,9 @@ impl Timeline {
         } else {
             step_by_arrival + self.samples(TIMESTAMP_TOLERANCE)
         };
-        // With redundancy, a new packet may start before the latest one, but it still ends
-        // later. Otherwise the sender's timestamps have jumped back.
+        // With redundancy, a new packet may start before the latest packet, but then it ends later.
+        // A new packet that starts earlier and ends no later means that the timestamps have jumped
+        // back.
         let latest_len = (latest.end - latest.position) as i64;
         let goes_back = is_new && step < 0 && step + len as i64 <= latest_len;
         let plausible_steps =

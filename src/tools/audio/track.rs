@@ -13,6 +13,7 @@ const MAX_SECONDS: u64 = 24 * 3600;
 
 pub(super) struct Track {
     file: AudioFile,
+    /// The number of samples per second.
     rate: u64,
     /// Whether the user has set the G.711 law or the AMR packing, instead of leaving it to detection.
     is_format_forced: bool,
@@ -29,13 +30,12 @@ pub(super) struct Track {
 impl Track {
     pub fn new(file: AudioFile, rate: u32, is_format_forced: bool) -> Self {
         let timeline = Timeline::new(rate);
-        let waiting = BTreeMap::new();
         Self {
             file,
             rate: rate.into(),
             is_format_forced,
             timeline,
-            reorder_buffer: waiting,
+            reorder_buffer: BTreeMap::new(),
             end: 0,
             left_out: 0,
         }
@@ -47,7 +47,7 @@ impl Track {
             return Ok(());
         };
         self.end = self.end.max(position + audio.len());
-        // With redundancy, a longer packet may start where another did.
+        // With redundancy, two packets may start at the same position. The longer one is kept.
         let is_longest_here =
             self.reorder_buffer.get(&position).is_none_or(|buffered| buffered.len() < audio.len());
         if speech.is_received && is_longest_here {
@@ -56,8 +56,8 @@ impl Track {
         self.write_all_but(REORDER_BUFFER_PACKETS)
     }
 
-    /// Adds a packet to the timeline. Returns its position in the file's units and its audio, or
-    /// `None` if the packet is left out of the recording.
+    /// Adds a packet to the timeline. Returns the packet's position, in the file's units, and its
+    /// audio. Returns `None` if the packet is left out of the recording.
     fn place(&mut self, speech: &SpeechPacket) -> Option<(u64, AudioChunk)> {
         let samples_per_unit = self.file.samples_per_unit;
         let audio = self.file.extract_audio(speech.rtp(), self.is_format_forced)?;

@@ -1,5 +1,6 @@
-//! Baseline relays that forward packets unchanged, for comparison with the sidecar. Each runs in
-//! its own process until it is killed, and uses the start-up protocol of [`super::Relay::Peer`].
+//! The three baseline relays: the plain forwarder, the batching relay and the `sendmmsg` loop. They
+//! forward datagrams unchanged, for comparison with the sidecar. Each runs in its own process until
+//! it is killed, and uses the start-up protocol of [`super::Relay::Peer`].
 
 use crate::sys::{self, ReceiveBatch, SendBatch};
 use anyhow::{Context, Result};
@@ -12,7 +13,8 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-/// The maximum number of datagrams per GSO send that every kernel with GSO accepts.
+/// The largest number of datagrams in one send with segmentation offload (GSO). Every kernel that
+/// has GSO accepts this many.
 const MAX_SEGMENTS: usize = 64;
 const DATAGRAMS_PER_SENDMMSG: usize = 32;
 
@@ -37,7 +39,8 @@ fn read_plan() -> Result<Vec<Route>> {
         .context("expected `FROM TO` addresses for each call on standard input")
 }
 
-/// Prints the process ID and each call's address, which tells the benchmark that the relay is ready.
+/// Prints the process ID and the listening address of each call. That output tells the benchmark
+/// that the relay is ready.
 fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
     let mut text = format!("{}\n", std::process::id());
     for socket in sockets.iter().cycle().take(calls) {
@@ -46,7 +49,8 @@ fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-/// Runs the plain forwarder, which makes one `recvfrom` and one `sendto` call per packet.
+/// Runs the plain forwarder, which uses one `recvfrom` per datagram received and one `sendto` per
+/// datagram sent.
 pub(crate) fn forward(address: IpAddr) -> Result<()> {
     let routes: HashMap<_, _> = read_plan()?.into_iter().collect();
     let (socket, _) = sys::bind_plain_receiver((address, 0).into())?;
@@ -61,9 +65,10 @@ pub(crate) fn forward(address: IpAddr) -> Result<()> {
     }
 }
 
-/// Runs the batching relay, which sleeps for `batch_time`, reads with epoll and `recvmmsg`, and
-/// sends each bearer's packets together with GSO. With `to_members` it runs the `sendmmsg` loop
-/// instead, which sends each packet to all members of its call.
+/// Runs the batching relay or, with `to_members`, the `sendmmsg` loop. Both read with epoll and
+/// `recvmmsg`, and sleep for `batch_time` between batches. The batching relay sends the datagrams
+/// for each bearer together, with segmentation offload (GSO). The `sendmmsg` loop sends each
+/// datagram to all members of its call.
 pub(crate) fn relay_in_batches(
     address: IpAddr,
     batch_time: Duration,
@@ -110,7 +115,8 @@ pub(crate) fn relay_in_batches(
 }
 
 trait Sender {
-    /// Queues a received datagram for the destinations of its call.
+    /// Queues a received datagram for the destinations of its call. A batch that becomes full may
+    /// be sent at once.
     fn enqueue(
         &mut self,
         from: SocketAddr,
@@ -118,6 +124,7 @@ trait Sender {
         batch: &mut SendBatch,
     ) -> io::Result<()>;
 
+    /// Sends everything that is queued.
     fn flush(&mut self, _batch: &mut SendBatch) -> io::Result<()> {
         Ok(())
     }
@@ -138,16 +145,19 @@ fn send_all(batch: &mut SendBatch, socket: &UdpSocket, bytes: &[u8]) -> io::Resu
     Ok(())
 }
 
+/// A bearer's socket, and the datagrams that are queued for it.
 struct Bearer {
     /// The socket is connected, which saves a route lookup per send.
     socket: UdpSocket,
     max_segments: usize,
     bytes: Vec<u8>,
+    /// The range of each queued datagram in `bytes`.
     datagrams: Vec<Range<usize>>,
 }
 
+/// The sending side of the batching relay.
 struct ToBearers {
-    /// For each talker's address, the index of its bearer.
+    /// The index in `bearers` of each call's bearer, by the address of the call's talker.
     bearer_of: HashMap<SocketAddr, usize>,
     bearers: Vec<Bearer>,
 }
@@ -197,8 +207,10 @@ impl Sender for ToBearers {
     }
 }
 
+/// The sending side of the `sendmmsg` loop.
 struct ToMembers {
     socket: UdpSocket,
+    /// The addresses of each call's members, by the address of the call's talker.
     members_of: HashMap<SocketAddr, Vec<SocketAddr>>,
     bytes: Vec<u8>,
 }

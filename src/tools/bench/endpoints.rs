@@ -7,7 +7,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
 
-/// A packet to send: the index of its call, and its range in a buffer.
+/// A packet to send: the index of the packet's call, and the packet's range in a buffer.
 pub(super) type OutgoingPacket = (usize, Range<usize>);
 
 /// A callback that receives a sink's number, a datagram, and the kernel's timestamp of its arrival.
@@ -17,8 +17,8 @@ pub(super) trait TrafficEndpoints: Send {
     /// Returns the source address of a call's talker.
     fn talker(&self, call: usize) -> SocketAddr;
 
-    /// Returns a sink's address. Different `host` numbers get different addresses, if the link
-    /// allows it.
+    /// Returns a sink's address. `host` is [`super::topology::BMSC_HOST`] for a bearer, and a
+    /// member's number otherwise. On veth each host has its own IP address.
     fn address_of(&self, sink: Sink, host: usize) -> SocketAddr;
 
     /// Returns the `nth` address and port on which the relay may listen.
@@ -36,13 +36,16 @@ pub(super) trait TrafficEndpoints: Send {
         listen: &[SocketAddr],
     ) -> io::Result<()>;
 
-    /// Reads only a few datagrams, so that sending stays on schedule, or more if `is_behind` is
-    /// set. Returns the time until the next read is due.
+    /// Reads some of the relay's output. It reads only a few datagrams, so that sending stays on
+    /// schedule, but may read more if `is_behind` is set. Returns the time until the next read is
+    /// due.
     fn read_some(&mut self, is_behind: bool, on_datagram: OnDatagram) -> io::Result<Nanos>;
 
-    /// Returns how many speech packets were only counted on arrival, and not passed to `read_some`.
+    /// Returns how many speech packets were counted on arrival and then discarded. `read_some`
+    /// never sees those packets.
     fn counted_unread(&self) -> anyhow::Result<u64>;
 
-    /// Returns how many packets arrived but were dropped because they were not read in time.
+    /// Returns how many packets reached a sink, but were dropped because the benchmark did not read
+    /// them in time.
     fn dropped(&self) -> u64;
 }

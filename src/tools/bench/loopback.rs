@@ -17,9 +17,11 @@ const FIRST_TALKER: Ipv4Addr = Ipv4Addr::new(127, 16, 0, 1);
 const FIRST_RELAY_HOST: Ipv4Addr = Ipv4Addr::new(127, 32, 0, 1);
 
 pub(super) struct Loopback {
+    /// The one socket from which all talkers send. Each packet is given its talker's source
+    /// address.
     talkers: UdpSocket,
-    /// The talkers' port. While it is bound on one loopback address, it is also free for the
-    /// benchmark on the others.
+    /// The port of the `talkers` socket. Binding this port on 127.0.0.1 also reserves it for the
+    /// benchmark on the other loopback addresses.
     port: u16,
     /// Each sink's socket and address, indexed by sink number.
     sinks: Vec<(UdpSocket, SocketAddr)>,
@@ -30,17 +32,18 @@ pub(super) struct Loopback {
 }
 
 impl Loopback {
-    pub fn open(sinks: usize) -> io::Result<Self> {
-        let (talkers, _) = sys::bind_sender(LOOPBACK, 0)?;
+    pub fn open(sink_count: usize) -> io::Result<Self> {
+        let dscp = 0;
+        let (talkers, _) = sys::bind_sender(LOOPBACK, dscp)?;
         talkers.set_nonblocking(false)?;
-        let sink = |_| {
+        let open_sink = |_| {
             let (socket, _) = sys::bind_receiver(LOOPBACK)?;
             socket.local_addr().map(|address| (socket, address))
         };
         Ok(Self {
             port: talkers.local_addr()?.port(),
             talkers,
-            sinks: (0..sinks).map(sink).collect::<io::Result<_>>()?,
+            sinks: (0..sink_count).map(open_sink).collect::<io::Result<_>>()?,
             next: 0,
             to_send: SendBatch::default(),
             received: ReceiveBatch::default(),

@@ -31,12 +31,13 @@ impl Drop for RelayProcess {
 pub(super) struct StartedRelay {
     pub _process: RelayProcess,
     pub _directory: Option<tempfile::TempDir>,
-    /// The ID of the process to measure. An external relay may report a process other than
-    /// `_process`.
+    /// The ID of the process to measure. An external relay prints this ID, which may differ from
+    /// the ID of `_process`.
     pub pid: i32,
-    /// The relay's address for each call.
+    /// The address on which the relay receives each call.
     pub listen: Vec<SocketAddr>,
-    /// For the sidecar only: the parameters needed to decode its bearers, and each call's key.
+    /// `None` unless the relay is the sidecar. The settings that are needed to decode the bearers,
+    /// and each call's media key.
     pub mb2u: Option<(AnnouncedSettings, Vec<Key>)>,
 }
 
@@ -64,6 +65,7 @@ impl StartedRelay {
     }
 }
 
+/// Spawns the command. On veth, the process runs in the relay's network namespace.
 pub(super) fn spawn(testbed: &Testbed, command: &mut Command) -> Result<RelayProcess> {
     let mut spawn = || Ok(RelayProcess(command.spawn()?));
     match &testbed.link {

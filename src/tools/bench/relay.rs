@@ -12,15 +12,19 @@ use std::process::{Command, Stdio};
 
 pub(crate) enum Relay {
     Sidecar,
+    /// The baseline that makes one system call per datagram received or sent.
     Forwarder,
+    /// The baseline that reads and sends in batches, for calls on bearers.
     Batching,
-    /// The batching relay for calls that have members.
+    /// The baseline that reads and sends in batches, for calls that go to members by unicast.
     SendmmsgLoop,
-    /// An external relay, started by a shell command. From standard input it reads a line with the
-    /// number of its core, and then a `FROM TO` line for each call. When it is ready, it prints the
-    /// relay's process ID, and then a line for each call with the address on which it receives that
-    /// call. It must relay RTP or SRTP without changing the SSRC or the sequence number, and exit
-    /// on SIGTERM.
+    /// An external relay, started by a shell command.
+    ///
+    /// The relay reads its plan from standard input: a line with the number of the CPU core to run
+    /// on, and then a `FROM TO` line for each call. Once ready, the relay prints the ID of the
+    /// process to measure, and then a line for each call with the call's listening address. The
+    /// relay must forward RTP or SRTP without changing the SSRC or the sequence number, and must
+    /// exit on SIGTERM.
     Peer {
         name: String,
         command: String,
@@ -45,10 +49,10 @@ pub(super) fn start(
     endpoints: &dyn TrafficEndpoints,
     topology: Topology,
 ) -> Result<StartedRelay> {
-    let host = endpoints.relay_port(0).ip();
+    let relay_ip = endpoints.relay_port(0).ip();
     let calls = topology.calls;
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(["forward", &host.to_string()]);
+    command.args(["forward", &relay_ip.to_string()]);
     match relay {
         Relay::Sidecar => return sidecar::start(testbed, endpoints, topology),
         Relay::Forwarder => {}
@@ -71,22 +75,22 @@ pub(super) fn start(
         }
         plan.push('\n');
     }
-    let failed = || format!("{} did not start", relay.name());
+    let did_not_start = || format!("{} did not start", relay.name());
     let mut stdin = process.0.stdin.take().context("no pipe")?;
-    stdin.write_all(plan.as_bytes()).with_context(failed)?;
+    stdin.write_all(plan.as_bytes()).with_context(did_not_start)?;
     // Closing the pipe tells the relay that the plan is complete.
     drop(stdin);
     let stdout = process.0.stdout.take().context("no pipe")?;
     let mut lines = BufReader::new(stdout).lines();
-    let pid_line = lines.next().with_context(failed)??;
-    let pid = pid_line.parse().with_context(failed)?;
+    let pid_line = lines.next().with_context(did_not_start)??;
+    let pid = pid_line.parse().with_context(did_not_start)?;
     let listen =
         lines.take(calls).map(|line| Ok(line?.parse()?)).collect::<Result<Vec<SocketAddr>>>()?;
     ensure!(
         listen.len() == calls
-            && listen.iter().all(|address| address.ip().is_loopback() || address.ip() == host),
+            && listen.iter().all(|address| address.ip().is_loopback() || address.ip() == relay_ip),
         "{}: it must print a loopback address for each call",
-        failed()
+        did_not_start()
     );
     Ok(StartedRelay { _process: process, _directory: None, pid, listen, mb2u: None })
 }

@@ -7,18 +7,23 @@ use anyhow::Result;
 /// A relay with this much latency at the 99th percentile is overloaded, even if buffers still
 /// prevent loss.
 const FALLING_BEHIND_US: u64 = 50_000;
-/// The search ends when the limit is known to within this fraction.
+/// The search ends when the capacity is known to within this fraction.
 const RESOLUTION: f64 = 0.05;
 const MAX_CALLS: usize = 48_000;
 
-/// Starts with `first` calls, doubles their number until a trial fails, and then bisects.
-pub(super) fn find_capacity(testbed: &Testbed, relay: &Relay, first: usize) -> Result<Capacity> {
+/// Starts with `starting_calls` calls, doubles their number until a trial fails, and then bisects.
+pub(super) fn find_capacity(
+    testbed: &Testbed,
+    relay: &Relay,
+    starting_calls: usize,
+) -> Result<Capacity> {
     // The largest number of calls that has passed, and the smallest number that has failed.
     let mut carried = 0;
     let mut failed = None;
-    // If no trial fails, the search stops at `MAX_CALLS`, and the result is only a lower bound.
+    // This starts as true because, if no trial fails, the search stops at `MAX_CALLS` and the
+    // result is only a lower bound.
     let mut generator_was_the_limit = true;
-    let mut calls = first;
+    let mut calls = starting_calls;
     while calls > carried
         && failed.is_none_or(|failed| (failed - carried) as f64 > RESOLUTION * failed as f64)
     {

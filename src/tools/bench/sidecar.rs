@@ -2,7 +2,7 @@
 
 use super::endpoints::TrafficEndpoints;
 use super::process::{StartedRelay, spawn};
-use super::topology::{EMERGENCY_MEMBERS, Sink, Topology};
+use super::topology::{BMSC_HOST, EMERGENCY_MEMBERS, Sink, Topology};
 use super::{Network, Testbed, Workload};
 use crate::config::{BearerConfig, Config, Hex, Purpose};
 use crate::listener::AnnouncedSettings;
@@ -15,12 +15,14 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-/// The MKI of the control keys. Map Group To Bearer messages end with this MKI and speech packets
-/// do not, so the counting filter on veth uses it to tell them apart.
+/// The MKI of the bearers' control keys. Map Group To Bearer messages end with this MKI and speech
+/// packets do not. On veth, the filter that counts speech packets skips the packets that end with
+/// it.
 pub(super) const CONTROL_MKI: [u8; 4] = [5; 4];
 
-/// Loads the profile and applies the flags. Without a profile, MAX_CID is set high enough for all
-/// calls on a bearer.
+/// Reads the configuration file in `workload.profile`, and applies the command-line overrides. If
+/// there is no such file and no `max_cid` override, MAX_CID is set high enough for all calls on a
+/// bearer.
 pub(super) fn load_profile(workload: &Workload) -> Result<Config> {
     let mut overrides = workload.overrides.clone();
     if workload.profile.is_none() {
@@ -42,10 +44,11 @@ struct ConfigText<'a> {
 }
 
 impl ConfigText<'_> {
-    /// Adds a bearer. The bearer and its area are named after the sink's number.
+    /// Adds a bearer and its control key. The bearer, the key and the area are named after the
+    /// sink's number.
     fn add_bearer(&mut self, sink: Sink) -> Result<()> {
         let name = format!("b{}", sink.number());
-        let bmsc = self.endpoints.address_of(sink, 0).to_string();
+        let bmsc = self.endpoints.address_of(sink, BMSC_HOST).to_string();
         let bearer = BearerConfig {
             tmgi: Some(Hex(self.bearer_template.with_placeholder_grant(0).tmgi().into())),
             bmsc: Some(bmsc.parse().map_err(anyhow::Error::msg)?),
@@ -61,6 +64,7 @@ impl ConfigText<'_> {
         Ok(write!(self.text, "[bearers.{name}]\n{settings}{key_table}")?)
     }
 
+    /// Adds the next call and its media key. Each destination is a sink and a host number.
     fn add_call(&mut self, listen: SocketAddr, destinations: &[(Sink, usize)]) -> Result<()> {
         let call = self.keys.len();
         let (table, key) = random_key(&format!("c{call}"), &(call as u64).to_be_bytes());
@@ -100,26 +104,26 @@ pub(super) fn start(
         config.runtime.batch_us,
         toml::to_string(&config.timers)?
     );
-    let mut file = ConfigText { text, bearer_template, endpoints, keys: Vec::new() };
+    let mut config_text = ConfigText { text, bearer_template, endpoints, keys: Vec::new() };
     let port_of = |call| endpoints.relay_port(if workload.port_per_call { call } else { 0 });
     let listen: Vec<_> = (0..topology.talker_count()).map(port_of).collect();
     for bearer in 0..topology.bearer_count() {
-        file.add_bearer(Sink::Bearer(bearer))?;
+        config_text.add_bearer(Sink::Bearer(bearer))?;
     }
     for (call, &listen) in listen.iter().enumerate().take(topology.calls) {
-        file.add_call(listen, &topology.destinations(call))?;
+        config_text.add_call(listen, &topology.destinations(call))?;
     }
     if topology.has_emergency {
-        file.add_bearer(Sink::EmergencyBearer)?;
+        config_text.add_bearer(Sink::EmergencyBearer)?;
         let members = (1..=EMERGENCY_MEMBERS).map(|host| (Sink::EmergencyMember, host));
-        let destinations: Vec<_> = members.chain([(Sink::EmergencyBearer, 0)]).collect();
-        file.add_call(listen[topology.calls], &destinations)?;
+        let destinations: Vec<_> = members.chain([(Sink::EmergencyBearer, BMSC_HOST)]).collect();
+        config_text.add_call(listen[topology.calls], &destinations)?;
     }
 
     let directory = tempfile::tempdir()?;
     let path = directory.path().join("bench.toml");
-    let socket = directory.path().join("api");
-    std::fs::write(&path, file.text)?;
+    let control_socket = directory.path().join("api");
+    std::fs::write(&path, config_text.text)?;
     let mut command = Command::new(std::env::current_exe()?);
     command
         .args(["run", "--log-level", "warn", "--config"])
@@ -127,14 +131,14 @@ pub(super) fn start(
         .arg("--state-dir")
         .arg(directory.path().join("state"))
         .arg("--control-socket")
-        .arg(&socket);
+        .arg(&control_socket);
     let xdp_link =
         if workload.network == Network::VethWithXdp { testbed.link.as_ref() } else { None };
     if let Some(link) = xdp_link {
         command.arg("--xdp-interface").arg(&link.relay_end.name);
     }
     let mut process = spawn(testbed, command.stdin(Stdio::null()))?;
-    while UnixStream::connect(&socket).is_err() {
+    while UnixStream::connect(&control_socket).is_err() {
         if let Some(status) = process.0.try_wait()? {
             bail!("the sidecar did not start ({status})");
         }
@@ -154,6 +158,6 @@ pub(super) fn start(
         _process: process,
         _directory: Some(directory),
         listen,
-        mb2u: Some((announced, file.keys)),
+        mb2u: Some((announced, config_text.keys)),
     })
 }

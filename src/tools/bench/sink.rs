@@ -1,4 +1,5 @@
-//! Checks and counts the packets that arrive at the simulated BM-SCs and members.
+//! Checks and counts the relay's output as it arrives at the sinks, which are the simulated BM-SCs
+//! and members.
 
 use super::talkers::Talkers;
 use super::topology::{Sink, Topology};
@@ -13,12 +14,13 @@ use crate::wire::rtp::{self, Rtp};
 use anyhow::Result;
 use hdrhistogram::Histogram;
 
-/// Decrypting every packet would cost the generator as much as encrypting costs the sidecar.
+/// Only one packet in this many is decrypted. Decrypting every packet would cost the generator as
+/// much as encrypting costs the sidecar.
 const DECRYPT_ONE_IN: u64 = 64;
-/// The number of calls that the plots show. Of the bearers, the plots show only the first.
+/// The number of calls that the plots show. They also show the first bearer.
 const TRACED_CALLS: usize = 12;
 
-/// The speech that has arrived.
+/// The number and the latency of the speech packets that have arrived.
 pub(super) struct Deliveries {
     pub count: u64,
     pub latency_us: Histogram<u64>,
@@ -77,6 +79,8 @@ impl Sinks {
         }
     }
 
+    /// Prepares to decompress and decrypt the sidecar's output. Without this, packets are expected
+    /// to arrive as the talkers sent them.
     pub fn expect_mb2u(&mut self, announced: &AnnouncedSettings, keys: &[Key]) -> Result<()> {
         self.is_mb2u = true;
         self.receivers = keys.iter().map(Receiver::new).collect();
@@ -96,14 +100,15 @@ impl Sinks {
         }
     }
 
-    /// Checks and counts a packet. Returns `None` if it is corrupt.
+    /// Checks the packet inside a UDP payload, and counts it if it is speech. Returns `None` if the
+    /// packet is corrupt.
     fn check(&mut self, sink: Sink, datagram: &[u8], at: Nanos, talkers: &Talkers) -> Option<()> {
         let is_tunnel = self.is_mb2u && matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer);
         let mut ip = datagram;
-        let mut compressed = None;
+        let mut rohc_header = None;
         if is_tunnel && let Some(decompressor) = self.decompressors.get_mut(sink.number()) {
             self.ip.clear();
-            compressed = Some(decompressor.decompress(datagram, &mut self.ip).ok()?);
+            rohc_header = Some(decompressor.decompress(datagram, &mut self.ip).ok()?);
             ip = &self.ip;
         }
         let payload = if is_tunnel { Datagram::parse(ip)?.payload } else { datagram };
@@ -119,12 +124,12 @@ impl Sinks {
             return Some(());
         }
         let rtp = Rtp::parse(payload)?;
-        let (call, number, due) = talkers.identify(rtp.ssrc(), rtp.sequence())?;
+        let (call, number, latency_start) = talkers.identify(rtp.ssrc(), rtp.sequence())?;
         if sink == Sink::Bearer(0)
-            && let Some(packet) = compressed
+            && let Some(header) = rohc_header
         {
             let header_len = datagram.len() + rtp::FIXED_LEN - payload.len();
-            self.trace.record_header_format(packet.format, header_len);
+            self.trace.record_header_format(header.format, header_len);
         }
         if call < TRACED_CALLS && sink != Sink::OtherMember {
             let is_media = true;
@@ -141,11 +146,12 @@ impl Sinks {
                 return None;
             }
         }
+        // The emergency call comes after the ordinary calls.
         let is_emergency = call == self.topology.calls;
         let deliveries = if is_emergency { &mut self.emergency } else { &mut self.ordinary };
         deliveries.count += 1;
-        if due >= self.measure_from {
-            deliveries.latency_us.saturating_record(at.saturating_sub(due) / 1000);
+        if latency_start >= self.measure_from {
+            deliveries.latency_us.saturating_record(at.saturating_sub(latency_start) / 1000);
         }
         Some(())
     }

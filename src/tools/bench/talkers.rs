@@ -1,5 +1,5 @@
-//! The traffic generator. Each call has its own source address, SSRC, time offset and position in
-//! the speech loop.
+//! The traffic generator. Every call repeats the same recording, the speech loop of [`Voice`]. Each
+//! call has its own source address, SSRC, time offset and position in that loop.
 
 use super::endpoints::{OutgoingPacket, TrafficEndpoints};
 use super::topology::Topology;
@@ -26,7 +26,7 @@ struct Talker {
     next: u64,
 }
 
-/// When a call's next packet is due. The derived order compares `due` first.
+/// When a call's next packet is due. The derived `Ord` compares `due` first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct NextPacket {
     due: Nanos,
@@ -41,10 +41,11 @@ pub(super) struct Talkers<'a> {
     bytes: Vec<u8>,
     /// The index of the emergency call, if there is one.
     emergency: Option<u32>,
-    /// The send times of the emergency call's latest packets. Under overload, receiving on the
-    /// generator's core can delay the generator, and that delay must not count against the relay.
+    /// The actual send times of the emergency call's latest packets, from which their latency is
+    /// measured. Under overload the generator may send late, because its core also receives the
+    /// relay's output. That delay must not count against the relay.
     emergency_sent_at: Vec<Nanos>,
-    /// The number of packets sent in ordinary calls.
+    /// The number of speech packets sent in ordinary calls.
     pub sent: u64,
     pub sent_in_emergency: u64,
     /// How long after its due time each packet was sent.
@@ -121,8 +122,9 @@ impl<'a> Talkers<'a> {
         endpoints.send(&self.bytes, &self.batch, listen)
     }
 
-    /// Returns a packet's call, its number in the speech loop, and the time from which its latency
-    /// counts. That is when it was due or, in the emergency call, when it was sent.
+    /// Identifies a received packet. Returns its call, its number in the speech loop, and the start
+    /// time for measuring latency. The start time is the due time in an ordinary call, and the
+    /// actual send time in the emergency call.
     pub fn identify(&self, ssrc: u32, sequence: u16) -> Option<(usize, u64, Nanos)> {
         let call = ssrc.wrapping_sub(FIRST_SSRC) as usize;
         let talker = self.talkers.get(call)?;
@@ -142,5 +144,6 @@ fn write_emergency_floor_taken(sequence: u16, out: &mut Vec<u8>) {
     let sequence = sequence.to_be_bytes();
     let indicator = floor::EMERGENCY.to_be_bytes();
     let fields = [(floor::FIELD_SEQUENCE, &sequence[..]), (floor::FIELD_INDICATOR, &indicator)];
-    app::write(floor::NAME, floor::TAKEN, 1, &fields, out);
+    let server_ssrc = 1;
+    app::write(floor::NAME, floor::TAKEN, server_ssrc, &fields, out);
 }

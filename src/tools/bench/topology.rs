@@ -1,31 +1,37 @@
-//! The calls of a trial, and the receivers of their packets. Each kind of receiver is a numbered
-//! sink, to which [`super::TrafficEndpoints`] assigns an address.
+//! The calls of a trial, and the receivers of the relay's output. A sink is either one bearer or
+//! one class of members. Each sink has a number, and [`super::TrafficEndpoints`] assigns it an
+//! address.
 
 use super::Workload;
 
-/// On veth, only one bearer in this many is read and checked. The other bearers' packets are only
-/// counted.
+/// On veth, only about one bearer in this many is read and checked, starting with the first. The
+/// packets for the other bearers are only counted.
 const READ_ONE_BEARER_IN: usize = 32;
 /// The number of members who get the emergency call by unicast. The call is also sent on a bearer.
 pub(super) const EMERGENCY_MEMBERS: usize = 10;
+/// The host number of the BM-SC, which receives all bearers. Members are numbered from 1.
+pub(super) const BMSC_HOST: usize = 0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Sink {
     EmergencyBearer,
     EmergencyMember,
-    /// The last member of each call, who has the longest delay. This member's packets are checked.
+    /// The last member of each ordinary call. The relay sends to this member last, so its latency
+    /// is the longest. Of the unicast packets, only those sent to this member are decrypted.
     LastMember,
+    /// All other members of the ordinary calls.
     OtherMember,
     Bearer(usize),
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Topology {
-    /// The number of ordinary calls. The emergency call comes after them, so this is also its
-    /// index.
+    /// The number of ordinary calls. This is also the index of the emergency call, which comes
+    /// after them.
     pub calls: usize,
     calls_per_bearer: usize,
-    /// The number of members per call. Calls with members have no bearer.
+    /// With zero, each ordinary call is sent on a bearer. Otherwise each is sent by unicast to this
+    /// many members, and has no bearer.
     pub members: usize,
     pub has_emergency: bool,
 }
@@ -40,11 +46,13 @@ impl Topology {
         self.calls + usize::from(self.has_emergency)
     }
 
+    /// Returns the number of bearers, not counting the emergency call's.
     pub fn bearer_count(self) -> usize {
         if self.members > 0 { 0 } else { self.calls.div_ceil(self.calls_per_bearer) }
     }
 
-    /// Returns how many output datagrams each packet of an ordinary call should cause.
+    /// Returns how many packets the relay should send for each packet that it receives in an
+    /// ordinary call.
     pub fn fan_out(self) -> u64 {
         self.members.max(1) as u64
     }
@@ -52,7 +60,7 @@ impl Topology {
     /// Returns the destinations of an ordinary call's packets, each as a sink and a host number.
     pub fn destinations(self, call: usize) -> Vec<(Sink, usize)> {
         if self.members == 0 {
-            return vec![(Sink::Bearer(call / self.calls_per_bearer), 0)];
+            return vec![(Sink::Bearer(call / self.calls_per_bearer), BMSC_HOST)];
         }
         let sink =
             |member| if member == self.members { Sink::LastMember } else { Sink::OtherMember };
@@ -64,8 +72,8 @@ impl Topology {
         Sink::Bearer(self.bearer_count().max(1)).number()
     }
 
-    /// Returns the last sink whose packets must be read. The packets of later sinks may just be
-    /// counted.
+    /// Returns the highest-numbered sink that must be read. Packets for sinks with higher numbers
+    /// need only be counted.
     pub fn last_sink_to_read(self) -> Sink {
         match self.members {
             0 => Sink::Bearer(self.bearer_count() / READ_ONE_BEARER_IN),

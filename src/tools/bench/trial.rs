@@ -1,4 +1,4 @@
-//! One run of one relay at one load.
+//! A trial: one run of one relay with one number of calls.
 
 use super::Testbed;
 use super::endpoints::TrafficEndpoints;
@@ -13,8 +13,8 @@ use crate::tools::report::Trace;
 use anyhow::{Result, anyhow};
 use hdrhistogram::Histogram;
 
-/// The time before measuring starts, in which every call is mapped to its bearer and sends its
-/// first IR packets.
+/// The time before measuring starts. During this time the sidecar maps every call to a bearer, and
+/// sends the first ROHC IR packets.
 const WARM_UP: Nanos = 700 * MILLISECOND;
 /// Outstanding packets count as lost once nothing has arrived for this long.
 const DRAIN_TIMEOUT: Nanos = SECOND;
@@ -22,11 +22,14 @@ const DRAIN_TIMEOUT: Nanos = SECOND;
 const MAX_GENERATOR_LAG_US: u64 = 2000;
 
 pub(super) struct Trial {
-    /// The datagrams that should have been delivered.
+    /// The number of packets that the relay should have delivered in ordinary calls: one for each
+    /// generated packet and each of its destinations.
     pub sent: u64,
     pub delivered: u64,
+    /// The number of packets that the relay should have delivered in the emergency call.
     pub sent_in_emergency: u64,
     pub emergency: Deliveries,
+    /// The number of corrupt packets.
     pub wrong: u64,
     pub cpu_ns_per_packet: f64,
     pub kernel_thread_ns_per_packet: f64,
@@ -53,8 +56,8 @@ pub(super) fn run(testbed: &Testbed, relay: &Relay, calls: usize) -> Result<Tria
     if let Some((announced, keys)) = &started_relay.mb2u {
         sinks.expect_mb2u(announced, keys)?;
     }
-    // The generator gets its own thread. If this thread were pinned, later relays would inherit its
-    // CPU affinity.
+    // The generator is pinned on a thread of its own. If the calling thread were pinned instead,
+    // the relays of later trials would inherit that CPU affinity.
     let generate = || {
         core_affinity::set_for_current(core_affinity::CoreId { id: testbed.cores.generator });
         drive(testbed, &started_relay, &mut *endpoints, topology, sinks)
@@ -97,8 +100,8 @@ fn drive(
             let latest_tick = now - now % tick;
             talkers.send_due(now, latest_tick, endpoints, &started_relay.listen)?;
             if now >= next_read {
-                // When the loop falls behind, it reads more at once so that reading keeps up with
-                // sending.
+                // When many packets are unread, more are read at once, so that reading keeps up
+                // with sending.
                 let unread = (talkers.sent * fan_out).saturating_sub(sinks.ordinary.count);
                 let is_behind = unread > 8 * topology.calls as u64;
                 let time_to_next_read = endpoints
@@ -115,13 +118,14 @@ fn drive(
     let (before, after) = (&snapshots[0], &snapshots[1]);
     let relay_cpu = (after.relay_cpu - before.relay_cpu) as f64;
     let kernel_thread_cpu = (after.kernel_thread_cpu - before.kernel_thread_cpu) as f64;
-    let packets = (after.packets_sent - before.packets_sent) as f64;
+    let packets_generated = (after.packets_sent - before.packets_sent) as f64;
     let (resident_kib, anonymous_kib) = started_relay.memory_kib()?;
     let mut delivered = 0;
     let mut last_progress = unix_time();
-    let sent = talkers.sent * fan_out;
-    let sent_in_emergency = talkers.sent_in_emergency * (1 + EMERGENCY_MEMBERS as u64);
-    while (delivered < sent || sinks.emergency.count < sent_in_emergency)
+    let expected = talkers.sent * fan_out;
+    // The emergency call goes to one bearer and to its members.
+    let expected_in_emergency = talkers.sent_in_emergency * (1 + EMERGENCY_MEMBERS as u64);
+    while (delivered < expected || sinks.emergency.count < expected_in_emergency)
         && unix_time() < last_progress + DRAIN_TIMEOUT
     {
         // Sending has ended, so read as much as possible at once.
@@ -135,17 +139,18 @@ fn drive(
             last_progress = unix_time();
         }
     }
-    // Count only delivered packets, so that dropping packets does not lower the CPU time per
-    // packet.
-    let packets = packets * fan_out as f64 * delivered as f64 / sent.max(1) as f64;
+    // Estimate how many packets of the measured interval were delivered. The CPU time is divided by
+    // that number, so that a relay cannot look cheaper by dropping packets.
+    let packets_delivered =
+        packets_generated * fan_out as f64 * delivered as f64 / expected.max(1) as f64;
     Ok(Trial {
-        sent,
-        sent_in_emergency,
+        sent: expected,
+        sent_in_emergency: expected_in_emergency,
         emergency: sinks.emergency,
         delivered,
         wrong: sinks.wrong,
-        cpu_ns_per_packet: (relay_cpu + kernel_thread_cpu) / packets.max(1.0),
-        kernel_thread_ns_per_packet: kernel_thread_cpu / packets.max(1.0),
+        cpu_ns_per_packet: (relay_cpu + kernel_thread_cpu) / packets_delivered.max(1.0),
+        kernel_thread_ns_per_packet: kernel_thread_cpu / packets_delivered.max(1.0),
         resident_kib,
         anonymous_kib,
         generator_lag_us: talkers.lag_us.value_at_quantile(0.99),

@@ -1,4 +1,5 @@
-//! Runs the pipeline on a capture's clock, writes its output, and collects statistics.
+//! Runs the pipeline on the packets and the times of a capture, writes the pipeline's output to a
+//! new capture, and collects statistics.
 
 use super::group_rate::GroupRate;
 use crate::capture::{Captured, Writer};
@@ -34,7 +35,7 @@ pub(super) struct Converter<W> {
     pub group_rate: GroupRate,
     pub now: Nanos,
     out: Output,
-    /// Each bearer's name, and the source address of its MB2-U datagrams if one is configured.
+    /// For each bearer, the name and any configured source address for MB2-U datagrams.
     bearers: Slots<(Name, Option<SocketAddr>)>,
 }
 
@@ -64,8 +65,8 @@ impl<W: Write> Converter<W> {
         Ok(self.pipeline.put(self.now, name, call, &mut self.out)?)
     }
 
-    /// Feeds a datagram to the pipeline with `from` as its source and `to` as its destination.
-    /// Returns whether a call listens on `to`.
+    /// Feeds a captured datagram to the pipeline as if it had been sent from `from` to `to`, and
+    /// writes the output. Returns false, and does nothing, if no call listens on `to`.
     pub fn feed(&mut self, captured: &Captured, from: SocketAddr, to: SocketAddr) -> Result<bool> {
         let Some(port) = self.pipeline.look_up_port(to) else { return Ok(false) };
         self.run_timers(captured.time)?;
@@ -84,17 +85,19 @@ impl<W: Write> Converter<W> {
         Ok(true)
     }
 
+    /// Advances the clock through the timers that expire by `until`, and writes their output.
     pub fn run_timers(&mut self, until: Nanos) -> Result<()> {
         while let Some(due) = self.pipeline.shard().next_wakeup().filter(|&due| due <= until) {
             self.now = due;
-            self.pipeline.shard().handle_timeout(due, usize::MAX, &mut self.out);
+            let max_timers = usize::MAX;
+            self.pipeline.shard().handle_timeout(due, max_timers, &mut self.out);
             self.write(None)?;
         }
         Ok(())
     }
 
-    /// Writes and counts the pipeline's output. `cause` is the input datagram that produced it, if
-    /// any.
+    /// Writes and counts the pipeline's output, and logs its events. `cause` is the input datagram
+    /// that produced the output, or `None` after a timer.
     fn write(&mut self, cause: Option<&Captured>) -> Result<()> {
         for packet in &self.out.packets {
             let len = usize::from(packet.len);
@@ -114,8 +117,8 @@ impl<W: Write> Converter<W> {
                 }
                 Via::Port(_) => cause.map(|input| input.destination),
             };
-            // A reply, such as a Floor Ack, is written with the addresses that are in the capture.
-            // The pipeline may have been given other addresses.
+            // A reply, such as a Floor Ack, goes back to the source address in the capture, even if
+            // `feed` gave the pipeline a made-up address.
             let destination = match (packet.via, cause) {
                 (Via::Port(_), Some(input)) => input.source,
                 _ => packet.destination,

@@ -4,14 +4,17 @@ use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::collections::Slot;
 use foldhash::HashMap;
 
-/// A packet after a longer gap is comfort noise, or the start of a talk spurt.
+/// The longest gap within continuous speech. A packet after a longer gap is comfort noise, or the
+/// start of a talk spurt.
 const MAX_SPEECH_GAP: Nanos = 100 * MILLISECOND;
 /// A longer gap between control messages means that the group was not being broadcast.
 const MAX_CONTROL_GAP: Nanos = 10 * SECOND;
 
-/// Totals of the packets that closely follow another packet of the same conversation.
+/// Totals of one class of packets, speech or control. A packet counts only if it closely follows
+/// another of that class in the same conversation.
 #[derive(Default)]
 struct ContinuousTraffic {
+    /// The time of the latest packet of each conversation.
     last_sent: HashMap<Slot, Nanos>,
     /// The sum of the gaps before the counted packets.
     time: Nanos,
@@ -26,7 +29,8 @@ pub(super) struct GroupRate {
 }
 
 impl GroupRate {
-    /// Records a packet of `len` octets that was sent on a bearer.
+    /// Records a packet of `len` octets that was sent on a bearer. `is_media` is true for speech,
+    /// and false for control messages.
     pub fn record_packet(
         &mut self,
         now: Nanos,
@@ -50,8 +54,8 @@ impl GroupRate {
         }
     }
 
-    /// Returns the bit rate with and without ROHC, including Map Group To Bearer messages and floor
-    /// control. Returns `None` if the capture has no continuous speech.
+    /// Returns two rates in kbit/s: first with ROHC, and then without. Both include Map Group To
+    /// Bearer messages and floor control. Returns `None` if the capture has no continuous speech.
     pub fn kbps(&self) -> Option<[f64; 2]> {
         let Self { speech, control } = self;
         if speech.time == 0 {

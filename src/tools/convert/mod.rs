@@ -40,7 +40,7 @@ pub(crate) struct Conversion {
     pub left_out: BTreeMap<String, u64>,
     #[serde(skip)]
     pub trace: Trace,
-    /// The bit rate of one group during speech, with and without ROHC.
+    /// The rate of one group during speech, in kbit/s: first with ROHC, and then without.
     #[serde(skip)]
     pub group_kbps: Option<[f64; 2]>,
 }
@@ -49,7 +49,8 @@ pub(crate) struct Conversion {
 /// talker keeps a CID until the conversation ends.
 pub(crate) fn cids_needed<'a>(config: &Config, flows: impl Iterator<Item = &'a Flow>) -> usize {
     let silence = Nanos::from(config.timers.silence_ms) * MILLISECOND;
-    // Each flow takes its CIDs at its first packet, and releases them when its conversation ends.
+    // A flow needs its CIDs from its first packet until the silence timer ends the conversation.
+    // Each change is a time, and the number of CIDs that are taken (positive) or freed (negative).
     let changes = flows.flat_map(|flow| {
         let talkers = flow.ssrcs.len().min(crate::subchannel::MAX_TALKERS) as isize;
         let (first_packet_at, last_packet_at) = flow.span;
@@ -75,7 +76,7 @@ pub(crate) fn convert(
 ) -> Result<Conversion> {
     let mut converter = Converter::new(config, output)?;
     let has_calls = config.catalog.calls().next().is_some();
-    let unused = if has_calls && selectors.is_empty() {
+    let left_out = if has_calls && selectors.is_empty() {
         feed_all(&mut converter, &mut packets)?
     } else {
         feed_flows(&mut converter, config, &mut packets, selectors)?
@@ -84,19 +85,19 @@ pub(crate) fn convert(
     converter.writer.out.flush()?;
     let status = converter.pipeline.status(Duration::from_nanos(converter.now));
     let capture = packets.reader.counts();
-    let name = packets.reader.name();
+    let input_name = packets.reader.name();
     let flows = packets.flows.all();
-    let accounted_for = status.packets_in + unused.values().sum::<u64>();
-    let others = capture.unused_by_kind(accounted_for);
+    let accounted_for = status.packets_in + left_out.values().sum::<u64>();
+    let other_contents = capture.unused_by_kind(accounted_for);
     let fragments = ("datagrams that lack a fragment", capture.incomplete_fragmented);
-    let unused = unused.into_iter().chain([fragments]).filter(|&(_, count)| count > 0);
+    let left_out = left_out.into_iter().chain([fragments]).filter(|&(_, count)| count > 0);
     if status.packets_in == 0 && has_calls {
         let contents = match flows.first() {
             Some(flow) => format!("Its first RTP flow goes to {}", flow.destination),
             None => format!("It holds {}", capture.describe()),
         };
         bail!(
-            "nothing in {name} is addressed to a call's `listen` (0.0.0.0 matches any address). {contents}"
+            "nothing in {input_name} is addressed to a call's `listen` (0.0.0.0 matches any address). {contents}"
         );
     }
     Ok(Conversion {
@@ -109,7 +110,10 @@ pub(crate) fn convert(
             .map(|(format, used)| (format.name(), *used))
             .collect(),
         flows: flows.into(),
-        left_out: unused.map(|(kind, count)| (kind.into(), count)).chain(others).collect(),
+        left_out: left_out
+            .map(|(kind, count)| (kind.into(), count))
+            .chain(other_contents)
+            .collect(),
         capture,
         trace: converter.trace,
         group_kbps: converter.group_rate.kbps(),
@@ -118,21 +122,21 @@ pub(crate) fn convert(
 
 const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 
-/// Passes each datagram to the configured call that listens on its destination, even if the
-/// datagram is not RTP.
+/// Passes each datagram, even one that is not RTP, to the configured call that listens on the
+/// datagram's destination.
 fn feed_all(converter: &mut Converter<impl Write>, packets: &mut Classifier) -> Result<Unused> {
-    let mut unused_rtcp = 0;
+    let mut left_out_rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
         let may_be_media = packets.flows.observe(&captured);
         let is_rtcp = may_be_media && packets.flows.is_rtcp(&captured);
         let has_call = converter.feed(&captured, captured.source, captured.destination)?;
-        unused_rtcp += u64::from(is_rtcp && !has_call);
+        left_out_rtcp += u64::from(is_rtcp && !has_call);
     }
     let flows = packets.flows.all().iter();
     let for_no_call =
         flows.filter(|flow| converter.pipeline.look_up_port(flow.destination).is_none());
-    let unused_rtp: u64 = for_no_call.map(|flow| flow.packets).sum();
-    Ok([(FOR_NO_CALL, unused_rtcp + unused_rtp)].into())
+    let left_out_rtp: u64 = for_no_call.map(|flow| flow.packets).sum();
+    Ok([(FOR_NO_CALL, left_out_rtcp + left_out_rtp)].into())
 }
 
 /// Passes the selected flows to the pipeline. If no calls are configured, a call is created for
@@ -145,8 +149,8 @@ fn feed_flows(
 ) -> Result<Unused> {
     let has_calls = config.catalog.calls().next().is_some();
     let areas: BTreeSet<_> = config.catalog.bearers().map(|(_, bearer)| &bearer.area).collect();
-    let mut unused = Unused::new();
-    let mut started = HashSet::default();
+    let mut left_out = Unused::new();
+    let mut flows_with_a_call = HashSet::default();
     while let Some(ClassifiedPacket { captured, flow }) = packets.next()? {
         let left_out_as = match flow.map(|at| &packets.flows.all()[at]) {
             None => Some("RTCP of no flow"),
@@ -161,7 +165,7 @@ fn feed_flows(
                 // The calls share one port, so each flow gets its own made-up source address.
                 let from =
                     SocketAddr::from((Ipv4Addr::from(0x7f01_0000 + flow.number as u32), 5004));
-                let is_new_flow = started.insert(flow.number);
+                let is_new_flow = flows_with_a_call.insert(flow.number);
                 if is_new_flow {
                     let name: Name = format!("flow-{}", flow.number).into();
                     let call = json!({ "group": format!("sip:{name}@example.org"), "listen": FLOW_LISTEN_ADDRESS, "from": from, "areas": areas });
@@ -176,8 +180,8 @@ fn feed_flows(
             }
         };
         if let Some(kind) = left_out_as {
-            *unused.entry(kind).or_default() += 1;
+            *left_out.entry(kind).or_default() += 1;
         }
     }
-    Ok(unused)
+    Ok(left_out)
 }

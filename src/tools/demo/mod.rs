@@ -21,18 +21,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const GROUPS: [&str; 2] = ["fire", "police"];
-/// The talk bursts: the index in `GROUPS`, the talker, and the start and end in milliseconds.
+/// Each talk burst's group (as an index in `GROUPS`), talker, and start and end in milliseconds.
 const BURSTS: [(usize, &str, Nanos, Nanos); 3] =
     [(0, "engine-7", 0, 1700), (1, "unit-12", 400, 2900), (0, "dispatch", 2000, 3400)];
-/// The controlling function sends each floor message once for each member.
+/// How many times each floor message is sent. A real MCPTT server sends it once for each member.
 const FLOOR_DUPLICATES: usize = 3;
 /// When the late handset tunes in, counted from the start of the demo.
 pub(crate) const LATE_JOIN: Nanos = 1050 * MILLISECOND;
 /// How long to keep receiving after the last packet. It covers the demo's silence timer and the
 /// repeated Unmap Group To Bearer messages.
 const DRAIN_TIME: Nanos = 1000 * MILLISECOND;
-/// The bearer's `late_entry_ms` and `join_ms`. The late handset must play all speech that is sent
-/// at least this long after it tunes in.
+/// The bearer's `late_entry_ms` and `join_ms`: the longest that a handset may have to wait, after
+/// tuning in, until it can play speech.
 pub(crate) const LATE_ENTRY: Nanos = 350 * MILLISECOND;
 
 /// What one simulated handset received.
@@ -74,8 +74,15 @@ fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
         (floor::FIELD_SEQUENCE, &taken_sequence),
         (floor::FIELD_TALKER_SSRC, &talker_ssrc),
     ];
-    app::write(floor::NAME, floor::TAKEN, 1, &fields, &mut taken);
-    app::write(floor::NAME, floor::IDLE, 1, &[(floor::FIELD_SEQUENCE, &idle_sequence)], &mut idle);
+    let server_ssrc = 1;
+    app::write(floor::NAME, floor::TAKEN, server_ssrc, &fields, &mut taken);
+    app::write(
+        floor::NAME,
+        floor::IDLE,
+        server_ssrc,
+        &[(floor::FIELD_SEQUENCE, &idle_sequence)],
+        &mut idle,
+    );
     [taken, idle]
 }
 
@@ -83,17 +90,17 @@ fn script() -> Script {
     let with_silence = true;
     let voice = Voice::synthetic(with_silence);
     let mut script = Script::new();
-    for (number, (group, talker, from, to)) in (1_u16..).zip(BURSTS) {
-        let (from, to) = (from * MILLISECOND, to * MILLISECOND);
+    for (number, (group, talker, start_ms, end_ms)) in (1_u16..).zip(BURSTS) {
+        let (start, end) = (start_ms * MILLISECOND, end_ms * MILLISECOND);
         let ssrc = crate::wire::fnv1a(talker.as_bytes());
         let [taken, idle] = floor_messages(number, talker, ssrc);
-        for (at, message) in [(from, taken), (to, idle)] {
+        for (at, message) in [(start, taken), (end, idle)] {
             script.extend(std::iter::repeat_n((at, group, message), FLOOR_DUPLICATES));
         }
         // Each burst starts at a different place in the speech loop.
         let first = 100 * u64::from(number);
-        let due = |frame| from + 20 * MILLISECOND + voice.time_of(frame) - voice.time_of(first);
-        for frame in (first..).take_while(|&frame| due(frame) < to) {
+        let due = |frame| start + 20 * MILLISECOND + voice.time_of(frame) - voice.time_of(first);
+        for frame in (first..).take_while(|&frame| due(frame) < end) {
             let mut packet = Vec::new();
             voice.write(frame, ssrc, &mut packet);
             script.push((due(frame), group, packet));
@@ -133,7 +140,8 @@ fn configure(
 pub(crate) fn run() -> Result<Outcome> {
     let (bmsc, _) = sys::bind_receiver(LOOPBACK)?;
     let servers = [UdpSocket::bind(LOOPBACK)?, UdpSocket::bind(LOOPBACK)?];
-    // A port that this process has bound on one loopback address is free on the others.
+    // The BM-SC's socket reserves its port number on the other loopback addresses too, so the
+    // sidecar can listen on it.
     let listen = SocketAddr::from(([127, 0, 0, 2], bmsc.local_addr()?.port()));
     let state = tempfile::tempdir()?;
     let (mut config, keys) = configure(bmsc.local_addr()?, listen, &servers)?;
@@ -145,7 +153,7 @@ pub(crate) fn run() -> Result<Outcome> {
     let mut on_air = Vec::new();
     let mut sent_at = HashMap::default();
     let start = sys::unix_time();
-    let mut listen_until = |until: Nanos| -> Result<()> {
+    let mut receive_until = |until: Nanos| -> Result<()> {
         std::thread::sleep(Duration::from_nanos((start + until).saturating_sub(sys::unix_time())));
         while batch.receive(&bmsc, ReceiveBatch::CAPACITY)? > 0 {
             on_air.extend(
@@ -158,14 +166,14 @@ pub(crate) fn run() -> Result<Outcome> {
     };
     let mut last_sent_at = 0;
     for (due, group, packet) in script() {
-        listen_until(due)?;
+        receive_until(due)?;
         last_sent_at = sys::unix_time().saturating_sub(start);
         servers[group].send_to(&packet, listen)?;
         if !rtp::is_rtcp(&packet) {
             sent_at.insert(packet, last_sent_at);
         }
     }
-    listen_until(last_sent_at + DRAIN_TIME)?;
+    receive_until(last_sent_at + DRAIN_TIME)?;
     let with_conversations = false;
     let status = sidecar.handle.status(with_conversations)?.pipeline;
     sidecar.stop()?;
@@ -174,8 +182,9 @@ pub(crate) fn run() -> Result<Outcome> {
     Ok(Outcome { sent: sent_at.len(), early, late, status, latency_us })
 }
 
-/// Simulates a handset that receives the bearer from the start, or from `joins_at`. Returns what
-/// the handset received, and the latency of its speech in microseconds.
+/// Simulates a handset that receives the bearer from the start, or from `joins_at`. `on_air` holds
+/// the bearer's datagrams with their arrival times, and `sent_at` the send time of each speech
+/// packet. Returns what the handset received, and the latency of the played speech in microseconds.
 fn simulate_handset(
     on_air: &[(Nanos, Vec<u8>)],
     sent_at: &HashMap<Vec<u8>, Nanos>,
@@ -189,7 +198,8 @@ fn simulate_handset(
         multiplexed: true,
     };
     let mut listener = Listener::new(announced, keys.clone())?;
-    // This listener receives everything, and so knows the group of the packets that are missed.
+    // This second listener receives everything, so it can name the group of a packet that the
+    // handset cannot play.
     let mut reference_listener = Listener::new(announced, keys.clone())?;
     let mut handset = Handset::default();
     let mut not_played = sent_at.clone();

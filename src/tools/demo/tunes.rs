@@ -15,8 +15,9 @@ const FRAME: Nanos = 20 * MILLISECOND;
 /// The samples per frame, at 8 kHz.
 const SAMPLES: usize = 160;
 const FRAMES_PER_BEAT: usize = 10;
-/// The talk bursts: the group, the talker, the first frame, and the tune. Each letter of a tune is
-/// one beat of that note. Each space is a rest, during which nothing is sent.
+/// Each talk burst's group, talker, starting frame and tune. In a tune, a letter is a note of one
+/// beat, and a doubled letter is a note of two beats. A space is a rest, during which nothing is
+/// sent.
 const BURSTS: [(u16, &str, usize, &str); 3] = [
     (0, "engine-7", 0, "c d e c c d e c e f gg"),
     (1, "unit-12", 40, "aa dd aa dd aa dd aa dd"),
@@ -28,8 +29,8 @@ fn hertz(note: u8) -> f64 {
     440.0 * (f64::from(semitones_from_a) / 12.0).exp2()
 }
 
-/// Returns the G.711 samples of a note that fades in and out. An overtone makes it audible on small
-/// speakers.
+/// Returns the G.711 samples of a note that fades in and out. `note` is its letter, repeated once
+/// per beat. An overtone makes the note audible on small speakers.
 fn sound(note: &[u8]) -> impl Iterator<Item = u8> {
     let len = note.len() * FRAMES_PER_BEAT * SAMPLES;
     let hertz = hertz(note[0]);

@@ -9,12 +9,13 @@ use foldhash::HashMap;
 pub(super) struct TunedBearer {
     pub name: String,
     pub listener: Listener,
-    /// A second listener that receives every packet. It shows what was sent when `listener` joins
-    /// late or loses packets.
+    /// A second listener that misses no packet. When `listener` joins late or loses packets, this
+    /// one shows what was sent.
     pub reference_listener: Option<Listener>,
-    /// Detects captured datagrams that are several datagrams joined by segmentation offload. It is
-    /// `None` for a live source, whose datagrams arrive already segmented.
+    /// Detects when segmentation offload (GSO) has made several datagrams appear as one in a
+    /// capture. It is `None` for a live source, whose datagrams always arrive separately.
     pub gso_detector: Option<GsoDetector>,
+    /// The simulated packet loss, which applies only to `listener`.
     pub loss: BurstLoss,
 }
 

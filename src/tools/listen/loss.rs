@@ -4,13 +4,13 @@
 /// between them.
 #[derive(Clone)]
 pub(crate) struct BurstLoss {
-    /// The probability that a burst starts at a packet between bursts.
+    /// The probability per packet that a burst starts, while no burst is in progress.
     start_chance: f64,
     /// The number of packets that each burst loses.
     burst: u32,
     random: fastrand::Rng,
-    /// The number of packets left to lose in this burst, plus one for the received packet that ends
-    /// it.
+    /// The number of packets left to lose in this burst, plus one for the received packet that must
+    /// follow.
     remaining: u32,
 }
 

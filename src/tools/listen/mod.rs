@@ -29,13 +29,14 @@ use std::sync::Arc;
 const MAX_BEARERS: usize = 10_000;
 
 pub(crate) struct ListenOptions {
-    /// `max_cid`, `compression` and `general_purpose` override the settings of a configured bearer.
+    /// Overrides the configured bearer's setting, as do `compression` and `general_purpose`.
     pub max_cid: Option<u16>,
     pub compression: Option<crate::config::Compression>,
     pub general_purpose: Option<SocketAddr>,
     /// The configured bearer to which every datagram belongs. If this is `None`, each datagram's
     /// destination selects its bearer.
     pub bearer: Option<Name>,
+    /// Whether to print a line for every datagram.
     pub explain: bool,
     pub loss: BurstLoss,
     /// How long after the first datagram the listener tunes in.
@@ -44,13 +45,15 @@ pub(crate) struct ListenOptions {
     pub is_capture: bool,
 }
 
-/// The result of listening. The caller commits the files.
+/// The result of listening. The caller commits the files, which gives them their final names.
 pub(crate) struct ListenOutcome {
     pub report: ListenReport,
+    /// The capture file of the decoded packets from inside the tunnels.
     pub inner_packets: Option<OutputFile>,
     pub audio_files: Vec<OutputFile>,
 }
 
+/// A bearer from the configuration, with its name.
 type Configured<'a> = (&'a Name, &'a Arc<BearerConfig>);
 
 /// A simulated handset on each bearer, and the outputs that they share.
@@ -110,15 +113,17 @@ impl<'a> BearerListeners<'a> {
 
     /// Starts listening, with new state, on a tunnel that the simulated BM-SC has just allocated.
     pub fn tune_to_activated(&mut self, tunnel: SocketAddr, service_areas: &[u16]) -> Result<()> {
-        let exact = self
+        let with_same_areas = self
             .find_bearer(|bearer| bearer.mb2c.is_some() && bearer.service_areas == service_areas);
-        let configured = exact.or_else(|| self.find_bearer(|bearer| bearer.mb2c.is_some()));
+        let configured =
+            with_same_areas.or_else(|| self.find_bearer(|bearer| bearer.mb2c.is_some()));
         let tuned = self.tune(tunnel, configured)?;
         self.bearers.insert(tunnel, Some(tuned));
         Ok(())
     }
 
-    /// Stops listening on a tunnel, but keeps its listener's hint for the report.
+    /// Stops listening on a tunnel. Any advice about MAX_CID from the tunnel's listener is kept for
+    /// the summary.
     pub fn tune_out(&mut self, tunnel: SocketAddr) {
         let removed = self.bearers.remove(&tunnel).flatten();
         self.report.hint =
@@ -146,13 +151,13 @@ impl<'a> BearerListeners<'a> {
         };
         let name =
             configured.map_or(destination.to_string(), |(name, _)| name.escape_debug().to_string());
-        let listener = || Listener::new(announced, self.keys.clone()).context("--max-cid");
+        let new_listener = || Listener::new(announced, self.keys.clone()).context("--max-cid");
         let needs_reference =
             options.join_after > 0 || (options.loss.loses_any() && self.audio_output.is_enabled());
         Ok(TunedBearer {
             name,
-            listener: listener()?,
-            reference_listener: needs_reference.then(listener).transpose()?,
+            listener: new_listener()?,
+            reference_listener: needs_reference.then(new_listener).transpose()?,
             gso_detector: options
                 .is_capture
                 .then(|| GsoDetector::new(announced.max_cid))
@@ -161,12 +166,14 @@ impl<'a> BearerListeners<'a> {
         })
     }
 
-    /// Processes one MB2-U datagram. `time` is its arrival time since 1970.
+    /// Processes one MB2-U datagram, whose payload is one inner packet. `time` is the arrival time,
+    /// counted from the Unix epoch.
     pub fn receive(&mut self, time: Nanos, destination: SocketAddr, payload: &[u8]) -> Result<()> {
         if !self.bearers.contains_key(&destination) && self.bearers.len() < MAX_BEARERS {
             let configured = self.find_bearer(|bearer| bearer.tunnel() == Some(destination));
-            // If no bearers are configured, any destination counts as a bearer. The exception is
-            // the destination of a Floor Ack, because `convert` also writes those to its output.
+            // If no bearers are configured, any destination counts as a bearer, unless its first
+            // datagram is a Floor Ack. `mb2u convert` writes Floor Acks to the same capture as the
+            // bearers.
             let may_be_bearer =
                 || self.config.catalog.bearers().next().is_none() && !floor::is_ack(payload);
             let is_bearer = configured.is_some() || may_be_bearer();
@@ -180,11 +187,11 @@ impl<'a> BearerListeners<'a> {
         let first_datagram_at = *self.first_datagram_time.get_or_insert(time);
         let timeline_start = *self.timeline_origin.get_or_insert(time);
         let elapsed = time.saturating_sub(first_datagram_at);
-        let seconds = time.saturating_sub(timeline_start) as f64 / 1e9;
+        let timeline_seconds = time.saturating_sub(timeline_start) as f64 / 1e9;
         let name = &tuned.name;
         let len = payload.len();
         let mut explain = |what: std::fmt::Arguments| match self.options.explain {
-            true => writeln!(self.text, "{seconds:9.3}  {name}  {len:4} octets  {what}"),
+            true => writeln!(self.text, "{timeline_seconds:9.3}  {name}  {len:4} octets  {what}"),
             false => Ok(()),
         };
         self.report.datagrams += 1;
@@ -234,14 +241,15 @@ impl<'a> BearerListeners<'a> {
             for event in reception.events {
                 writeln!(
                     self.text,
-                    "{seconds:9.3}  {name}  {}  {}{suffix}",
+                    "{timeline_seconds:9.3}  {name}  {}  {}{suffix}",
                     event.group.escape_debug(),
                     event.kind
                 )?;
             }
         }
         let played = reception.as_ref().and_then(speech_in);
-        // The reference listener shows what was sent. Without one, only what was played is known.
+        // The reference listener shows what speech was sent. Without a reference listener, the
+        // played speech is taken to be all that was sent.
         let sent = match reference_reception {
             Some(Ok(reference)) => speech_in(&reference),
             Some(Err(_)) => None,

@@ -9,9 +9,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default, Serialize)]
 pub(crate) struct ListenReport {
+    /// The MB2-U datagrams on all bearers, including skipped ones. Each carries one inner packet.
     pub datagrams: u64,
     /// Datagrams that were skipped on purpose, before tuning in or as simulated loss.
     pub skipped: u64,
+    /// Datagrams that yielded an inner packet, whether or not that packet was compressed.
     pub decompressed: u64,
     /// Datagrams that yielded no inner packet, by cause.
     pub failed: BTreeMap<String, u64>,
@@ -19,12 +21,13 @@ pub(crate) struct ListenReport {
     pub decrypted: u64,
     /// SRTCP packets that no key can decrypt.
     pub unreadable: u64,
+    /// Packets that SRTP's replay protection rejected.
     pub replayed: u64,
     /// Media packets that are known to be encrypted, but fail authentication under every key.
     pub failed_authentication: u64,
-    /// Captured datagrams that are several datagrams joined by segmentation offload.
+    /// Captured datagrams that really consist of several datagrams, joined by segmentation offload.
     pub joined: u64,
-    /// The number of media packets of each group.
+    /// The number of media packets of each group, without those that failed authentication.
     pub groups: BTreeMap<Name, u64>,
     /// Media packets whose group is unknown, because they arrived before their Map Group To Bearer
     /// message, or before a Floor Taken named their SSRC.
@@ -33,7 +36,8 @@ pub(crate) struct ListenReport {
     pub wait_for_speech_ms: BTreeMap<Name, u64>,
     /// Datagrams whose destination is not a configured bearer.
     pub elsewhere: u64,
-    /// Advice about a setting that may be wrong.
+    /// Advice about a setting that may be wrong. Until listening ends, this holds only advice about
+    /// MAX_CID, which is one of the candidates in `best_hint`.
     pub hint: Option<&'static str>,
     /// The results of `--audio` and `--forward`.
     #[serde(flatten)]
@@ -41,8 +45,8 @@ pub(crate) struct ListenReport {
     /// The groups in which some media packet failed authentication.
     #[serde(skip)]
     pub(super) groups_not_authentic: BTreeSet<Name>,
-    /// Media packets that none of the keys decrypts. Only groups without a configured call are
-    /// counted, because it is unknown whether their media is encrypted.
+    /// Media packets that none of the keys decrypts, and that may or may not be encrypted. They are
+    /// counted only if there are keys, and only in groups that have no configured call.
     #[serde(skip)]
     pub(super) unkeyed: u64,
     /// Datagrams that could not be decoded, but look like plain RTP.

@@ -20,12 +20,13 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-/// The length of a speech frame. The groups' packets are staggered over this time, and each pass
-/// starts this long after the previous one ends.
+/// The duration of a speech frame. The simulated groups send each packet at different moments
+/// within this time. It is also the gap between two passes over the capture.
 const FRAME: Nanos = 20 * MILLISECOND;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Pace {
+    /// Follows the capture's timing, sped up by this factor.
     Speed(f64),
     PacketsPerSecond(f64),
     TopSpeed,
@@ -50,33 +51,36 @@ pub(crate) struct Replayed {
     pub packets: u64,
     pub elapsed: Duration,
     pub max_lateness: Duration,
-    /// The number of packets that were reported as undeliverable. More may have been lost.
+    /// The number of packets that an ICMP error or a full send queue showed to be undelivered. More
+    /// may have been lost.
     pub refused: u64,
     pub capture: CaptureCounts,
     pub flows: Vec<Flow>,
 }
 
-/// A queued packet: its send time, its position in the capture, its group and its octets.
+/// A queued packet: its send time, its number in the replay, the group that sends it, and its
+/// octets.
 type Pending = Reverse<(Nanos, u64, u16, Rc<[u8]>)>;
 
 struct Replayer<'a> {
     options: &'a Options,
-    /// If the groups share a destination, each has its own socket, so that a call's `from` can tell
-    /// them apart.
+    /// If the groups share a destination, each group has its own socket, so that the sidecar can
+    /// tell them apart by the calls' `from` addresses.
     sockets: Sockets,
     pending: BinaryHeap<Pending>,
     started: Option<Instant>,
+    /// A buffer in which a packet is given the SSRC of the group that sends it.
     packet: Vec<u8>,
     result: Replayed,
 }
 
 /// Replays a capture. `flows` is the result of [`Flows::scan`] on `input`, unless `input` is a pipe.
-/// `stop` is checked between packets.
+/// `should_stop` is checked between packets.
 pub(crate) fn replay(
     input: &Input,
     mut flows: Flows,
     options: &Options,
-    stop: &dyn Fn() -> bool,
+    should_stop: &dyn Fn() -> bool,
 ) -> Result<Replayed> {
     let from = options.from.unwrap_or(any_source(options.to));
     let socket_count = if options.port_step == 0 { options.groups } else { 1 };
@@ -91,17 +95,17 @@ pub(crate) fn replay(
     };
     let mut renumberer = Renumberer::default();
     let mut pass_start = 0;
-    let mut count = 0;
+    let mut packet_number = 0;
     for pass in 0_u64.. {
         let is_finished = options.passes > 0 && pass >= options.passes;
-        if is_finished || stop() {
+        if is_finished || should_stop() {
             break;
         }
         let mut packets = Classifier::new(input.read()?, flows);
         let mut origin = None;
         let mut send_time = 0;
         while let Some(ClassifiedPacket { mut captured, flow }) = packets.next()? {
-            if stop() {
+            if should_stop() {
                 break;
             }
             let is_selected = match flow {
@@ -116,12 +120,12 @@ pub(crate) fn replay(
             renumberer.renumber(pass, flow, &mut captured.payload);
             let first_captured_at = *origin.get_or_insert(captured.time);
             send_time = pass_start + captured.time - first_captured_at;
-            replayer.queue(send_time, count, captured.payload.into(), stop)?;
-            count += 1;
+            replayer.queue(send_time, packet_number, captured.payload.into(), should_stop)?;
+            packet_number += 1;
         }
         let contents = packets.reader.counts();
         ensure!(
-            count > 0 || contents.cut == 0 || stop(),
+            packet_number > 0 || contents.cut == 0 || should_stop(),
             "the capture has no complete packet to send. It holds {}",
             contents.describe()
         );
@@ -129,7 +133,7 @@ pub(crate) fn replay(
         replayer.result.capture = contents;
         flows = packets.flows;
     }
-    replayer.send_until(Nanos::MAX, stop)?;
+    replayer.send_until(Nanos::MAX, should_stop)?;
     Ok(Replayed {
         refused: replayer.sockets.finish(),
         flows: flows.all().into(),
@@ -138,35 +142,37 @@ pub(crate) fn replay(
 }
 
 impl Replayer<'_> {
-    /// Sends what is due by `at`, and then queues the packet for every group. `count` is the number
-    /// of earlier packets, which keeps packets with equal times in order.
+    /// Sends the queued packets that are due by `at`, and then queues this packet for every group.
+    /// `packet_number` keeps packets with equal times in their original sequence.
     fn queue(
         &mut self,
         at: Nanos,
-        count: u64,
+        packet_number: u64,
         packet: Rc<[u8]>,
-        stop: &dyn Fn() -> bool,
+        should_stop: &dyn Fn() -> bool,
     ) -> Result<()> {
-        self.send_until(at, stop)?;
+        self.send_until(at, should_stop)?;
         let groups = self.options.groups;
         let phase = |group| FRAME * Nanos::from(group) / Nanos::from(groups);
         self.pending.extend(
-            (0..groups).map(|group| Reverse((at + phase(group), count, group, packet.clone()))),
+            (0..groups)
+                .map(|group| Reverse((at + phase(group), packet_number, group, packet.clone()))),
         );
         Ok(())
     }
 
-    fn send_until(&mut self, until: Nanos, stop: &dyn Fn() -> bool) -> Result<()> {
+    fn send_until(&mut self, until: Nanos, should_stop: &dyn Fn() -> bool) -> Result<()> {
         while self.pending.peek().is_some_and(|Reverse((at, ..))| *at <= until) {
             let Some(Reverse((at, _, group, packet))) = self.pending.pop() else { break };
-            let is_due = self.wait_for(at, stop);
-            if !is_due {
+            let should_send = self.wait_for(at, should_stop);
+            if !should_send {
                 break;
             }
             self.packet.clear();
             self.packet.extend_from_slice(&packet);
             // A large odd multiplier gives each group distinct SSRCs. Group 0 keeps the original ones.
             let ssrc_offset = u32::from(group).wrapping_mul(0x9e37_79b9);
+            let sequence_offset = 0;
             match Rtp::parse(&packet) {
                 Some(rtp) => rtp::renumber(
                     &mut self.packet,
@@ -174,7 +180,7 @@ impl Replayer<'_> {
                     rtp.timestamp(),
                     rtp.ssrc().wrapping_add(ssrc_offset),
                 ),
-                None => floor::renumber(&mut self.packet, 0, ssrc_offset),
+                None => floor::renumber(&mut self.packet, sequence_offset, ssrc_offset),
             }
             let mut to = self.options.to;
             to.set_port(to.port() + group * self.options.port_step);
@@ -184,8 +190,9 @@ impl Replayer<'_> {
         Ok(())
     }
 
-    /// Waits until a packet is due. Returns false if `stop` returns true first.
-    fn wait_for(&mut self, at: Nanos, stop: &dyn Fn() -> bool) -> bool {
+    /// Waits until a packet is due at the chosen pace, and records any lateness. Returns false if
+    /// `should_stop` ended the wait.
+    fn wait_for(&mut self, at: Nanos, should_stop: &dyn Fn() -> bool) -> bool {
         let due = match self.options.pace {
             Pace::Speed(speed) => Some((at as f64 / speed) as Nanos),
             Pace::PacketsPerSecond(rate) => {
@@ -194,7 +201,7 @@ impl Replayer<'_> {
             Pace::TopSpeed => None,
         };
         let started = *self.started.get_or_insert_with(Instant::now);
-        while !stop() {
+        while !should_stop() {
             self.result.elapsed = started.elapsed();
             let now = nanos(self.result.elapsed);
             match due {

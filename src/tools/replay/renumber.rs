@@ -51,13 +51,14 @@ impl Span {
 #[derive(Default)]
 pub(super) struct Renumberer {
     by_ssrc: HashMap<u32, Span>,
-    /// The lowest and the highest sequence number in each flow's floor control messages.
+    /// The lowest and the highest sequence number in each flow's floor control messages. The key
+    /// `None` is for messages that belong to no flow.
     floors: HashMap<Option<usize>, (u16, u16)>,
 }
 
 impl Renumberer {
-    /// Records a packet's sequence number and timestamp in the first pass, and advances them in
-    /// later passes.
+    /// In the first pass (0), records the packet's sequence number and timestamp. In later passes,
+    /// rewrites them to continue from the previous pass.
     pub fn renumber(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
         let Some(rtp) = Rtp::parse(packet) else {
             return self.renumber_floor_control(pass, flow, packet);

@@ -12,7 +12,7 @@ const ICMP_WAIT: Duration = Duration::from_millis(20);
 
 pub(super) struct Sockets {
     sockets: Vec<UdpSocket>,
-    /// Packets that the network has reported as not delivered.
+    /// The number of packets that an ICMP error or a full send queue showed to be undelivered.
     refused: u64,
 }
 
@@ -32,8 +32,8 @@ impl Sockets {
 
     pub fn send(&mut self, group: u16, packet: &[u8], to: SocketAddr) -> Result<()> {
         let index = usize::from(group) % self.sockets.len();
-        // An ICMP error about an earlier packet makes a send fail without sending, so the
-        // send is retried.
+        // If an ICMP error about an earlier packet is pending, `send_to` returns that error and
+        // sends nothing. The packet is then sent again.
         while let Err(error) = self.sockets[index].send_to(packet, to) {
             if error.raw_os_error() == Some(libc::ENOBUFS) {
                 self.record_undelivered(error);
@@ -73,7 +73,8 @@ impl Sockets {
         }
     }
 
-    /// Returns how many packets were reported as not delivered. A host may not report every one.
+    /// Waits for the last ICMP errors, and returns how many packets are known to be undelivered. A
+    /// host may not send an error for every packet.
     pub fn finish(mut self) -> u64 {
         std::thread::sleep(ICMP_WAIT);
         for index in 0..self.sockets.len() {

@@ -34,10 +34,10 @@ pub(super) fn legend<'a>(entries: impl IntoIterator<Item = (&'a str, RGBColor)>)
 
 /// Draws the rows. If `unit` is given, a scale in that unit is drawn below them.
 pub(super) fn draw(rows: &[Row], unit: Option<&str>) -> String {
-    let right =
-        rows.iter().flat_map(|row| &row.bars).fold(f64::EPSILON, |right, bar| bar.end.max(right));
+    let x_max =
+        rows.iter().flat_map(|row| &row.bars).fold(f64::EPSILON, |x_max, bar| bar.end.max(x_max));
     let bar = |&Bar { start, end, colour }: &Bar| {
-        let [left, width] = [start, end - start].map(|x| 100.0 * x / right);
+        let [left, width] = [start, end - start].map(|x| 100.0 * x / x_max);
         format!("<i style=\"left:{left:.2}%;width:{width:.2}%;{}\"></i>", background(colour))
     };
     let row = |Row { label, bars, value }: &Row| {
@@ -49,7 +49,7 @@ pub(super) fn draw(rows: &[Row], unit: Option<&str>) -> String {
         )
     };
     let scale = unit.map(|unit| {
-        format!("<span></span><div class=\"scale\"><span>0 {unit}</span><span>{:.1} {unit}</span><span>{right:.1} {unit}</span></div>", right / 2.0)
+        format!("<span></span><div class=\"scale\"><span>0 {unit}</span><span>{:.1} {unit}</span><span>{x_max:.1} {unit}</span></div>", x_max / 2.0)
     });
     format!(
         "<div class=\"bars\">{}{}</div>",

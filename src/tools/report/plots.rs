@@ -17,6 +17,7 @@ const BLUE: RGBColor = RGBColor(0x1f, 0x6f, 0xb4);
 const PALE_BLUE: RGBColor = RGBColor(0xc9, 0xde, 0xf0);
 const ORANGE: RGBColor = RGBColor(0xd9, 0x73, 0x0d);
 const GRID: RGBColor = RGBColor(0xe6, 0xe6, 0xe6);
+/// The colours of successive lines or bars.
 const SERIES: [RGBColor; 6] = [
     BLUE,
     ORANGE,
@@ -40,11 +41,13 @@ fn svg(height: u32, draw: impl FnOnce(&Area) -> Result<()>) -> Result<String> {
 struct Lines<'a> {
     x_title: &'a str,
     y_title: &'a str,
+    /// Formats the label of a tick on the x axis.
     x_label: &'a dyn Fn(&f64) -> String,
     /// Each line's name and points.
     series: Vec<(String, Vec<(f64, f64)>)>,
 }
 
+/// Draws a line chart with its legend.
 fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
     let points = || series.iter().flat_map(|(_, points)| points);
     let (right, top) =
@@ -76,6 +79,7 @@ fn format_number(number: &f64) -> String {
     format!("{}", (number * 1e6).round() / 1e6)
 }
 
+/// Plots one bearer's bit rate over time, with and without header compression.
 pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
     let bin_seconds = trace.bin_duration as f64 / 1e9;
     let line = |counter: usize| {
@@ -104,6 +108,7 @@ fn describe_format(format: Format) -> &'static str {
     }
 }
 
+/// Plots each ROHC format's share of the packets.
 pub(super) fn headers(trace: &Trace) -> String {
     let total: u64 = trace.formats.values().map(|used| used.packets).sum();
     let mut formats = Vec::from_iter(&trace.formats);
@@ -120,6 +125,7 @@ pub(super) fn headers(trace: &Trace) -> String {
     bars::draw(&Vec::from_iter(formats.into_iter().map(row)), None)
 }
 
+/// Plots each relay's CPU time per packet.
 pub(super) fn cpu(relays: &[Measurement]) -> String {
     let row = |(relay, colour): (&Measurement, RGBColor)| {
         let micros = relay.cpu_ns_per_packet / 1000.0;
@@ -132,6 +138,7 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
     bars::draw(&Vec::from_iter(relays.iter().zip(SERIES.into_iter().cycle()).map(row)), None)
 }
 
+/// Plots when each call was on the bearer, and when it had speech.
 pub(super) fn conversations(trace: &Trace) -> String {
     let bin_seconds = trace.bin_duration as f64 / 1e9;
     let row = |(name, bins): &(crate::config::Name, Bins)| {
@@ -152,8 +159,8 @@ pub(super) fn conversations(trace: &Trace) -> String {
             }
             spans
         };
-        // Map Group To Bearer messages show that a call has a subchannel, but they may be several
-        // bins apart.
+        // Map Group To Bearer messages show that a call is on the bearer. They may be several bins
+        // apart, so gaps of up to a second are closed.
         let on_bearer = spans(&[CONTROL_PACKETS, MEDIA_PACKETS], 1.0, PALE_BLUE);
         let talking = spans(&[MEDIA_PACKETS], bin_seconds / 2.0, BLUE);
         let bars = [on_bearer, talking].concat();
@@ -162,10 +169,10 @@ pub(super) fn conversations(trace: &Trace) -> String {
     let mut calls = Vec::from_iter(&trace.calls);
     // Shorter names come first, so that `c2` precedes `c10`.
     calls.sort_by_key(|(name, _)| (name.len(), name));
-    let rest = if trace.has_more_calls { "<p>Only the first calls are shown.</p>" } else { "" };
+    let footnote = if trace.has_more_calls { "<p>Only the first calls are shown.</p>" } else { "" };
     bars::legend([("talking", BLUE), ("on the bearer, but silent", PALE_BLUE)])
         + &bars::draw(&Vec::from_iter(calls.into_iter().map(row)), Some("s"))
-        + rest
+        + footnote
 }
 
 /// Plots latency by percentile. The x axis is logarithmic (90%, 99%, 99.9%), so that the tail is

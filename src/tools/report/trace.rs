@@ -11,6 +11,7 @@ const MAX_BINS: usize = 400;
 const MAX_BEARERS: usize = 4;
 const MAX_CALLS: usize = 24;
 
+/// How much one ROHC packet format was used.
 #[derive(Clone, Copy, Default, Serialize)]
 pub(crate) struct FormatUse {
     pub packets: u64,
@@ -18,7 +19,8 @@ pub(crate) struct FormatUse {
     pub header_octets: u64,
 }
 
-/// Two counters for each bin, which is an interval of time. The constants below index the counters.
+/// A time series. Each element is a bin, which holds two counters for one interval of time. The
+/// constants below index the counters.
 pub(super) type Bins = Vec<[u64; 2]>;
 
 // A bearer's counters.
@@ -34,9 +36,11 @@ pub(crate) struct Trace {
     origin: Option<Nanos>,
     /// The duration of each bin.
     pub(super) bin_duration: Nanos,
+    /// For each bearer, the octets per bin as sent and as they would be without ROHC.
     pub(super) bearers: Vec<(Name, Bins)>,
     /// For each call, the numbers of control packets and of media packets per bin.
     pub(super) calls: Vec<(Name, Bins)>,
+    /// Whether some calls were not recorded, because of `MAX_CALLS`.
     pub(super) has_more_calls: bool,
     last_media: Option<Nanos>,
     pub formats: BTreeMap<Format, FormatUse>,
@@ -95,8 +99,8 @@ impl Trace {
         used.header_octets += header_octets as u64;
     }
 
-    /// Returns the index of the bin that contains `now`. The bins are first widened if
-    /// there would be too many.
+    /// Returns the index of the bin that contains `now`. If the index would exceed the limit, first
+    /// doubles the duration of all bins by merging them in pairs.
     fn bin_at(&mut self, now: Nanos) -> usize {
         let origin = *self.origin.get_or_insert(now);
         let elapsed = now.saturating_sub(origin);

@@ -1,7 +1,8 @@
 //! Loopback addresses that belong to this run alone, so that runs can share a machine.
 //!
-//! The benchmark reserves a port by holding it on 127.0.0.1. No other process can then bind that
-//! port on the wildcard address, and the benchmark uses it on other loopback addresses.
+//! The benchmark reserves a port by keeping a socket bound to it on 127.0.0.1. No other process can
+//! then bind that port on the wildcard address. The same port number is then used on other loopback
+//! addresses.
 
 use anyhow::Result;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
@@ -9,6 +10,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 /// Ranges of 127.0.0.0/8, by their second octet.
 #[derive(Clone, Copy)]
 pub(super) enum Range {
+    /// The addresses on which the sidecar and etcd listen.
     Servers = 8,
     Talkers = 16,
     Bearers = 32,

@@ -3,8 +3,8 @@
 use super::http::{Client, Request};
 use anyhow::Result;
 
-/// The maximum size of a batch's body. It is well below the API's limit for a body, and below etcd's
-/// limit for the resulting write.
+/// The maximum size of a batch's body. It is well below the API's limit for a body, and the
+/// resulting write stays below etcd's limit.
 const BATCH_BYTES: usize = 256 << 10;
 
 pub(super) fn send_in_batches(

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 /// Long enough that no TMGI needs renewal during a run.
 const TMGI_LIFETIME_S: u32 = 86_400;
+/// The interval of the Diameter watchdog.
 const WATCHDOG: Nanos = 300 * SECOND;
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -35,9 +36,9 @@ impl Bmsc {
         Ok(self.listener.local_addr()?)
     }
 
-    /// Serves MB2-C while `work` runs, and opens tunnels in `range`. `work` receives a live count
-    /// of the open tunnels. Each invocation simulates a restart: the BM-SC has no state, and a higher
-    /// Restart-Counter.
+    /// Serves MB2-C while `work` runs, and opens MB2-U tunnels on addresses in `range`. `work`
+    /// receives a live count of the open tunnels. Each invocation simulates a restart, so the BM-SC
+    /// starts with no bearers and with a higher Restart-Counter.
     pub fn serve_during<T>(
         &mut self,
         range: Range,
@@ -107,10 +108,11 @@ impl Server<'_> {
     }
 }
 
-/// A socket for each active bearer. Nothing reads them, since no call talks.
+/// One socket for each active bearer. The sockets are never read, because this measure sends no
+/// speech.
 struct UserPlane<'a> {
     range: Range,
-    /// How many tunnels have been opened in total, including those that are closed again.
+    /// How many tunnels have been opened in total, including those that have since been closed.
     opened: usize,
     sockets: BTreeMap<SocketAddr, UdpSocket>,
     open_tunnels: &'a AtomicUsize,

@@ -1,4 +1,4 @@
-//! A child process of the benchmark: measures its CPU time and memory, and stops it.
+//! Starts a child process of the benchmark, measures its CPU time and memory, and stops it.
 
 use super::waiting::{self, wait_for};
 use crate::tools::bench::process::cpu_time;
@@ -13,6 +13,7 @@ use std::time::Duration;
 
 /// A process counts as idle once it has used under a tenth of a core for this long.
 const IDLE_WINDOW: Duration = Duration::from_millis(50);
+/// How many of the last lines of the child's log an error message quotes.
 const QUOTED_LOG_LINES: usize = 5;
 
 pub(super) fn find_in_path(program: &str) -> Option<PathBuf> {
@@ -74,8 +75,8 @@ impl ChildProcess {
         lines[lines.len().saturating_sub(QUOTED_LOG_LINES)..].join("\n")
     }
 
-    /// Sends a signal. A child keeps its process ID until it is reaped, so the signal cannot reach
-    /// another process.
+    /// Sends a signal. A process ID is not reused until the child has been reaped, so the signal
+    /// cannot reach another process.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         self.ensure_running()?;
         Ok(kill(self.pid(), signal)?)
@@ -102,7 +103,8 @@ impl ChildProcess {
         Ok(Duration::from_nanos(cpu_time(self.pid())?))
     }
 
-    /// Waits until the process has finished any work that it does after responding to a request.
+    /// Waits until the process is idle, and so has finished any work that continues after a
+    /// response.
     pub fn wait_until_idle(&self) -> Result<()> {
         wait_for(&format!("{} to become idle", self.name), Duration::ZERO, || {
             let before = self.cpu_time()?;

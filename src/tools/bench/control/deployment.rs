@@ -1,4 +1,5 @@
-//! A sidecar that has been loaded with a network through its API.
+//! A sidecar that has been provisioned, through its API, with a synthetic network of bearers, calls
+//! and members.
 
 use super::Options;
 use super::addresses::Range;
@@ -17,20 +18,24 @@ pub(super) struct Deployment {
     pub sidecar: Sidecar,
     pub network: Network,
     pub size: Size,
-    /// The socket that receives each bearer's datagrams. With MB2-C this is empty, because the
-    /// simulated BM-SC owns the sockets.
+    /// For each bearer, the socket that stands in for the BM-SC and receives the sidecar's MB2-U
+    /// datagrams. The list is empty if the bearers are activated over MB2-C, because the simulated
+    /// BM-SC then owns the sockets.
     pub bearer_sockets: Vec<UdpSocket>,
-    /// How long it took to create the calls and their keys, and to send every member's report.
+    /// How long it took to create the calls and their keys, and to send a listening report for
+    /// every member.
     pub load_time: Duration,
 }
 
 impl Deployment {
-    /// Starts a sidecar with a state directory, and loads it.
+    /// Starts a sidecar without a cluster, and provisions it.
     pub fn load(options: &Options, size: Size, shape: Shape) -> Result<Self> {
-        Self::load_into(Sidecar::start(options, "")?, size, shape)
+        let extra_toml = "";
+        Self::load_into(Sidecar::start(options, extra_toml)?, size, shape)
     }
 
-    /// Loads a running sidecar with bearers that need no activation, and with their calls.
+    /// Provisions a running sidecar with bearers and calls. The bearers have fixed TMGIs and
+    /// tunnels, so they need no activation over MB2-C.
     pub fn load_into(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
         let mut bearer_sockets = Vec::new();
         let mut requests = Vec::new();
@@ -49,20 +54,28 @@ impl Deployment {
         Ok(Self { bearer_sockets, ..deployment })
     }
 
-    /// Waits until the sidecar's bearers are active, and then loads the calls.
+    /// Waits until the sidecar's bearers are active. Then creates the calls, and sends a listening
+    /// report for every member.
     pub fn load_calls(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
         tracing::info!(calls = shape.calls(), members = shape.members(), "loading a network");
         let mut network = Network::new(shape)?;
         network.tmgis = wait_for_tmgis(&sidecar, shape)?;
         let start = Instant::now();
         let mut client = sidecar.client();
-        let calls = (0..shape.calls()).flat_map(|call| network.create_call(call));
-        send_in_batches(&mut client, calls).context("cannot create the calls")?;
+        let call_requests = (0..shape.calls()).flat_map(|call| network.create_call(call));
+        send_in_batches(&mut client, call_requests).context("cannot create the calls")?;
         let members = (0..shape.calls()).flat_map(|call| shape.members_of_call(call));
-        let reports = members.map(|member| network.listening_report(member));
-        send_in_batches(&mut client, reports).context("cannot send the members' reports")?;
-        let load_time = start.elapsed();
-        let deployment = Self { sidecar, network, size, bearer_sockets: Vec::new(), load_time };
+        let listening_reports = members.map(|member| network.listening_report(member));
+        send_in_batches(&mut client, listening_reports)
+            .context("cannot send the members' reports")?;
+        let provisioning_time = start.elapsed();
+        let deployment = Self {
+            sidecar,
+            network,
+            size,
+            bearer_sockets: Vec::new(),
+            load_time: provisioning_time,
+        };
         deployment.verify()?;
         deployment.sidecar.process.wait_until_idle()?;
         Ok(deployment)
@@ -78,8 +91,9 @@ impl Deployment {
         let shape = self.network.shape;
         let calls = &self.sidecar.status()?["calls"];
         ensure!(*calls == shape.calls(), "the sidecar has {calls} of {} calls", shape.calls());
-        let call = self.sidecar.client().call(&Request::get(self.last_call_path()))?;
-        let members = call["members"].as_object().context("the last call has no members")?;
+        let last_call = self.sidecar.client().call(&Request::get(self.last_call_path()))?;
+        // This fails if the response has no `members` object. An empty object fails the next check.
+        let members = last_call["members"].as_object().context("the last call has no members")?;
         let listeners = members.values().filter(|member| member["listening"] == true).count();
         let expected = shape.members() / shape.calls();
         ensure!(listeners == expected, "the last call has {listeners} of {expected} listeners");
@@ -87,6 +101,7 @@ impl Deployment {
     }
 }
 
+/// Waits until every bearer has a TMGI. Returns the TMGIs, indexed by bearer.
 fn wait_for_tmgis(sidecar: &Sidecar, shape: Shape) -> Result<Vec<String>> {
     let mut tmgis = Vec::new();
     wait_for("all bearers to become active", Duration::from_millis(100), || {

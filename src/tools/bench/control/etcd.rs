@@ -1,4 +1,4 @@
-//! The benchmark's own etcd: a single member on loopback, with its data in a temporary directory.
+//! The benchmark's own etcd: a single node on loopback, with its data in a temporary directory.
 
 use super::Options;
 use super::addresses::ReservedTcpAddress;
@@ -31,7 +31,8 @@ impl Etcd {
         command.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         command.args(["--listen-peer-urls", &peer_url, "--initial-advertise-peer-urls", &peer_url]);
         command.args(["--initial-cluster", &format!("bench={peer_url}")]);
-        // The default quota of 2 GiB could be too small for ten times national size.
+        // etcd's default quota of 2 GiB could be too small for a network of ten times national size
+        // (`--scale 10`).
         command.args(["--quota-backend-bytes", &(8_u64 << 30).to_string()]);
         let process = ChildProcess::spawn("etcd", &mut command, directory.path().join("log"))?;
         tracing::info!(pid = %process.pid(), url, "started etcd");

@@ -1,5 +1,5 @@
-//! A blocking HTTP/1.1 client with a persistent connection. It does little work per request, since
-//! it shares the machine with the sidecar.
+//! A blocking HTTP/1.1 client with a persistent connection. The client shares the machine with the
+//! sidecar, so it is written to use little CPU time per request.
 
 use super::waiting::{SIGNAL_CHECK_INTERVAL, check_for_signal, check_timeout};
 use anyhow::{Context, Result, bail, ensure};
@@ -35,7 +35,8 @@ impl Endpoint {
 pub(super) struct Request {
     pub method: &'static str,
     pub path: String,
-    /// JSON, a string with a report's XML, or null for no body.
+    /// The body. A string is sent as XML (a listening report), null means no body, and any other
+    /// value is sent as JSON.
     pub body: Value,
 }
 
@@ -89,7 +90,8 @@ impl Client {
         Self { endpoint: endpoint.clone(), connection: None }
     }
 
-    /// Sends a request that must succeed, and returns the JSON of the response.
+    /// Sends a request, and returns the JSON body of the response. Fails unless the status shows
+    /// success.
     pub fn call(&mut self, request: &Request) -> Result<Value> {
         let response = self.send(request)?;
         response.ensure_success(request.method, &request.path)?;
@@ -101,6 +103,7 @@ impl Client {
         self.send(&Request::get(path)).is_ok_and(|response| response.is_success())
     }
 
+    /// Sends a request, and returns the response whatever its status.
     pub fn send(&mut self, request: &Request) -> Result<Response> {
         let Request { method, path, body } = request;
         match body {
@@ -151,7 +154,7 @@ impl Connection {
         Self { socket, input: Vec::new(), request_start: Instant::now() }
     }
 
-    /// Repeats a read or a write until it has moved some bytes, and returns their number.
+    /// Repeats a read or a write until it has transferred some bytes, and returns their number.
     fn transfer(&self, mut attempt: impl FnMut(&Socket) -> io::Result<usize>) -> Result<usize> {
         loop {
             match attempt(&self.socket) {
@@ -187,7 +190,7 @@ impl Connection {
         Ok(self.input.drain(..length).collect())
     }
 
-    /// Returns the line in lower case, without its line end.
+    /// Reads one line, and returns it in lower case and without the line ending.
     fn read_line(&mut self) -> Result<String> {
         loop {
             if let Some(end) = self.input.iter().position(|&byte| byte == b'\n') {

@@ -16,7 +16,7 @@ pub(super) fn measure(
     tracing::info!(pid = %process.pid(), "measuring an idle sidecar");
     let cpu_before = process.cpu_time()?;
     waiting::sleep(options.duration)?;
-    let share = (process.cpu_time()? - cpu_before).div_duration_f64(options.duration);
+    let share_of_core = (process.cpu_time()? - cpu_before).div_duration_f64(options.duration);
     let figure = Figure {
         measure: Measure::Idle,
         name: "cpu_load".into(),
@@ -24,7 +24,7 @@ pub(super) fn measure(
         unit: Unit::PercentOfCore,
         target: None,
     };
-    results.record(figure, deployment.size, Reading { value: share * 100.0, samples: 1 });
+    results.record(figure, deployment.size, Reading { value: share_of_core * 100.0, samples: 1 });
 
     let probes = Probes::new(&deployment.sidecar, deployment.last_call_path());
     let response_times = probes.during(|| waiting::sleep(options.duration))?;

@@ -1,4 +1,4 @@
-//! Measures resident and peak memory, and the time that loading and a restart take.
+//! Measures resident and peak memory, and the time that provisioning and a restart take.
 
 use super::deployment::Deployment;
 use super::pair::{Pair, Roles};
@@ -7,6 +7,7 @@ use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
 use super::sidecar::Sidecar;
 use anyhow::Result;
 
+/// The two memory targets apply at national size: 1,000 bearers, 10,000 calls and 200,000 members.
 const RESIDENT_TARGET_MIB: f64 = 120.0;
 const PEAK_TARGET_MIB: f64 = 180.0;
 /// The target for a figure that grows with the network. The large network is ten times the size of
@@ -50,8 +51,8 @@ pub(super) fn measure_standalone(deployment: &mut Deployment, results: &mut Resu
     Ok(())
 }
 
-/// Records the memory of both instances. `event` identifies the preceding event in the figure's
-/// name, and `when` describes that event in the figure's description.
+/// Records the memory of both instances after an event, such as provisioning. `event` goes into
+/// each figure's machine-readable name, and `when` into its description.
 pub(super) fn measure_pair(
     pair: &Pair,
     event: &str,
@@ -70,6 +71,7 @@ pub(super) fn measure_pair(
     Ok(())
 }
 
+/// Waits until the sidecar is idle, and then reads and records its resident and peak memory.
 fn record(sidecar: &Sidecar, occasion: Occasion, size: Size, results: &mut Results) -> Result<()> {
     sidecar.process.wait_until_idle()?;
     let memory = sidecar.process.memory()?;

@@ -2,8 +2,9 @@
 //! outside, through the HTTP API, signals, UDP on loopback and `/proc`. It can therefore measure
 //! another version of mb2u too.
 //!
-//! Each figure is measured on a small network and on one that is ten times as large. "National
-//! size" is 1,000 bearers, 10,000 calls and 200,000 members.
+//! A figure is one measured quantity, and a [`Measure`] is a group of figures that the user can
+//! select. Each figure is measured on a small synthetic network and on one that is ten times as
+//! large. "National size" is 1,000 bearers, 10,000 calls and 200,000 members.
 
 mod addresses;
 mod batch;
@@ -54,7 +55,8 @@ pub(crate) struct Options {
     pub operations: usize,
     /// How many times the step-down measurement is repeated.
     pub rounds: usize,
-    /// How long reports are sent, and how long an idle sidecar is probed.
+    /// How long listening reports are sent to measure their rate, and how long an idle sidecar is
+    /// probed.
     pub duration: Duration,
 }
 
@@ -74,7 +76,8 @@ impl Options {
     }
 }
 
-/// A function that takes measurements on its own child processes, which end when it returns.
+/// A function that starts child processes, takes one or more measures on them, and ends them before
+/// it returns.
 type Scenario = fn(&Options, &mut Results) -> Result<()>;
 
 const STANDALONE_MEASURES: &[Measure] = &[
@@ -117,8 +120,8 @@ pub(crate) fn run(options: &Options) -> Result<Results> {
     Ok(results)
 }
 
-/// Takes the measurements that need no cluster. They share one sidecar of each size, because
-/// loading a network takes a long time.
+/// Takes the measures in `STANDALONE_MEASURES`. They share one sidecar of each size, because
+/// provisioning a network takes a long time.
 fn measure_standalone(options: &Options, results: &mut Results) -> Result<()> {
     let mut deployments = Vec::new();
     for size in Size::BOTH {
@@ -132,9 +135,9 @@ fn measure_standalone(options: &Options, results: &mut Results) -> Result<()> {
     if options.selects(Measure::Operations) {
         operations::measure_network(options, &deployments, results)?;
     }
-    let is_in_memory = statfs(&options.directory)?.filesystem_type() == TMPFS_MAGIC;
-    let wants_reports = options.selects(Measure::Reports);
-    if wants_reports && is_in_memory {
+    let is_on_tmpfs = statfs(&options.directory)?.filesystem_type() == TMPFS_MAGIC;
+    let wants_report_rate = options.selects(Measure::Reports);
+    if wants_report_rate && is_on_tmpfs {
         let reason = format!(
             "{} is a tmpfs, on which syncing takes no time; set --directory to a directory on a disk",
             options.directory.display()
@@ -142,7 +145,7 @@ fn measure_standalone(options: &Options, results: &mut Results) -> Result<()> {
         results.record_omission(vec![Measure::Reports], reason);
     }
     for deployment in &mut deployments {
-        if wants_reports && !is_in_memory {
+        if wants_report_rate && !is_on_tmpfs {
             throughput::measure(options, deployment, results)?;
         }
         if options.selects(Measure::Idle) {
@@ -176,13 +179,14 @@ fn measure_cluster(options: &Options, results: &mut Results) -> Result<()> {
         if options.selects(Measure::Replication) {
             replication::measure(&pair, results)?;
         }
+        // The second memory reading is taken after changes of role, so it needs the step-downs too.
         if options.selects(Measure::StepDown) || wants_memory {
             step_down::measure(options, &pair, results)?;
         }
         if wants_memory {
             memory::measure_pair(&pair, "role_changes", "after changes of role", results)?;
         }
-        // The stall comes last, since the instances may lose their leases in it.
+        // The etcd stall comes last, since it may make the instances lose their leases.
         if options.selects(Measure::EtcdStall) {
             stalls::measure_etcd(&pair, results)?;
         }

@@ -8,8 +8,9 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 use std::net::SocketAddr;
 
-/// How many objects there are. Each bearer has an area of its own, and each call is in one area.
-/// All calls of a user are in the same area, so that one report can affect them all.
+/// The numbers of bearers, calls, members and users in a network. Each bearer has an area of its
+/// own, and each call is in one area. All calls of a user are in the same area, so that one
+/// listening report can affect them all.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
     pub bearers: usize,
@@ -35,8 +36,9 @@ impl Member {
 impl Shape {
     pub const NATIONAL_BEARERS: usize = 1000;
 
-    /// Returns a network whose large size is `scale` times national size, which is 1,000 bearers,
-    /// 10,000 calls and 200,000 members.
+    /// Returns the shape of the small or the large network. The large one is `scale` times national
+    /// size, which is 1,000 bearers, 10,000 calls and 200,000 members. The small one is a tenth of
+    /// that.
     pub fn national(scale: f64, size: Size) -> Self {
         let small_bearers = (scale * Self::NATIONAL_BEARERS as f64 / 10.0).round() as usize;
         let bearers = match size {
@@ -52,8 +54,8 @@ impl Shape {
         }
     }
 
-    /// Returns a network with one call, of 400 or 4,000 members. A `scale` below 1 shrinks the
-    /// call, down to a tenth of those sizes.
+    /// Returns the shape of a network with one call, which has 400 members at the small size and
+    /// 4,000 at the large. A `scale` below 1 shrinks the call, down to a tenth of those numbers.
     pub fn single_call(scale: f64, size: Size) -> Self {
         let small_members = (400.0 * scale.clamp(0.1, 1.0)).round() as usize;
         let members_per_call = match size {
@@ -87,8 +89,8 @@ impl Shape {
         call % self.bearers
     }
 
-    /// Returns the member at `position`, which counts through the members of all calls on the
-    /// bearer. The area's users are assigned to the positions round-robin.
+    /// Returns the member at `position` in the list of the members of all calls on the bearer. The
+    /// area's users are assigned to the positions round-robin.
     fn member_at(self, bearer: usize, position: usize) -> Member {
         let users_per_area = self.users() / self.bearers;
         Member {
@@ -109,7 +111,8 @@ impl Shape {
         self.member_at(user % self.bearers, user / self.bearers + nth * users_per_area)
     }
 
-    /// Returns a member whose user is in no call of the loaded network.
+    /// Returns a new member for `call`. Its user is in none of the provisioned calls, and each
+    /// `number` gives a different user.
     pub fn newcomer(self, number: usize, call: usize) -> Member {
         Member { call, user: self.users() + number }
     }
@@ -128,6 +131,7 @@ pub(super) fn media_mki(call: usize) -> [u8; 8] {
     (u64::from_be_bytes(*b"call\0\0\0\0") + call as u64).to_be_bytes()
 }
 
+/// Returns the request that stores a new random key.
 pub(super) fn put_key(name: &str, mki: &[u8]) -> Request {
     let key = json!({
         "master_key": hex::encode(random::octets::<16>()),
@@ -184,7 +188,8 @@ impl Network {
         })
     }
 
-    /// All calls share this address, and are told apart by their senders.
+    /// Returns the address on which all calls listen. The sidecar tells the calls apart by the
+    /// source address.
     pub fn listen_address(&self) -> SocketAddr {
         (Range::Servers.host(0), self.call_port.port).into()
     }
@@ -227,28 +232,30 @@ impl Network {
         if self.shape.has_floor_keys {
             requests.extend(self.shape.members_of_call(call).map(put_floor_key));
         }
-        requests.push(self.put_call(call, 0));
+        let priority = 0;
+        requests.push(self.put_call(call, priority));
         requests
     }
 
-    /// Returns a report that the handset is listening to this one call on its bearer.
+    /// Returns the request that posts a listening report, which says that the handset is listening
+    /// to this one call on the bearer.
     pub fn listening_report(&self, member: Member) -> Request {
         let session = format!("<session-id>sip:group-{}@example.org</session-id>", member.call);
         self.report(member, "listening", &session)
     }
 
-    /// Returns a report that the handset has lost the bearer. It has no session ID, so it applies
-    /// to all calls of the user.
+    /// Returns the request that posts a not-listening report, which says that the handset has lost
+    /// the bearer. The report has no session ID, so it applies to all calls of the user.
     pub fn not_listening_report(&self, member: Member) -> Request {
         self.report(member, "not-listening", "<general-purpose>false</general-purpose>")
     }
 
-    fn report(&self, member: Member, status: &str, subject: &str) -> Request {
+    fn report(&self, member: Member, status: &str, scope_xml: &str) -> Request {
         let tmgi = &self.tmgis[self.shape.bearer_of(member.call)];
         let xml = format!(
             "<?xml version='1.0'?><mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'>\
              <mbms-listening-status><mbms-listening-status>{status}</mbms-listening-status>\
-             {subject}<TMGI>{tmgi}</TMGI></mbms-listening-status><version>1</version>\
+             {scope_xml}<TMGI>{tmgi}</TMGI></mbms-listening-status><version>1</version>\
              </mcptt-mbms-usage-info>"
         );
         Request::new("POST", format!("{}/report", member.path()), Value::String(xml))

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use std::ops::Range;
 use std::time::Duration;
 
-/// A round adds this many members before it removes them. The number is small enough that a call of
-/// 4,000 members stays within the sidecar's limit.
+/// How many operations of one kind are timed together. A round therefore adds this many members
+/// before removing them, which must not take a call of 4,000 members beyond the sidecar's limit.
 const OPERATIONS_PER_ROUND: usize = 40;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,7 +27,8 @@ enum Operation {
 }
 
 impl Operation {
-    /// In this order, every operation makes a real change to the state that the previous one left.
+    /// All operations, in a sequence in which each one really changes the state that the previous
+    /// one left.
     const ALL: [Self; 6] = [
         Self::NotListeningReport,
         Self::ListeningReport,
@@ -67,9 +68,12 @@ impl Operation {
         let newcomer = shape.newcomer(index_in_round, call);
         // No two requests of a round set the same priority, so each one changes its call.
         let priority = 1 + index_in_round;
+        let first_call = 0;
         match self {
-            Self::NotListeningReport => network.not_listening_report(reporter(shape, number, 0)),
-            Self::ListeningReport => network.listening_report(reporter(shape, number, 0)),
+            Self::NotListeningReport => {
+                network.not_listening_report(reporter(shape, number, first_call))
+            }
+            Self::ListeningReport => network.listening_report(reporter(shape, number, first_call)),
             Self::MemberPut => network.put_member(newcomer),
             Self::MemberDelete => Request::new("DELETE", newcomer.path(), Value::Null),
             Self::CallPatch => {
@@ -96,7 +100,8 @@ impl Operation {
     }
 }
 
-/// Returns the user who sends the report with this number, as a member of their `nth` call.
+/// Returns the member for the listening or not-listening report with this number. The users take
+/// turns, and the member is in the user's `nth` call.
 fn reporter(shape: Shape, number: usize, nth: usize) -> Member {
     shape.membership(number % shape.users(), nth)
 }
@@ -117,7 +122,8 @@ pub(super) fn measure_large_call(options: &Options, results: &mut Results) -> Re
     for size in Size::BOTH {
         let shape = Shape::single_call(options.scale, size);
         let deployment = Deployment::load(options, size, shape)?;
-        let newcomers = (0..OPERATIONS_PER_ROUND).map(|number| shape.newcomer(number, 0));
+        let only_call = 0;
+        let newcomers = (0..OPERATIONS_PER_ROUND).map(|number| shape.newcomer(number, only_call));
         send_in_batches(&mut deployment.sidecar.client(), newcomers.map(put_floor_key))?;
         deployment.sidecar.process.wait_until_idle()?;
         deployments.push(deployment);
@@ -133,6 +139,7 @@ fn measure(
     deployments: &[Deployment],
     results: &mut Results,
 ) -> Result<()> {
+    // The CPU times, indexed by operation and then by deployment.
     let mut totals = vec![vec![Duration::ZERO; deployments.len()]; operations.len()];
     for first in (0..options.operations).step_by(OPERATIONS_PER_ROUND) {
         let round = first..options.operations.min(first + OPERATIONS_PER_ROUND);
@@ -155,7 +162,8 @@ fn measure(
     Ok(())
 }
 
-/// Returns the sidecar's CPU time for one round, including the work that it does after responding.
+/// Performs one round of an operation. Returns the sidecar's CPU time for the round, including the
+/// work that continues after the responses.
 fn cpu_time_of(
     operation: Operation,
     round: Range<usize>,
@@ -171,8 +179,9 @@ fn cpu_time_of(
     Ok(process.cpu_time()? - before)
 }
 
-/// Checks that the round's not-listening reports have reached the users' other calls, and makes
-/// the users listen to those calls again.
+/// A not-listening report applies to all calls of a user, but the timed listening report restores
+/// only the first call. This function checks that the users of this round are not listening to
+/// their other calls, and sends listening reports for those calls.
 fn restore_other_calls(round: Range<usize>, deployment: &Deployment) -> Result<()> {
     let network = &deployment.network;
     let mut client = deployment.sidecar.client();

@@ -1,4 +1,5 @@
-//! An active instance and its standby on the benchmark's own etcd, loaded with a network.
+//! An active instance and its standby on the benchmark's own etcd, provisioned with a synthetic
+//! network.
 
 use super::Options;
 use super::deployment::Deployment;
@@ -14,12 +15,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// An instance that is waiting for etcd looks idle although it has not finished, so the benchmark
-/// first waits this long.
+/// How long to wait before checking whether the instances are idle. An instance that is waiting for
+/// etcd looks idle, although its work is unfinished.
 const SETTLING_TIME: Duration = Duration::from_millis(500);
 
 pub(super) struct Pair {
-    /// The instance through which the network was loaded.
+    /// The first instance, through which the network was provisioned. After a step-down it may be
+    /// the standby.
     pub deployment: Deployment,
     second: Sidecar,
     pub etcd: Etcd,

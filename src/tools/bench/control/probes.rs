@@ -1,5 +1,5 @@
-//! Clients that repeatedly request `/live`, `/metrics` and one call, and measure the response
-//! times.
+//! Probes: HTTP clients that repeatedly get `/live`, `/metrics` and one object under `/v1/calls`,
+//! and measure the response times.
 
 use super::http::{Client, Endpoint};
 use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
@@ -28,8 +28,8 @@ struct Probe {
 }
 
 impl Probe {
-    /// Probes until `should_stop` is set, and returns the longest response time. A failed request
-    /// is retried, and its response time lasts until a retry succeeds.
+    /// Sends requests until `should_stop` is set, and returns the longest response time. A failed
+    /// request is retried, and the time until a retry succeeds counts as one response time.
     fn longest_response_time(&self, should_stop: &AtomicBool) -> Result<Reading> {
         let mut client = Client::new(&self.endpoint);
         let mut longest = Duration::ZERO;
@@ -97,7 +97,7 @@ impl Probes {
         ])
     }
 
-    /// Probes while `event` runs, and waits for the responses that are outstanding at its end.
+    /// Runs the probes while `event` runs, and then waits for any outstanding responses.
     pub fn during(self, event: impl FnOnce() -> Result<()>) -> Result<ResponseTimes> {
         let should_stop = AtomicBool::new(false);
         let readings = thread::scope(|scope| {

@@ -33,10 +33,10 @@ pub(super) fn measure(options: &Options, results: &mut Results) -> Result<()> {
             ensure_listening_status_cleared(&deployment)?;
 
             let bearers = deployment.network.shape.bearers;
-            let cpu = figure("cpu_time", "CPU time", Some(Target::AtMost(3000.0)));
-            results.record(cpu, size, Reading::milliseconds(cpu_time, bearers));
-            let wall = figure("wall_time", "Wall time", None);
-            results.record(wall, size, Reading::milliseconds(wall_time, bearers));
+            let cpu_figure = figure("cpu_time", "CPU time", Some(Target::AtMost(3000.0)));
+            results.record(cpu_figure, size, Reading::milliseconds(cpu_time, bearers));
+            let wall_figure = figure("wall_time", "Wall time", None);
+            results.record(wall_figure, size, Reading::milliseconds(wall_time, bearers));
             Ok(())
         })?;
     }
@@ -53,6 +53,7 @@ fn figure(name: &str, quantity: &str, target: Option<Target>) -> Figure {
     }
 }
 
+/// Starts a sidecar, and provisions it with calls and with bearers that it activates over MB2-C.
 fn load(options: &Options, size: Size, bmsc: SocketAddr) -> Result<Deployment> {
     let shape = Shape::national(options.scale, size);
     let table = format!(
@@ -86,8 +87,8 @@ fn wait_for_reactivation(deployment: &Deployment, open_tunnels: &AtomicUsize) ->
     })
 }
 
-/// Checks that the members no longer count as listening to the old TMGIs. Clearing their listening
-/// status is part of the measured work.
+/// Checks, on one member of the last user, that members no longer count as listening to the old
+/// TMGIs. Clearing their listening status is part of the measured work.
 fn ensure_listening_status_cleared(deployment: &Deployment) -> Result<()> {
     let shape = deployment.network.shape;
     let path = shape.membership(shape.users() - 1, 0).path();

@@ -19,6 +19,7 @@ pub(super) struct Cost {
     wall_time: Duration,
 }
 
+/// Sends SIGHUP, waits until the sidecar is idle, and checks that the reload succeeded.
 pub(super) fn reload(sidecar: &Sidecar) -> Result<Cost> {
     let cpu_before = sidecar.process.cpu_time()?;
     let start = Instant::now();
@@ -32,8 +33,8 @@ pub(super) fn reload(sidecar: &Sidecar) -> Result<Cost> {
     Ok(Cost { cpu_time, wall_time })
 }
 
-/// Reloads twice: once to measure CPU time, and once with the probes, which cost CPU time
-/// themselves.
+/// Reloads twice: first to measure the CPU time, and then to measure response times. One reload
+/// cannot serve for both, because answering the probes costs CPU time.
 pub(super) fn measure(deployment: &Deployment, results: &mut Results) -> Result<()> {
     let sidecar = &deployment.sidecar;
     tracing::info!(pid = %sidecar.process.pid(), "measuring SIGHUP");

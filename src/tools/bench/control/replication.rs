@@ -7,6 +7,7 @@ use super::results::{Figure, Measure, Reading, Results, Target, Unit};
 use anyhow::{Result, ensure};
 use std::time::{Duration, Instant};
 
+/// How many objects of each kind are created and timed.
 const CHANGES: usize = 9;
 
 pub(super) fn measure(pair: &Pair, results: &mut Results) -> Result<()> {
@@ -20,20 +21,20 @@ pub(super) fn measure(pair: &Pair, results: &mut Results) -> Result<()> {
 
 fn measure_change(
     pair: &Pair,
-    object: &str,
-    creation: impl Fn(usize) -> Request,
+    object_kind: &str,
+    creation_request: impl Fn(usize) -> Request,
     results: &mut Results,
 ) -> Result<()> {
     let mut delays = Vec::new();
     for number in 0..CHANGES {
-        delays.push(delay_of(pair, &creation(number))?);
+        delays.push(delay_of(pair, &creation_request(number))?);
     }
     delays.sort();
     for (statistic, delay) in [("median", delays[CHANGES / 2]), ("longest", delays[CHANGES - 1])] {
         let figure = Figure {
             measure: Measure::Replication,
-            name: format!("{object}_put_{statistic}"),
-            description: format!("Time until the standby shows a {object} PUT, {statistic}"),
+            name: format!("{object_kind}_put_{statistic}"),
+            description: format!("Time until the standby shows a {object_kind} PUT, {statistic}"),
             unit: Unit::Milliseconds,
             target: Some(Target::AtMost(100.0)),
         };
@@ -42,6 +43,7 @@ fn measure_change(
     Ok(())
 }
 
+/// Creates an object on the active instance, and returns the time until the standby shows it.
 fn delay_of(pair: &Pair, creation: &Request) -> Result<Duration> {
     let Roles { active, standby } = pair.roles()?;
     let path = &creation.path;

@@ -65,12 +65,14 @@ pub(crate) enum Unit {
 pub(crate) enum Target {
     /// The large size's reading, divided by the small size's, stays below this number.
     RatioBelow(f64),
-    /// The reading at national size is at most this number, in the row's unit.
+    /// The large network's reading is at most this number, in the row's unit. This is checked only
+    /// if that network is of national size.
     AtMost(f64),
-    /// The reading at national size is at least this number, in the row's unit.
+    /// The large network's reading is at least this number, in the row's unit. This is checked only
+    /// if that network is of national size.
     AtLeast(f64),
-    /// Requests should be answered about as fast as by an idle sidecar. This target is not checked
-    /// automatically.
+    /// Response times should be about the same as those of an idle sidecar. This target is not
+    /// checked automatically.
     NoWait,
 }
 
@@ -98,6 +100,7 @@ pub(crate) struct Figure {
     pub target: Option<Target>,
 }
 
+/// One figure, with its readings at both sizes.
 #[derive(Serialize)]
 pub(crate) struct Row {
     #[serde(flatten)]
@@ -111,23 +114,24 @@ pub(crate) struct Row {
 }
 
 impl Row {
+    /// Updates `ratio` and `meets_target` from the readings.
     fn evaluate(&mut self, is_national_size: bool) {
         if let (Some(small), Some(large)) = (self.small, self.large)
             && small.value > 0.0
         {
             self.ratio = Some(large.value / small.value);
         }
-        let national = if is_national_size { self.large } else { None };
+        let national_reading = if is_national_size { self.large } else { None };
         self.meets_target = match self.figure.target {
             Some(Target::RatioBelow(limit)) => self.ratio.map(|ratio| ratio < limit),
-            Some(Target::AtMost(limit)) => national.map(|reading| reading.value <= limit),
-            Some(Target::AtLeast(limit)) => national.map(|reading| reading.value >= limit),
+            Some(Target::AtMost(limit)) => national_reading.map(|reading| reading.value <= limit),
+            Some(Target::AtLeast(limit)) => national_reading.map(|reading| reading.value >= limit),
             Some(Target::NoWait) | None => None,
         };
     }
 }
 
-/// Why some selected measures have no figures, or only some of them.
+/// Selected measures whose figures are missing or incomplete, and the reason.
 #[derive(Serialize)]
 pub(crate) struct Omission {
     pub measures: Vec<Measure>,
@@ -164,7 +168,7 @@ pub(crate) struct Results {
     pub rows: Vec<Row>,
     /// Measures that this machine cannot take, such as those that need etcd.
     pub not_measured: Vec<Omission>,
-    /// Measures whose scenario ended with an error.
+    /// Measures that were cut short by an error.
     pub failures: Vec<Omission>,
     #[serde(skip)]
     selected: Vec<Measure>,
@@ -185,6 +189,7 @@ impl Results {
         }
     }
 
+    /// Whether the large network is of national size.
     pub(super) fn is_national_size(&self) -> bool {
         self.large.bearers == Shape::NATIONAL_BEARERS
     }

@@ -27,12 +27,12 @@ pub(super) struct Sidecar {
 }
 
 impl Sidecar {
-    /// Starts an instance, and waits until its API responds. `tables` is TOML to append to its
+    /// Starts an instance, and waits until its API responds. `extra_toml` is appended to the
     /// configuration file.
-    pub fn start(options: &Options, tables: &str) -> Result<Self> {
+    pub fn start(options: &Options, extra_toml: &str) -> Result<Self> {
         let directory = options.temporary_directory()?;
         let metrics_address = ReservedTcpAddress::new()?;
-        let config = format!("[runtime]\nmetrics = \"{}\"\n{tables}", metrics_address.address);
+        let config = format!("[runtime]\nmetrics = \"{}\"\n{extra_toml}", metrics_address.address);
         std::fs::write(directory.path().join("mb2u.toml"), config)?;
         let sidecar = Self {
             process: spawn(&options.program, directory.path(), &[])?,
@@ -54,7 +54,7 @@ impl Sidecar {
         self.client().call(&Request::get("/v1/status"))
     }
 
-    /// Whether `/ready` succeeds. In a cluster it does so only on the active instance.
+    /// Whether `/ready` succeeds. In a cluster, only the active instance is ready.
     pub fn is_ready(&self) -> Result<bool> {
         self.process.ensure_running()?;
         Ok(Client::new(&self.metrics).can_get("/ready"))
@@ -72,8 +72,8 @@ impl Sidecar {
         })
     }
 
-    /// Stops the sidecar and starts it again. Returns the time from the new process's start until
-    /// it is ready and serves the object at `path`.
+    /// Stops the sidecar and starts it again. Returns how long the new process takes to become
+    /// ready and to serve the object at `path`.
     pub fn restart(&mut self, path: &str) -> Result<Duration> {
         self.process.stop()?;
         let start = Instant::now();
@@ -83,7 +83,8 @@ impl Sidecar {
         Ok(start.elapsed())
     }
 
-    /// Replaces the process with `mb2u run --take-over`.
+    /// Upgrades in service: starts a new process with `--take-over`, and waits until the old one
+    /// has exited.
     pub fn take_over(&mut self) -> Result<()> {
         let new_process = spawn(&self.program, self.directory.path(), &["--take-over"])?;
         wait_for("the old process to exit after a take-over", POLL_INTERVAL, || {

@@ -35,10 +35,10 @@ pub(super) struct Speech {
 }
 
 impl Speech {
-    /// Keeps the calls talking while `work` runs.
+    /// Sends speech in up to `TALKING_CALLS` calls while `work` runs.
     pub fn during<T>(deployment: &Deployment, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         let mut talkers = Vec::new();
-        // Each of the first calls is on the bearer with the same number.
+        // For these first calls, call N is on bearer N.
         for (call, bearer) in deployment.bearer_sockets.iter().enumerate().take(TALKING_CALLS) {
             talkers.push(Talker {
                 call,
@@ -73,8 +73,8 @@ impl Speech {
         })
     }
 
-    /// Waits for new speech. Returns the longest gap on any bearer since the previous call, and
-    /// resets the measurement.
+    /// Waits for new speech. Returns the longest gap on any bearer since this function last ran,
+    /// and resets the measurement.
     pub fn take_longest_gap(&self) -> Result<Duration> {
         self.wait_for_new_speech()?;
         let mut longest = 0;
@@ -85,6 +85,7 @@ impl Speech {
         Ok(Duration::from_nanos(longest))
     }
 
+    /// Sends speech and reads the bearers, until `should_stop` is set.
     fn talk(&self, talkers: &[Talker]) -> Result<()> {
         let mut batch = ReceiveBatch::default();
         let start = Instant::now();
@@ -106,6 +107,7 @@ struct Talker<'a> {
     call: usize,
     socket: UdpSocket,
     destination: SocketAddr,
+    /// The socket on which the call's bearer arrives.
     bearer: &'a UdpSocket,
 }
 

@@ -1,4 +1,5 @@
-//! How long reads wait while a change cannot be stored, because the disk or etcd stalls.
+//! Measures the response times of GET requests while a change cannot be stored, because the disk or
+//! etcd stalls.
 
 use super::Options;
 use super::child::{ChildProcess, find_in_path};
@@ -16,8 +17,8 @@ use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-/// The duration of a stall. It is longer than the 3 s for which the sidecar waits for etcd, so that
-/// the stall covers both the wait and the timeout.
+/// The duration of a stall. It is longer than the sidecar's 3 s timeout for etcd, so the probes run
+/// both before and after that timeout expires.
 const STALL: Duration = Duration::from_secs(4);
 /// How long to wait for all threads of a process to be stopped or traced.
 const STALL_ONSET_WAIT: Duration = Duration::from_millis(100);
@@ -57,8 +58,8 @@ pub(super) fn measure_disk(
     Ok(())
 }
 
-/// Starts strace. Returns once it has attached to the sidecar, or has exited because it lacks the
-/// permission to attach.
+/// Starts strace to delay the sidecar's sync system calls. Returns once strace has attached, or has
+/// exited for lack of permission.
 fn delay_syncs(program: &Path, sidecar: &Sidecar, directory: &Path) -> Result<ChildProcess> {
     let mut command = Command::new(program);
     command.args(["-f", "-p", &sidecar.process.pid().to_string()]);
@@ -82,7 +83,8 @@ pub(super) fn measure_etcd(pair: &Pair, results: &mut Results) -> Result<()> {
     Ok(())
 }
 
-/// Probes the sidecar while it tries to store a new key, and then ends the stall.
+/// Asks the sidecar to store a new key, and measures response times while that write is stalled.
+/// Ends the stall after `STALL`.
 fn probe_during_stall(
     sidecar: &Sidecar,
     call_path: String,

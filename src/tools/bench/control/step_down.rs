@@ -14,6 +14,7 @@ use std::time::Duration;
 /// The longest gaps in speech over all rounds.
 #[derive(Default)]
 struct Gaps {
+    /// The gap when no instance steps down, for comparison.
     undisturbed: Duration,
     step_down: Duration,
     /// The gap when an instance steps down immediately after becoming active.
@@ -36,7 +37,8 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
             let gap = speech.take_longest_gap()?;
             gaps.step_down = gaps.step_down.max(gap);
 
-            // The instance that steps down here becomes active again as soon as speech has resumed.
+            // Two step-downs in a row. The second one follows as soon as speech has resumed, and
+            // makes the same instance active again.
             step_down(pair)?;
             let gap = speech.take_longest_gap()?;
             gaps.step_down = gaps.step_down.max(gap);

@@ -1,4 +1,5 @@
-//! How long a take-over lasts, and how long reads wait during it.
+//! Measures the duration of a take-over (an in-service upgrade), and the response times of GET
+//! requests during it.
 
 use super::deployment::Deployment;
 use super::probes::Probes;

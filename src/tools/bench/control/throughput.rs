@@ -14,9 +14,9 @@ use std::time::{Duration, Instant};
 
 const CONNECTIONS: usize = 32;
 
-/// Reports that each change a different member.
+/// A series of listening or not-listening reports, each of which changes a different member.
 struct Reports<'a> {
-    /// How many reports there are.
+    /// The number of reports in the series.
     available: usize,
     /// Builds the report with the given number.
     request: &'a (dyn Fn(usize) -> Request + Sync),
@@ -24,8 +24,8 @@ struct Reports<'a> {
     is_listening: bool,
 }
 
-/// First the users report that they have lost their bearer. Then they report that they are
-/// listening to each of their calls again.
+/// Measures two rates. First the users send not-listening reports, as if they had lost their
+/// bearer. Then the same users send a listening report for each of their calls.
 pub(super) fn measure(
     options: &Options,
     deployment: &Deployment,
@@ -48,6 +48,7 @@ pub(super) fn measure(
         let user = number / shape.calls_per_user;
         network.listening_report(shape.membership(user, number % shape.calls_per_user))
     };
+    // Only the users who sent a not-listening report in time have a listening status to change.
     let available = not_listening_rate.samples * shape.calls_per_user;
     let listening_reports = Reports { available, request: &listening_report, is_listening: true };
     let listening_rate = send_concurrently(&sidecar.api, &listening_reports, options.duration)?;

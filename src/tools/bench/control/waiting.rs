@@ -1,5 +1,5 @@
-//! Waiting with a timeout. A signal turns every wait into an error, so that the benchmark unwinds
-//! and removes its processes and directories.
+//! Waiting with a timeout. After SIGHUP, SIGINT or SIGTERM, every wait returns an error, so that
+//! the benchmark returns early and removes its processes and directories.
 
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -38,7 +38,8 @@ pub(super) fn check_timeout(start: Instant, awaited: &str) -> Result<()> {
     Ok(())
 }
 
-/// Polls `condition` until it holds.
+/// Polls `condition` until it holds. `awaited` completes the timeout's error message, after
+/// "waiting for".
 pub(super) fn wait_for(
     awaited: &str,
     interval: Duration,
@@ -66,7 +67,7 @@ pub(super) fn join<T>(thread: ScopedJoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// Tells background threads to stop when it is dropped, so that they also stop after an error.
+/// Sets a stop flag when dropped, so that background threads also stop after an error.
 pub(super) struct StopOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for StopOnDrop<'_> {

@@ -1,8 +1,8 @@
 //! The veth link between the generator and the relay. The relay's end receives in a kernel thread
-//! on the relay's core, as a network card's interrupts would, and that thread's CPU time can be
-//! measured.
+//! on the relay's core. That thread does the work of a network card's interrupts, and its CPU time
+//! can be measured.
 //!
-//! The generator's end is also the router for all members.
+//! The relay's route to all members leads through the generator's end.
 
 use super::namespace::Namespace;
 use crate::runtime::frame::Mac;
@@ -49,8 +49,8 @@ impl Link {
     /// Creates the link. The generator's end receives on `generator_core` if that is given, and
     /// otherwise on the core that sends.
     pub fn new(relay_core: usize, generator_core: Option<usize>) -> Result<Self> {
-        // The kernel thread is found by its name, which has space for seven characters of the
-        // interface's name.
+        // The kernel thread is found by name, and a thread's name has space for only seven
+        // characters of the interface's name.
         let [relay_name, generator_name] =
             ["m", "f"].map(|end| format!("{end}{:06x}", std::process::id()));
         let relay_namespace = Namespace::new()?;
@@ -58,8 +58,8 @@ impl Link {
         relay_namespace
             .run(|| add_pair(&relay_name, &generator_name, &generator_namespace))
             .context("cannot make a veth pair")?;
-        // A veth queues received frames and polls for them with NAPI only if it has GRO on and its
-        // peer has TSO off.
+        // A veth end queues received frames and polls for them with NAPI only if GRO is on at that
+        // end and TSO is off at the other.
         let tso_off = (Offload::TcpSegmentation, false);
         let gro_on = (Offload::GenericReceive, true);
         let generator_end = End::bring_up(generator_namespace, &generator_name, BMSC, tso_off)?;
@@ -79,8 +79,9 @@ impl Link {
         Ok(Self { relay_end, generator_end, kernel_thread })
     }
 
-    /// Waits until the sidecar has attached its XDP program. The sidecar does so just after it
-    /// starts, and keeps running without AF_XDP if that fails.
+    /// Waits until the sidecar has attached its XDP program, which happens just after start-up.
+    /// This check is needed because a sidecar that cannot attach the program keeps running without
+    /// AF_XDP.
     pub fn await_xdp(&self) -> Result<()> {
         let is_a_program = |xdp: &LinkXdp| matches!(xdp, LinkXdp::ProgId(_));
         let has_program = |attribute: &LinkAttribute| match attribute {
@@ -175,8 +176,9 @@ fn add_pair(name: &str, generator_name: &str, generator_namespace: &Namespace) -
     Ok(())
 }
 
-/// Turns on threaded NAPI through sysfs. A sysfs mount shows the interfaces of the network
-/// namespace that mounted it, so this mounts a new sysfs, visible only to the calling thread.
+/// Turns on threaded NAPI through sysfs. A sysfs mount shows only the interfaces of the network
+/// namespace in which it was made, so this function mounts a new sysfs. Only the calling thread
+/// sees the new mount.
 fn enable_threaded_napi(name: &str) -> Result<()> {
     const NOTHING: Option<&str> = None;
     unshare(CloneFlags::CLONE_NEWNS)?;

@@ -7,7 +7,7 @@ mod namespace;
 pub(super) use link::Link;
 
 use super::endpoints::{OnDatagram, OutgoingPacket, TrafficEndpoints};
-use super::topology::{Sink, Topology};
+use super::topology::{BMSC_HOST, Sink, Topology};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos};
 use crate::runtime::frame::{self, Path};
 use crate::sys;
@@ -17,15 +17,17 @@ use link::{BMSC, MEMBERS, RELAY};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
+/// The source address of all talkers, which differ only in their ports.
 const SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 3);
 const FIRST_PORT: u16 = 10_000;
-/// The interval between bursts, which is about as long as a network card delays its interrupts.
+/// The interval between bursts of packets. A network card delays its interrupts by about this long.
 const SEND_INTERVAL: Nanos = 100 * MICROSECOND;
-/// The interval between reads. Polling more often would pull the ring's cache lines away from the
-/// relay's core.
+/// The interval between reads. Polling more often would pull the cache lines of the AF_XDP receive
+/// ring away from the relay's core.
 const READ_INTERVAL: Nanos = MILLISECOND;
 const RINGS: QueueOptions = QueueOptions { to_receive: 4096, to_send: 1024, forces_copy: true };
 
+/// Returns the socket address with the `nth` port from `FIRST_PORT`.
 fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
     (address, FIRST_PORT + nth as u16).into()
 }
@@ -43,8 +45,9 @@ impl VethEndpoints {
         let open = || {
             let last_port_to_read = port(BMSC, topology.last_sink_to_read().number()).port();
             let mut filter = CountingFilter::load(last_port_to_read, super::sidecar::CONTROL_MKI)?;
-            let queue = Queue::bind(link.generator_end.index, 0, RINGS)?;
-            filter.program.set_queue(0, Some(queue.descriptor()))?;
+            let queue_number = 0;
+            let queue = Queue::bind(link.generator_end.index, queue_number, RINGS)?;
+            filter.program.set_queue(queue_number, Some(queue.descriptor()))?;
             filter.program.attach(link.generator_end.index, None)?;
             let path = Path {
                 next_hop: link.relay_end.mac,
@@ -67,9 +70,9 @@ impl TrafficEndpoints for VethEndpoints {
     }
 
     fn address_of(&self, sink: Sink, host: usize) -> SocketAddr {
-        // Host 0 is the BM-SC. The port identifies the sink.
+        // The IP address identifies the host, and the port identifies the sink.
         let member = Ipv4Addr::from_bits(MEMBERS.to_bits() + host as u32);
-        port(if host == 0 { BMSC } else { member }, sink.number())
+        port(if host == BMSC_HOST { BMSC } else { member }, sink.number())
     }
 
     fn relay_port(&self, nth: usize) -> SocketAddr {

@@ -1,4 +1,5 @@
-//! An anonymous network namespace, which exists as long as something is in it or refers to it.
+//! An anonymous network namespace. The kernel keeps it until no process, socket or file descriptor
+//! refers to it.
 
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, setns, unshare};
@@ -25,7 +26,8 @@ impl Namespace {
         std::os::fd::AsRawFd::as_raw_fd(&self.0)
     }
 
-    /// Runs `work` in the namespace. The sockets and processes that it creates stay there.
+    /// Runs `work` in the namespace. Sockets and processes that `work` creates stay in the
+    /// namespace.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_a_new_thread(|| {
             setns(&self.0, CloneFlags::CLONE_NEWNET)?;
