@@ -1,4 +1,4 @@
-//! Access control for the API on TCP: the bearer token, and TLS.
+//! Access control for the API on TCP: the HTTP bearer token, and TLS.
 
 use super::error::ApiError;
 use crate::config::{ApiConfig, Problem, read_text};
@@ -46,13 +46,19 @@ impl Credentials {
 
 fn read_token(file: &Path) -> Result<(hmac::Key, hmac::Tag), Problem> {
     let refuse = |why: String| Problem::new("token_file", why);
-    let text = read_text(file).map_err(|error| refuse(error.to_string()))?;
+    let text = read_text(file).map_err(|error| {
+        let remedy =
+            if file.exists() { "" } else { "; create it with `openssl rand -hex 32 > FILE`" };
+        refuse(format!("{error}{remedy}"))
+    })?;
     let token = text.trim();
     if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
         let remedy = "must hold one word of ASCII; generate a token with `openssl rand -hex 32`";
         return Err(refuse(format!("{} {remedy}", file.display())));
     } else if token.len() < MIN_SAFE_TOKEN_LEN {
-        tracing::warn!("the API's token is short, and could be guessed");
+        tracing::warn!(
+            "the API's token is short, and could be guessed; generate one with `openssl rand -hex 32`"
+        );
     }
     let key = hmac::Key::new(hmac::HMAC_SHA256, &crate::srtp::random::octets::<32>());
     let tag = hmac::sign(&key, token.as_bytes());

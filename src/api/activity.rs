@@ -35,7 +35,7 @@ pub(super) fn set_working() {
     set_state(ConnectionState::Working);
 }
 
-/// Lets the current connection be closed only after all idle connections.
+/// Marks the current connection as streaming. To admit another client, idle connections are closed before this one.
 pub(super) fn set_streaming() {
     set_state(ConnectionState::Streaming);
 }

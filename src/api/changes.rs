@@ -25,7 +25,7 @@ pub(super) struct BatchRequest {
     method: String,
     /// The request's path, such as `/v1/calls/fire`, percent-encoded as in a URL.
     path: String,
-    /// The request's body: a JSON object or, for a report, its XML as a string.
+    /// The request's body: a JSON object or, for a listening report, its XML as a string.
     #[serde(default)]
     #[schemars(schema_with = "object_or_text")]
     body: Value,

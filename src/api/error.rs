@@ -67,7 +67,7 @@ impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
             Refusal::Invalid(problem) => return problem.into(),
-            Refusal::NotFound(_) | Refusal::SetAside(_) => StatusCode::NOT_FOUND,
+            Refusal::NotFound(..) | Refusal::SetAside(_) => StatusCode::NOT_FOUND,
             Refusal::Standby(ref active) => {
                 let refused = Self::new(StatusCode::SERVICE_UNAVAILABLE, refusal.to_string());
                 return Self { active: active.clone(), ..refused };

@@ -34,7 +34,7 @@ pub(super) enum Address {
 
 /// A TCP address to listen on, which may not be assigned to the host yet.
 struct TcpAddress {
-    /// The configuration table and key that set the address.
+    /// The names of the table and the setting that configure the address.
     key: [&'static str; 2],
     /// What to call the address in messages.
     what: &'static str,

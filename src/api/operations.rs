@@ -26,7 +26,7 @@ use std::sync::Arc;
 
 type RequestBody = Result<Bytes, BytesRejection>;
 
-/// Turns the result of a read into a JSON response.
+/// Turns the result of a read-only operation into a JSON response.
 fn json_response(value: Result<impl Serialize, Refusal>) -> Result<Response, Refusal> {
     value.map(|value| Json(value).into_response())
 }
@@ -140,11 +140,19 @@ impl RouteTable {
         let hold = "Keep the call on unicast even if packets keep arriving, until `map` or until the silence \
             timer expires";
         for (verb, summary, query) in [
-            ("map", "Start the call's conversations now, by sending Map Group To Bearer", None),
-            ("unmap", "End the call's conversations, by sending Unmap Group To Bearer", None),
+            (
+                "map",
+                "Start one conversation in each of the call's areas now, with a Map Group To Bearer message",
+                None,
+            ),
+            (
+                "unmap",
+                "End the conversation in each of the call's areas, with Unmap Group To Bearer messages",
+                None,
+            ),
             (
                 "unicast",
-                "Move the call to unicast: page its group and end its conversations",
+                "Move the call to unicast: send Application Paging to its group, and end its conversations",
                 Some(("hold", "boolean", hold)),
             ),
         ] {
@@ -198,7 +206,7 @@ impl RouteTable {
         let all = (
             "all",
             "boolean",
-            "Include the kinds of event that the first releases lacked, and any that are added later. Default: false",
+            "Include `overloaded`, `overload_ended` and any kinds of event that later versions add. Default: false",
         );
         self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
         let since = (

@@ -53,7 +53,7 @@ impl Target {
     }
 }
 
-/// Runs a read on a blocking thread, because it may take long or wait for the workers.
+/// Runs a read-only operation on a blocking thread, because it may take long or wait for the workers.
 pub(super) async fn query<T: Send + 'static>(
     handle: Handle,
     work: impl FnOnce(&Handle) -> Result<T, Refusal> + Send + 'static,

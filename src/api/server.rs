@@ -129,7 +129,7 @@ impl Server {
 
     /// Resumes serving after a pause for a take-over that failed.
     pub fn resume(&mut self, handle: &Handle) -> Result<()> {
-        // The new process may have changed the socket's group. Errors are ignored, because the same call succeeded at
+        // The new process may have changed the socket's group. Errors are ignored, because `restrict` succeeded at
         // the start.
         let _ = control_socket::restrict(&self.path, self.group.as_deref());
         self.start(handle)

@@ -3,7 +3,9 @@
 use super::flags::{DEFAULT_CONFIG_FILE, RuntimeFlags, TuningFlags, write_json};
 use super::text::count;
 use crate::api::Credentials;
-use crate::config::{Config, ConfigError, Kind, Purpose, System};
+use crate::config::{
+    BearerConfig, Compression, Config, ConfigError, Kind, Multiplex, Purpose, System,
+};
 use crate::pipeline::srtp_key;
 use crate::subchannel::Announcement;
 use anyhow::Result;
@@ -84,8 +86,10 @@ impl Check {
         let totals = Kind::ALL
             .map(|kind| format!("{} {}", kind.plural(), count(catalog.all(kind).len() as u64)));
         writeln!(out, "The configuration is valid: {}.", totals.join(", "))?;
-        for (name, announcement) in &announcements {
+        for (name, bearer) in catalog.bearers() {
+            let announcement = &announcements[name];
             describe(name, announcement, out)?;
+            describe_capacity(bearer, announcement, out)?;
         }
         Ok(())
     }
@@ -118,12 +122,12 @@ fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io:
     match announcement.floor_m_line {
         0 => writeln!(
             out,
-            "  m-lines          audio {}, with floor control on its port",
+            "  SDP m-lines      audio is m-line {}, and floor control shares the audio port",
             announcement.audio_m_line
         )?,
         floor => writeln!(
             out,
-            "  m-lines          audio {}, floor control {floor}",
+            "  SDP m-lines      audio is m-line {}, floor control is m-line {floor}",
             announcement.audio_m_line
         )?,
     }
@@ -159,14 +163,35 @@ fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io:
         out,
         "Wait for speech: a handset can play every packet that is sent {} ms or more after it tunes in.",
         count(announcement.late_entry_ms.into())
-    )?;
+    )
+}
+
+/// Prints how many conversations fit on the bearer, and which settings limit that number.
+fn describe_capacity(
+    bearer: &BearerConfig,
+    announcement: &Announcement,
+    out: &mut dyn Write,
+) -> io::Result<()> {
     let capacity = &announcement.capacity;
-    let [all, compressed] =
-        [capacity.conversations, capacity.compressed].map(|number| count(number as u64));
+    let shares_ports = bearer.multiplex == Multiplex::All;
+    let limit = match (bearer.gbr_kbps, shares_ports) {
+        (Some(_), false) => "as many as both gbr_kbps and subchannel_ports allow",
+        (Some(_), true) => "as many as gbr_kbps allows",
+        (None, false) => "as many as subchannel_ports allows",
+        (None, true) => "the most that can share a port",
+    };
     writeln!(
         out,
-        "Capacity: {all} conversations, {compressed} of them with a CID for header compression. An encrypted 24 \
-         kbit/s call takes {:.1} kbit/s.",
-        capacity.kbps_each
-    )
+        "Capacity: {} conversations at once, which is {limit}.",
+        count(capacity.conversations as u64)
+    )?;
+    writeln!(out, "  A conversation that finds no bearer with capacity stays on unicast.")?;
+    if bearer.compression == Compression::Rohc && capacity.compressed < capacity.conversations {
+        writeln!(
+            out,
+            "  max_cid guarantees header compression for {} conversations. The others may be sent uncompressed.",
+            count(capacity.compressed as u64)
+        )?;
+    }
+    writeln!(out, "  An encrypted 24 kbit/s call takes {:.1} kbit/s.", capacity.kbps_each)
 }

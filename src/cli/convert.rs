@@ -3,7 +3,7 @@
 use super::flags::{TuningFlags, is_standard_stream, write_json};
 use super::flows::FlowFlags;
 use super::outputs::{Outputs, is_standard_output};
-use super::text::{count, named_counts, ratio, table};
+use super::text::{ABOUT_DROP_REASONS, count, named_counts, ratio, table};
 use crate::capture::{Classifier, Flows, Input};
 use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
 use crate::subchannel::Announcement;
@@ -141,6 +141,9 @@ fn totals(Conversion { status, left_out, .. }: &Conversion) -> String {
         count(status.packets_forwarded),
         named_counts(status.dropped.iter().map(|(reason, count)| (*reason, *count)))
     );
+    if !status.dropped.is_empty() {
+        text += ABOUT_DROP_REASONS;
+    }
     if !left_out.is_empty() {
         text += &format!(
             "Left out: {}\n",
@@ -162,6 +165,7 @@ fn all_calls(conversion: &Conversion) -> CallSavings {
     }
 }
 
+/// Returns what header compression saved, as a percentage of the uncompressed size of the whole packets.
 fn percent_saved(call: &CallSavings) -> f64 {
     let uncompressed = call.octets + call.header_octets_before - call.header_octets_after;
     100.0 * (uncompressed as f64 - call.octets as f64) / uncompressed.max(1) as f64
@@ -185,7 +189,7 @@ fn savings(conversion: &Conversion) -> String {
         ]
     };
     let rows = calls.into_iter().chain([("all", &all)]).map(row);
-    table(["call", "", "media packets", "mean header octets", "saved"], 2, rows)
+    table(["call", "", "media packets", "mean header octets", "saved of whole packets"], 2, rows)
 }
 
 /// Returns the main result for the first bearer in one sentence, for the top of the HTML report.

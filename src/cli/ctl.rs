@@ -19,7 +19,8 @@ const PACKAGED_SOCKET: &str = "/run/mb2u/api";
 
 #[derive(clap::Args)]
 pub(super) struct Ctl {
-    /// The sidecar's control socket [default: the same as for `mb2u run`, or /run/mb2u/api]
+    /// The sidecar's control socket [default: "api" in $RUNTIME_DIRECTORY, or else in the state directory; if that
+    /// socket does not exist, /run/mb2u/api]
     #[arg(long, global = true, value_name = "PATH")]
     control_socket: Option<PathBuf>,
     /// The sidecar's configuration file, used to find its control socket
@@ -57,7 +58,7 @@ struct Address {
 enum Action {
     /// Show the counters, bearers and live conversations
     Status {
-        /// Print only this call's status, as JSON
+        /// Print only this call's status, as JSON. docs/operating.md defines the counters
         #[arg(conflicts_with = "watch")]
         call: Option<String>,
         /// Refresh the status every second
@@ -78,23 +79,27 @@ enum Action {
     Put {
         #[command(flatten)]
         address: Address,
-        /// A file with the object as JSON, or - for standard input
+        /// A file with the object as JSON, or - for standard input. The fields are the settings of the object's table
+        /// in the configuration file; see docs/configuration.md
         #[arg(default_value = "-")]
         file: PathBuf,
     },
     /// Change some fields of a bearer or call
     Patch {
         /// The kind of object: bearers or calls
+        #[arg(hide_possible_values = true)]
         collection: Collection,
         /// The name of the bearer or call
         name: String,
-        /// A file with a JSON merge patch, or - for standard input
+        /// A file with a JSON merge patch, such as `{"priority": 5}`, or - for standard input
         #[arg(default_value = "-")]
         file: PathBuf,
     },
     /// Apply several changes atomically: either all of them or none
     Batch {
-        /// A file with a JSON list of {"method", "path", "body"}, or - for standard input
+        /// A file with a JSON list of API requests, or - for standard input. A body's fields are the settings of the
+        /// configuration file. Example: `[{"method": "PATCH", "path": "/v1/calls/fire", "body": {"priority": 5}},
+        /// {"method": "DELETE", "path": "/v1/calls/police"}]`
         #[arg(default_value = "-")]
         file: PathBuf,
     },
@@ -110,17 +115,17 @@ enum Action {
     },
     /// Remove a key, bearer, call or member
     Delete(Address),
-    /// Start a call's conversations now, by sending Map Group To Bearer
+    /// Start broadcasting a call now: start one conversation in each of its areas, with a Map Group To Bearer message
     Map {
         /// The name of the call
         call: String,
     },
-    /// End a call's conversations, by sending Unmap Group To Bearer
+    /// Stop broadcasting a call: end the conversation in each of its areas, with Unmap Group To Bearer messages
     Unmap {
         /// The name of the call
         call: String,
     },
-    /// Move a call to unicast: page its group and end its conversations
+    /// Move a call to unicast: send Application Paging to its group, and end the conversation in each of its areas
     Unicast {
         /// The name of the call
         call: String,

@@ -56,19 +56,19 @@ fn show(out: &mut dyn Write) -> Result<()> {
     let wait_ms = late.late_entry_delays.in_ms().into_values().max().unwrap_or(0);
     writeln!(
         out,
-        "\nMedia      {} packets sent, {} arrived identical, {} differ, {} missing",
+        "\nMedia:       {} packets sent, {} arrived identical, {} differ, {} missing",
         outcome.sent, early.identical, early.different, early.missing
     )?;
     writeln!(
         out,
-        "Late entry speech after {wait_ms} ms (late_entry_ms is {}), then {} differ, {} missing",
+        "Late entry:  speech after {wait_ms} ms (late_entry_ms is {}); of the later packets, {} differ, {} missing",
         LATE_ENTRY / MILLISECOND,
         late.different,
         late.missing
     )?;
     writeln!(
         out,
-        "Floor      {} duplicate floor messages were dropped",
+        "Floor:       the server sends each floor message once per member; mb2u left out {} duplicates, as intended",
         outcome.status.dropped.get("duplicate").unwrap_or(&0)
     )?;
     for bearer in outcome.status.bearers.values() {
@@ -77,13 +77,14 @@ fn show(out: &mut dyn Write) -> Result<()> {
             .map(|octets| ratio(octets, bearer.media_packets));
         writeln!(
             out,
-            "Headers    {after:.1} octets instead of {before:.0}: {saved} bytes saved, {:.0}% of the bearer",
+            "Headers:     {after:.1} octets instead of {before:.0}, which saves {saved} octets, or {:.0}% of the \
+             bearer's traffic",
             100.0 * ratio(saved, bearer.octets + saved)
         )?;
     }
     writeln!(
         out,
-        "Latency    {} us at the median, {} us at p99",
+        "Latency:     {} us at the median, {} us at p99",
         outcome.latency_us.p50, outcome.latency_us.p99
     )?;
     ensure!(
@@ -100,6 +101,6 @@ fn seconds(time: Nanos) -> f64 {
 fn timeline(heading: &str, handset: &Handset, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "\n{heading}")?;
     handset.timeline.iter().try_for_each(|(at, heard)| {
-        writeln!(out, "{:7.3}  {:<23} {}", seconds(*at), heard.group, heard.kind)
+        writeln!(out, "{:7.3} s  {:<23} {}", seconds(*at), heard.group, heard.kind)
     })
 }

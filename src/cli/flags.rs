@@ -38,16 +38,17 @@ pub(super) struct RuntimeFlags {
     /// Drop media that has waited longer than this many milliseconds; 0 never drops
     #[arg(long, value_name = "MS")]
     stale_ms: Option<u32>,
-    /// The directory that stores keys, bearers, calls and the record of used SRTP indexes
+    /// The directory that stores keys, bearers, calls and the record of used SRTP indexes [default: $STATE_DIRECTORY,
+    /// or else ~/.local/state/mb2u]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<String>,
-    /// The Unix socket of the control API
+    /// The Unix socket of the control API [default: "api" in $RUNTIME_DIRECTORY, or else in the state directory]
     #[arg(long, value_name = "PATH")]
     control_socket: Option<String>,
     /// A Unix group whose members may also use the control socket
     #[arg(long, value_name = "GROUP")]
     control_group: Option<String>,
-    /// The range from which a call that listens on port 0 is given a port, such as 20000-29999
+    /// The range of ports for mb2u to choose from, such as 20000-29999. Port 0 in a call's `listen` means "choose one"
     #[arg(long, value_name = "RANGE")]
     ports: Option<String>,
     /// The address and port on which to serve /metrics, /live and /ready
@@ -67,7 +68,7 @@ struct TimerFlags {
     /// The interval between a conversation's Map Group To Bearer messages, in milliseconds (T16)
     #[arg(long, value_name = "MS")]
     map_repeat_ms: Option<u32>,
-    /// How long a silence ends a conversation, in milliseconds (T15)
+    /// How long a silence must last to end a conversation, in milliseconds (T15)
     #[arg(long, value_name = "MS")]
     silence_ms: Option<u32>,
     /// The interval between Unmap Group To Bearer messages, in milliseconds (T17)
@@ -93,13 +94,15 @@ struct BearerFlags {
     /// The highest ROHC context ID (MAX_CID), 0 to 16383; above 15, the bearer uses large CIDs
     #[arg(long, value_name = "N")]
     max_cid: Option<u16>,
-    /// The longest that a handset waits for playable speech after it tunes in, in milliseconds
+    /// The longest that a handset waits for playable speech after it tunes in, in milliseconds. Normally you set only
+    /// this, and not --join-ms
     #[arg(long, value_name = "MS")]
     late_entry_ms: Option<u32>,
-    /// Send the Map Group To Bearer messages that are due together in one datagram
+    /// When several Map Group To Bearer messages are due at the same time, send them in one datagram
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     bundle_maps: Option<bool>,
-    /// The interval between a flow's ROHC context refreshes (IR packets), in milliseconds
+    /// The interval between a flow's ROHC context refreshes (IR packets), in milliseconds. If --late-entry-ms is
+    /// shorter, it applies instead
     #[arg(long, value_name = "MS")]
     join_ms: Option<u16>,
     /// How many consecutive packets of a flow a handset may lose and still decompress the next
@@ -144,7 +147,7 @@ impl TuningFlags {
     }
 }
 
-/// Returns the flags that were given on the command line, by their configuration keys.
+/// Returns the flags that were given on the command line, by the names of the settings that they override.
 fn given(flags: &impl Serialize) -> serde_json::Map<String, serde_json::Value> {
     match serde_json::to_value(flags) {
         Ok(serde_json::Value::Object(flags)) => {

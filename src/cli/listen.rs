@@ -91,8 +91,8 @@ struct SoundFlags {
     /// With --forward, also write the player's SDP to this file
     #[arg(long, value_name = "FILE", requires = "forward")]
     sdp: Option<PathBuf>,
-    /// Record or forward only this group ID; may be repeated [default: all for --audio, the first to talk for
-    /// --forward]
+    /// Record or forward only this group ID, such as sip:fire@example.org; may be repeated [default: all for --audio,
+    /// the first to talk for --forward]
     #[arg(long = "group", value_name = "ID", requires = "sound")]
     groups: Vec<Name>,
     /// The speech codec: pcmu, pcma, amr or amr-wb; with --forward, also any SDP name such as opus/48000/2 [default:
@@ -179,7 +179,7 @@ impl Listen {
                 watch_for_end()?,
             )?,
             (.., bind) => {
-                let address = bind.context("no source")?;
+                let address = bind.context("give --capture, --bind or --mb2c")?;
                 read_socket(address, &mut session, watch_for_end()?)?
             }
         }

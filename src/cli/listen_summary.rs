@@ -15,15 +15,18 @@ pub(super) fn summarize(report: &ListenReport, out: &mut dyn Write) -> io::Resul
         "\n{datagrams} datagrams: {decompressed} decompressed, {failed} failed, {skipped} skipped by --loss \
          or --late-ms"
     )?;
+    let no_context = crate::rohc::Error::NoContext.to_string();
     for (cause, number) in &report.failed {
-        writeln!(out, "  {} failed: {cause}", count(*number))?;
+        let lacks_ir = *cause == no_context;
+        let remark = if lacks_ir { " (normal after tuning in late, or after loss)" } else { "" };
+        writeln!(out, "  {} failed: {cause}{remark}", count(*number))?;
     }
     let [media, decrypted, unreadable, replayed] =
         [report.media_packets, report.decrypted, report.unreadable, report.replayed].map(count);
     writeln!(
         out,
-        "{media} media packets; {decrypted} packets decrypted, {unreadable} control packets without a key, \
-         {replayed} replayed"
+        "{media} media packets; {decrypted} packets decrypted, {unreadable} SRTCP packets that no key decrypts, \
+         {replayed} rejected by SRTP replay protection"
     )?;
     if report.failed_authentication > 0 {
         writeln!(
@@ -114,7 +117,8 @@ pub(super) fn check_outcome(report: &ListenReport, wants_files: bool) -> Result<
     ensure!(
         !wants_files
             || report.audio_output.audio.values().any(|recording| recording.file.is_some()),
-        "no audio file was written: none of the chosen groups had speech that can be saved"
+        "no audio file was written: none of the chosen groups had speech that can be saved; \
+         if you give --group, write the whole group ID, such as sip:fire@example.org"
     );
     ensure!(
         report.audio_output.forwarded != Some(0),

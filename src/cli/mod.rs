@@ -53,7 +53,7 @@ enum Command {
     Init(setup::Init),
     /// Validate a configuration, and print each bearer's capacity and announcement
     Check(check::Check),
-    /// Run the sidecar
+    /// Run the sidecar: the service beside your MCPTT server that broadcasts its RTP and floor control on bearers
     Run(run::Run),
     /// Inspect or change a running sidecar through its control API
     Ctl(ctl::Ctl),

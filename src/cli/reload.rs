@@ -12,7 +12,7 @@ use std::time::Duration;
 const STABLE_FOR: Duration = Duration::from_millis(100);
 const MAX_TRIES: usize = 20;
 /// The number of objects and members from which a file counts as large. Free heap is released to the system only after
-/// a large file has been parsed, because releasing it takes time in proportion to the whole heap.
+/// a large file has been parsed, because that takes time in proportion to the whole heap.
 const LARGE_FILE: usize = 500;
 
 /// The parts of the applied configuration that the control thread does not keep.

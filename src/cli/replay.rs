@@ -100,7 +100,7 @@ impl Replay {
         let late_ms = replayed.max_lateness.as_secs_f64() * 1000.0;
         write!(
             out,
-            "{} packets sent in {seconds:.3} s, at most {late_ms:.1} ms late",
+            "{} packets sent in {seconds:.3} s, at most {late_ms:.1} ms behind schedule",
             count(replayed.packets)
         )?;
         if replayed.refused > 0 {

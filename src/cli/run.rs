@@ -125,7 +125,7 @@ impl Run {
                 return Ok(());
             }
         }
-        // A new process has taken over. If a request to stop came first, wait for the take-over thread's report.
+        // A new process has taken over. If a request to stop came first, wait for the take-over thread's message.
         let mut reasons = [first_reason].into_iter().chain(&exit_requests);
         let new_process = reasons.find_map(|reason| match reason {
             ExitReason::TakenOverBy(new_process) => Some(new_process),

@@ -13,13 +13,17 @@ const MIN_TABLE_LINES: usize = 3;
 pub(super) struct Status {
     pub totals: String,
     pub tables: [Table; 2],
+    /// Explains the columns and the drop reasons. [`Screen::draw`] leaves it out, to keep the lines for table rows.
+    pub legend: String,
     pub problems: String,
 }
 
 impl Status {
     pub fn in_full(&self) -> String {
         let [first, second] = self.tables.each_ref().map(Table::in_full);
-        format!("{}\n{first}\n{second}{}", self.totals, self.problems)
+        let Self { totals, legend, problems, .. } = self;
+        let gap = if problems.is_empty() { "" } else { "\n" };
+        format!("{totals}\n{first}\n{second}{legend}{gap}{problems}")
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::screen::{Screen, Status};
 use super::table::Table;
-use super::text::{count, named_counts, ratio};
+use super::text::{ABOUT_DROP_REASONS, count, named_counts, ratio};
 use crate::api::{Client, path};
 use anyhow::Result;
 use hyper::Method;
@@ -12,7 +12,15 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::thread;
 use std::time::Duration;
 
+/// The interval between refreshes with `--watch`.
 const PERIOD: Duration = Duration::from_secs(1);
+const BEARER_LEGEND: &str = "
+kbit/s     the bearer's bit rate in the last second
+admitted   the bandwidth reserved for the bearer's conversations, in kbit/s
+GBR        the bearer's guaranteed bit rate, in kbit/s
+hdr bytes  the mean size of a media packet's headers, after compression
+lost       the number of packets that the bearer refused or could not send
+";
 
 fn fetch_status(client: &Client) -> Result<Value> {
     client.json(Method::GET, &path(["status"]), vec![])
@@ -85,12 +93,11 @@ fn describe(status: &Value) -> Status {
             totals += &format!("ETCD IS UNREACHABLE: {problem}\n");
         }
     }
+    let io = if status["io"] == "xdp" { "AF_XDP" } else { "UDP sockets" };
     let xdp_mode = if status["xdp_zero_copy"] == true { " (zero copy)" } else { "" };
     totals += &format!(
-        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; io: {}{xdp_mode}\n",
-        status["latency_us"]["p50"],
-        status["latency_us"]["p99"],
-        text(&status["io"])
+        "{kernel} dropped by the kernel; latency p50 {} us, p99 {} us; using {io}{xdp_mode}\n",
+        status["latency_us"]["p50"], status["latency_us"]["p99"],
     );
     if let shed @ 1.. = number(&status["unicast_shed"]) {
         totals += &format!("{} datagrams for members were shed under overload\n", count(shed));
@@ -152,7 +159,17 @@ fn describe(status: &Value) -> Status {
             .with_name_columns(5)
             .with_optional_columns(&[2, 7, 5]),
     ];
+    let mut legend = String::from(BEARER_LEGEND);
+    if entries(&status["dropped"]).next().is_some() {
+        legend += ABOUT_DROP_REASONS;
+    }
     let mut problems = String::new();
+    if let waiting @ 1.. = number(&status["conversations_waiting"]) {
+        problems += &format!(
+            "Conversations that are waiting for a bearer with capacity, and use unicast meanwhile: {}\n",
+            count(waiting)
+        );
+    }
     let links = entries(&status["mb2c"]).map(|(name, link)| ("MB2-C", name, &link["problem"]));
     let bearers = entries(&status["bearers"]);
     let bearers = bearers.map(|(name, bearer)| ("Bearer", name, &bearer["activation"]["problem"]));
@@ -180,5 +197,5 @@ fn describe(status: &Value) -> Status {
     if let Some(error) = status["reload_error"].as_str() {
         problems += &format!("The last reload was refused: {error}\n");
     }
-    Status { totals, tables, problems }
+    Status { totals, tables, legend, problems }
 }

@@ -2,6 +2,10 @@
 
 use super::table::Table;
 
+/// The line that accompanies a list of drop reasons.
+pub(super) const ABOUT_DROP_REASONS: &str =
+    "docs/operating.md explains each drop reason under \"Counters\". Some are normal.\n";
+
 /// Formats a number with commas between the thousands.
 pub(super) fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()

@@ -53,7 +53,8 @@ pub(crate) struct BearerConfig {
     pub subchannel_address: IpAddr,
     /// The range of destination ports from which conversations are given their subchannels.
     pub subchannel_ports: PortRange,
-    /// The name of the area that the bearer serves. A conversation in an area may use any of the area's bearers.
+    /// The name of the area that the bearer serves. An area is a pool of interchangeable bearers, and not an MBMS
+    /// service area. A call lists the areas in which it is broadcast in `areas`.
     #[serde(default = "default_area")]
     pub area: Name,
     /// Whether this is an MBMS bearer (`mbms`) or a 5G MBS session (`mbs`).
@@ -85,7 +86,7 @@ pub(crate) struct BearerConfig {
     /// The bound on late entry, in milliseconds: a handset can play all speech that is sent this long or longer after
     /// it tunes in. Default: the longer of `join_ms` and `map_repeat_ms`.
     pub late_entry_ms: Option<u32>,
-    /// Whether the Map Group To Bearer messages that are due together are sent in one datagram.
+    /// Whether one datagram carries several Map Group To Bearer messages, when they are due at the same time.
     #[serde(default)]
     pub bundle_maps: bool,
     /// The interval between a flow's ROHC context refreshes (IR packets) in milliseconds, unless `late_entry_ms` is
@@ -107,7 +108,8 @@ pub(crate) struct BearerConfig {
     /// The source address of the MB2-U datagrams, with or without a port. Default: chosen by the kernel's routing.
     #[serde(default, deserialize_with = "address_with_any_port")]
     pub outer_source: Option<SocketAddr>,
-    /// The name of the key that protects Map, Unmap and Application Paging (MSCCK). Default: none.
+    /// The name of the MBMS subchannel control key (MSCCK), which protects Map, Unmap and Application Paging. Default:
+    /// none.
     pub control_key: Option<Name>,
     /// The bearer's guaranteed bit rate (GBR) in kbit/s, against which conversations are admitted. Default: no limit.
     pub gbr_kbps: Option<u32>,
@@ -201,8 +203,8 @@ impl BearerConfig {
         })
     }
 
-    /// Returns this configuration with a placeholder grant, for offline work without a BM-SC. Each `number` gets its
-    /// own TMGI and tunnel.
+    /// Returns this configuration with a placeholder grant if it has `mb2c`, for offline work without a BM-SC. Each
+    /// `number` gets its own TMGI and tunnel.
     pub fn with_placeholder_grant(&self, number: u16) -> Self {
         let [high, low] = number.to_be_bytes();
         let host = match self.outer_source {

@@ -119,7 +119,7 @@ impl Catalog {
         self.indexes.calls_naming(tmgi)
     }
 
-    /// The calls that have a member with any TMGI. A call may be returned more than once.
+    /// The calls in which some member lists at least one TMGI. A call may be returned more than once.
     pub fn calls_naming_any_tmgi(&self) -> impl Iterator<Item = &Name> {
         self.indexes.calls_naming_any_tmgi()
     }
@@ -128,7 +128,8 @@ impl Catalog {
     pub fn warning_for(&self, name: &Name, call: &CallConfig) -> Option<String> {
         let area = call.areas.iter().find(|area| self.bearers_in(area).next().is_none())?;
         Some(format!(
-            "no bearer serves area {area:?}; call {name:?} stays on unicast there until a bearer is added"
+            "no bearer serves area {area:?}, so call {name:?} stays on unicast there; \
+             add a bearer with that `area`, or correct the call's `areas`"
         ))
     }
 
@@ -199,7 +200,7 @@ impl Catalog {
             return;
         };
         if stored_name == member {
-            // The text stays the same, but the duplicate allocation is freed.
+            // The name's text stays the same, but its separate allocation is freed.
             member.clone_from(stored_name);
         }
         // A configuration that is already shared belongs to the file, and is left as it is.
@@ -215,7 +216,7 @@ impl Catalog {
         }
     }
 
-    /// The objects of one kind that differ in `next`.
+    /// The objects of one kind that differ between this catalog and `next`.
     pub fn differences<'a>(
         &'a self,
         next: &'a Self,

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 const UNKNOWN: u64 = 0;
 
 /// The digest of each object in the file, by kind and name. Only fields that differ from their defaults are hashed, so
-/// a digest changes neither with the way the object is written nor when a release adds a field.
+/// a digest changes neither with the way the object is written nor when a new version adds a field.
 #[derive(Clone, Default)]
 pub(crate) struct FileDigests([BTreeMap<Name, u64>; 3]);
 
@@ -94,9 +94,9 @@ fn digest_of(object: &Object, defaults: &Value) -> u64 {
 mod tests {
     use super::*;
 
-    /// If a release changed the digests, an upgrade would discard the stored API edits to the file's objects.
+    /// If a new version changed the digests, an upgrade would discard the stored API edits to the file's objects.
     #[test]
-    fn digests_ignore_explicit_defaults_and_stay_the_same_across_releases() {
+    fn digests_ignore_explicit_defaults_and_stay_the_same_across_versions() {
         assert!(Kind::ALL.into_iter().all(|kind| default_fields(kind).is_object()));
         let of = |more: Value| {
             let mut table = json!({ "group": "sip:a@x", "listen": "127.0.0.1:5000" });

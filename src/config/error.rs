@@ -5,7 +5,7 @@ use serde_path_to_error::Segment;
 use std::fmt;
 use std::path::PathBuf;
 
-/// Why a configuration was refused. It is displayed as `file:line: key: remedy`.
+/// Why a configuration was refused. It is displayed as `file:line: setting: remedy`.
 #[derive(Debug, Clone, thiserror::Error)]
 pub struct ConfigError {
     pub(super) file: Option<PathBuf>,
@@ -66,7 +66,7 @@ impl Problem {
         self
     }
 
-    /// Returns the path as a dotted TOML key, such as `calls.fire.listen`, with any key material hidden.
+    /// Returns the path in TOML's dotted form, such as `calls.fire.listen`, with any key material hidden.
     pub fn field(&self) -> String {
         let is_bare = |letter: char| letter.is_alphanumeric() || "_-".contains(letter);
         let part = |part: &String| match part.chars().all(is_bare) {
@@ -132,7 +132,7 @@ pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -
 pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Result<T, Problem> {
     // serde would also accept an array, as the values of the fields in order.
     if !value.is_object() {
-        return Err(Problem::new("", "write a table of keys and values here"));
+        return Err(Problem::new("", "write a table of settings here"));
     }
     serde_path_to_error::deserialize(value).map_err(|error| {
         let mut path: Vec<String> = Vec::new();
@@ -149,7 +149,7 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Resu
             unknown_key(path.last().map_or("", String::as_str), known)
         } else if let Some(field) = text.strip_prefix("missing field ") {
             path.push(field.trim_matches('`').into());
-            "this key is required; add it".into()
+            "this setting is required; add it".into()
         } else if text.starts_with("invalid type") || text.starts_with("invalid value") {
             format!("write {}", describe(expected))
         } else if text.starts_with("invalid IP") {
@@ -161,10 +161,14 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Resu
     })
 }
 
-pub(super) fn unknown_key<'a>(key: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
-    match suggest(key, known.clone()) {
-        Some(nearest) => format!("unknown key; did you mean `{nearest}`?"),
-        None => format!("unknown key; the keys here are {}", known.collect::<Vec<_>>().join(", ")),
+/// Returns the message for a setting whose `name` is not among the `known` ones.
+pub(super) fn unknown_key<'a>(name: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
+    match suggest(name, known.clone()) {
+        Some(nearest) => format!("unknown setting; did you mean `{nearest}`?"),
+        None => format!(
+            "unknown setting; the settings here are {}",
+            known.collect::<Vec<_>>().join(", ")
+        ),
     }
 }
 
@@ -178,7 +182,7 @@ fn describe(expected: &str) -> &str {
         "a string" | "path string" => "text in quotes",
         "IP address" => "an IP address in quotes",
         "a sequence" => "a list in square brackets",
-        table if table == "a map" || table.starts_with("struct") => "a table of keys and values",
+        table if table == "a map" || table.starts_with("struct") => "a table of settings",
         other => other,
     }
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 const TABLES: [&str; 8] =
     ["runtime", "api", "cluster", "timers", "mb2c", "keys", "bearers", "calls"];
 
-/// A bearer with all the required keys except `bmsc`. Offline commands use it when the file has no bearer.
+/// A bearer with all the required settings except `bmsc`. Offline commands use it when the file has no bearer.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
 tmgi = "00000199f907"
 source = "192.0.2.4"
@@ -28,7 +28,8 @@ subchannel_ports = "40002-49999"
 /// What a configuration is loaded for, which decides how it is checked and completed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// For real sockets: a call that listens on an address other than loopback must name its sender in `from`.
+    /// For `mb2u check`, which applies the rules for real sockets: a call that listens on an address other than
+    /// loopback must name its sender in `from`.
     Live,
     /// Like `Live`, but key files are not read and host names are not looked up. A running sidecar does both later, and
     /// retries if they fail.
@@ -64,13 +65,13 @@ impl Overrides {
 
     /// Returns the flag that set the value at `path`, if a flag did.
     fn flag_for(&self, path: &[String]) -> Option<String> {
-        let (values, key) = match path {
-            [table, key] if table == "runtime" => (&self.runtime, key),
-            [table, key] if table == "timers" => (&self.timers, key),
-            [table, _, key] if table == "bearers" => (&self.bearer, key),
+        let (values, setting) = match path {
+            [table, setting] if table == "runtime" => (&self.runtime, setting),
+            [table, setting] if table == "timers" => (&self.timers, setting),
+            [table, _, setting] if table == "bearers" => (&self.bearer, setting),
             _ => return None,
         };
-        values.contains_key(key).then(|| format!("--{}", key.replace('_', "-")))
+        values.contains_key(setting).then(|| format!("--{}", setting.replace('_', "-")))
     }
 }
 

@@ -117,8 +117,8 @@ impl Indexes {
         }
     }
 
-    /// Releases the claims that an object still holds. If they were released before, another object may hold some of
-    /// them by now, and keeps them.
+    /// Releases the claims that an object still holds. A claim that was released earlier, and that another object
+    /// has taken since, stays with that other object.
     pub fn release_claims(&mut self, name: &Name, object: &Object) {
         for (_, claim) in object.claims() {
             if self.claims.get(&claim) == Some(name) {

@@ -71,7 +71,7 @@ impl Serialize for Tmgis {
     }
 }
 
-/// The fields of a member that a handset's reports change.
+/// The fields of a member that a handset's listening reports change.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct ListeningFields {
     pub(super) listening: bool,

@@ -106,7 +106,8 @@ pub(crate) struct CallConfig {
     /// The sender whose packets are accepted on `floor_listen`. Default: `from`, with either its port or the next one
     /// up.
     pub floor_from: Option<Sender>,
-    /// The areas in which the call is broadcast. The call has one conversation in each area.
+    /// The areas in which the call is broadcast, as named by the bearers' `area`. The call has one conversation in each
+    /// area.
     #[serde(default = "default_areas")]
     pub areas: Vec<Name>,
     /// The name of the key that encrypts the call's RTP. Default: none, and media passes through unchanged.
@@ -165,7 +166,7 @@ pub(crate) struct MemberConfig {
     /// The area in which the member is listening. With neither this nor `tmgis`, the member gets unicast unless the
     /// call is broadcast in all of its areas.
     pub area: Option<Name>,
-    /// The TMGIs that the member is listening to, as set by the handset's reports. Default: any.
+    /// The TMGIs that the member is listening to, as set by the handset's listening reports. Default: any.
     #[serde(default)]
     #[schemars(with = "Vec<Hex>")]
     pub tmgis: Tmgis,
@@ -178,7 +179,7 @@ pub(crate) struct MemberConfig {
     pub user: Option<Name>,
     /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
     pub ssrc: Option<u32>,
-    /// The listening fields as the server wrote them. Present once a report has changed them.
+    /// The listening fields as the server wrote them. Present once a listening report has changed them.
     #[serde(skip)]
     pub before_reports: Option<Arc<ListeningFields>>,
 }
@@ -193,7 +194,7 @@ impl MemberConfig {
         }
     }
 
-    /// Returns the member as the server or the file wrote it, without the changes made by the handset's reports.
+    /// Returns the member as the server or the file wrote it, without the changes made by listening reports.
     pub fn as_written(&self) -> Self {
         let Some(written) = self.before_reports.clone() else { return self.clone() };
         let ListeningFields { listening, area, tmgis, suspended_tmgis } =

@@ -8,7 +8,7 @@ use toml::de::{DeTable, DeValue};
 /// A no-break space and curly quotes. They look like valid TOML, so the parser's own message would be confusing.
 const WORD_PROCESSOR_MARKS: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
-/// Parsed TOML text that can tell on which line a key is.
+/// Parsed TOML text that can tell on which line a setting is.
 pub(super) struct Source<'a> {
     file: Option<&'a Path>,
     text: &'a str,

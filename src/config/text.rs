@@ -120,7 +120,7 @@ struct Lexer {
 }
 
 impl Lexer {
-    /// Consumes the next octet, and returns whether it was outside any string or comment.
+    /// Consumes the next octet, and returns whether the lexer was outside any string or comment before that octet.
     fn advance(&mut self, octet: u8) -> bool {
         let was_outside = self.closer.is_none();
         self.closer = match (self.closer, octet) {

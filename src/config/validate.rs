@@ -83,7 +83,8 @@ impl Runtime {
 impl ApiConfig {
     pub(super) fn validated(self) -> Result<Self, Problem> {
         let Some(Endpoint(address)) = self.listen else { return Ok(self) };
-        let remedy = "this key is required with `listen`; name a file that holds the bearer token";
+        let remedy = "this setting is required with `listen`; name a file that holds the API's token, and generate \
+            the token with `openssl rand -hex 32`";
         require(self.token_file.is_some(), "token_file", remedy)?;
         let both = "TLS needs both `tls_cert` and `tls_key`; add this one";
         require(self.tls_cert.is_none() || self.tls_key.is_some(), "tls_key", both)?;
@@ -91,7 +92,8 @@ impl ApiConfig {
         require(
             self.tls_cert.is_some() || address.ip().to_canonical().is_loopback(),
             "listen",
-            "on an address other than loopback, the token and the keys need TLS; add `tls_cert` and `tls_key`",
+            "on an address other than loopback, the token and the SRTP keys in requests need TLS; \
+             add `tls_cert` and `tls_key`",
         )?;
         Ok(self)
     }
@@ -139,7 +141,7 @@ impl ClusterConfig {
             "etcd",
             "the certificates would go unused with http; write https URLs",
         )?;
-        let remedy = "this key is required with https; name the file of the CA certificate that signed etcd's \
+        let remedy = "this setting is required with https; name the file of the CA certificate that signed etcd's \
             certificate";
         require(https_urls == 0 || self.ca_file.is_some(), "ca_file", remedy)?;
         let both = "a client's certificate needs both `cert_file` and `key_file`; add this one";
@@ -193,13 +195,19 @@ fn check_secret(
     size: &str,
 ) -> Result<(), Problem> {
     let Some(Secret(octets)) = secret else {
-        return Err(Problem::new(field, format!("this key is required; add {size} octets in hex")));
+        return Err(Problem::new(
+            field,
+            format!("this setting is required; add {size} octets in hex"),
+        ));
     };
     let len = octets.len();
     if fits(len) {
         return Ok(());
     }
-    Err(Problem::new(field, format!("the value has {len} octets; write {size}")))
+    Err(Problem::new(
+        field,
+        format!("the value has {len} octets; write {size}, as two hex digits each"),
+    ))
 }
 
 impl KeyConfig {
@@ -213,7 +221,8 @@ impl KeyConfig {
         if self.key.is_none() && self.rand.is_none() {
             check_secret("master_key", self.master_key.as_ref(), |len| len == 16, "16")?;
             check_secret("master_salt", self.master_salt.as_ref(), |len| len == 12, "12")?;
-            let derived_only = "this field applies only to a key given as `key` and `rand`; remove it, or use `mki`";
+            let derived_only = "this setting applies only to a key given as `key` and `rand`; \
+                remove the setting, or use `mki`";
             require(self.id.is_none(), "id", derived_only)?;
             require(self.cs_id.is_none(), "cs_id", derived_only)?;
             return require(self.user.is_none(), "user", derived_only);
@@ -271,18 +280,26 @@ impl BearerConfig {
 
     /// Validates a bearer that is activated by someone else, and so has no `mb2c`.
     fn validate_without_mb2c(&self) -> Result<(), Problem> {
-        let required = "this key is required; add it, or set `mb2c` so that a BM-SC supplies it";
+        let required =
+            "this setting is required; add it, or set `mb2c` so that a BM-SC supplies it";
         require(self.tmgi.is_some(), "tmgi", required)?;
         require(self.bmsc.is_some(), "bmsc", required)?;
         match (self.system, self.tmgi().len()) {
-            (System::Mbms, len) => require(matches!(len, 3 | 6), "tmgi", "write 3 or 6 octets"),
-            (System::Mbs, len) => require((3..=32).contains(&len), "tmgi", "write 3 to 32 octets"),
+            (System::Mbms, len) => {
+                require(matches!(len, 3 | 6), "tmgi", "write 3 or 6 octets, as 6 or 12 hex digits")
+            }
+            (System::Mbs, len) => require(
+                (3..=32).contains(&len),
+                "tmgi",
+                "write 3 to 32 octets, as 6 to 64 hex digits",
+            ),
         }
     }
 
     /// Validates a bearer that mb2u activates by MB2-C.
     fn validate_with_mb2c(&self) -> Result<(), Problem> {
-        let given = "with `mb2c` the BM-SC supplies this value; remove either this key or `mb2c`";
+        let given =
+            "with `mb2c` the BM-SC supplies this value; remove either this setting or `mb2c`";
         require(self.tmgi.is_none(), "tmgi", given)?;
         require(self.bmsc.is_none(), "bmsc", given)?;
         let remedy =
@@ -293,7 +310,7 @@ impl BearerConfig {
             "compression",
             "MB2-C cannot ask for ROHC profile 0x0101; write \"rohc\" or \"none\"",
         )?;
-        let required = "this key is required with `mb2c`; add it";
+        let required = "this setting is required with `mb2c`; add it";
         require(!self.service_areas.is_empty(), "service_areas", required)?;
         require(self.gbr_kbps.is_some(), "gbr_kbps", required)?;
         // MB2-C carries the rate in bit/s, as a 32-bit number.
@@ -388,7 +405,7 @@ impl CallConfig {
         require(
             self.floor_from.is_none() || self.floor_listen.is_some(),
             "floor_from",
-            "this key applies only to `floor_listen`; add `floor_listen` or remove `floor_from`",
+            "this setting applies only to `floor_listen`; add `floor_listen` or remove `floor_from`",
         )?;
         for (field, address, _) in self.ports() {
             let has_sender =
@@ -442,7 +459,7 @@ impl CallConfig {
         at_most_entries("tmgis", member.tmgis.len(), max_tmgis)?;
         at_most_entries("suspended_tmgis", member.suspended_tmgis.len(), max_tmgis)?;
         let is_area_known = member.area.as_ref().is_none_or(|area| self.areas.contains(area));
-        require(is_area_known, "area", "name one of the call's areas")?;
+        require(is_area_known, "area", "name one of the call's `areas`")?;
         let remedy =
             "this is the call's own port, so packets would loop; write the member's own address";
         require(!self.listens_at(media), "media", remedy)?;
