@@ -165,7 +165,7 @@ fn media_pause_ms(site: &Site) -> u64 {
 
 #[test]
 fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
-    take_over_under_load(FRAME);
+    take_over_under_load(FRAME, usize::MAX);
 }
 
 /// A race between workers shows only if a packet arrives while one worker is running and another is not. This test
@@ -173,14 +173,16 @@ fn no_packet_is_lost_duplicated_or_reordered_and_no_request_fails() {
 #[test]
 #[ignore = "it overloads the machine, so scripts/check-outside runs it alone"]
 fn starved_workers_neither_lose_nor_reorder_packets() {
+    // With more packets in flight, the workers would be overloaded and shed some, and a veth's queue could overflow.
+    let in_flight_limit = 150;
     std::thread::scope(|scope| {
         for _ in 0..3 {
-            scope.spawn(|| take_over_under_load(FRAME / 10));
+            scope.spawn(|| take_over_under_load(FRAME / 10, in_flight_limit));
         }
     });
 }
 
-fn take_over_under_load(packet_interval: Duration) {
+fn take_over_under_load(packet_interval: Duration, in_flight_limit: usize) {
     let site = Site::new();
     let progress = Progress::default();
     let calls = size_from_env("MB2U_TEST_CALLS", 48);
@@ -188,6 +190,7 @@ fn take_over_under_load(packet_interval: Duration) {
     site.configure(&configuration(calls));
     let bmscs: Vec<_> = (0..BEARERS).map(|n| site.socket(6000 + n)).collect();
     let max_in_flight = socket2::SockRef::from(&bmscs[0]).recv_buffer_size().unwrap() / 2048;
+    let max_in_flight = max_in_flight.min(in_flight_limit);
     // The test runs alone only if `MB2U_TEST_CALLS` is set. Otherwise other tests may delay it for any length of time,
     // so the sidecar must not drop stale speech.
     let stale_flag =
