@@ -384,7 +384,7 @@ def test_a_take_over_is_refused_for_another_etcd_another_lease_or_a_missing_key(
     for objects_, members, changes, cause in [
         (file, [other], {}, "does not know the running sidecar"),
         (file, [cluster.etcd], {"lease_s": 20}, "only with a restart"),
-        (file.replace("k.toml", "gone.toml"), [cluster.etcd], {}, "off the air"),
+        (file.replace("k.toml", "gone.toml"), [cluster.etcd], {}, "interrupt its service"),
     ]:
         standby.configure(objects_, members, **changes)
         code, log = standby.failed_start("--take-over")

@@ -182,7 +182,11 @@ impl Event {
             EventKind::Refused => {
                 line!(warn, "no bearer can admit the conversation; the call stays on unicast")
             }
-            EventKind::BmscUnreachable => line!(error, "the BM-SC is unreachable"),
+            EventKind::BmscUnreachable => line!(
+                error,
+                "the BM-SC is unreachable; check the bearer's `bmsc`, the route to that address, \
+                 and that the BM-SC is running"
+            ),
             EventKind::BmscReachable => line!(info, "the BM-SC is reachable again"),
             EventKind::Oversize => {
                 line!(warn, "dropping packets that exceed the bearer's MTU; check its mtu setting")

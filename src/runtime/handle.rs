@@ -184,8 +184,9 @@ impl Handle {
     ) -> Result<SocketAddr, Refusal> {
         let view = self.view();
         let bearer = view.active_bearer(name)?;
-        let bmsc = bearer.tunnel().ok_or(Refusal::NotFound("bearer"))?;
-        let location = view.placement.bearer(name).ok_or(Refusal::NotFound("bearer"))?;
+        let not_found = || Refusal::NotFound("bearer", name.clone());
+        let bmsc = bearer.tunnel().ok_or_else(not_found)?;
+        let location = view.placement.bearer(name).ok_or_else(not_found)?;
         let request = Request::Tap { slot: location.slot, name: name.clone(), bmsc, tap };
         self.shared.workers.send_to(location.worker, request);
         Ok(bmsc)

@@ -7,8 +7,9 @@ use crate::store_error::{StoreError, WriteError};
 pub(crate) enum Refusal {
     #[error(transparent)]
     Invalid(#[from] Problem),
-    #[error("there is no such {0}")]
-    NotFound(&'static str),
+    /// The kind of object, and the name that was asked for.
+    #[error("there is no {0} named {1:?}")]
+    NotFound(&'static str, Name),
     #[error("the object is set aside (configured, but not applied): {0}")]
     SetAside(Problem),
     #[error("{0}")]

@@ -90,7 +90,7 @@ fn configuration_that_would_leave_the_api_unprotected_is_refused() {
     site.write("token", TOKEN);
     site.write("empty", "\n");
     for (table, expected) in [
-        ("listen = '127.0.0.1:9470'", "api.token_file: this key is required"),
+        ("listen = '127.0.0.1:9470'", "api.token_file: this setting is required"),
         (
             "listen = '0.0.0.0:9470'\ntoken_file = 'token'",
             "api.listen: on an address other than loopback",

@@ -72,9 +72,9 @@ fn listen_decodes_the_output_of_convert_for_every_kind_of_bearer() {
             "the two Floor Acks are not addressed to the bearer"
         );
         for line in [
-            "0.000  b0  sip:g0@x  floor taken by sip:007@ex",
-            "0.020  b0  sip:g1@x  SSRC 00000008 talks",
-            "32.000  b0  sip:g1@x  unmapped",
+            "0.000 s  b0  sip:g0@x  floor taken by sip:007@ex",
+            "0.020 s  b0  sip:g1@x  SSRC 00000008 talks",
+            "32.000 s  b0  sip:g1@x  unmapped",
         ] {
             assert!(timeline.contains(line), "{timeline}");
         }

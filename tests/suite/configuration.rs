@@ -17,7 +17,7 @@ fn a_refusal_gives_the_file_line_key_and_remedy_and_exits_2() {
     let ran = site.run("check --config mb2u.toml");
     assert_eq!(
         (ran.code, &*ran.err),
-        (2, "mb2u: mb2u.toml:9: bearers.b0.max_cids: unknown key; did you mean `max_cid`?\n")
+        (2, "mb2u: mb2u.toml:9: bearers.b0.max_cids: unknown setting; did you mean `max_cid`?\n")
     );
     site.write("mb2u.toml", bearer(0, ""));
     let ran = site.run("check --config mb2u.toml --loss-burst 200");
@@ -35,12 +35,12 @@ fn a_refusal_gives_the_file_line_key_and_remedy_and_exits_2() {
 #[test]
 fn each_kind_of_mistake_has_a_specific_error() {
     for (text, expected) in [
-        ("[timer]".into(), "line 1: timer: unknown key; did you mean `timers`?"),
+        ("[timer]".into(), "line 1: timer: unknown setting; did you mean `timers`?"),
         ("[timers]\nsilence_ms = '3'".into(), "line 2: timers.silence_ms: write a whole number"),
         ("[timers]\n\nsilence_ms = 3 s".into(), "line 3: silence_ms: not valid TOML"),
         ("[timers]\nsilence_ms =\u{a0}3".into(), "curly quotes or no-break spaces"),
         ("[[calls]]".into(), "calls: write each one as a table"),
-        ("[calls.c]\ngroup = 'g'".into(), "line 1: calls.c.listen: this key is required"),
+        ("[calls.c]\ngroup = 'g'".into(), "line 1: calls.c.listen: this setting is required"),
         (call(0, "listen = '127.0.0.1'"), "calls.c0.listen: write an address and a port"),
         (
             call(0, &format!("group = '{}'", "g".repeat(256))),

@@ -290,7 +290,7 @@ fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_ind
     site.wait_for_log("run", "event=\"key_running_out\" key=\"msc\"");
     let metrics = crate::api::scrape(&site, "/metrics");
     assert!(metrics.contains("mb2u_key_spent_ratio 0.88"));
-    assert!(site.ok("ctl status").contains("spent 88%"));
+    assert!(site.ok("ctl status").contains("has used 88%"));
     assert!(metrics.contains("mb2u_bearer_control_index_ratio{bearer=\"b0\"} 0.88"));
     site.put("/v1/keys/msc", &key_json(3));
     site.ok("ctl map c0");

@@ -108,7 +108,7 @@ fn a_bad_configuration_is_refused_with_its_cause() {
         (configuration() + "[timers]\nsilence = 1", 2, "silence_ms"),
         (configuration() + &call(900, ""), 1, "stop the program that uses the port"),
         (String::new(), 1, "the file is empty"),
-        (without_key, 1, "it would go off the air"),
+        (without_key, 1, "would interrupt its service"),
         (configuration() + "[runtime]\ncores = [999]", 2, "may not use core 999"),
         (
             configuration()
@@ -127,7 +127,7 @@ fn a_bad_configuration_is_refused_with_its_cause() {
         );
         running.assert_still_serving();
     }
-    running.site.wait_for_log("run", "it would go off the air");
+    running.site.wait_for_log("run", "would interrupt its service");
     running.site.configure(&configuration());
     running.talk();
     running.site.take_over(&mut running.sidecar, "--stale-ms 0");

@@ -159,5 +159,11 @@ impl Flows {
 }
 
 fn no_rtp_error(reader: &Reader) -> anyhow::Error {
-    anyhow!("{} holds no RTP flow. It holds {}", reader.name(), reader.counts().describe())
+    let counts = reader.counts();
+    let hint = if counts.udp > counts.sip {
+        ". If this is a capture of a bearer (MB2-U), decode it with `mb2u listen --capture`"
+    } else {
+        ""
+    };
+    anyhow!("{} holds no RTP flow. It holds {}{hint}", reader.name(), counts.describe())
 }

@@ -226,7 +226,7 @@ impl Draft<'_> {
         self.next.catalog.check_remove(kind, name)?;
         let is_applied = self.next.catalog.all(kind).contains_key(name);
         if !is_applied && self.next.set_aside.ids_of(kind, name).is_empty() {
-            return Err(Refusal::NotFound(kind.singular()));
+            return Err(Refusal::NotFound(kind.singular(), name.clone()));
         }
         self.remove_rows(kind, name)?;
         self.reconcile_or_refuse(kind, name, &no_member)
@@ -249,11 +249,11 @@ impl Draft<'_> {
         // A set-aside member can be removed even if its call no longer exists.
         let removes_set_aside_member = is_removal && is_set_aside;
         if latest.is_none() && !removes_set_aside_member {
-            return Err(Refusal::NotFound("call"));
+            return Err(Refusal::NotFound("call", call.clone()));
         }
         let is_known = existed || is_in_latest || is_set_aside;
         if is_removal && !is_known {
-            return Err(Refusal::NotFound("member"));
+            return Err(Refusal::NotFound("member", member.clone()));
         }
         let relative_to_member = |problem: Problem| problem.relative_to(&["members", member]);
         let config: Option<MemberConfig> = value.map(from_value).transpose()?;

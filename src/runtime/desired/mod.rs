@@ -160,7 +160,10 @@ impl Desired {
     /// Returns the refusal for an object that is not applied, which says whether it is set aside or does not exist.
     fn missing(&self, id: &ObjectId, what: &'static str) -> Refusal {
         let entry = self.set_aside.entries.get(id);
-        entry.map_or(Refusal::NotFound(what), |entry| Refusal::SetAside(entry.problem.clone()))
+        match entry {
+            Some(entry) => Refusal::SetAside(entry.problem.clone()),
+            None => Refusal::NotFound(what, id.member.as_ref().unwrap_or(&id.name).clone()),
+        }
     }
 
     /// Returns the set-aside version of a call if there is one, and otherwise the applied version.

@@ -93,11 +93,12 @@ pub(crate) fn convert(
     let left_out = left_out.into_iter().chain([fragments]).filter(|&(_, count)| count > 0);
     if status.packets_in == 0 && has_calls {
         let contents = match flows.first() {
-            Some(flow) => format!("Its first RTP flow goes to {}", flow.destination),
-            None => format!("It holds {}", capture.describe()),
+            Some(flow) => format!("The first RTP flow goes to {}", flow.destination),
+            None => format!("The capture holds {}", capture.describe()),
         };
         bail!(
-            "nothing in {input_name} is addressed to a call's `listen` (0.0.0.0 matches any address). {contents}"
+            "nothing in {input_name} is addressed to a call's `listen`; set `listen` to the destination of the \
+             packets (0.0.0.0 matches any address). {contents}"
         );
     }
     Ok(Conversion {

@@ -134,7 +134,7 @@ impl<'a> BearerListeners<'a> {
     pub fn print_bmsc_event(&mut self, time: Nanos, line: &str) -> Result<()> {
         let timeline_start = *self.timeline_origin.get_or_insert(time);
         let elapsed = time.saturating_sub(timeline_start);
-        Ok(writeln!(self.text, "{:9.3}  BM-SC  {line}", elapsed as f64 / 1e9)?)
+        Ok(writeln!(self.text, "{:9.3} s  BM-SC  {line}", elapsed as f64 / 1e9)?)
     }
 
     /// Creates a bearer's receiving state. Flags take precedence over the configured settings.
@@ -191,7 +191,7 @@ impl<'a> BearerListeners<'a> {
         let name = &tuned.name;
         let len = payload.len();
         let mut explain = |what: std::fmt::Arguments| match self.options.explain {
-            true => writeln!(self.text, "{timeline_seconds:9.3}  {name}  {len:4} octets  {what}"),
+            true => writeln!(self.text, "{timeline_seconds:9.3} s  {name}  {len:4} octets  {what}"),
             false => Ok(()),
         };
         self.report.datagrams += 1;
@@ -241,7 +241,7 @@ impl<'a> BearerListeners<'a> {
             for event in reception.events {
                 writeln!(
                     self.text,
-                    "{timeline_seconds:9.3}  {name}  {}  {}{suffix}",
+                    "{timeline_seconds:9.3} s  {name}  {}  {}{suffix}",
                     event.group.escape_debug(),
                     event.kind
                 )?;

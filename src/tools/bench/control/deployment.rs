@@ -93,7 +93,9 @@ impl Deployment {
         ensure!(*calls == shape.calls(), "the sidecar has {calls} of {} calls", shape.calls());
         let last_call = self.sidecar.client().call(&Request::get(self.last_call_path()))?;
         // This fails if the response has no `members` object. An empty object fails the next check.
-        let members = last_call["members"].as_object().context("the last call has no members")?;
+        let members = last_call["members"]
+            .as_object()
+            .context("the response for the last call has no `members` object")?;
         let listeners = members.values().filter(|member| member["listening"] == true).count();
         let expected = shape.members() / shape.calls();
         ensure!(listeners == expected, "the last call has {listeners} of {expected} listeners");
