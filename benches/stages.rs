@@ -14,10 +14,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 const CALLS_PER_BEARER: u32 = 25;
-const PACKETS_PER_TURN: usize = 200 * SLICE;
+const PACKETS_PER_TURN: usize = 200 * PACKETS_PER_SLICE;
 /// How many packets are prepared at once. The number is small, so that the list does not evict the
 /// measured code's state from the cache.
-const SLICE: usize = 1024;
+const PACKETS_PER_SLICE: usize = 1024;
 const TURNS: usize = 21;
 /// How many datagrams one `recvmmsg` returns.
 const BATCH: usize = 64;
@@ -57,13 +57,13 @@ impl Benchmark {
         let mut benchmark = Self { work: make(calls), order, sent: 0 };
         // Warm up until the first IR packets have been sent and the duplicate filters are full.
         while benchmark.sent < 100 * calls as usize {
-            benchmark.turn();
+            benchmark.run_turn();
         }
         benchmark
     }
 
     /// Runs one turn, and returns the time per packet in nanoseconds.
-    fn turn(&mut self) -> f64 {
+    fn run_turn(&mut self) -> f64 {
         let calls = self.order.len();
         let schedule = |number: usize| ScheduledPacket {
             call: self.order[number % calls],
@@ -71,8 +71,10 @@ impl Benchmark {
             now: Duration::from_nanos((number as u64 * 20_000_000) / calls as u64),
         };
         let mut elapsed = Duration::ZERO;
-        for first in (self.sent..).step_by(SLICE).take(PACKETS_PER_TURN / SLICE) {
-            let packets: Vec<_> = (first..first + SLICE).map(schedule).collect();
+        for first in
+            (self.sent..).step_by(PACKETS_PER_SLICE).take(PACKETS_PER_TURN / PACKETS_PER_SLICE)
+        {
+            let packets: Vec<_> = (first..first + PACKETS_PER_SLICE).map(schedule).collect();
             let start = Instant::now();
             // A batch never holds two packets of one call, so that the clock advances between a
             // call's packets.
@@ -223,7 +225,7 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 }
 
 /// Returns the packet rate of two workers, each with its own areas, divided by that of one worker.
-fn two_workers(calls_each: u32) -> f64 {
+fn two_worker_speedup(calls_each: u32) -> f64 {
     let mut benchmarks = [(); 2].map(|()| Benchmark::new(calls_each, pipeline));
     let cores = core_affinity::get_core_ids().unwrap();
     let rate = |benchmarks: &mut [Benchmark]| {
@@ -232,7 +234,7 @@ fn two_workers(calls_each: u32) -> f64 {
             for (benchmark, &core) in benchmarks.iter_mut().zip(cores.iter().cycle()) {
                 workers.push(scope.spawn(move || {
                     core_affinity::set_for_current(core);
-                    1.0 / (0..3).map(|_| benchmark.turn()).sum::<f64>()
+                    1.0 / (0..3).map(|_| benchmark.run_turn()).sum::<f64>()
                 }));
             }
             workers.into_iter().map(|worker| worker.join().unwrap()).sum::<f64>()
@@ -251,7 +253,7 @@ fn main() {
     let mut benchmarks =
         [1, 1000, 10_000].map(|calls| stages.map(|(_, make)| Benchmark::new(calls, make)));
     let turns: Vec<_> = (0..TURNS)
-        .map(|_| benchmarks.each_mut().map(|row| row.each_mut().map(Benchmark::turn)))
+        .map(|_| benchmarks.each_mut().map(|row| row.each_mut().map(Benchmark::run_turn)))
         .collect();
     println!("Nanoseconds per packet, and in brackets the ratio to bare AES-GCM encryption");
     println!("{:<10} {:>21} {:>21} {:>21}", "Stage", "1 call", "1,000 calls", "10,000 calls");
@@ -265,5 +267,5 @@ fn main() {
         ns(2, 3) / ns(1, 3)
     );
     drop(benchmarks);
-    println!("Packet rate, ratio of two workers to one worker: {:.2}", two_workers(1000));
+    println!("Packet rate, ratio of two workers to one worker: {:.2}", two_worker_speedup(1000));
 }

@@ -8,17 +8,17 @@ use serde::{Deserialize, Serialize};
 
 /// Whether two TMGIs name the same bearer. A TMGI of three octets omits the PLMN ID, so if either TMGI is that short,
 /// only the service IDs are compared.
-fn are_same(one: &[u8], other: &[u8]) -> bool {
+fn are_same_tmgi(one: &[u8], other: &[u8]) -> bool {
     one == other || ([one.len(), other.len()].contains(&3) && one.get(..3) == other.get(..3))
 }
 
 fn is_among(tmgis: &[Hex], tmgi: &[u8]) -> bool {
-    tmgis.iter().any(|named| are_same(&named.0, tmgi))
+    tmgis.iter().any(|named| are_same_tmgi(&named.0, tmgi))
 }
 
 /// Whether one of `bearers` has this TMGI.
 fn is_known(tmgi: &Hex, bearers: &[&BearerConfig]) -> bool {
-    bearers.iter().any(|bearer| are_same(&tmgi.0, bearer.tmgi()))
+    bearers.iter().any(|bearer| are_same_tmgi(&tmgi.0, bearer.tmgi()))
 }
 
 /// Whether the bearer is within reach of the member: the bearer is in the member's area, or the member has no area.
@@ -53,7 +53,7 @@ impl Report {
     pub fn names_no_bearer_of(&self, bearers: &[&BearerConfig]) -> bool {
         self.listening.as_ref().is_some_and(|status| {
             let named = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
-            status.is_listening && status.has_session && named.is_empty()
+            status.is_listening && status.has_session_id && named.is_empty()
         })
     }
 
@@ -79,7 +79,7 @@ impl Report {
         // Whether this report states which bearers the handset receives the call on.
         let mut is_confirmed = false;
         match &self.listening {
-            Some(status) if status.is_listening && status.has_session && is_for_this_call => {
+            Some(status) if status.is_listening && status.has_session_id && is_for_this_call => {
                 listened = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
                 suspended = vec![];
                 is_confirmed = true;
@@ -156,7 +156,7 @@ impl Report {
 impl ReportedListening {
     /// Whether the status is about the bearers as a whole, and not only about one call on them.
     fn is_about_bearers(&self) -> bool {
-        !self.has_session || self.general_purpose == Some(false)
+        !self.has_session_id || self.general_purpose == Some(false)
     }
 }
 

@@ -35,7 +35,7 @@ pub(super) enum Address {
 /// A TCP address to listen on, which may not be assigned to the host yet.
 struct TcpAddress {
     /// The names of the table and the setting that configure the address.
-    key: [&'static str; 2],
+    setting: [&'static str; 2],
     /// What to call the address in messages.
     what: &'static str,
     at: SocketAddr,
@@ -46,9 +46,11 @@ impl Address {
         match self {
             Self::Control => None,
             Self::Metrics(at) => {
-                Some(TcpAddress { key: ["runtime", "metrics"], what: "metrics", at })
+                Some(TcpAddress { setting: ["runtime", "metrics"], what: "metrics", at })
             }
-            Self::Api { at, .. } => Some(TcpAddress { key: ["api", "listen"], what: "API's", at }),
+            Self::Api { at, .. } => {
+                Some(TcpAddress { setting: ["api", "listen"], what: "API's", at })
+            }
         }
     }
 }
@@ -117,7 +119,7 @@ impl Listener {
 
     /// Records in the status whether the TCP address could be opened.
     fn report_to(&self, handle: &Handle) {
-        if let Some(TcpAddress { key: [table, key], at, .. }) = self.address.on_tcp() {
+        if let Some(TcpAddress { setting: [table, key], at, .. }) = self.address.on_tcp() {
             let problem =
                 |error| Problem::new(key, format!("cannot open {at}: {error}")).within(&[table]);
             handle.set_address_problem(key, self.socket.as_ref().err().map(problem));

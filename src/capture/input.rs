@@ -57,7 +57,7 @@ impl Input {
     }
 
     /// Makes reading from a pipe end as soon as `should_stop` returns true.
-    pub fn until(self, should_stop: impl Fn() -> bool + 'static) -> Self {
+    pub fn stopping_when(self, should_stop: impl Fn() -> bool + 'static) -> Self {
         Self { should_stop: Rc::new(should_stop), ..self }
     }
 

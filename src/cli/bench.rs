@@ -147,7 +147,7 @@ impl Bench {
             forwarder_calls: self.forwarder_calls.map(usize::from),
             voice,
             calls_per_bearer: self.calls_per_bearer.into(),
-            members: self.members.unwrap_or(0).into(),
+            members_per_call: self.members.unwrap_or(0).into(),
             has_emergency: self.emergency,
             port_per_call: self.port_per_call,
             duration: self.duration,

@@ -169,7 +169,7 @@ impl Listen {
             || watch_for_interrupt().map(|interrupted| move || interrupted() || is_time_up());
         match (capture, self.mb2c, self.bind) {
             (Some(input), ..) if input.is_pipe() => {
-                read_capture(&input.until(watch_for_interrupt()?), &mut session)?
+                read_capture(&input.stopping_when(watch_for_interrupt()?), &mut session)?
             }
             (Some(input), ..) => read_capture(&input, &mut session)?,
             (_, Some(mb2c), first_tunnel) => bmsc::serve(

@@ -89,7 +89,7 @@ impl Replay {
             port_step: self.port_step,
         };
         let stop = watch_for_interrupt()?;
-        let replayed = replay(&input.until(stop.clone()), flows, &options, &stop)?;
+        let replayed = replay(&input.stopping_when(stop.clone()), flows, &options, &stop)?;
         if !is_scanned_first {
             self.show(&replayed.flows)?;
         }
@@ -103,8 +103,8 @@ impl Replay {
             "{} packets sent in {seconds:.3} s, at most {late_ms:.1} ms behind schedule",
             count(replayed.packets)
         )?;
-        if replayed.refused > 0 {
-            write!(out, "; at least {} did not arrive", count(replayed.refused))?;
+        if replayed.undelivered > 0 {
+            write!(out, "; at least {} did not arrive", count(replayed.undelivered))?;
         }
         Ok(writeln!(out)?)
     }

@@ -67,11 +67,11 @@ impl ElectionView {
     }
 
     /// Whether the mb2u instance with `lease` is registered in the cluster.
-    pub fn has_member(&self, lease: i64) -> bool {
+    pub fn has_instance(&self, lease: i64) -> bool {
         self.members.iter().any(|member| member.lease == lease)
     }
 
-    pub fn has_member_besides(&self, lease: i64) -> bool {
+    pub fn has_instance_besides(&self, lease: i64) -> bool {
         self.members.iter().any(|member| member.lease != lease)
     }
 
@@ -91,7 +91,7 @@ pub(super) struct Election {
     /// Whether a watch has seen the key `active` deleted since `view` was read.
     pub may_be_vacant: bool,
     /// Whether the control thread has confirmed that it is sending under the current epoch.
-    pub is_on_air: bool,
+    pub is_sending: bool,
     /// Whether this process has left the cluster or handed over its session, and so no longer renews the lease.
     pub has_left: bool,
     /// Set when etcd's revision has decreased. The keep-alive thread then recreates the etcd keys `format` and `check`.
@@ -110,7 +110,7 @@ impl Shared {
     /// Sets the epoch and the workers' fencing token together, so that the two agree.
     pub(super) fn set_epoch(&self, election: &mut Election, epoch: Option<u64>) {
         election.session.epoch = epoch;
-        election.is_on_air = false;
+        election.is_sending = false;
         self.fence.set(election.session.token());
     }
 
@@ -238,9 +238,9 @@ impl Cluster {
 
     /// Records whether this instance is sending. If a leader does not start sending in time and has a standby, the
     /// keep-alive thread gives up the lease.
-    pub fn set_on_air(&self, is_sending: bool) {
+    pub fn set_sending(&self, is_sending: bool) {
         let mut election = lock(&self.0.election);
-        election.is_on_air = is_sending && election.session.is_leading();
+        election.is_sending = is_sending && election.session.is_leading();
     }
 
     /// Gives up the leadership. If the key `active` cannot be deleted, the lease is abandoned, so that the key expires
@@ -273,7 +273,7 @@ impl Cluster {
 
     /// Returns whether another instance is registered. An election needs a write, so this first makes an empty write as
     /// a test. The result is an error if that write fails, for example because etcd is out of space.
-    pub fn has_a_standby(&self) -> Result<bool, StoreError> {
+    pub fn probe_for_standby(&self) -> Result<bool, StoreError> {
         self.0.commit(&RowChanges::new()).map_err(|error| error.into_cause())?;
         let members = self.0.etcd.range(&Range::prefix(&self.0.key("members/")))?.kvs;
         let lease = lock(&self.0.election).session.lease;

@@ -72,7 +72,7 @@ impl Shared {
             writes.push(Operation::create(&check, &self.secret.seal(&check, b"")));
         }
         drop(election);
-        if !view.has_member(lease) {
+        if !view.has_instance(lease) {
             writes.push(Operation::put(&self.key(&format!("members/{lease:x}")), instance, lease));
         }
         if !writes.is_empty() {
@@ -90,7 +90,7 @@ impl Shared {
         let election = lock(&self.election);
         let lease = election.session.lease;
         let is_elected = election.view.active.as_ref().is_some_and(|active| active.lease == lease);
-        is_elected && !election.is_on_air && election.view.has_member_besides(lease)
+        is_elected && !election.is_sending && election.view.has_instance_besides(lease)
     }
 
     fn give_up_lease(&self) {

@@ -105,7 +105,7 @@ impl Shared {
     }
 
     /// Counts a write attempt, and returns its value for the key `serial`. Returns `None` unless this instance leads.
-    fn next_write_fence(&self) -> Option<WriteFence> {
+    fn advance_write_fence(&self) -> Option<WriteFence> {
         let session = &mut lock(&self.election).session;
         session.tries += 1;
         let epoch = session.epoch?;
@@ -118,7 +118,7 @@ impl Shared {
         let mut attempts = Vec::new();
         let size = changes.values().map(estimated_size).sum();
         let result = self.etcd.retry(size, |timeout| {
-            let Some(serial) = self.next_write_fence() else { return Ok(None) };
+            let Some(serial) = self.advance_write_fence() else { return Ok(None) };
             attempts.push(serial);
             let rows = changes.iter().map(|(key, value)| self.operation(key, value.as_deref()));
             let raise = Operation::put(&serial_key, serial.text().as_bytes(), 0);

@@ -47,14 +47,14 @@ impl Cluster {
 
     /// Checks, before a take-over, that this process is configured as the same instance in the same etcd as the
     /// `running` one.
-    pub fn require_same(&self, running: &Membership) -> Result<()> {
+    pub fn require_same_instance(&self, running: &Membership) -> Result<()> {
         ensure!(
             running.instance == self.0.instance && running.lease_s == self.0.lease_ttl.as_secs(),
             "`instance` and `lease_s` in [cluster] change only with a restart"
         );
         let view = self.0.read_election()?;
         ensure!(
-            view.has_member(running.lease),
+            view.has_instance(running.lease),
             "the configured etcd does not know the running sidecar; set `etcd` in [cluster] to the same etcd cluster \
              that the running sidecar uses"
         );

@@ -36,7 +36,7 @@ impl IdlePool {
     }
 
     /// Returns how many numbers are available.
-    pub fn len(&self) -> usize {
+    pub fn available_count(&self) -> usize {
         self.never_used.len() + self.released.len()
     }
 }

@@ -146,7 +146,7 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Resu
         let message = if text.starts_with("unknown field") {
             // serde lists the known fields between backticks.
             let known = expected.split('`').skip(1).step_by(2);
-            unknown_key(path.last().map_or("", String::as_str), known)
+            unknown_setting(path.last().map_or("", String::as_str), known)
         } else if let Some(field) = text.strip_prefix("missing field ") {
             path.push(field.trim_matches('`').into());
             "this setting is required; add it".into()
@@ -162,7 +162,10 @@ pub(crate) fn from_value<T: DeserializeOwned>(value: &serde_json::Value) -> Resu
 }
 
 /// Returns the message for a setting whose `name` is not among the `known` ones.
-pub(super) fn unknown_key<'a>(name: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
+pub(super) fn unknown_setting<'a>(
+    name: &str,
+    known: impl Iterator<Item = &'a str> + Clone,
+) -> String {
     match suggest(name, known.clone()) {
         Some(nearest) => format!("unknown setting; did you mean `{nearest}`?"),
         None => format!(

@@ -1,6 +1,6 @@
 //! Builds a [`Config`] from TOML text and command-line flags.
 
-use super::error::{from_value, unknown_key};
+use super::error::{from_value, unknown_setting};
 use super::key_file::{Fault, KeyFile, find_secret};
 use super::source::Source;
 use super::{
@@ -134,7 +134,7 @@ fn build(
     mut unread: BTreeMap<String, KeyFile>,
 ) -> Result<Config, Problem> {
     if let Some(unknown) = tables.keys().find(|table| !TABLES.contains(&table.as_str())) {
-        return Err(Problem::new(unknown, unknown_key(unknown, TABLES.into_iter())));
+        return Err(Problem::new(unknown, unknown_setting(unknown, TABLES.into_iter())));
     }
     let runtime = from_value(&tables["runtime"]).and_then(super::Runtime::validated);
     let timers = from_value(&tables["timers"]).and_then(super::Timers::validated);

@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 /// The kernel's limit on the number of segments in one GSO send.
 const MAX_SEGMENTS: usize = 64;
 const MIN_SEGMENT_LEN: usize = 6;
-const LENGTHS_KEPT: usize = 6;
+const MAX_RECENT_LENGTHS: usize = 6;
 
 pub(crate) struct GsoDetector {
     /// A separate decompressor that is fed the individual segments, so that its contexts stay
@@ -47,7 +47,7 @@ impl GsoDetector {
     /// Returns how many joined datagrams were seen. After packet loss, many datagrams fail the CRC,
     /// and a few of those pass by chance when they are split. So this returns zero unless the
     /// joined datagrams outnumber the unexplained CRC failures.
-    pub fn count(&self) -> u64 {
+    pub fn joined_count(&self) -> u64 {
         if self.joined > self.unexplained_crc_failures { self.joined } else { 0 }
     }
 
@@ -98,7 +98,7 @@ impl GsoDetector {
             // segments that follow.
             self.joined += u64::from(has_more_than_ip(&self.ip));
             self.recent_segment_lengths.retain(|&len| len != segment.len());
-            self.recent_segment_lengths.truncate(LENGTHS_KEPT - 1);
+            self.recent_segment_lengths.truncate(MAX_RECENT_LENGTHS - 1);
             self.recent_segment_lengths.push_front(segment.len());
         }
     }

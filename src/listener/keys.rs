@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 const MAX_KEY_HINTS: usize = 1 << 16;
-const MAX_CONTEXTS: usize = 1 << 14;
+const MAX_DESTINATION_RECEIVERS: usize = 1 << 14;
 
 /// The listener's keys. A handset learns from signalling what each key is for, but the listener
 /// tries them all, and relies on the MKI and the authentication tag.
@@ -17,11 +17,11 @@ pub(super) struct Keys {
     keys: Arc<[Key]>,
     /// For each index in `keys`, an SRTP receiver that all destinations share. It is created when
     /// the key is first tried.
-    receivers: HashMap<usize, Receiver>,
+    shared_receivers: HashMap<usize, Receiver>,
     /// The receivers for SRTP packets that carry their rollover counter (ROC), by key index and
     /// destination. A talker who is in two groups has a separate ROC in each, and a handset has one
     /// cryptographic context per destination (RFC 3711 3.2.3).
-    by_destination: HashMap<(usize, SocketAddr), Receiver>,
+    destination_receivers: HashMap<(usize, SocketAddr), Receiver>,
     /// For each SSRC, the index of the key that last decrypted its packets.
     last_matching_key: HashMap<u32, usize>,
 }
@@ -30,8 +30,8 @@ impl Keys {
     pub fn new(keys: Arc<[Key]>) -> Self {
         Self {
             keys,
-            receivers: HashMap::default(),
-            by_destination: HashMap::default(),
+            shared_receivers: HashMap::default(),
+            destination_receivers: HashMap::default(),
             last_matching_key: HashMap::default(),
         }
     }
@@ -83,10 +83,12 @@ impl Keys {
         let packet = datagram.payload;
         let receiver_id = (key_index, datagram.destination);
         let needs_own_receiver = key.roc() == Roc::Carried && !rtp::is_rtcp(packet);
-        if needs_own_receiver && let Some(receiver) = self.by_destination.get_mut(&receiver_id) {
+        if needs_own_receiver
+            && let Some(receiver) = self.destination_receivers.get_mut(&receiver_id)
+        {
             return receiver.unprotect(packet, out);
         }
-        let shared = self.receivers.entry(key_index).or_insert_with(|| Receiver::new(key));
+        let shared = self.shared_receivers.entry(key_index).or_insert_with(|| Receiver::new(key));
         let result = shared.unprotect(packet, out);
         let is_genuine = matches!(result, Ok(()) | Err(Error::Replayed));
         if !needs_own_receiver || !is_genuine {
@@ -95,11 +97,11 @@ impl Keys {
         // The shared receiver has recognised the packet, so create a receiver for the packet's
         // destination. That receiver decrypts the packet again, because the shared receiver may
         // have wrongly rejected it as a replay.
-        if self.by_destination.len() >= MAX_CONTEXTS {
-            self.by_destination.clear();
+        if self.destination_receivers.len() >= MAX_DESTINATION_RECEIVERS {
+            self.destination_receivers.clear();
         }
         out.clear();
-        let receiver = self.by_destination.entry(receiver_id).or_insert(Receiver::new(key));
+        let receiver = self.destination_receivers.entry(receiver_id).or_insert(Receiver::new(key));
         receiver.unprotect(packet, out)
     }
 }

@@ -28,13 +28,13 @@ impl Backoff {
     }
 
     /// Schedules the retry of a failed request. The delay starts at 1 s and doubles up to 30 s.
-    pub fn after_refusal(&mut self, now: Nanos) {
+    pub fn after_failure(&mut self, now: Nanos) {
         self.schedule(now, SECOND);
     }
 
     /// Schedules the replacement of a lost bearer. The first retry is immediate, and later delays
     /// start at 1 s and double up to 30 s.
-    pub fn after_loss(&mut self, now: Nanos) {
+    pub fn after_bearer_loss(&mut self, now: Nanos) {
         self.schedule(now, 0);
     }
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 /// The maximum number of unanswered requests. Heartbeats are sent regardless of this limit.
 const MAX_PENDING: usize = 32;
-const MAX_OVERDUE: usize = 1024;
+const MAX_TIMED_OUT_ALLOCATIONS: usize = 1024;
 /// Limits the table of Restart-Counters. Only a peer that invents host names would exceed it.
 const MAX_HOSTS: usize = 1024;
 
@@ -70,7 +70,7 @@ pub struct Exchange {
     pending: BTreeMap<u32, Pending>,
     /// The most recent allocation requests that timed out. They are kept so that the TMGI in a late
     /// answer does not leak.
-    overdue: VecDeque<Pending>,
+    timed_out_allocations: VecDeque<Pending>,
     restart_counters: BTreeMap<Name, u32>,
 }
 
@@ -84,7 +84,7 @@ impl Exchange {
             events: VecDeque::new(),
             node: Node::new(host, realm, restart_counter, now, seed),
             pending: BTreeMap::new(),
-            overdue: VecDeque::new(),
+            timed_out_allocations: VecDeque::new(),
             restart_counters: BTreeMap::new(),
         }
     }
@@ -214,8 +214,8 @@ impl Exchange {
             let answer = Answer::failed(action.clone(), *asked, host.clone(), failure);
             self.events.push_back(ExchangeEvent::Answer(bearer.clone(), answer));
             if matches!(action, Action::Allocate) {
-                self.overdue.truncate(MAX_OVERDUE - 1);
-                self.overdue.push_front(pending);
+                self.timed_out_allocations.truncate(MAX_TIMED_OUT_ALLOCATIONS - 1);
+                self.timed_out_allocations.push_front(pending);
             }
         }
     }
@@ -243,8 +243,8 @@ impl Exchange {
             return Some(pending);
         }
         let has_same_id = |pending: &Pending| pending.request.hop_by_hop == answer.hop_by_hop;
-        let index = self.overdue.iter().position(has_same_id)?;
-        let timed_out = self.overdue.remove(index)?;
+        let index = self.timed_out_allocations.iter().position(has_same_id)?;
+        let timed_out = self.timed_out_allocations.remove(index)?;
         timed_out.action.read_answer(answer).is_ok().then_some(timed_out)
     }
 

@@ -68,7 +68,7 @@ impl SimpleBmsc {
             if message.is_request() {
                 let answer = match self.node.error_answer(&message, GCS_ACTION) {
                     Some(error_answer) => error_answer,
-                    None => self.answer(now, &message, tunnels),
+                    None => self.execute_request(now, &message, tunnels),
                 };
                 connection.send(&answer);
             }
@@ -126,7 +126,12 @@ impl SimpleBmsc {
         ended
     }
 
-    fn answer(&mut self, now: Nanos, request: &Message, tunnels: &mut impl Tunnels) -> Message {
+    fn execute_request(
+        &mut self,
+        now: Nanos,
+        request: &Message,
+        tunnels: &mut impl Tunnels,
+    ) -> Message {
         let avps = &request.avps;
         let host = avps.text(ORIGIN_HOST).unwrap_or_default();
         let realm = avps.text(ORIGIN_REALM).unwrap_or_default();
@@ -241,7 +246,7 @@ impl SimpleBmsc {
         let areas = fields::read_service_area(request);
         let qos = request.group(QOS_INFORMATION);
         let mut members = id.avps().to_vec();
-        let parameters = describe(areas.as_deref(), qos);
+        let parameters = describe_parameters(areas.as_deref(), qos);
         let outcome = match (request.number(MBMS_START_STOP_INDICATION), allocated.tunnel) {
             (Some(START), Some(_)) => return Err("area_overlaps"),
             (Some(START), None) => {
@@ -271,7 +276,7 @@ impl SimpleBmsc {
     }
 }
 
-fn describe(areas: Option<&[u16]>, qos: Option<&Avps>) -> String {
+fn describe_parameters(areas: Option<&[u16]>, qos: Option<&Avps>) -> String {
     let priority = || qos?.group(ALLOCATION_RETENTION_PRIORITY)?.number(PRIORITY_LEVEL);
     let parts = [
         areas.map(|areas| format!("service areas {areas:?}")),

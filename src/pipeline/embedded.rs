@@ -87,7 +87,7 @@ impl Pipeline {
                 return invalid(Problem::new("", remedy).within(&["calls", name]));
             }
         }
-        let keys = self.planner.prepare(changes)?;
+        let keys = self.planner.prepare_keys(changes)?;
         if let Some((name, problem)) = keys.unusable().next() {
             return invalid(problem.within(&["keys", name]));
         }

@@ -117,7 +117,9 @@ impl Channel {
 
     /// Returns the number of open flows of profile 0x0101.
     pub fn cids_in_use(&self) -> usize {
-        usize::from(self.settings.max_cid) - self.short_cids.len() - self.long_cids.len()
+        usize::from(self.settings.max_cid)
+            - self.short_cids.available_count()
+            - self.long_cids.available_count()
     }
 
     pub fn close(&mut self, cid: u16) {

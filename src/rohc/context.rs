@@ -33,7 +33,7 @@ impl IpIdBehavior {
     /// Swaps an IP-ID's two bytes if the behaviour is `SequentialSwapped`, and otherwise returns
     /// the IP-ID unchanged (RFC 5225 6.6.12). This converts the header's value to one that counts
     /// up, and back again.
-    pub fn counting_order(self, ip_id: u16) -> u16 {
+    pub fn swap_bytes_if_needed(self, ip_id: u16) -> u16 {
         if self == Self::SequentialSwapped { ip_id.swap_bytes() } else { ip_id }
     }
 }
@@ -74,7 +74,7 @@ impl ControlFields {
     /// Returns the IP-ID minus the MSN. A sequential IP-ID is sent as this offset, which changes
     /// little.
     pub fn ip_id_offset(&self, fields: &DynamicFields) -> u16 {
-        self.ip_id_behavior.counting_order(fields.ip_id).wrapping_sub(fields.msn)
+        self.ip_id_behavior.swap_bytes_if_needed(fields.ip_id).wrapping_sub(fields.msn)
     }
 }
 
@@ -98,7 +98,7 @@ impl Context {
         let offset =
             received.map_or(reference, |(lsb, bits)| lsb.decode(bits, reference.into()) as u16);
         let ip_id = offset.wrapping_add(self.fields.msn);
-        self.fields.ip_id = self.control.ip_id_behavior.counting_order(ip_id);
+        self.fields.ip_id = self.control.ip_id_behavior.swap_bytes_if_needed(ip_id);
     }
 
     /// Sets the timestamp from its scaled value (RFC 5225 6.6.8). `decode` turns the old scaled

@@ -164,7 +164,7 @@ impl Flow {
                 self.write_ir(now, cid, header, schedule, out)
             }
         } else {
-            self.compress_change(now, cid, header, schedule, out)
+            self.compress_slow_path(now, cid, header, schedule, out)
         };
         self.last = header.fields;
         self.last_sent = now;
@@ -210,7 +210,7 @@ impl Flow {
 
     /// The slow path of [`Self::compress`], for every packet that does not continue the steady
     /// state. Also decides whether the flow is in the steady state afterwards.
-    fn compress_change(
+    fn compress_slow_path(
         &mut self,
         now: Nanos,
         cid: Cid,
@@ -234,7 +234,7 @@ impl Flow {
         };
         let mut is_late = false;
         if self.started {
-            is_late = self.record_order(header.fields.msn);
+            is_late = self.record_lateness(header.fields.msn);
             self.record_changes(now, header);
         } else {
             self.start(&header.fields);
@@ -292,7 +292,7 @@ impl Flow {
 
     /// Counts consecutive late packets, and makes the flow send its opening IRs again if more than
     /// [`MAX_LATE_PACKETS`] have been late. Returns whether this packet is to be treated as late.
-    fn record_order(&mut self, msn: u16) -> bool {
+    fn record_lateness(&mut self, msn: u16) -> bool {
         self.late_packets = if self.window.is_late(msn) { self.late_packets + 1 } else { 0 };
         if self.late_packets > MAX_LATE_PACKETS {
             self.late_packets = 0;

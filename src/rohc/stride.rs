@@ -106,7 +106,7 @@ impl StrideSelector {
                     Self { usual_seen: self.usual_seen, ..Self::with_usual_step(step, new.msn) };
             }
         }
-        self.update_saving((step as i32).unsigned_abs(), window_len);
+        self.update_divisor_and_saving((step as i32).unsigned_abs(), window_len);
         if self.uses_divisor { self.divisor } else { self.usual }
     }
 
@@ -136,7 +136,7 @@ impl StrideSelector {
 
     /// Updates the common divisor and the net saving, and decides whether to use the divisor as the
     /// stride.
-    fn update_saving(&mut self, step: u32, window_len: u8) {
+    fn update_divisor_and_saving(&mut self, step: u32, window_len: u8) {
         let divisor = gcd(self.divisor, step);
         // A long jump needs a long header with either stride.
         let is_short_jump = step / divisor <= MAX_JUMP;

@@ -159,7 +159,7 @@ impl Handle {
         let view = self.view();
         // Refuse the request if the call does not exist or is set aside.
         view.desired.call(name)?;
-        if !view.state.has_ports() {
+        if !view.state.has_open_ports() {
             return Ok(CallStatus::default());
         }
         let per_worker = self.ask_workers(|worker, reply| {

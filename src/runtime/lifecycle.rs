@@ -23,7 +23,7 @@ pub(super) enum State {
         campaigns_from: Option<Instant>,
     },
     /// The instance is becoming active: it reserves SRTP indexes, recovers the conversations and opens the ports.
-    GoingOnAir(FencingToken),
+    BecomingActive(FencingToken),
     Active(FencingToken),
     /// A new process is preparing to take over from this one. There is a token if this process is active.
     HandingOver(Option<FencingToken>),
@@ -42,8 +42,8 @@ pub(super) enum Event {
     /// The state stored in etcd or the instances' roles may have changed. This event also occurs periodically.
     ClusterNotified,
     Elected(FencingToken),
-    WentOnAir,
-    CouldNotGoOnAir,
+    BecameActive,
+    CouldNotBecomeActive,
     /// This process has lost the leadership: its fencing token is no longer valid.
     Deposed,
     StepDown,
@@ -66,7 +66,7 @@ pub(super) enum Action {
     /// Applies the changes that the active instance has stored in etcd.
     FollowRows,
     /// Starts sending, which leads to [`Event::BecameActive`] or [`Event::CouldNotBecomeActive`].
-    GoOnAir(FencingToken),
+    BecomeActive(FencingToken),
     /// Makes the new role known to the cluster and to API clients.
     AnnounceActive,
     /// Closes the MB2-C connections. The bearers stay active.
@@ -101,7 +101,7 @@ impl State {
     /// Returns the fencing token that the workers have, or are being given.
     pub fn token(self) -> Option<FencingToken> {
         match self {
-            Self::GoingOnAir(token) | Self::Active(token) | Self::HandingOver(Some(token)) => {
+            Self::BecomingActive(token) | Self::Active(token) | Self::HandingOver(Some(token)) => {
                 Some(token)
             }
             _ => None,
@@ -113,11 +113,11 @@ impl State {
     }
 
     pub fn may_store(self) -> bool {
-        matches!(self, Self::Starting | Self::GoingOnAir(_) | Self::Active(_))
+        matches!(self, Self::Starting | Self::BecomingActive(_) | Self::Active(_))
     }
 
     /// Whether the calls' ports should be open in this state.
-    pub fn has_ports(self) -> bool {
+    pub fn has_open_ports(self) -> bool {
         self.token().is_some() || self == Self::TakingOver { is_active: true }
     }
 
@@ -165,16 +165,16 @@ impl Lifecycle {
             }
             (State::Standby { .. }, Event::SuccessorElected) => (State::STANDBY, vec![]),
             (State::Starting | State::Standby { .. }, Event::Elected(token)) => {
-                (State::GoingOnAir(token), vec![GoOnAir(token)])
+                (State::BecomingActive(token), vec![BecomeActive(token)])
             }
-            (State::GoingOnAir(token), Event::WentOnAir) => {
+            (State::BecomingActive(token), Event::BecameActive) => {
                 (State::Active(token), vec![AnnounceActive])
             }
-            (State::GoingOnAir(_), Event::CouldNotGoOnAir) if self.is_in_cluster => {
+            (State::BecomingActive(_), Event::CouldNotBecomeActive) if self.is_in_cluster => {
                 let why = "this instance was elected, but could not start sending";
                 (resigned, vec![StopLinks, Resign, StandBy(why)])
             }
-            (State::GoingOnAir(_), Event::CouldNotGoOnAir) => (State::Stopped, vec![]),
+            (State::BecomingActive(_), Event::CouldNotBecomeActive) => (State::Stopped, vec![]),
             (State::Active(_), Event::Deposed) => {
                 (State::STANDBY, vec![StopLinks, StandBy(DEPOSED)])
             }
@@ -224,8 +224,8 @@ mod tests {
         let events = [
             Event::ClusterNotified,
             Event::Elected(token),
-            Event::WentOnAir,
-            Event::CouldNotGoOnAir,
+            Event::BecameActive,
+            Event::CouldNotBecomeActive,
             Event::Deposed,
             Event::StepDown,
             Event::SuccessorElected,
@@ -256,7 +256,7 @@ mod tests {
                     "{state:?}"
                 );
                 let starts_sending = |action: &Action| {
-                    matches!(action, Action::GoOnAir(_) | Action::ResumeSending(_))
+                    matches!(action, Action::BecomeActive(_) | Action::ResumeSending(_))
                 };
                 assert!(
                     next.token().is_some() || !actions.iter().any(starts_sending),

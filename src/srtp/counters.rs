@@ -69,7 +69,7 @@ impl CounterKind {
 
     /// Converts a number of SRTCP indexes to the number of positions that make up about the same
     /// fraction of this kind's index space.
-    fn scaled(self, indexes: u32) -> u64 {
+    fn positions_for_srtcp_indexes(self, indexes: u32) -> u64 {
         u64::from(indexes) / if self == Self::Roc { 2 } else { 1 }
     }
 }
@@ -109,9 +109,9 @@ impl Counter {
     /// Returns how many positions to reserve in advance: at least `reserve`, the reserve size of an
     /// idle counter. A busy counter reserves as many positions as it has used since mb2u started,
     /// up to [`MAX_BUSY_RESERVE`].
-    fn wanted_ahead(&self, kind: CounterKind, reserve: u32) -> u64 {
+    fn positions_to_reserve(&self, kind: CounterKind, reserve: u32) -> u64 {
         let used = self.next.load(SeqCst).saturating_sub(self.usage_origin.load(Relaxed));
-        used.min(MAX_BUSY_RESERVE).max(kind.scaled(reserve))
+        used.min(MAX_BUSY_RESERVE).max(kind.positions_for_srtcp_indexes(reserve))
     }
 }
 

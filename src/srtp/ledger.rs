@@ -49,7 +49,7 @@ impl Ledger {
     }
 
     /// Returns what the journal should store for this key.
-    pub(super) fn record(&self) -> KeyRecord {
+    pub(super) fn key_record(&self) -> KeyRecord {
         KeyRecord {
             baseline: self.baseline.number,
             carried: self.has_carried_rocs(),

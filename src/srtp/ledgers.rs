@@ -128,7 +128,7 @@ impl Ledgers {
         missing.retain(|key| !open.by_key.contains_key(key));
         missing.sort_unstable();
         missing.dedup();
-        let new_keys = self.0.load(&missing, &mut open)?;
+        let new_keys = self.0.open_recorded_ledgers(&missing, &mut open)?;
         let new_baseline = if new_keys.is_empty() {
             None
         } else {
@@ -204,7 +204,7 @@ impl Shared {
 
     /// Opens the ledger of each key that has a record in the journal. Returns the keys that have
     /// none.
-    fn load(
+    fn open_recorded_ledgers(
         &self,
         keys: &[Fingerprint],
         open: &mut OpenLedgers,
@@ -275,8 +275,8 @@ fn write_corrections(
     journal: &dyn Journal,
     entries: impl Iterator<Item = (Fingerprint, LedgerEntry)>,
 ) -> Result<(), StoreError> {
-    let outdated = entries.filter(|(_, entry)| entry.ledger.record() != entry.stored);
-    let records: Vec<_> = outdated.map(|(key, entry)| (key, entry.ledger.record())).collect();
+    let outdated = entries.filter(|(_, entry)| entry.ledger.key_record() != entry.stored);
+    let records: Vec<_> = outdated.map(|(key, entry)| (key, entry.ledger.key_record())).collect();
     if !records.is_empty() {
         journal.write_keys(&records, None)?;
     }

@@ -27,7 +27,7 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Entries of the conversation log, or changes to them: for each key its value, or `None` for a
 /// removal. Keys and values contain no tab or newline.
-pub(crate) type UnwrittenEntries = BTreeMap<String, Option<String>>;
+pub(crate) type ConversationEntries = BTreeMap<String, Option<String>>;
 
 /// An entry's key with the new value, or with `None` to remove the entry.
 type Change = (String, Option<String>);
@@ -48,7 +48,7 @@ pub(crate) struct Recovered {
 /// The changes that have not reached the store yet.
 #[derive(Default)]
 struct Unwritten {
-    changes: UnwrittenEntries,
+    changes: ConversationEntries,
     /// The number of batches of changes that this process has appended.
     position: u64,
     /// The write-ahead log. It contains every change that the store lacks, and may contain older
@@ -61,7 +61,7 @@ pub(crate) struct ConversationLog {
     /// This lock is never held during a write to the store.
     unwritten: Mutex<Unwritten>,
     /// Whether writing to the store is enabled. This lock is held during each write.
-    is_writing: Mutex<bool>,
+    is_writing_enabled: Mutex<bool>,
     /// The store has every batch up to this position.
     stored_position: AtomicU64,
     /// Wakes the thread that writes to the store.
@@ -78,7 +78,7 @@ fn format_log<'a>(changes: impl IntoIterator<Item = (&'a String, &'a Option<Stri
 
 /// Parses a write-ahead log. An incomplete last line is ignored, because the process was killed
 /// before acting on that change.
-fn parse_log(log: &[u8]) -> UnwrittenEntries {
+fn parse_log(log: &[u8]) -> ConversationEntries {
     let text = String::from_utf8_lossy(log);
     let complete_lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
     let change =
@@ -86,7 +86,7 @@ fn parse_log(log: &[u8]) -> UnwrittenEntries {
     complete_lines.filter_map(|line| line.split_once('\t')).map(change).collect()
 }
 
-fn to_row_changes(entries: &UnwrittenEntries) -> RowChanges {
+fn to_row_changes(entries: &ConversationEntries) -> RowChanges {
     let row = |(key, value): (&String, &Option<String>)| {
         (RowKey::new(Table::Conversations, &[key]), value.as_deref().map(Arc::<str>::from))
     };
@@ -100,7 +100,7 @@ impl ConversationLog {
         let log = Arc::new(Self {
             store,
             unwritten: Mutex::default(),
-            is_writing: Mutex::default(),
+            is_writing_enabled: Mutex::default(),
             stored_position: AtomicU64::default(),
             writer: OnceLock::new(),
         });
@@ -115,8 +115,8 @@ impl ConversationLog {
         self.store.0.commit_in_parts(rows).map_err(WriteError::into_cause)
     }
 
-    fn stored_entries(&self) -> Result<UnwrittenEntries, StoreError> {
-        let mut entries = UnwrittenEntries::new();
+    fn stored_entries(&self) -> Result<ConversationEntries, StoreError> {
+        let mut entries = ConversationEntries::new();
         self.store.0.scan(Table::Conversations, &[], &mut |key, value| {
             entries.insert(key.first()?.to_string(), Some(value.into()));
             Some(())
@@ -134,7 +134,7 @@ impl ConversationLog {
         let is_incomplete = reopened.is_none() && was_unclean_shutdown;
         let (mut write_ahead, changes) = match reopened {
             Some(ReopenedLog { log, contents }) => (Some(log), parse_log(&contents)),
-            None => (backend.create_log(CONVERSATIONS_LOG)?, UnwrittenEntries::new()),
+            None => (backend.create_log(CONVERSATIONS_LOG)?, ConversationEntries::new()),
         };
         if is_incomplete {
             // This must come first, because storing the new token below removes the evidence that
@@ -180,7 +180,7 @@ impl ConversationLog {
 
     /// Continues from the old process's [`Self::unwritten`] changes, which the write-ahead log
     /// already contains.
-    pub fn inherit(&self, changes: UnwrittenEntries) {
+    pub fn inherit(&self, changes: ConversationEntries) {
         lock(&self.unwritten).changes = changes;
     }
 
@@ -210,18 +210,18 @@ impl ConversationLog {
 
     /// Returns the changes that are not yet in the store. The result is complete only while no
     /// write is in progress.
-    pub fn unwritten(&self) -> UnwrittenEntries {
+    pub fn unwritten(&self) -> ConversationEntries {
         lock(&self.unwritten).changes.clone()
     }
 
     /// Suspends writing. Once this returns, the store is not written, and the write-ahead log is
     /// only appended to.
     pub fn suspend(&self) {
-        *lock(&self.is_writing) = false;
+        *lock(&self.is_writing_enabled) = false;
     }
 
     pub fn resume(&self) {
-        *lock(&self.is_writing) = true;
+        *lock(&self.is_writing_enabled) = true;
         self.wake_writer();
     }
 
@@ -304,7 +304,7 @@ impl ConversationLog {
     /// Writes the pending changes to the store. Returns `None` if there are none, or writing is
     /// suspended.
     fn write(&self) -> Option<Result<(), StoreError>> {
-        let is_writing = lock(&self.is_writing);
+        let is_writing = lock(&self.is_writing_enabled);
         if !*is_writing {
             return None;
         }

@@ -45,7 +45,8 @@ impl Directory {
     /// Opens the database as a storage backend, after creating or migrating the database if
     /// necessary.
     pub fn open_disk(&self) -> io::Result<Disk> {
-        let is_current = self.check_format().map_err(|error| self.add_location(error))?;
+        let is_current =
+            self.check_format_or_create_database().map_err(|error| self.add_location(error))?;
         Disk::open(Box::new(self.clone()), |database| {
             // Update the format file first, so that no earlier version of mb2u can open a migrated
             // database.
@@ -114,7 +115,7 @@ impl Directory {
 
     /// Checks the format, and creates the database if there is none. Returns whether the format
     /// file is up to date.
-    fn check_format(&self) -> io::Result<bool> {
+    fn check_format_or_create_database(&self) -> io::Result<bool> {
         let needs_volume = std::env::var_os(NEEDS_VOLUME).is_some_and(|value| !value.is_empty());
         if needs_volume && self.is_on_root_file_system()? {
             return Err(io::Error::other(

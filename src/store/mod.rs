@@ -23,7 +23,7 @@ pub(crate) use backend::Backend;
 #[cfg(test)]
 pub(crate) use backend::{ReopenedLog, WriteAheadLog};
 pub(crate) use batch::Batch;
-pub(crate) use conversations::{ConversationLog, Recovered, UnwrittenEntries};
+pub(crate) use conversations::{ConversationEntries, ConversationLog, Recovered};
 pub(crate) use directory::Directory;
 pub(crate) use disk::Disk;
 #[cfg(test)]

@@ -72,7 +72,7 @@ impl SubchannelControl {
                 missing.is_some(),
                 "admission stopped although a waiting conversation fits"
             );
-            self.wait(slot, missing.unwrap_or(MissingResource::Bandwidth), actions);
+            self.queue_as_refused(slot, missing.unwrap_or(MissingResource::Bandwidth), actions);
         }
     }
 
@@ -122,13 +122,18 @@ impl SubchannelControl {
         let admission = self.admit(now, slot, actions);
         match admission {
             Ok(mapping) => self.occupy(now, slot, mapping, actions),
-            Err(missing) => self.wait(slot, missing, actions),
+            Err(missing) => self.queue_as_refused(slot, missing, actions),
         }
     }
 
     /// Puts a conversation in the admission queue and notifies the server of the refusal, unless
     /// the server has already been notified.
-    fn wait(&mut self, slot: Slot, missing: MissingResource, actions: &mut impl Actions) {
+    fn queue_as_refused(
+        &mut self,
+        slot: Slot,
+        missing: MissingResource,
+        actions: &mut impl Actions,
+    ) {
         let conversation = &mut self.conversations[slot];
         if !conversation.refusal_reported {
             conversation.refusal_reported = true;

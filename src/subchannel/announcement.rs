@@ -86,7 +86,7 @@ impl Announcement {
             max_cid: rohc.then_some(bearer.max_cid),
             control_key: bearer.control_key.clone(),
             bmsc_flows: if bearer.compression == Compression::Bmsc {
-                flows(bearer)
+                flows_to_compress(bearer)
             } else {
                 vec![]
             },
@@ -97,7 +97,7 @@ impl Announcement {
 }
 
 /// Returns the flows that a BM-SC must be asked to compress.
-fn flows(bearer: &BearerConfig) -> Vec<Flows> {
+fn flows_to_compress(bearer: &BearerConfig) -> Vec<Flows> {
     let layout = Layout::of(bearer);
     let (first_media_port, first_floor_port) = layout.ports(0);
     let (last_media_port, last_floor_port) = layout.ports(layout.count - 1);

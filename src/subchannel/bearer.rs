@@ -301,7 +301,7 @@ impl Bearer {
 
     /// Recalculates a mapping's bandwidth under the current configuration. Returns whether the
     /// bearer's QCI is still acceptable to the call.
-    pub fn recalculate_rate(
+    pub fn update_rate_and_check_qci(
         &mut self,
         mapping: &mut Mapping,
         timers: &Timers,

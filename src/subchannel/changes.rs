@@ -15,7 +15,7 @@ impl SubchannelControl {
         self.timers = timers;
         let bearers: Vec<_> = self.bearers.iter().map(|(slot, _)| slot).collect();
         for bearer_slot in bearers {
-            self.recalculate_bearer_rates(now, bearer_slot, actions);
+            self.readmit_conversations_on(now, bearer_slot, actions);
         }
         for slot in self.conversation_slots() {
             self.schedule(slot);
@@ -53,7 +53,7 @@ impl SubchannelControl {
         self.reprioritize(slot, |conversation| conversation.setup = setup);
         self.areas_to_admit.insert(area);
         let Some(bearer_slot) = bearer_slot else { return };
-        let mut can_stay = self.recalculate_rate(slot);
+        let mut can_stay = self.update_rate_and_check_qci(slot);
         if can_stay {
             let priority = self.preemption_priority(slot);
             can_stay = self.shrink_to_gbr(now, bearer_slot, Some(priority), actions);
@@ -92,7 +92,7 @@ impl SubchannelControl {
             self.bearers.insert(slot, bearer);
             self.area_or_insert(area).bearers.push(slot);
         }
-        self.recalculate_bearer_rates(now, slot, actions);
+        self.readmit_conversations_on(now, slot, actions);
     }
 
     /// Calls `change` for each conversation on a bearer.
@@ -184,17 +184,17 @@ impl SubchannelControl {
 
     /// Recalculates a conversation's bandwidth. Returns whether its bearer's QCI is still
     /// acceptable, or true if it has no bearer.
-    fn recalculate_rate(&mut self, slot: Slot) -> bool {
+    fn update_rate_and_check_qci(&mut self, slot: Slot) -> bool {
         let Conversation { mapping: Some(mapping), setup, .. } = &mut self.conversations[slot]
         else {
             return true;
         };
-        self.bearers[mapping.bearer].recalculate_rate(mapping, &self.timers, &setup.demand)
+        self.bearers[mapping.bearer].update_rate_and_check_qci(mapping, &self.timers, &setup.demand)
     }
 
     /// Recalculates the bandwidth and the Map deadlines of a bearer's conversations, and displaces
     /// those that the bearer can no longer carry.
-    fn recalculate_bearer_rates(
+    fn readmit_conversations_on(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
@@ -207,7 +207,7 @@ impl SubchannelControl {
         for slot in bearer.slots().collect::<Vec<_>>() {
             let conversation = &mut self.conversations[slot];
             conversation.map_due = after(conversation.last_map, late_entry_ms);
-            let is_qci_acceptable = self.recalculate_rate(slot);
+            let is_qci_acceptable = self.update_rate_and_check_qci(slot);
             if !is_qci_acceptable {
                 self.displace(slot, UnmapReason::Displaced, actions);
             }

@@ -121,7 +121,7 @@ impl SubchannelControl {
     ) {
         self.send_queued_unmaps(now, bearer_slot, actions);
         while self.needs_cleanup(bearer_slot) && self.may_send_cleanup(now, bearer_slot, actions) {
-            let has_progressed = self.clear_next_group(now, bearer_slot, actions);
+            let has_progressed = self.unmap_next_group(now, bearer_slot, actions);
             if !has_progressed {
                 break;
             }
@@ -174,7 +174,7 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         if !self.is_on_floor_port(bearer_slot, &vacated.group, vacated.subchannel.floor_port) {
-            self.send_paced(now, bearer_slot, &vacated, actions);
+            self.send_and_count_unmap(now, bearer_slot, &vacated, actions);
         }
         self.bearers[bearer_slot].allocator.record_vacated(vacated);
     }
@@ -207,7 +207,7 @@ impl SubchannelControl {
 
     /// Unmaps one more group from a quarantined subchannel, and frees the subchannel after the last
     /// group. Returns false if nothing is quarantined, or if the Unmap could not be sent.
-    fn clear_next_group(
+    fn unmap_next_group(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,
@@ -271,12 +271,17 @@ impl SubchannelControl {
     ) -> bool {
         let group = self.conversations[slot].group().clone();
         let subchannel = self.bearers[bearer_slot].subchannel(number);
-        self.send_paced(now, bearer_slot, &VacatedSubchannel { number, group, subchannel }, actions)
+        self.send_and_count_unmap(
+            now,
+            bearer_slot,
+            &VacatedSubchannel { number, group, subchannel },
+            actions,
+        )
     }
 
     /// Sends an Unmap at once, and counts it against the pacing limit of later Unmaps. Returns
     /// false if the bearer's control key has no SRTCP index left.
-    fn send_paced(
+    fn send_and_count_unmap(
         &mut self,
         now: Nanos,
         bearer_slot: Slot,

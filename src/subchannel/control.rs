@@ -104,7 +104,7 @@ impl SubchannelControl {
     }
 
     /// Returns the number of conversations on a bearer, and their total admitted rate in bit/s.
-    pub fn load(&self, bearer_slot: Slot) -> (usize, u64) {
+    pub fn bearer_usage(&self, bearer_slot: Slot) -> (usize, u64) {
         let bearer = &self.bearers[bearer_slot];
         (bearer.conversations.len(), bearer.admitted_bits_per_second)
     }

@@ -32,7 +32,7 @@ impl SubchannelControl {
             if conversation.needs_map(now, &self.timers) {
                 self.repeat_map(now, slot, MapCause::Timer, actions);
             }
-            self.expire(now, slot, actions);
+            self.handle_expired_timers(now, slot, actions);
             self.schedule(slot);
         }
         self.continue_cleanups(now, limit, actions);
@@ -40,7 +40,7 @@ impl SubchannelControl {
     }
 
     /// Handles a conversation's expired timers, other than T16.
-    fn expire(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
+    fn handle_expired_timers(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) {
         let conversation = &mut self.conversations[slot];
         let is_silent = conversation.has_fallen_silent(now, &self.timers);
         match conversation.state {

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 /// The most messages that one `sendmmsg` is given.
-const MAX_MESSAGES_PER_CALL: usize = 128;
+const MAX_MESSAGES_PER_SYSCALL: usize = 128;
 
 struct Message {
     /// Positions in `SendBatch::datagrams`.
@@ -162,7 +162,7 @@ impl SendBatch {
     /// Sends messages starting at index `first`, and returns how many were sent. An error refers to message `first`.
     pub fn send(&mut self, socket: &UdpSocket, buffer: &[u8], first: usize) -> io::Result<usize> {
         let messages =
-            &self.messages[first..self.messages.len().min(first + MAX_MESSAGES_PER_CALL)];
+            &self.messages[first..self.messages.len().min(first + MAX_MESSAGES_PER_SYSCALL)];
         // A single datagram on a connected socket needs neither `sendmmsg` nor a copy.
         if let [Message { datagrams, to: None, .. }] = messages
             && datagrams.len() == 1

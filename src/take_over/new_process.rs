@@ -116,7 +116,7 @@ fn inherit(
     let upgrade_socket = UpgradeSocket { listener, directory: directory.locked.clone() };
     let state_store = StateStore::borrow(directory, config)?;
     if let Some((cluster, membership)) = state_store.cluster.as_ref().zip(membership) {
-        cluster.require_same(&membership)?;
+        cluster.require_same_instance(&membership)?;
     }
     let control_socket = control_socket_path(&config.runtime)?;
     let mut server =

@@ -47,7 +47,7 @@ struct Scheduler {
     /// The index in `threads` of the thread that is running.
     current: usize,
     /// How many seconds each process's wall clock is ahead, indexed by process.
-    clock_steps: Vec<i64>,
+    clock_offsets_s: Vec<i64>,
     /// The processes that have been killed, and whose threads have not been removed yet.
     killed: Vec<ProcessId>,
     /// Whether the running thread has done anything besides polling a condition that was still false.
@@ -106,7 +106,7 @@ pub(crate) fn run(seed: u64, main: impl FnOnce() + 'static) {
         threads: Vec::new(),
         threads_started: 0,
         current: 0,
-        clock_steps: Vec::new(),
+        clock_offsets_s: Vec::new(),
         killed: Vec::new(),
         has_progressed: false,
     }));
@@ -201,8 +201,8 @@ impl Scheduler {
 
 pub(crate) fn start_process(name: &str, main: impl FnOnce() + 'static) -> ProcessId {
     with_scheduler(|scheduler| {
-        let process = ProcessId(scheduler.clock_steps.len());
-        scheduler.clock_steps.push(0);
+        let process = ProcessId(scheduler.clock_offsets_s.len());
+        scheduler.clock_offsets_s.push(0);
         scheduler.add_thread(process, name, main);
         process
     })
@@ -235,7 +235,7 @@ pub(crate) fn pause(process: ProcessId, only: Option<&str>, duration: Duration) 
 
 /// Moves a process's wall clock forwards by `seconds`, or backwards if that is negative.
 pub(crate) fn step_wall_clock(process: ProcessId, seconds: i64) {
-    with_scheduler(|scheduler| scheduler.clock_steps[process.0] += seconds);
+    with_scheduler(|scheduler| scheduler.clock_offsets_s[process.0] += seconds);
 }
 
 /// Makes a process's waiting threads poll their conditions again.
@@ -297,7 +297,7 @@ pub(super) fn now() -> Instant {
 
 pub(super) fn wall_clock() -> Duration {
     let process = this_process();
-    let step = with_scheduler(|scheduler| scheduler.clock_steps[process.0]);
+    let step = with_scheduler(|scheduler| scheduler.clock_offsets_s[process.0]);
     Duration::from_secs(START.as_secs().saturating_add_signed(step)) + time()
 }
 

@@ -27,7 +27,7 @@ struct Peer {
     stream: TcpStream,
     address: SocketAddr,
     /// The BM-SC's own address on this connection.
-    local: IpAddr,
+    local_ip: IpAddr,
     connection: Connection,
 }
 
@@ -45,7 +45,7 @@ struct UserPlane<'a, 'b> {
     batch: ReceiveBatch,
     /// The first error from `bearer_listeners` inside a `Tunnels` method. Those methods cannot
     /// return such errors, so the main loop collects the error from here.
-    result: Result<()>,
+    deferred_result: Result<()>,
 }
 
 fn watch(registry: &Registry, socket: &impl AsRawFd) -> io::Result<()> {
@@ -76,7 +76,7 @@ pub(crate) fn serve(
         sockets: BTreeMap::new(),
         bearer_listeners,
         batch: ReceiveBatch::default(),
-        result: Ok(()),
+        deferred_result: Ok(()),
     };
     tracing::info!(address = %tcp_listener.local_addr()?, origin_host = &*bmsc.node.host, "listening");
     loop {
@@ -104,7 +104,7 @@ pub(crate) fn serve(
             }
             served.is_ok()
         });
-        let deferred_result = std::mem::replace(&mut user_plane.result, Ok(()));
+        let deferred_result = std::mem::replace(&mut user_plane.deferred_result, Ok(()));
         deferred_result?;
         user_plane.bearer_listeners.flush()?;
         if is_last_round {
@@ -129,7 +129,12 @@ impl Peer {
         stream.set_nonblocking(true)?;
         watch(registry, &stream)?;
         let local = stream.local_addr()?.ip().to_canonical();
-        Ok(Self { stream, address, local, connection: Connection::accepted(now, local, WATCHDOG) })
+        Ok(Self {
+            stream,
+            address,
+            local_ip: local,
+            connection: Connection::accepted(now, local, WATCHDOG),
+        })
     }
 
     /// Serves the connection once, and returns whether there may be more to read. An error is the
@@ -146,7 +151,7 @@ impl Peer {
             read => transferred_len(read)?,
         };
         self.connection.receive(&buffer[..len]);
-        user_plane.local_address = self.local;
+        user_plane.local_address = self.local_ip;
         let served = bmsc.serve(now, &mut self.connection, user_plane);
         let output = &mut self.connection.output;
         if !output.is_empty() {
@@ -186,9 +191,9 @@ impl UserPlane<'_, '_> {
         Ok(has_more)
     }
 
-    fn record_error(&mut self, result: Result<()>) {
-        if self.result.is_ok() {
-            self.result = result;
+    fn defer_first_error(&mut self, result: Result<()>) {
+        if self.deferred_result.is_ok() {
+            self.deferred_result = result;
         }
     }
 }
@@ -215,7 +220,7 @@ impl Tunnels for UserPlane<'_, '_> {
         let host = if address.ip().is_unspecified() { self.local_address } else { address.ip() };
         let tunnel = SocketAddr::new(host, socket.local_addr()?.port());
         let result = self.bearer_listeners.tune_to_activated(tunnel, service_areas);
-        self.record_error(result);
+        self.defer_first_error(result);
         self.sockets.insert(tunnel, socket);
         Ok(tunnel)
     }
@@ -227,6 +232,6 @@ impl Tunnels for UserPlane<'_, '_> {
 
     fn log(&mut self, line: String) {
         let printed = self.bearer_listeners.print_bmsc_event(sys::unix_time(), &line);
-        self.record_error(printed);
+        self.defer_first_error(printed);
     }
 }

@@ -68,7 +68,7 @@ impl<'a> Datagram<'a> {
     /// Returns the pseudo-header sum, which the UDP checksum field contains when the sender
     /// offloads the checksum to the network card.
     pub fn offload_checksum(&self) -> u16 {
-        !complement(self.pseudo_header_sum())
+        !fold_and_complement(self.pseudo_header_sum())
     }
 
     /// Returns the value for the UDP checksum field, which is never zero.
@@ -80,7 +80,7 @@ impl<'a> Datagram<'a> {
             + u64::from(self.destination.port())
             + (UDP_LEN + self.payload.len()) as u64
             + sum(self.payload);
-        match complement(total) {
+        match fold_and_complement(total) {
             0 => 0xffff,
             checksum => checksum,
         }
@@ -166,7 +166,7 @@ impl Ipv4Header {
 /// Computes an IPv4 header's checksum, ignoring the current value of its checksum field.
 #[inline]
 pub(crate) fn ipv4_checksum(header: &[u8; IPV4_LEN]) -> u16 {
-    complement(sum(header) - u64::from(be16(header, 10)))
+    fold_and_complement(sum(header) - u64::from(be16(header, 10)))
 }
 
 pub(crate) struct Ipv6Header {
@@ -207,7 +207,7 @@ fn sum(bytes: &[u8]) -> u64 {
 
 /// Folds the carries of `sum` into 16 bits, and returns the one's complement.
 #[inline]
-fn complement(mut sum: u64) -> u16 {
+fn fold_and_complement(mut sum: u64) -> u16 {
     for _ in 0..3 {
         sum = (sum & 0xffff) + (sum >> 16);
     }

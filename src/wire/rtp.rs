@@ -21,7 +21,7 @@ pub(crate) fn is_keepalive(packet: &[u8]) -> bool {
 /// Whether RTCP that could not be parsed looks like SRTCP that carries RTCP reports or feedback, as
 /// opposed to floor control. Such a packet starts with the unencrypted header of a type other than
 /// APP, and is long enough for an SRTCP index and an authentication tag to follow.
-pub(crate) fn is_protected_report(packet: &[u8]) -> bool {
+pub(crate) fn is_srtcp_report(packet: &[u8]) -> bool {
     const MIN_TRAILER_LEN: usize = 8;
     matches!(packet, [0x80..=0xbf, 200..=203 | 205..=207, _, _, ..])
         && 4 + 4 * usize::from(be16(packet, 2)) + MIN_TRAILER_LEN <= packet.len()

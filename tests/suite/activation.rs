@@ -1,6 +1,6 @@
 //! Tests bearer activation over MB2-C, with `mb2u listen --mb2c` acting as the BM-SC.
 
-use crate::api::{events, scrape};
+use crate::api::{open_event_stream, scrape};
 use crate::reports::{WITH_SESSION, WITHOUT_SESSION, listening_report};
 use crate::support::*;
 use mb2u::rohc::Decompressor;
@@ -46,8 +46,8 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(receive(&member), rtp(7, 0));
     site.wait_for_log("run", "cannot connect");
-    eventually("the status says why", || site.ok("ctl status").contains("MB2-C \"core\": "));
-    assert!(site.ok("ctl status").contains("ACTIVATING"));
+    eventually("the status says why", || site.run_ok("ctl status").contains("MB2-C \"core\": "));
+    assert!(site.run_ok("ctl status").contains("ACTIVATING"));
     assert_eq!(site.get("/v1/calls/c0/status")["conversations"][0]["state"], "waiting");
     assert_eq!(site.request("GET", "/v1/bearers/b0/announcement.xml", "").0, 409);
     assert!(scrape(&site, "/metrics").contains("mb2u_bearer_active{bearer=\"b0\"} 0"));
@@ -63,7 +63,7 @@ fn a_bearer_admits_no_conversation_until_it_is_activated() {
     let status = wait_until_active(&site, "b0");
     assert_eq!([&status["tmgi"], &status["bmsc"]], [&json!("00000199f907"), &json!(site.at(6000))]);
     wait_for_bmsc(&site, "sip:g0@x  mapped");
-    let announcements = events(&site, "/v1/events?since=0", "");
+    let announcements = open_event_stream(&site, "/v1/events?since=0", "");
     let mut announcements = announcements.filter(|event| event["event"] == "announcement_changed");
     assert_eq!(announcements.next().unwrap()["tmgi"], "00000199f907");
     let metrics = scrape(&site, "/metrics");
@@ -90,12 +90,12 @@ fn a_bearer_survives_a_stop_or_a_kill_and_is_released_only_when_deleted() {
     bmsc.pause();
     let _sidecar = site.start("");
     assert_eq!(site.get("/v1/status")["bearers"]["b0"]["bmsc"], before["bmsc"]);
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     bmsc.signal(nix::sys::signal::Signal::SIGCONT);
     wait_for_bmsc(&site, "sip:g0@x  mapped");
     assert_eq!(site.text("bmsc.out").matches("is allocated to").count(), 1);
     assert!(!site.text("bmsc.out").contains("deactivated"));
-    site.ok("ctl delete bearers b0");
+    site.run_ok("ctl delete bearers b0");
     wait_for_bmsc(&site, "is released");
     let bmsc_output = site.text("bmsc.out");
     assert!(
@@ -176,12 +176,12 @@ fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reuse
     let first_bmsc = site.spawn("bmsc", &mut site.command(&listen));
     let _sidecar = site.start("");
     wait_until_active(&site, "b0");
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     wait_for_bmsc(&site, "sip:g0@x  mapped");
     drop(first_bmsc);
     eventually("the TMGI expires", || site.get("/v1/status")["bearers"]["b0"]["active"] == false);
     for command in ["unmap c0", "map c1"] {
-        site.ok(&format!("ctl {command}"));
+        site.run_ok(&format!("ctl {command}"));
     }
     let listen = format!("{listen} --out inner.pcap");
     let second_bmsc = site.spawn("bmsc", &mut site.command(&listen));
@@ -198,12 +198,12 @@ fn after_reactivation_a_stale_mapping_is_unmapped_before_its_subchannel_is_reuse
 fn check_and_convert_accept_an_mb2c_bearer_without_a_bmsc() {
     let site = Site::new();
     site.write("mb2u.toml", [MB2C_TABLE, &mb2c_bearer(0, ""), &mb2c_bearer(1, "")].concat());
-    assert!(site.ok("check --config mb2u.toml").contains("TMGI             from the BM-SC"));
+    assert!(site.run_ok("check --config mb2u.toml").contains("TMGI             from the BM-SC"));
     let records = (0..5).map(|frame| {
         (20_000 * u64::from(frame), pcap::udp_packet(local(7004), local(5004), &rtp(7, frame)))
     });
     site.write("in.pcap", pcap::write(&records.collect::<Vec<_>>()));
-    site.ok("convert in.pcap out.pcap --config mb2u.toml");
+    site.run_ok("convert in.pcap out.pcap --config mb2u.toml");
     let mut handset = Decompressor::new(15).unwrap();
     let on_air = pcap::read(&site.read("out.pcap"));
     let on_air =

@@ -18,10 +18,10 @@ fn a_conversation_gets_a_bearer_with_a_suitable_qci() {
             + &call(2, "areas = ['west']")),
     );
     for call in 0..3 {
-        fixture.order(call, Order::Map);
+        fixture.command(call, Order::Map);
     }
     assert_eq!(
-        fixture.events(),
+        fixture.take_events(),
         ["mapped c0 b1", "refused c1 no_suitable_qci", "refused c2 no_bearer"]
     );
 }
@@ -46,10 +46,10 @@ fn the_admitted_rate_is_at_most_four_percent_above_the_real_rate() {
             fixture.wait(20);
         }
         let real_kbps = fixture
-            .on_air()
+            .take_on_air()
             .iter()
             .filter(|inner| (2000..32_000).contains(&inner.ms))
-            .map(|inner| inner.octets)
+            .map(|inner| inner.compressed_len)
             .sum::<usize>() as f64
             * 8.0
             / 30_000.0;
@@ -68,22 +68,22 @@ fn waiting_conversations_are_mapped_in_arrival_order_when_bandwidth_becomes_free
         _ = fixture.send(call, &floor(TAKEN, 1));
     }
     assert_eq!(
-        fixture.events(),
+        fixture.take_events(),
         ["mapped c0 b0", "refused c2 no_bandwidth", "refused c1 no_bandwidth"]
     );
-    fixture.on_air();
-    fixture.order(0, Order::Unmap);
+    fixture.take_on_air();
+    fixture.command(0, Order::Unmap);
     assert_eq!(
-        (fixture.events(), kinds(&fixture.on_air())),
+        (fixture.take_events(), kinds(&fixture.take_on_air())),
         (
             vec!["unmapped c0 b0 released".into(), "mapped c2 b0".into()],
             vec![Unmap, Map, Floor(TAKEN)]
         )
     );
     fixture.reconfigure(&(bearer(0, "gbr_kbps = 80") + &calls(3, "")));
-    assert_eq!(fixture.events(), ["mapped c1 b0"]);
+    assert_eq!(fixture.take_events(), ["mapped c1 b0"]);
     fixture.reconfigure(&(bearer(0, "gbr_kbps = 40") + &calls(3, "")));
-    assert_eq!(fixture.events(), ["unmapped c1 b0 displaced", "refused c1 no_bandwidth"]);
+    assert_eq!(fixture.take_events(), ["unmapped c1 b0 displaced", "refused c1 no_bandwidth"]);
 }
 
 #[test]
@@ -94,7 +94,7 @@ fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
     // Starts a conversation, and returns its subchannel and its talker's CID.
     let start = |fixture: &mut PipelineFixture, call| {
         fixture.talk(call, 1, [fixture.ms as u32]);
-        let on_air = fixture.on_air();
+        let on_air = fixture.take_on_air();
         (on_air[on_air.len() - 2].subchannel(), on_air[on_air.len() - 1].rohc.cid)
     };
     let first_round = [0, 1, 2].map(|call| start(&mut fixture, call));
@@ -102,10 +102,10 @@ fn ports_ssrcs_and_cids_are_reused_longest_idle_first() {
         first_round.map(|assigned| (assigned.0.2, assigned.1)),
         [(40002, 0), (40004, 1), (40006, 2)]
     );
-    fixture.order(3, Order::Map);
-    assert_eq!(fixture.events().pop().unwrap(), "refused c3 no_port");
+    fixture.command(3, Order::Map);
+    assert_eq!(fixture.take_events().pop().unwrap(), "refused c3 no_port");
     for call in [3, 1, 2, 0] {
-        fixture.order(call, Order::Unmap);
+        fixture.command(call, Order::Unmap);
     }
     assert_eq!(
         [0, 1, 2].map(|call| start(&mut fixture, call)),
@@ -120,7 +120,7 @@ fn conversations_move_from_a_removed_bearer_to_another_without_packet_loss() {
     fixture.reconfigure(&(bearer(1, "") + &call(0, "")));
     fixture.talk(0, 1, 1..2);
     let sent: Vec<_> =
-        fixture.on_air().iter().map(|inner| (inner.bmsc_port, inner.kind())).collect();
+        fixture.take_on_air().iter().map(|inner| (inner.bmsc_port, inner.kind())).collect();
     assert_eq!(sent, [(6000, Map), (6000, Media), (6000, Unmap), (6001, Map), (6001, Media)]);
 }
 
@@ -137,7 +137,7 @@ fn changing_a_bearers_settings_keeps_its_conversations() {
         fixture.talk(0, 1, 20 * step..20 * step + 20);
     }
     assert_eq!(
-        (media(&fixture.on_air()), fixture.events()),
+        (media(&fixture.take_on_air()), fixture.take_events()),
         ((0..80).map(|frame| rtp(1, frame)).collect(), vec!["mapped c0 b0".into()])
     );
 }
@@ -152,7 +152,7 @@ fn a_call_sends_the_same_ciphertext_to_each_of_its_areas() {
             + &call(0, "areas = ['default', 'west']\nmedia_key = 'k1'")),
     );
     fixture.talk(0, 1, 0..1);
-    let packets = media(&fixture.on_air());
+    let packets = media(&fixture.take_on_air());
     assert_eq!(
         (&packets[0], decrypt(1, &packets[0]), fixture.status().packets_forwarded),
         (&packets[1], rtp(1, 0), 1)
@@ -168,7 +168,7 @@ fn simultaneous_talkers_get_a_cid_each_and_media_is_uncompressed_when_cids_run_o
             fixture.talk(call, ssrc, [fixture.ms as u32]);
         }
         fixture
-            .on_air()
+            .take_on_air()
             .iter()
             .filter(|inner| inner.is_media())
             .map(|inner| inner.rohc.cid)

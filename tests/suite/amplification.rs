@@ -14,14 +14,14 @@ fn only_eight_floor_messages_per_datagram_are_processed_and_the_rest_are_counted
         (0..500).map(|n| format!("members.m{n}.media = '127.0.0.1:{}'\n", 8000 + n)).collect();
     let mut fixture = PipelineFixture::simple("", &members);
     fixture.send(0, &floor(TAKEN, 0)).unwrap();
-    let _earlier = (fixture.on_air(), fixture.unicast());
+    let _earlier = (fixture.take_on_air(), fixture.take_unicast());
     let idle = |number: u16| {
         let header = [0x80 | ACK_WANTED | IDLE, RTCP_APP, 0, 3];
         [&header[..], &SERVER_SSRC.to_be_bytes(), b"MCPT", &[8, 2], &number.to_be_bytes()].concat()
     };
     fixture.send(0, &(1..=3700).flat_map(idle).collect::<Vec<_>>()).unwrap();
     // Each accepted message goes to every member, and the sender gets a Floor Ack for it.
-    assert_eq!((fixture.on_air().len(), fixture.unicast().len()), (8, 8 * 501));
+    assert_eq!((fixture.take_on_air().len(), fixture.take_unicast().len()), (8, 8 * 501));
     let status = fixture.status();
     assert_eq!((status.packets_in, status.floor_messages_over_limit), (2, 3692));
 }

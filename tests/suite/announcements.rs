@@ -35,7 +35,7 @@ fn the_xml_and_sdp_bodies_are_correct_for_mbms_and_for_5g() {
          </mbs-session-info></announcement><version>1</version></mcptt-mbs-usage-info>"
     );
     let sdp_after_origin_line = |name| {
-        let sdp = site.ok(&format!("ctl announcement {name} --sdp"));
+        let sdp = site.run_ok(&format!("ctl announcement {name} --sdp"));
         assert!(sdp.starts_with("v=0\r\no=- "));
         sdp.split("\r\n").skip(2).collect::<Vec<_>>().join("|")
     };
@@ -58,13 +58,13 @@ fn the_m_line_numbers_in_a_map_match_the_sdp() {
         let mut bmsc = site.bmsc(0);
         let extra = format!("service_areas = [1]\n{extra}");
         let _sidecar = site.start_simple(&extra, "", "");
-        site.ok("ctl map c0");
+        site.run_ok("ctl map c0");
         let map = bmsc.next();
         // The high four bits number the audio m-line. The low four bits number the floor control m-line, or are 0 with
         // rtcp_mux.
         let m_line_numbers = field(&map.payload, SUBCHANNEL_FIELD).unwrap()[0];
         let [xml, sdp] =
-            ["xml", "sdp"].map(|body| site.ok(&format!("ctl announcement b0 --{body}")));
+            ["xml", "sdp"].map(|body| site.run_ok(&format!("ctl announcement b0 --{body}")));
         let lines: Vec<_> = sdp.lines().filter(|line| line.starts_with("m=")).collect();
         assert!(lines[usize::from(m_line_numbers >> 4) - 1].starts_with("m=audio 9 "));
         match usize::from(m_line_numbers & 15) {
@@ -97,8 +97,8 @@ fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
         assert_eq!(site.request("PATCH", "/v1/bearers/b0", &patch.to_string()).0, 200);
         // Adding and deleting b1 causes two events, which follow any event that the patch caused.
         site.put("/v1/bearers/b1", &site.table_as_json(&bearer(1, "service_areas = [1]")));
-        site.ok("ctl delete bearers b1");
-        let events = crate::api::events(&site, &format!("/v1/events?since={since}"), "");
+        site.run_ok("ctl delete bearers b1");
+        let events = crate::api::open_event_stream(&site, &format!("/v1/events?since={since}"), "");
         let events: Vec<_> = events.take(2 + usize::from(affects_handsets)).collect();
         assert_eq!(events[0]["bearer"], if affects_handsets { "b0" } else { "b1" }, "{patch}");
         assert!(events.iter().all(|event| event["event"] == "announcement_changed"));
@@ -108,7 +108,7 @@ fn announcement_changed_is_emitted_only_for_changes_that_affect_handsets() {
     site.put("/v1/keys/k1", &key_json(9));
     let events = site.get(&format!("/v1/events/poll?since={since}&wait_ms=20000"));
     assert_eq!(events[0]["event"], "announcement_changed");
-    assert!(!site.ok("ctl announcement b0 --xml").contains("rohc"));
+    assert!(!site.run_ok("ctl announcement b0 --xml").contains("rohc"));
 }
 
 #[test]

@@ -6,7 +6,11 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
 /// Opens a stream of server-sent events, and yields the `data` of each event.
-pub fn events(site: &Site, path: &str, headers: &str) -> impl Iterator<Item = Value> + use<> {
+pub fn open_event_stream(
+    site: &Site,
+    path: &str,
+    headers: &str,
+) -> impl Iterator<Item = Value> + use<> {
     let mut lines = BufReader::new(site.send_request("GET", path, headers, "").unwrap())
         .lines()
         .map(Result::unwrap);
@@ -121,9 +125,9 @@ fn events_are_numbered_and_an_event_stream_can_resume_after_a_given_id() {
     let site = Site::new();
     let _bmsc = site.bmsc(0);
     let _sidecar = site.start_simple("", "", "");
-    let live = events(&site, "/v1/events", "");
+    let live = open_event_stream(&site, "/v1/events", "");
     for command in ["map c0", "unicast c0", "map c0", "unmap c0"] {
-        site.ok(&format!("ctl {command}"));
+        site.run_ok(&format!("ctl {command}"));
     }
     let live: Vec<_> = live.take(4).collect();
     assert_eq!(
@@ -131,10 +135,13 @@ fn events_are_numbered_and_an_event_stream_can_resume_after_a_given_id() {
         json!({ "id": 2, "event": "unmapped", "call": "c0", "area": "default", "bearer": "b0", "media": "239.10.0.2:40002", "reason": "unicast" })
     );
     assert_eq!(
-        events(&site, "/v1/events", "Last-Event-ID: 2\r\n").take(2).collect::<Vec<_>>(),
+        open_event_stream(&site, "/v1/events", "Last-Event-ID: 2\r\n").take(2).collect::<Vec<_>>(),
         live[2..]
     );
-    assert_eq!(events(&site, "/v1/events?since=0", "").take(4).collect::<Vec<_>>(), live);
+    assert_eq!(
+        open_event_stream(&site, "/v1/events?since=0", "").take(4).collect::<Vec<_>>(),
+        live
+    );
 }
 
 #[test]
@@ -183,7 +190,7 @@ fn the_api_and_the_check_command_return_the_same_announcement_and_bmsc_flows() {
     let _sidecar = site.start_simple("compression = 'bmsc'\nmax_cid = 40\ngbr_kbps = 256", "", "");
     let announced = site.get("/v1/bearers/b0/announcement");
     assert_eq!(
-        serde_json::from_str::<Value>(&site.ok("check --config mb2u.toml --json")).unwrap()["b0"],
+        serde_json::from_str::<Value>(&site.run_ok("check --config mb2u.toml --json")).unwrap()["b0"],
         announced
     );
     let flows = announced["bmsc_flows"].as_array().unwrap().iter().map(|flows| {
@@ -251,7 +258,7 @@ fn metrics_count_the_traffic_and_the_number_of_series_does_not_grow_with_calls()
         ["/live", "/ready", "/v1/status"].map(|path| scrape(&site, path)[9..12].to_string()),
         ["200", "200", "404"]
     );
-    let table = site.ok("ctl status");
+    let table = site.run_ok("ctl status");
     assert!(table.contains("40 packets in, 20 forwarded, dropped: 20 duplicate"), "{table}");
     assert!(table.contains("sip:g19@x"), "{table}");
 }
@@ -269,7 +276,7 @@ fn names_with_quotes_newlines_and_markup_are_escaped() {
         body["group"] = name.into();
         site.write("call.json", body.to_string());
         site.write("bearer.json", site.table_as_json(&bearer(0, "")).to_string());
-        let mut live = events(&site, "/v1/events", "");
+        let mut live = open_event_stream(&site, "/v1/events", "");
         assert_eq!(
             [
                 ctl("ctl put bearers", &[name, "bearer.json"]).code,
@@ -280,7 +287,7 @@ fn names_with_quotes_newlines_and_markup_are_escaped() {
         );
         assert_eq!(live.next().unwrap()["call"], name);
         let metrics = scrape(&site, "/metrics");
-        let table = site.ok("ctl status");
+        let table = site.run_ok("ctl status");
         assert!(metrics.contains(r#"bearer="a\"b\n<script>"#));
         assert!(!table.contains(['\x1b']));
         assert!(!table.contains("\n<script>"));
@@ -314,7 +321,7 @@ fn a_call_has_its_own_counters_and_keeps_them_when_it_is_patched() {
     }
     site.status_after_packets(4);
     site.request("PATCH", "/v1/calls/c0", r#"{"priority": 1}"#);
-    let mut status: Value = serde_json::from_str(&site.ok("ctl status c0")).unwrap();
+    let mut status: Value = serde_json::from_str(&site.run_ok("ctl status c0")).unwrap();
     let conversations = status["conversations"].take();
     assert_eq!([0, 1].map(|at| &conversations[at]["bearer"]), ["b0", "b1"]);
     let dropped = json!({ "duplicate": 1, "malformed": 1 });
@@ -325,7 +332,9 @@ fn a_call_has_its_own_counters_and_keeps_them_when_it_is_patched() {
     assert_eq!(site.get("/v1/calls/c1/status")["packets_in"], 1);
     assert_eq!(site.request("GET", "/v1/calls/c9/status", "").0, 404);
     assert!(
-        site.ok("ctl status").lines().any(|line| line.starts_with("c0") && line.ends_with(" 1"))
+        site.run_ok("ctl status")
+            .lines()
+            .any(|line| line.starts_with("c0") && line.ends_with(" 1"))
     );
 }
 
@@ -337,11 +346,11 @@ fn polling_returns_the_same_events_as_the_stream_and_can_wait_for_one() {
     assert_eq!(site.get("/v1/events/poll?since=0&wait_ms=1"), json!([]));
     std::thread::scope(|scope| {
         let waiting = scope.spawn(|| site.get("/v1/events/poll?since=0&wait_ms=60000"));
-        site.ok("ctl map c0");
+        site.run_ok("ctl map c0");
         assert_eq!(waiting.join().unwrap()[0]["event"], "mapped");
     });
-    site.ok("ctl unmap c0");
-    let streamed = Value::from_iter(events(&site, "/v1/events?since=0", "").take(2));
+    site.run_ok("ctl unmap c0");
+    let streamed = Value::from_iter(open_event_stream(&site, "/v1/events?since=0", "").take(2));
     assert_eq!(site.get("/v1/events/poll"), streamed);
     assert_eq!(site.get("/v1/events/poll?since=1"), json!([streamed[1]]));
     assert_eq!(site.request("GET", "/v1/events/poll?wait_ms=soon", "").1["field"], "wait_ms");

@@ -16,7 +16,7 @@ const AMR_FRAME_BITS: &[usize] = &[95, 103, 118, 134, 148, 159, 204, 244, 39];
 const AMR_WB_FRAME_BITS: &[usize] = &[132, 177, 253, 285, 317, 365, 397, 461, 477, 40];
 
 /// A send time, counted in 20 ms frames, and the RTP packet that is sent then.
-type Sent = (u32, Vec<u8>);
+type TimedPacket = (u32, Vec<u8>);
 
 fn with_payload_type(payload_type: u8, mut packet: Vec<u8>) -> Vec<u8> {
     packet[1] = payload_type;
@@ -24,7 +24,7 @@ fn with_payload_type(payload_type: u8, mut packet: Vec<u8>) -> Vec<u8> {
 }
 
 /// Returns G.711 packets with a constant loud sample: µ-law 0x80 decodes to 32,124, and A-law 0xaa to 32,256.
-fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> Vec<Sent> {
+fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> Vec<TimedPacket> {
     let samples = [if payload_type == PCMU { 0x80 } else { 0xaa }; 160];
     let packet = |(sequence, frame): (u16, u32)| {
         let timestamp = (160 * frame).wrapping_sub(4000 * ssrc);
@@ -35,7 +35,7 @@ fn g711(payload_type: u8, ssrc: u32, frames: impl IntoIterator<Item = u32>) -> V
 
 /// Creates a site with one call per group. Writes the groups' packets to `in.pcap`, and converts them to `out.pcap`,
 /// which is a capture of an encrypted bearer.
-fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
+fn site_with_bearer_capture(groups: &[(&str, Vec<TimedPacket>)]) -> Site {
     let site = Site::on_loopback();
     let mut config = keys(1..=2) + &bearer(0, "control_key = 'k2'");
     let mut records = Vec::new();
@@ -48,7 +48,7 @@ fn broadcast(groups: &[(&str, Vec<Sent>)]) -> Site {
     records.sort_by_key(|record| record.0);
     site.write("mb2u.toml", config);
     site.write("in.pcap", pcap::write(&records));
-    site.ok("convert in.pcap out.pcap --config mb2u.toml --late-entry-ms 200");
+    site.run_ok("convert in.pcap out.pcap --config mb2u.toml --late-entry-ms 200");
     site
 }
 
@@ -67,8 +67,8 @@ fn sample_runs(wav: &[u8]) -> Vec<(i16, usize)> {
 }
 
 /// Broadcasts the packets, records them with `listen --audio`, and returns the runs of samples in the WAV file.
-fn recorded_runs(sent: Vec<Sent>, flags: &str) -> Vec<(i16, usize)> {
-    let site = broadcast(&[("g", sent)]);
+fn recorded_runs(sent: Vec<TimedPacket>, flags: &str) -> Vec<(i16, usize)> {
+    let site = site_with_bearer_capture(&[("g", sent)]);
     let ran = listen(&site, &format!("--audio heard {flags}"));
     assert_eq!(ran.code, 0, "{}{}", ran.out, ran.err);
     sample_runs(&site.read("heard/g.wav"))
@@ -94,7 +94,7 @@ fn reordered_packets_are_put_in_order_and_dtmf_events_are_not_decoded_as_speech(
 
 /// Returns two talk bursts of 50 frames with the same SSRC, 25 frames apart. The timestamps of the second burst are
 /// wrong by `error_frames` frames, and its first packet has `marker` as its marker bit.
-fn with_timestamps_off_by(error_frames: i32, marker: u8) -> Vec<Sent> {
+fn with_timestamps_off_by(error_frames: i32, marker: u8) -> Vec<TimedPacket> {
     let mut sent = g711(PCMU, 1, (0..50).chain(75..125));
     for (_, packet) in &mut sent[50..] {
         let timestamp = be32(packet, 4).wrapping_add_signed(160 * error_frames);
@@ -139,7 +139,7 @@ fn a_stray_packet_barely_interrupts_the_talker_and_a_second_talker_replaces_the_
 
 #[test]
 fn a_live_pipe_yields_complete_files_during_a_pause_and_a_summary_when_interrupted() {
-    let site = broadcast(&[("g", g711(PCMU, 1, 0..20))]);
+    let site = site_with_bearer_capture(&[("g", g711(PCMU, 1, 0..20))]);
     let mut command = site.command("listen --capture - --config mb2u.toml --audio heard");
     let mut listener = site.spawn("listen", command.stdin(Stdio::piped()));
     let mut pipe = listener.0.stdin.take().unwrap();
@@ -156,10 +156,13 @@ fn a_live_pipe_yields_complete_files_during_a_pause_and_a_summary_when_interrupt
 
 #[test]
 fn a_player_gets_each_packet_once_despite_two_bearers_and_pcma_is_transcoded_to_pcmu() {
-    let site = broadcast(&[("sip:g", [g711(PCMU, 1, 0..10), g711(PCMA, 2, 10..20)].concat())]);
+    let site = site_with_bearer_capture(&[(
+        "sip:g",
+        [g711(PCMU, 1, 0..10), g711(PCMA, 2, 10..20)].concat(),
+    )]);
     let config = keys([1]) + &bearer(0, "") + &bearer(1, "area = 'far'");
     site.write("mb2u.toml", config + &call(0, "group = 'sip:g'\nareas = ['default', 'far']"));
-    site.ok("convert in.pcap out.pcap --config mb2u.toml");
+    site.run_ok("convert in.pcap out.pcap --config mb2u.toml");
     let player = site.socket(7000);
     let out = listen(&site, &format!("--forward {} --group g", site.at(7000))).out;
     assert!(out.contains("40 media packets"), "{out}");
@@ -175,10 +178,11 @@ fn a_player_gets_each_packet_once_despite_two_bearers_and_pcma_is_transcoded_to_
 
 #[test]
 fn undecodable_traffic_is_counted_or_explained_by_a_hint() {
-    let site = broadcast(&[("a", g711(PCMU, 1, 0..30)), ("b", g711(PCMU, 2, 0..30))]);
+    let site =
+        site_with_bearer_capture(&[("a", g711(PCMU, 1, 0..30)), ("b", g711(PCMU, 2, 0..30))]);
     assert!(site.run("listen --capture in.pcap").out.contains("Hint: this looks like plain RTP"));
     site.write("mb2u.toml", bearer(0, "multiplex = 'all'") + &call(0, "") + &call(1, ""));
-    site.ok("convert in.pcap out.pcap --config mb2u.toml");
+    site.run_ok("convert in.pcap out.pcap --config mb2u.toml");
     assert!(listen(&site, "").out.contains("60 media packets belong to no known group"));
     assert!(listen(&site, "--loss 90% --burst 3").err.contains("lose at most 75%"));
 }
@@ -191,7 +195,7 @@ fn loss_and_late_entry_become_silence_so_the_file_keeps_its_length() {
         "{late:?}"
     );
     for seed in 1..=5 {
-        let site = broadcast(&[("g", g711(PCMU, 1, 0..200))]);
+        let site = site_with_bearer_capture(&[("g", g711(PCMU, 1, 0..200))]);
         listen(&site, &format!("--audio heard --loss 30% --burst 4 --seed {seed}"));
         let runs_with_loss = sample_runs(&site.read("heard/g.wav"));
         let [silent, loud] = [0, 32_124].map(|value| {
@@ -212,7 +216,10 @@ fn the_codec_flag_overrides_the_payload_type_and_an_unsupported_codec_is_reporte
     for (payload_type, expected) in
         [(18, "its codec is G729, which only --forward"), (110, "not unencrypted G.711 or AMR")]
     {
-        let ran = listen(&broadcast(&[("g", g711(payload_type, 1, 0..30))]), "--audio heard");
+        let ran = listen(
+            &site_with_bearer_capture(&[("g", g711(payload_type, 1, 0..30))]),
+            "--audio heard",
+        );
         assert_eq!(ran.code, 1, "{}", ran.out);
         assert!(ran.out.contains(expected), "{}", ran.out);
     }
@@ -236,7 +243,7 @@ fn bits(value: usize, len: usize) -> Vec<bool> {
 /// Returns AMR packets of one to three random frames with pauses, and the same frames in the storage format of RFC 4867
 /// 5.3. `sizes` is the size in bits of each mode's frame. `align` is 8 for octet-aligned payloads, and 1 for
 /// bandwidth-efficient ones.
-fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<Sent>, Vec<u8>) {
+fn amr(sizes: &[usize], modes: &[usize], align: usize) -> (Vec<TimedPacket>, Vec<u8>) {
     let mut random = fastrand::Rng::with_seed(modes[0] as u64);
     let mut sent = Vec::new();
     let mut stored = Vec::new();
@@ -273,7 +280,7 @@ fn every_mode_of_amr_and_amr_wb_in_either_packing_is_detected_and_stored() {
             let cases = Vec::from_iter(cases.map(|modes| {
                 (format!("g{}-{}", modes[0], modes.len()), amr(sizes, &modes, align))
             }));
-            let site = broadcast(&Vec::from_iter(
+            let site = site_with_bearer_capture(&Vec::from_iter(
                 cases.iter().map(|(group, (sent, _))| (&**group, sent.clone())),
             ));
             let out = listen(&site, "--audio heard").out;
@@ -295,7 +302,7 @@ fn amr_after_no_data(
     align: usize,
     silent: u32,
     spoken: u32,
-) -> (Vec<Sent>, Vec<u8>) {
+) -> (Vec<TimedPacket>, Vec<u8>) {
     let samples = if sizes == AMR_WB_FRAME_BITS { 320 } else { 160 };
     let mut sent = Vec::new();
     let mut stored = Vec::new();
@@ -318,8 +325,9 @@ fn amr_or_amr_wb_that_starts_with_no_data_frames_is_detected_and_stored_in_full(
             let cases = lengths.map(|(silent, spoken)| {
                 (format!("g{silent}"), amr_after_no_data(sizes, align, silent, spoken))
             });
-            let site =
-                broadcast(&cases.each_ref().map(|(group, (sent, _))| (&**group, sent.clone())));
+            let site = site_with_bearer_capture(
+                &cases.each_ref().map(|(group, (sent, _))| (&**group, sent.clone())),
+            );
             let out = listen(&site, "--audio heard").out;
             for (group, (_, stored)) in cases {
                 let file = std::fs::read(site.path(&format!("heard/{group}.{extension}")));
@@ -334,7 +342,8 @@ fn amr_or_amr_wb_that_starts_with_no_data_frames_is_detected_and_stored_in_full(
 fn the_sdp_names_the_codec_of_the_speech_and_not_that_of_the_first_packets() {
     let speech = amr_after_no_data(AMR_FRAME_BITS, 8, 25, 10).0.into_iter();
     let speech = speech.map(|(frame, packet)| (frame + 2, packet));
-    let site = broadcast(&[("g", g711(PCMU, 2, [0]).into_iter().chain(speech).collect())]);
+    let site =
+        site_with_bearer_capture(&[("g", g711(PCMU, 2, [0]).into_iter().chain(speech).collect())]);
     let _player = site.socket(7000);
     let out = listen(&site, &format!("--forward {}", site.at(7000))).out;
     assert!(out.contains("a=rtpmap:96 AMR/8000/1\na=fmtp:96 octet-align=1"), "{out}");
@@ -345,7 +354,7 @@ fn the_sdp_names_the_codec_of_the_speech_and_not_that_of_the_first_packets() {
 fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_decide_the_codec() {
     let (amr, stored) = amr_after_no_data(AMR_FRAME_BITS, 8, 10, 30);
     let amr = Vec::from_iter(amr.into_iter().map(|(frame, packet)| (frame + 5, packet)));
-    let site = broadcast(&[
+    let site = site_with_bearer_capture(&[
         ("quiet", amr.clone()),
         ("stray", [g711(PCMU, 2, [0]), amr].concat()),
         ("witness", g711(PCMU, 3, 5..15)),
@@ -372,7 +381,7 @@ fn a_live_pause_after_a_stray_packet_or_no_data_frames_does_not_decide_the_codec
 
 #[test]
 fn a_talker_in_two_groups_under_one_key_is_recorded_in_both_and_replayed_packets_are_ignored() {
-    let site = broadcast(&["a", "b"].map(|group| (group, g711(PCMU, 1, 0..50))));
+    let site = site_with_bearer_capture(&["a", "b"].map(|group| (group, g711(PCMU, 1, 0..50))));
     let records = pcap::read(&site.read("out.pcap"));
     site.write(
         "out.pcap",
@@ -389,7 +398,7 @@ fn a_talker_in_two_groups_under_one_key_is_recorded_in_both_and_replayed_packets
 fn a_group_id_cannot_escape_the_directory_or_overwrite_another_file() {
     let long = "x".repeat(200);
     let ids = ["../up", "/etc/x", "sip:a/b@x", "sip:A_B@x", "..", "-rf", "link", &long];
-    let site = broadcast(&ids.map(|id| (id, g711(PCMU, 1, 0..5))));
+    let site = site_with_bearer_capture(&ids.map(|id| (id, g711(PCMU, 1, 0..5))));
     std::fs::create_dir(site.path("heard")).unwrap();
     site.write("precious", "kept");
     std::os::unix::fs::symlink(site.path("precious"), site.path("heard/link.wav")).unwrap();
@@ -418,7 +427,7 @@ fn a_group_id_cannot_escape_the_directory_or_overwrite_another_file() {
 #[test]
 fn a_player_gets_one_group_as_one_stream_whoever_talks() {
     let talk = [g711(111, 1, 0..15), g711(111, 2, 20..35)].concat();
-    let site = broadcast(&[("other", g711(PCMU, 3, 0..35)), ("g", talk.clone())]);
+    let site = site_with_bearer_capture(&[("other", g711(PCMU, 3, 0..35)), ("g", talk.clone())]);
     let player = site.socket(7000);
     let address = site.at(7000);
     let out = listen(
@@ -444,7 +453,7 @@ fn a_player_gets_one_group_as_one_stream_whoever_talks() {
 
 #[test]
 fn listen_fails_with_a_hint_if_the_media_key_is_wrong_or_missing_and_writes_no_audio() {
-    let site = broadcast(&[("g", g711(PCMU, 1, 0..51))]);
+    let site = site_with_bearer_capture(&[("g", g711(PCMU, 1, 0..51))]);
     let config = site.text("mb2u.toml");
     site.write("mb2u.toml", config.replace(&"01".repeat(16), &"09".repeat(16)));
     let ran = listen(&site, "--audio heard");
@@ -464,7 +473,7 @@ fn listen_fails_with_a_hint_if_the_media_key_is_wrong_or_missing_and_writes_no_a
 fn listen_fails_on_a_capture_of_datagrams_joined_by_gso_but_not_on_packet_loss() {
     let groups =
         ["a", "b", "c"].map(|group| (group, g711(PCMU, group.as_bytes()[0].into(), 0..100)));
-    let site = broadcast(&groups);
+    let site = site_with_bearer_capture(&groups);
     for seed in 1..=5 {
         assert_eq!(listen(&site, &format!("--loss 50% --burst 70 --seed {seed}")).code, 0);
     }
@@ -483,9 +492,9 @@ fn listen_fails_on_a_capture_of_datagrams_joined_by_gso_but_not_on_packet_loss()
 #[test]
 fn demo_convert_and_listen_produce_an_audio_file() {
     let site = Site::on_loopback();
-    site.ok("demo --capture");
-    assert!(site.ok("convert call.pcap bearer.pcap").contains("dropped: none"));
-    let out = site.ok("listen --capture bearer.pcap --audio heard");
+    site.run_ok("demo --capture");
+    assert!(site.run_ok("convert call.pcap bearer.pcap").contains("dropped: none"));
+    let out = site.run_ok("listen --capture bearer.pcap --audio heard");
     assert!(out.contains("floor taken by sip:dispatch@example.org"), "{out}");
     for flow in [1, 2] {
         let wav = site.read(&format!("heard/flow-{flow}@example.org.wav"));
@@ -493,7 +502,7 @@ fn demo_convert_and_listen_produce_an_audio_file() {
             wav[44..].as_chunks().0.iter().filter(|sample| i16::from_le_bytes(**sample) > 4000);
         assert!(loud.count() > 4000);
     }
-    site.ok("demo --capture");
+    site.run_ok("demo --capture");
     let ran = site.run("demo --capture bearer.pcap");
     assert_eq!(ran.code, 2);
     assert!(ran.err.contains("bearer.pcap exists"));

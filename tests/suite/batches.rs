@@ -31,7 +31,7 @@ fn a_patch_changes_only_what_it_names() {
     for name in ["a", "b", "c"] {
         site.put(&format!("/v1/calls/c0/members/{name}"), &json!({ "media": site.at(8000) }));
     }
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     let patch = |body: Value| site.request("PATCH", "/v1/calls/c0", &body.to_string());
     let mut expected = site.get("/v1/calls/c0");
     expected["priority"] = 9.into();

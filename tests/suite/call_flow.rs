@@ -53,9 +53,9 @@ fn the_standard_call_flow_works_on_a_virtual_clock() {
         for datagram in &downlink() {
             _ = fixture.send(0, datagram);
         }
-        fixture.order(0, mb2u::Order::Unmap);
-        let (ports, client_4): (Vec<_>, Vec<_>) = fixture.unicast().into_iter().unzip();
-        check_call_flow(app_name, &fixture.on_air(), &client_4);
+        fixture.command(0, mb2u::Order::Unmap);
+        let (ports, client_4): (Vec<_>, Vec<_>) = fixture.take_unicast().into_iter().unzip();
+        check_call_flow(app_name, &fixture.take_on_air(), &client_4);
         assert_eq!(ports, [8004; 4]);
     }
 }

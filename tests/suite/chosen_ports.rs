@@ -9,7 +9,7 @@ const WITH_FLOOR_PORT: bool = true;
 const MEDIA_PORT_ONLY: bool = false;
 
 /// Returns the API body of call `cN` with port 0.
-fn any_port(site: &Site, n: u16, with_floor: bool) -> Value {
+fn call_with_port_0(site: &Site, n: u16, with_floor: bool) -> Value {
     let any = SocketAddr::from((site.ip, 0));
     let floor_listen = with_floor.then_some(any);
     json!({ "group": format!("sip:g{n}@x"), "listen": any, "floor_listen": floor_listen, "from": "any" })
@@ -23,7 +23,7 @@ fn ports_of(call: &Value) -> [u16; 2] {
 
 /// Creates or replaces call `cN` with port 0, and returns the ports that the sidecar chose.
 fn put(site: &Site, n: u16, with_floor: bool) -> [u16; 2] {
-    let body = any_port(site, n, with_floor).to_string();
+    let body = call_with_port_0(site, n, with_floor).to_string();
     ports_of(&site.request("PUT", &format!("/v1/calls/c{n}"), &body).1)
 }
 
@@ -63,13 +63,16 @@ fn ports_are_assigned_round_robin_skipping_those_in_use_until_none_is_left() {
     let _sidecar = site.start("--ports 5100-5106");
     let _occupied_port = site.socket(5102);
     assert_eq!(put(&site, 0, MEDIA_PORT_ONLY), [5100, 0]);
-    site.ok("ctl delete calls c0");
+    site.run_ok("ctl delete calls c0");
     assert_eq!(
         [0, 1, 2, 3, 4].map(|n| put(&site, n, MEDIA_PORT_ONLY)[0]),
         [5106, 5100, 5101, 5103, 5105]
     );
-    let (status, refusal) =
-        site.request("PUT", "/v1/calls/c5", &any_port(&site, 5, MEDIA_PORT_ONLY).to_string());
+    let (status, refusal) = site.request(
+        "PUT",
+        "/v1/calls/c5",
+        &call_with_port_0(&site, 5, MEDIA_PORT_ONLY).to_string(),
+    );
     assert_eq!(status, 409);
     assert!(refusal["error"].as_str().unwrap().contains("no port of 5100-5106 is free"));
 }
@@ -81,7 +84,7 @@ fn each_call_in_a_batch_gets_its_own_ports_and_a_refused_batch_takes_none() {
     let _sidecar = site.start("--ports 5100-5299");
     let batch = |calls: u16| {
         let put = |n| {
-            let body = any_port(&site, n, WITH_FLOOR_PORT);
+            let body = call_with_port_0(&site, n, WITH_FLOOR_PORT);
             json!({ "method": "PUT", "path": format!("/v1/calls/c{n}"), "body": body })
         };
         site.request("POST", "/v1/batch", &Value::from_iter((0..calls).map(put)).to_string())

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 /// Writes `in.pcap` with two groups, on ports 5000 and 5001. Each has a Floor Taken and then two seconds of speech.
 /// Returns the speech packets.
-fn conversation(site: &Site) -> Vec<Vec<u8>> {
+fn write_input_capture(site: &Site) -> Vec<Vec<u8>> {
     let mut records = Vec::new();
     for frame in 0..=100 {
         for call in 0..2 {
@@ -36,7 +36,7 @@ fn rtp_in(capture: &[u8]) -> Vec<Vec<u8>> {
 
 #[test]
 fn demo_runs_with_no_arguments() {
-    let out = Site::new().ok("demo");
+    let out = Site::new().run_ok("demo");
     assert!(out.contains("217 packets sent, 217 arrived identical"), "{out}");
     assert!(out.contains("floor taken by sip:dispatch@example.org"), "{out}");
 }
@@ -44,7 +44,7 @@ fn demo_runs_with_no_arguments() {
 #[test]
 fn listen_decodes_the_output_of_convert_for_every_kind_of_bearer() {
     let site = Site::new();
-    let speech = conversation(&site);
+    let speech = write_input_capture(&site);
     let calls =
         call(0, "media_key = 'k1'\nfloor_key_out = 'k2'") + &call(1, "listen = '0.0.0.0:5001'");
     for extra in [
@@ -60,8 +60,8 @@ fn listen_decodes_the_output_of_convert_for_every_kind_of_bearer() {
             "mb2u.toml",
             keys(1..=3) + &bearer(0, &format!("control_key = 'k3'\n{extra}")) + &calls,
         );
-        site.ok("convert in.pcap out.pcap --config mb2u.toml");
-        let timeline = site.ok(
+        site.run_ok("convert in.pcap out.pcap --config mb2u.toml");
+        let timeline = site.run_ok(
             "listen --capture out.pcap --config mb2u.toml --out inner.pcap --report heard.json",
         );
         assert!(rtp_in(&site.read("inner.pcap")) == speech, "{extra}");
@@ -82,19 +82,21 @@ fn listen_decodes_the_output_of_convert_for_every_kind_of_bearer() {
     // `listen` needs only the keys and the address of the general purpose subchannel.
     site.write("keys.toml", keys(1..=3));
     assert!(
-        site.ok("listen --capture out.pcap --config keys.toml --general-purpose 239.10.0.1:40000")
-            .contains("sip:g0@x  SSRC 00000007 talks")
+        site.run_ok(
+            "listen --capture out.pcap --config keys.toml --general-purpose 239.10.0.1:40000"
+        )
+        .contains("sip:g0@x  SSRC 00000007 talks")
     );
 }
 
 #[test]
 fn listen_explains_packets_simulates_loss_and_hints_at_a_wrong_max_cid() {
     let site = Site::new();
-    conversation(&site);
+    write_input_capture(&site);
     site.write("mb2u.toml", bearer(0, "max_cid = 100") + &call(0, ""));
-    site.ok("convert in.pcap out.pcap --config mb2u.toml --silence-ms 100");
+    site.run_ok("convert in.pcap out.pcap --config mb2u.toml --silence-ms 100");
     let listen = |flags: &str| {
-        let out = site.ok(&format!(
+        let out = site.run_ok(&format!(
             "listen --capture out.pcap --config mb2u.toml --report heard.json {flags}"
         ));
         (out, site.json("heard.json"))
@@ -115,7 +117,7 @@ fn listen_explains_packets_simulates_loss_and_hints_at_a_wrong_max_cid() {
 #[test]
 fn a_replay_through_the_sidecar_reaches_listen_intact() {
     let site = Site::new();
-    let speech = conversation(&site);
+    let speech = write_input_capture(&site);
     let sidecar =
         site.start_simple("dscp = 46\nouter_source = '127.0.0.1'", "media_key = 'k1'", "");
     let mut listener = site.spawn(
@@ -126,7 +128,7 @@ fn a_replay_through_the_sidecar_reaches_listen_intact() {
         )),
     );
     site.wait_for_log("listen", "listening");
-    site.ok(&format!("replay in.pcap --to {} --pps 2000", site.at(5000)));
+    site.run_ok(&format!("replay in.pcap --to {} --pps 2000", site.at(5000)));
     sidecar.stop();
     listener.signal(Signal::SIGINT);
     assert_eq!(listener.exit_code(), Some(0));
@@ -163,14 +165,14 @@ fn every_profile_is_written_by_init_is_valid_and_carries_a_call() {
     for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/profiles")).unwrap() {
         let path = entry.unwrap().path();
         let site = Site::new();
-        site.ok(&format!("init --profile {}", path.file_stem().unwrap().display()));
+        site.run_ok(&format!("init --profile {}", path.file_stem().unwrap().display()));
         assert_eq!(
             (site.read("mb2u.toml"), site.run("init").code),
             (std::fs::read(&path).unwrap(), 2)
         );
-        assert!(site.ok("check --config mb2u.toml").contains("MAX_CID"));
+        assert!(site.run_ok("check --config mb2u.toml").contains("MAX_CID"));
         let bench: Value = serde_json::from_str(
-            &site.ok("bench --config mb2u.toml --calls 30 --duration 0.1 --rounds 1 --json"),
+            &site.run_ok("bench --config mb2u.toml --calls 30 --duration 0.1 --rounds 1 --json"),
         )
         .unwrap();
         for relay in bench["relays"].as_array().unwrap() {
@@ -184,15 +186,17 @@ fn every_profile_is_written_by_init_is_valid_and_carries_a_call() {
 #[test]
 fn html_reports_are_self_contained_and_escape_names() {
     let site = Site::new();
-    conversation(&site);
+    write_input_capture(&site);
     site.write(
         "mb2u.toml",
         (bearer(0, "") + &call(0, ""))
             .replace(".c0", ".'<script>'")
             .replace(".b0", ".'<img src=x>'"),
     );
-    site.ok("convert in.pcap out.pcap --config mb2u.toml --html convert.html");
-    site.ok("bench in.pcap --calls 4 --duration 0.1 --rounds 1 --port-per-call --html bench.html");
+    site.run_ok("convert in.pcap out.pcap --config mb2u.toml --html convert.html");
+    site.run_ok(
+        "bench in.pcap --calls 4 --duration 0.1 --rounds 1 --port-per-call --html bench.html",
+    );
     for (page, plots) in [(site.text("convert.html"), 1), (site.text("bench.html"), 2)] {
         assert_eq!(page.matches("<svg").count(), plots);
         assert!(!page.contains("<script"));

@@ -132,7 +132,7 @@ fn equivalent_ways_of_writing_a_configuration_give_the_same_output() {
     site.write("own.key", key);
     let convert = |file: &[u8]| {
         site.write("mb2u.toml", file);
-        site.ok("convert in.pcap out.pcap --config mb2u.toml --silence-ms 100");
+        site.run_ok("convert in.pcap out.pcap --config mb2u.toml --silence-ms 100");
         site.read("out.pcap")
     };
     let utf_16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
@@ -199,8 +199,8 @@ fn check_reads_a_flag_an_argument_or_the_default_file_and_run_warns_if_it_ignore
     assert_eq!(ran.code, 2, "{}", ran.err);
     assert!(ran.err.contains("mb2u.toml: cannot read the file"), "{}", ran.err);
     site.configure(&(bearer(0, "") + &call(0, "")));
-    let checked = site.ok("check --config mb2u.toml");
-    assert_eq!([site.ok("check mb2u.toml"), site.ok("check")], [checked.clone(), checked]);
+    let checked = site.run_ok("check --config mb2u.toml");
+    assert_eq!([site.run_ok("check mb2u.toml"), site.run_ok("check")], [checked.clone(), checked]);
     let sidecar = site.spawn("run", &mut site.command("run"));
     site.wait_for_log("run", " ready ");
     assert!(

@@ -34,10 +34,16 @@ fn srtp_and_srtcp_indexes_continue_when_a_key_in_any_role_is_replaced_or_another
         fixture.reconfigure(&config(name, n));
         fixture.send(0, &floor(TAKEN, turn as u16)).unwrap();
         fixture.talk(0, 7, 65_520 + 30 * turn..65_550 + 30 * turn);
-        let floor_control_to_members =
-            fixture.unicast().into_iter().map(|sent| sent.1).filter(|packet| packet[1] == RTCP_APP);
-        for packet in
-            fixture.on_air().into_iter().map(|inner| inner.payload).chain(floor_control_to_members)
+        let floor_control_to_members = fixture
+            .take_unicast()
+            .into_iter()
+            .map(|sent| sent.1)
+            .filter(|packet| packet[1] == RTCP_APP);
+        for packet in fixture
+            .take_on_air()
+            .into_iter()
+            .map(|inner| inner.payload)
+            .chain(floor_control_to_members)
         {
             let (key, is_rtcp, ssrc, index) = nonce(&packet);
             let last = last_index_by_stream.insert((is_rtcp, ssrc), index);
@@ -57,7 +63,7 @@ fn an_implied_roc_continues_under_a_new_key() {
     fixture.talk(0, 8, 0..1);
     fixture.reconfigure(&config(2));
     fixture.talk(0, 7, 65_538..65_539);
-    let with_roc_1 = [&media(&fixture.on_air())[5][..], &[0, 0, 0, 1]].concat();
+    let with_roc_1 = [&media(&fixture.take_on_air())[5][..], &[0, 0, 0, 1]].concat();
     assert_eq!(decrypt(2, &with_roc_1), rtp(7, 65_538));
 }
 
@@ -70,7 +76,7 @@ fn the_roc_never_decreases_for_a_talker_who_switches_groups_and_returns() {
         fixture.talk(call, 7, 10 * turn..10 * turn + 10);
         fixture.wait(300);
     }
-    assert!(media(&fixture.on_air()).iter().map(|packet| nonce(packet).3).is_sorted());
+    assert!(media(&fixture.take_on_air()).iter().map(|packet| nonce(packet).3).is_sorted());
 }
 
 #[test]
@@ -82,7 +88,7 @@ fn a_talker_cannot_exhaust_the_rocs_by_repeating_a_sequence_number() {
         }
         fixture.wait(1);
     }
-    assert!(nonce(media(&fixture.on_air()).last().unwrap()).3 >> 16 < 4000);
+    assert!(nonce(media(&fixture.take_on_air()).last().unwrap()).3 >> 16 < 4000);
 }
 
 #[test]
@@ -96,7 +102,7 @@ fn members_share_an_srtcp_index_only_if_their_keys_differ() {
         fixture.send(0, &floor(TAKEN, number)).unwrap();
     }
     let nonces = fixture
-        .unicast()
+        .take_unicast()
         .iter()
         .map(|sent| nonce(&sent.1))
         .map(|(key, _, _, index)| (key, index as u8))
@@ -117,7 +123,7 @@ fn a_replaced_floor_key_still_decrypts_and_acks_messages_for_five_seconds() {
         let taken = protect(&mut servers[usize::from(n - 1)], &floor(TAKEN | ACK_WANTED, number));
         let result = fixture.send(0, &taken);
         if result.is_ok() {
-            assert_eq!(decrypt(n, &fixture.unicast()[0].1)[0], FLOOR_ACK_FIRST_OCTET);
+            assert_eq!(decrypt(n, &fixture.take_unicast()[0].1)[0], FLOOR_ACK_FIRST_OCTET);
         }
         result
     };
@@ -140,7 +146,7 @@ fn two_sidecars_with_the_same_group_use_different_ack_ssrcs_and_each_keeps_its_o
         let mut ssrcs = HashSet::new();
         for number in 0..2 {
             fixture.send(0, &floor(TAKEN | ACK_WANTED, number)).unwrap();
-            ssrcs.insert(be32(&fixture.unicast()[0].1, 4));
+            ssrcs.insert(be32(&fixture.take_unicast()[0].1, 4));
             fixture.reconfigure(&(bearer(0, "") + &call(0, "payload_kbps = 13")));
         }
         assert_eq!(ssrcs.len(), 1);
@@ -290,15 +296,15 @@ fn a_nearly_exhausted_key_is_reported_and_its_replacement_continues_from_its_ind
     site.wait_for_log("run", "event=\"key_running_out\" key=\"msc\"");
     let metrics = crate::api::scrape(&site, "/metrics");
     assert!(metrics.contains("mb2u_key_spent_ratio 0.88"));
-    assert!(site.ok("ctl status").contains("has used 88%"));
+    assert!(site.run_ok("ctl status").contains("has used 88%"));
     assert!(metrics.contains("mb2u_bearer_control_index_ratio{bearer=\"b0\"} 0.88"));
     site.put("/v1/keys/msc", &key_json(3));
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     let (key, _, _, index) = nonce(&bmsc.next().payload);
     assert_eq!((key, index & !(1 << 31)), (3, high_index.into()));
     assert_eq!(site.get("/v1/status")["keys_running_out"]["msc"], json!(null));
     site.put("/v1/bearers/b0", &site.table_as_json(&bearer(0, "control_key = 'spent'")));
-    site.ok("ctl unmap c0");
+    site.run_ok("ctl unmap c0");
     assert_eq!(site.get("/v1/status")["bearers"]["b0"]["refused"]["key_exhausted"], 1);
 }
 

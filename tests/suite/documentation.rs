@@ -34,7 +34,7 @@ fn anchors(page: &str) -> Vec<String> {
 }
 
 /// Returns the configuration keys that docs/configuration.md lists under a heading, with their defaults.
-fn reference(heading: &str) -> BTreeMap<String, String> {
+fn documented_keys(heading: &str) -> BTreeMap<String, String> {
     let text = read("docs/configuration.md");
     let section = text.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
     let rows = section.lines().filter_map(|line| line.strip_prefix("| `")?.split_once("` | "));
@@ -52,7 +52,7 @@ fn the_configuration_reference_lists_every_field_of_each_object_with_its_default
         ("Call", "`[calls.NAME]"),
         ("Member", "`[calls.NAME.members."),
     ] {
-        let mut documented = reference(heading);
+        let mut documented = documented_keys(heading);
         let fields = schemas[schema]["properties"].as_object().unwrap();
         // The key `file` exists only in the configuration file, and members are documented under their own heading.
         documented.retain(|key, _| key != "file");
@@ -76,13 +76,16 @@ fn the_configuration_reference_lists_every_field_of_each_object_with_its_default
 
 #[test]
 fn the_configuration_reference_lists_every_runtime_key_and_timer_and_each_has_a_flag() {
-    let help = Site::new().ok("run --help");
+    let help = Site::new().run_ok("run --help");
     for table in ["runtime", "timers"] {
         let refusal =
             mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();
         let known: BTreeSet<_> = refusal.split_once("here are ").unwrap().1.split(", ").collect();
         assert_eq!(
-            reference(&format!("`[{table}]")).keys().map(String::as_str).collect::<BTreeSet<_>>(),
+            documented_keys(&format!("`[{table}]"))
+                .keys()
+                .map(String::as_str)
+                .collect::<BTreeSet<_>>(),
             known
         );
         assert!(known.iter().all(|key| help.contains(&format!("--{} ", key.replace('_', "-")))));
@@ -95,13 +98,13 @@ fn the_configuration_reference_lists_every_key_of_the_api_cluster_and_mb2c_table
         let refusal =
             mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();
         let known = refusal.split_once("here are ").unwrap().1.split(", ");
-        assert!(reference(heading).keys().eq(BTreeSet::from_iter(known)), "{refusal}");
+        assert!(documented_keys(heading).keys().eq(BTreeSet::from_iter(known)), "{refusal}");
     }
 }
 
 #[test]
 fn the_documented_timers_are_the_defaults() {
-    let timers: String = reference("`[timers]")
+    let timers: String = documented_keys("`[timers]")
         .iter()
         .map(|(key, default)| format!("timers.{key} = {}\n", default.trim_matches('`')))
         .collect();
@@ -114,7 +117,7 @@ fn the_documented_timers_are_the_defaults() {
         let mut fixture = PipelineFixture::new(&(timers + &bearer(0, "") + &call(0, "")));
         fixture.send(0, &floor(TAKEN, 1)).unwrap();
         fixture.wait(100_000);
-        fixture.on_air().iter().map(|inner| (inner.ms, inner.kind())).collect::<Vec<_>>()
+        fixture.take_on_air().iter().map(|inner| (inner.ms, inner.kind())).collect::<Vec<_>>()
     });
     assert_eq!(documented, default);
 }

@@ -20,7 +20,7 @@ fn a_listener_who_joins_after_the_sequence_wrap_or_misses_the_start_can_decrypt(
     fixture.talk(0, 7, 65_533..65_540);
     // Each packet is decrypted by a new receiver that has seen no other packet.
     let decrypted: Vec<_> =
-        media(&fixture.on_air()).iter().map(|packet| decrypt(1, packet)).collect();
+        media(&fixture.take_on_air()).iter().map(|packet| decrypt(1, packet)).collect();
     assert_eq!(decrypted, (65_533..65_540).map(|frame| rtp(7, frame)).collect::<Vec<_>>());
 }
 
@@ -28,7 +28,7 @@ fn a_listener_who_joins_after_the_sequence_wrap_or_misses_the_start_can_decrypt(
 fn packets_reordered_across_the_wrap_each_have_their_own_roc() {
     let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, [65_534, 65_536, 65_535, 65_537]);
-    assert_eq!(indexes(&media(&fixture.on_air())), [65_534, 65_536, 65_535, 65_537]);
+    assert_eq!(indexes(&media(&fixture.take_on_air())), [65_534, 65_536, 65_535, 65_537]);
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn a_returning_talker_continues_their_srtp_index() {
     fixture.talk(0, 0xb, [0, 1]);
     fixture.wait(60_000);
     fixture.talk(0, 0xa, [65_537]);
-    assert_eq!(indexes(&media(&fixture.on_air()))[4], 65_537);
+    assert_eq!(indexes(&media(&fixture.take_on_air()))[4], 65_537);
 }
 
 #[test]
@@ -50,11 +50,11 @@ fn a_key_replaced_in_mid_burst_leaves_no_gap() {
     );
     fixture.talk(0, 7, 10..20);
     let decrypted: Vec<_> = (0..)
-        .zip(media(&fixture.on_air()))
+        .zip(media(&fixture.take_on_air()))
         .map(|(frame, packet)| decrypt(if frame < 10 { 1 } else { 3 }, &packet))
         .collect();
     assert_eq!(
-        (decrypted, fixture.events().len()),
+        (decrypted, fixture.take_events().len()),
         ((0..20).map(|frame| rtp(7, frame)).collect(), 1)
     );
 }
@@ -69,7 +69,7 @@ fn a_sender_who_restarts_their_sequence_numbers_is_forwarded_at_once_with_new_no
     for packet in &sent {
         fixture.send(0, packet).unwrap();
     }
-    let on_air = media(&fixture.on_air());
+    let on_air = media(&fixture.take_on_air());
     let mut decrypted = Vec::new();
     for packet in &on_air {
         handset.unprotect(packet, &mut decrypted).unwrap();
@@ -96,11 +96,11 @@ fn extensions_csrcs_and_padding_are_preserved() {
     ];
     let mut fixture = encrypting_fixture();
     fixture.talk(0, 7, 65_000..65_010);
-    fixture.on_air();
+    fixture.take_on_air();
     for packet in &sent {
         fixture.send(0, packet).unwrap();
     }
-    let on_air = media(&fixture.on_air());
+    let on_air = media(&fixture.take_on_air());
     assert_eq!(
         (on_air.iter().map(|packet| decrypt(1, packet)).collect::<Vec<_>>(), &on_air[0][..20]),
         (sent.to_vec(), &sent[0][..20])
@@ -113,7 +113,7 @@ fn short_or_unencrypted_rtcp_fails_authentication_when_srtcp_is_expected() {
     for len in 2..=36 {
         assert_eq!(fixture.send(0, &floor(TAKEN, 1)[..len]), Err(DropReason::Authentication));
     }
-    assert_eq!((fixture.on_air().len(), fixture.status().dropped["authentication"]), (0, 35));
+    assert_eq!((fixture.take_on_air().len(), fixture.status().dropped["authentication"]), (0, 35));
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn an_inner_payload_of_odd_length_has_a_correct_checksum() {
     {
         let mut fixture = PipelineFixture::simple(extra, "");
         fixture.talk(0, 7, 0..20);
-        for InnerPacket { ip, .. } in fixture.on_air() {
+        for InnerPacket { ip, .. } in fixture.take_on_air() {
             let pseudo_header =
                 [&ip[addresses.clone()], &[0, 17], &ip[udp_offset + 4..udp_offset + 6]].concat();
             assert_eq!(pcap::checksum(&[&pseudo_header, &ip[udp_offset..]].concat()), 0);
@@ -143,7 +143,7 @@ fn an_oversize_packet_is_dropped_reported_once_and_leaves_the_rohc_context_intac
     let events: Vec<_> = std::iter::from_fn(|| fixture.pipeline.poll_event())
         .filter_map(|event| event.size_and_mtu)
         .collect();
-    assert_eq!((media(&fixture.on_air()).len(), events), (13, vec![(1537, 1500)]));
+    assert_eq!((media(&fixture.take_on_air()).len(), events), (13, vec![(1537, 1500)]));
 }
 
 #[test]
@@ -155,10 +155,9 @@ fn the_largest_datagram_sent_is_within_ten_octets_of_the_mtu_and_does_not_exceed
             packet[0] |= [0, 15][len % 2];
             _ = fixture.send(0, &packet);
         }
-        assert!(
-            (390..=400)
-                .contains(&(28 + fixture.on_air().iter().map(|inner| inner.octets).max().unwrap()))
-        );
+        assert!((390..=400).contains(
+            &(28 + fixture.take_on_air().iter().map(|inner| inner.compressed_len).max().unwrap())
+        ));
     }
 }
 
@@ -223,8 +222,11 @@ fn a_looped_replay_continues_its_sequence_numbers_and_timestamps() {
     site.write("in.pcap", pcap::write(&records));
     let groups = [5000, 5002].map(|port| site.socket(port));
     assert!(
-        site.ok(&format!("replay in.pcap --to {} --loop 3 --groups 2 --speed 10", site.at(5000)))
-            .starts_with("30 packets")
+        site.run_ok(&format!(
+            "replay in.pcap --to {} --loop 3 --groups 2 --speed 10",
+            site.at(5000)
+        ))
+        .starts_with("30 packets")
     );
     for frame in first_frame..first_frame + 15 {
         let [first_group, second_group] = groups.each_ref().map(receive);

@@ -16,7 +16,7 @@ fn each_message_is_broadcast_once_with_the_floor_ssrc_across_the_sequence_wrap()
             [true, false, false]
         );
     }
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     let (floor_port, floor_ssrc, _) = on_air[0].subchannel();
     assert_eq!(on_air.len(), 5);
     for (inner, (subtype, number)) in on_air[1..].iter().zip(messages) {
@@ -43,7 +43,7 @@ fn every_message_that_requests_an_ack_gets_one_even_if_it_is_a_duplicate() {
     }
     // Compare each Floor Ack without its SSRC. Its last field holds the subtype of the acknowledged message.
     let acks: Vec<_> = fixture
-        .unicast()
+        .take_unicast()
         .into_iter()
         .map(|(port, ack)| (port, hex::encode([&ack[..4], &ack[8..]].concat())))
         .collect();
@@ -63,7 +63,7 @@ fn a_new_call_or_conversation_resets_the_expected_sequence_number() {
     fixture.send(0, &floor(TAKEN, 400)).unwrap();
     fixture.wait(31_000);
     fixture.send(0, &floor(TAKEN, 300)).unwrap();
-    fixture.order(0, mb2u::Order::Unmap);
+    fixture.command(0, mb2u::Order::Unmap);
     fixture.send(0, &floor(TAKEN, 200)).unwrap();
 }
 
@@ -76,7 +76,7 @@ fn repeats_of_a_floor_message_are_100_ms_apart_and_stop_at_the_next_message() {
     fixture.wait(150);
     fixture.send(0, &floor(IDLE, 2)).unwrap();
     fixture.wait(340);
-    let sent: Vec<_> = fixture.on_air().iter().map(|inner| (inner.ms, inner.kind())).collect();
+    let sent: Vec<_> = fixture.take_on_air().iter().map(|inner| (inner.ms, inner.kind())).collect();
     assert_eq!(
         sent,
         [
@@ -95,7 +95,7 @@ fn a_datagram_with_several_messages_is_split_and_counted_once() {
     let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &[floor(GRANTED, 0), floor(TAKEN, 1), floor(IDLE, 2)].concat()).unwrap();
     assert_eq!(
-        (kinds(&fixture.on_air()), fixture.status().packets_in),
+        (kinds(&fixture.take_on_air()), fixture.status().packets_in),
         (vec![Map, Floor(TAKEN), Floor(IDLE)], 1)
     );
 }
@@ -105,7 +105,7 @@ fn with_rtcp_mux_floor_control_uses_the_media_port_and_the_uncompressed_profile(
     let mut fixture = PipelineFixture::simple("rtcp_mux = true\nfloor_ssrc_field = false", "");
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.send(0, &rtp(1, 0)).unwrap();
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     assert_eq!(
         hex::encode(field(&on_air[0].payload, SUBCHANNEL_FIELD).unwrap()),
         "100000009c42ef0a0002"
@@ -128,7 +128,7 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_floor_taken_is_repeated_on_a_shar
             fixture.send(call, &floor(TAKEN, 1)).unwrap();
         }
         fixture.send(1, &floor(IDLE, 2)).unwrap();
-        let on_air = fixture.on_air();
+        let on_air = fixture.take_on_air();
         // Each tuple holds the floor port, the floor SSRC and the media port.
         let first = on_air[0].subchannel();
         let second = on_air[2].subchannel();
@@ -139,7 +139,7 @@ fn multiplexed_groups_differ_by_floor_ssrc_and_floor_taken_is_repeated_on_a_shar
         assert!(first.1 != second.1);
         assert!((be32(&on_air[1].payload, 4), be32(&on_air[3].payload, 4)) == (first.1, second.1));
         fixture.wait(500);
-        assert_eq!(kinds(&fixture.on_air()), repeated);
+        assert_eq!(kinds(&fixture.take_on_air()), repeated);
     }
 }
 
@@ -153,11 +153,15 @@ fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
     let forged = [&taken[..20], &[!taken[20]], &taken[21..]].concat();
     assert_eq!(fixture.send(0, &forged), Err(DropReason::Authentication));
     assert_eq!(
-        (fixture.on_air().len(), fixture.unicast().len(), fixture.status().conversations.len()),
+        (
+            fixture.take_on_air().len(),
+            fixture.take_unicast().len(),
+            fixture.status().conversations.len()
+        ),
         (0, 0, 0)
     );
     fixture.send(0, &taken).unwrap();
-    fixture.order(0, mb2u::Order::Unicast);
+    fixture.command(0, mb2u::Order::Unicast);
     assert_eq!(
         fixture.send(0, &taken),
         Err(DropReason::Duplicate),
@@ -165,7 +169,7 @@ fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
     );
     // Expect a Map, the Floor Taken, two Application Paging messages and an Unmap.
     let decrypted: Vec<_> = fixture
-        .on_air()
+        .take_on_air()
         .iter()
         .zip([3, 2, 3, 3, 3])
         .map(|(inner, key_number)| decrypt(key_number, &inner.payload))
@@ -174,7 +178,7 @@ fn floor_control_is_reencrypted_and_forged_messages_have_no_effect() {
         decrypted.iter().map(|clear| (&clear[8..12], clear[0] & 0x1f)).collect::<Vec<_>>(),
         [(&b"MCMC"[..], 0), (b"MCPT", 2), (b"MCMC", 2), (b"MCMC", 2), (b"MCMC", 1)]
     );
-    let ack = decrypt(1, &fixture.unicast()[0].1);
+    let ack = decrypt(1, &fixture.take_unicast()[0].1);
     assert_eq!(ack[0], FLOOR_ACK_FIRST_OCTET);
     assert!(be32(&ack, 4) != SERVER_SSRC);
 }
@@ -246,7 +250,7 @@ fn keepalives_and_the_rtcp_reports_of_an_srtp_call_are_not_counted_as_malformed(
             [&sender_report[..], &stun[1..]].map(|datagram| fixture.send(0, datagram)),
             [Err(expected_reason), Err(DropReason::Malformed)]
         );
-        assert!(fixture.on_air().is_empty());
+        assert!(fixture.take_on_air().is_empty());
     }
 }
 
@@ -273,7 +277,7 @@ fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_map
     );
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.wait(500);
-    let nonces = fixture.on_air().into_iter().map(|inner| nonce(&inner.payload));
+    let nonces = fixture.take_on_air().into_iter().map(|inner| nonce(&inner.payload));
     let expected = [(1, 0), (2, 1), (1, 2)].map(|(key, index)| (key, 0x1122_3344, index));
     assert!(nonces.map(|(key, _, ssrc, index)| (key, ssrc, index as u8)).eq(expected));
 }
@@ -282,7 +286,7 @@ fn without_floor_ssrc_field_floor_control_shares_the_ssrc_and_indexes_of_the_map
 fn without_floor_ssrc_field_a_5g_map_carries_the_general_purpose_ssrc_as_the_floor_ssrc() {
     let mut fixture = PipelineFixture::simple("system = 'mbs'\nfloor_ssrc_field = false", "");
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
-    let [map, taken] = &fixture.on_air()[..] else {
+    let [map, taken] = &fixture.take_on_air()[..] else {
         panic!("expected only a Map and a Floor Taken")
     };
     assert_eq!(map.subchannel(), (40003, 0x1122_3344, 40002));
@@ -309,7 +313,7 @@ fn with_per_recipient_numbering_each_message_is_sent_once_after_the_first_recipi
         }
         fixture.wait(2200);
     }
-    let sent = fixture.on_air().into_iter().filter(|inner| inner.kind() != Map);
+    let sent = fixture.take_on_air().into_iter().filter(|inner| inner.kind() != Map);
     let sent =
         sent.map(|inner| (inner.kind(), be32(field(&inner.payload, SSRC_FIELD).unwrap(), 0)));
     assert_eq!(sent.collect::<Vec<_>>(), turns.map(|(subtype, talker)| (Floor(subtype), talker)));
@@ -349,7 +353,7 @@ fn each_message_is_broadcast_once_however_its_duplicates_are_numbered_and_ordere
             expected.push((Floor(subtype), talker));
             fixture.wait([30, 300, 1500, 4000][random.usize(..4)]);
         }
-        let sent = fixture.on_air().into_iter().filter(|inner| inner.kind() != Map);
+        let sent = fixture.take_on_air().into_iter().filter(|inner| inner.kind() != Map);
         let sent =
             sent.map(|inner| (inner.kind(), be32(field(&inner.payload, SSRC_FIELD).unwrap(), 0)));
         assert_eq!(sent.collect::<Vec<_>>(), expected, "seed {seed}");

@@ -18,7 +18,7 @@ fn calls_that_share_a_port_are_distinguished_by_sender_and_unknown_senders_are_d
         fixture.send_from("127.0.0.2:7004".parse().unwrap(), 5000, &rtp(1, 0)),
         Err(DropReason::UnknownSender)
     );
-    assert_eq!(fixture.events(), ["mapped c1 b0", "mapped c0 b0"]);
+    assert_eq!(fixture.take_events(), ["mapped c1 b0", "mapped c0 b0"]);
 }
 
 #[test]
@@ -34,11 +34,11 @@ fn a_flood_of_speech_uses_only_spare_gbr_and_does_not_displace_floor_control() {
         }
         fixture.talk(1, 1, [frame]);
     }
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     let bits = 8 * on_air
         .iter()
         .filter(|inner| (2000..10_000).contains(&inner.ms))
-        .map(|inner| inner.octets)
+        .map(|inner| inner.compressed_len)
         .sum::<usize>();
     assert!((780_000..=805_000).contains(&bits), "{bits}");
     assert_eq!(
@@ -66,7 +66,7 @@ fn a_flood_of_new_ssrcs_takes_no_cid_from_other_calls_and_does_not_exhaust_the_k
             fixture.talk(call, call.into(), [frame]);
         }
     }
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     let other_calls_media =
         on_air.iter().filter(|inner| inner.is_media() && be32(&inner.payload, 8) < 3);
     assert_eq!(

@@ -9,7 +9,7 @@ const CALL: &str = "/v1/calls/c0";
 const TMGI: &str = "00000099f907";
 
 /// Posts a listening report for a member of the call.
-fn report(site: &Site, member: &str, status: &str) {
+fn post_listening_report(site: &Site, member: &str, status: &str) {
     let body = listening_report(status, WITH_SESSION, None, TMGI);
     assert_eq!(site.request("POST", &format!("{CALL}/members/{member}/report"), &body).0, 200);
 }
@@ -40,8 +40,8 @@ fn start_with_reports(site: &Site) -> (Process, Value) {
         "c": { "media": site.at(8002), "listening": true },
     });
     site.put(CALL, &call);
-    report(site, "a", "listening");
-    report(site, "b", "not-listening");
+    post_listening_report(site, "a", "listening");
+    post_listening_report(site, "b", "not-listening");
     (sidecar, call)
 }
 
@@ -91,7 +91,7 @@ fn after_a_calls_group_id_changes_its_members_get_unicast_until_their_next_liste
     let regroup = json!({ "group": "sip:other@x" });
     patch(&site, &regroup);
     assert_eq!(who_listens(&site), [""; 0]);
-    report(&site, "a", "listening");
+    post_listening_report(&site, "a", "listening");
     patch(&site, &regroup);
     drop(sidecar);
     let _sidecar = site.start("");
@@ -108,7 +108,7 @@ fn changing_a_group_id_in_the_file_also_clears_the_listening_reports() {
     let member = "members.a.media = '127.0.0.1:8000'";
     site.configure(&(bearer(0, "") + &call(0, member)));
     let sidecar = site.start("");
-    report(&site, "a", "listening");
+    post_listening_report(&site, "a", "listening");
     site.configure(&(bearer(0, "") + &call(0, &format!("group = 'sip:other@x'\n{member}"))));
     sidecar.signal(Signal::SIGHUP);
     site.wait_for_log("run", "configuration reloaded");

@@ -46,7 +46,7 @@ fn every_map_can_be_decompressed_without_a_rohc_context() {
     all_talk(&mut fixture, 0..1, 1);
     fixture.wait(280);
     all_talk(&mut fixture, 0..2, 3);
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     let mut maps = on_air.iter().filter(|inner| inner.kind() == Map);
     assert!(maps.all(|map| map.rohc.format == Format::UncompressedIr));
     assert_eq!(gaps(&map_times(&on_air, 1)), [500; 5]);
@@ -57,11 +57,11 @@ fn maps_repeat_faster_only_while_someone_talks() {
     for bundle_maps in [false, true] {
         let mut fixture =
             fixture_with_groups(2, &format!("late_entry_ms = 150\nbundle_maps = {bundle_maps}"));
-        fixture.order(1, Order::Map);
+        fixture.command(1, Order::Map);
         all_talk(&mut fixture, 0..1, 1);
         fixture.wait(1200);
         all_talk(&mut fixture, 0..1, 1);
-        let on_air = fixture.on_air();
+        let on_air = fixture.take_on_air();
         let talking_gaps_ms = gaps(&map_times(&on_air, 0));
         let silent_gaps_ms = gaps(&map_times(&on_air, 1));
         assert_eq!((&talking_gaps_ms[..6], &silent_gaps_ms[..]), (&[160; 6][..], &[500; 6][..]));
@@ -79,8 +79,9 @@ fn ten_groups_stay_within_the_expected_overhead() {
     ] {
         let mut fixture = fixture_with_groups(10, settings);
         all_talk(&mut fixture, 0..10, 30);
-        let overhead = |inner: &InnerPacket| inner.octets - if inner.is_media() { 33 } else { 0 };
-        let octets_per_second = fixture.on_air().iter().map(overhead).sum::<usize>() / 10 / 30;
+        let overhead =
+            |inner: &InnerPacket| inner.compressed_len - if inner.is_media() { 33 } else { 0 };
+        let octets_per_second = fixture.take_on_air().iter().map(overhead).sum::<usize>() / 10 / 30;
         println!("{settings:?}: {octets_per_second} octets per second per group");
         assert!(octets_per_second <= max_octets_per_second, "{settings}: {octets_per_second}");
     }
@@ -90,17 +91,19 @@ fn ten_groups_stay_within_the_expected_overhead() {
 fn a_bundle_of_maps_fills_the_mtu_and_has_one_srtcp_trailer() {
     let mut fixture = fixture_with_groups(40, "bundle_maps = true\nmtu = 600\ncontrol_key = 'k1'");
     for call in 0..40 {
-        fixture.order(call, Order::Map);
+        fixture.command(call, Order::Map);
         fixture.wait(7);
     }
     fixture.wait(1000);
-    fixture.on_air();
+    fixture.take_on_air();
     fixture.wait(500);
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     let counts = on_air.iter().map(|bundle| messages(&decrypt(1, &bundle.payload)).count());
     // After two IP and UDP headers, the ROHC header and the SRTCP trailer, 600 octets hold eight Maps of 64 octets.
     assert_eq!(counts.collect::<Vec<_>>(), [8; 5]);
-    assert!(on_air.iter().all(|bundle| bundle.octets + 28 <= 600 && bundle.ms == on_air[0].ms));
+    assert!(
+        on_air.iter().all(|bundle| bundle.compressed_len + 28 <= 600 && bundle.ms == on_air[0].ms)
+    );
 }
 
 #[test]
@@ -112,17 +115,17 @@ fn new_conversations_do_not_change_the_map_interval_of_existing_bundles() {
         }
         fixture.wait(20);
     }
-    assert_eq!(gaps(&map_times(&fixture.on_air(), 0)), [200; 39]);
+    assert_eq!(gaps(&map_times(&fixture.take_on_air(), 0)), [200; 39]);
 }
 
 #[test]
 fn a_new_late_entry_time_applies_from_the_next_packet() {
     let mut fixture = PipelineFixture::simple("", "");
     fixture.talk(0, 1, 0..10);
-    fixture.on_air();
+    fixture.take_on_air();
     fixture.reconfigure(&(bearer(0, "late_entry_ms = 150") + &call(0, "")));
     fixture.talk(0, 1, 10..11);
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     assert_eq!((kinds(&on_air), on_air[1].rohc.format), (vec![Map, Media], Format::Ir));
 }
 
@@ -135,7 +138,7 @@ fn repeated_talkers(fixture: &mut PipelineFixture, talkers: &[u32]) -> Vec<u32> 
         }
         fixture.wait(20);
     }
-    let on_air = fixture.on_air();
+    let on_air = fixture.take_on_air();
     let after_map = on_air.rsplit(|inner| inner.kind() == Map).next().unwrap();
     let floor_taken_messages = after_map.iter().filter(|inner| inner.kind() == Floor(TAKEN));
     floor_taken_messages.map(|taken| be32(field(&taken.payload, SSRC_FIELD).unwrap(), 0)).collect()
@@ -204,9 +207,10 @@ fn the_check_and_listen_commands_state_how_long_a_late_handset_waits_for_speech(
     site.write("mb2u.toml", bearer(0, "") + &call(0, ""));
     for (flags, promised_ms, waited_ms) in [("", 500, 490), ("--late-entry-ms 350", 350, 210)] {
         let promise = format!("can play every packet that is sent {promised_ms} ms or more after");
-        assert!(site.ok(&format!("check --config mb2u.toml {flags}")).contains(&promise));
-        site.ok(&format!("convert in.pcap out.pcap --config mb2u.toml {flags}"));
-        let listen_output = site.ok("listen --capture out.pcap --late-ms 510 --report heard.json");
+        assert!(site.run_ok(&format!("check --config mb2u.toml {flags}")).contains(&promise));
+        site.run_ok(&format!("convert in.pcap out.pcap --config mb2u.toml {flags}"));
+        let listen_output =
+            site.run_ok("listen --capture out.pcap --late-ms 510 --report heard.json");
         assert!(
             listen_output.contains(&format!("Wait for speech of sip:g0@x: {waited_ms} ms")),
             "{listen_output}"
@@ -233,6 +237,6 @@ fn random_lists_of_talkers_keep_the_repeats_bounded() {
         fixture.send(0, &message).unwrap();
         fixture.talk(0, random.u32(..4), [number.into()]);
         // Expect the floor message and the RTP packet, plus at most two Maps, each followed by up to sixteen messages.
-        assert!((2..=36).contains(&fixture.on_air().len()));
+        assert!((2..=36).contains(&fixture.take_on_air().len()));
     }
 }

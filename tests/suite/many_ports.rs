@@ -7,12 +7,12 @@ const CALLS: u16 = 40;
 const FLAGS: &str = "--workers 1 --stale-ms 0";
 
 /// Returns a call that forwards to one member. The call has no bearer, because a bearer would refuse long packets.
-fn to_a_member(n: u16) -> String {
+fn call_with_one_member(n: u16) -> String {
     call(n, &format!("areas = []\nmembers.m.media = '127.0.0.1:{}'", 8000 + n))
 }
 
 fn configure(site: &Site) {
-    site.configure(&(0..CALLS).map(to_a_member).collect::<String>());
+    site.configure(&(0..CALLS).map(call_with_one_member).collect::<String>());
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn the_port_of_a_deleted_call_is_freed_at_once_and_its_packets_do_not_reach_the_
     let member = site.socket(8100);
     for frame in 0..50 {
         // Calls c100 and c101 alternately occupy the same slot in the worker.
-        site.put("/v1/calls/c101", &site.table_as_json(&to_a_member(101)));
+        site.put("/v1/calls/c101", &site.table_as_json(&call_with_one_member(101)));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 for n in 0..200 {
@@ -76,7 +76,7 @@ fn the_port_of_a_deleted_call_is_freed_at_once_and_its_packets_do_not_reach_the_
             });
             assert_eq!(site.request("DELETE", "/v1/calls/c101", "").0, 204);
             assert_eq!(site.sockets_on(5101, &sidecar), 0);
-            site.put("/v1/calls/c100", &site.table_as_json(&to_a_member(100)));
+            site.put("/v1/calls/c100", &site.table_as_json(&call_with_one_member(100)));
         });
         talker.send_to(&rtp(7, frame), site.at(5100)).unwrap();
         assert_eq!(receive(&member), rtp(7, frame));

@@ -7,8 +7,8 @@ const MEMBERS: &str = "members.deaf = { media = '127.0.0.1:8000', floor = '127.0
     members.hearing = { media = '127.0.0.1:8002', listening = true, floor_ssrc = 77 }";
 
 /// Removes the unicast datagrams that have been sent so far, and returns their destination ports.
-fn ports(fixture: &mut PipelineFixture) -> Vec<u16> {
-    fixture.unicast().iter().map(|sent| sent.0).collect()
+fn take_unicast_ports(fixture: &mut PipelineFixture) -> Vec<u16> {
+    fixture.take_unicast().iter().map(|sent| sent.0).collect()
 }
 
 #[test]
@@ -17,22 +17,25 @@ fn a_member_who_does_not_listen_gets_unicast_with_floor_control_under_their_own_
     for datagram in &[floor(TAKEN, 1), floor(TAKEN, 1), floor(REQUEST, 2), rtp(1, 0), rtp(1, 0)] {
         _ = fixture.send(0, datagram);
     }
-    let [(8001, taken), (8000, voice)] = &fixture.unicast()[..] else {
+    let [(8001, taken), (8000, voice)] = &fixture.take_unicast()[..] else {
         panic!("expected one Floor Taken and one RTP packet by unicast")
     };
-    assert_eq!((decrypt(2, taken), voice), (floor(TAKEN, 1), &media(&fixture.on_air())[0]));
+    assert_eq!((decrypt(2, taken), voice), (floor(TAKEN, 1), &media(&fixture.take_on_air())[0]));
 }
 
 #[test]
 fn all_members_get_unicast_while_the_call_has_no_subchannel() {
     let mut fixture = PipelineFixture::simple("gbr_kbps = 10", MEMBERS);
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
-    assert_eq!(be32(&fixture.unicast()[1].1, 4), 77);
+    assert_eq!(be32(&fixture.take_unicast()[1].1, 4), 77);
     fixture.talk(0, 1, 0..1);
-    assert_eq!(ports(&mut fixture), [8000, 8002]);
+    assert_eq!(take_unicast_ports(&mut fixture), [8000, 8002]);
     fixture.reconfigure(&(keys([2]) + &bearer(0, "") + &call(0, MEMBERS)));
     fixture.talk(0, 1, 1..2);
-    assert_eq!((ports(&mut fixture), media(&fixture.on_air())), (vec![8000], vec![rtp(1, 1)]));
+    assert_eq!(
+        (take_unicast_ports(&mut fixture), media(&fixture.take_on_air())),
+        (vec![8000], vec![rtp(1, 1)])
+    );
 }
 
 #[test]
@@ -42,7 +45,7 @@ fn a_member_whose_area_cannot_broadcast_the_call_gets_unicast() {
         "areas = ['default', 'west']\nmembers.m = { media = '127.0.0.1:8000', listening = true, area = 'west' }",
     );
     fixture.talk(0, 1, 0..1);
-    assert_eq!(ports(&mut fixture), [8000]);
+    assert_eq!(take_unicast_ports(&mut fixture), [8000]);
 }
 
 #[test]
@@ -52,7 +55,7 @@ fn floor_control_to_a_member_with_the_servers_key_does_not_reuse_the_servers_non
     let mut server = mb2u::srtp::Sender::new(&key(2), &mb2u::srtp::Ledgers::in_memory()).unwrap();
     server.protect(std::time::Duration::ZERO, &floor(TAKEN, 1), &mut taken).unwrap();
     fixture.send(0, &taken).unwrap();
-    assert_ne!(nonce(&fixture.unicast()[0].1), nonce(&taken));
+    assert_ne!(nonce(&fixture.take_unicast()[0].1), nonce(&taken));
 }
 
 #[test]
@@ -69,9 +72,9 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
         let mut taken = floor_with_talker(TAKEN, number, user);
         taken[30..34].copy_from_slice(&ssrc.to_be_bytes());
         fixture.send(0, &taken).unwrap();
-        let recipients = ports(fixture);
+        let recipients = take_unicast_ports(fixture);
         fixture.talk(0, ssrc, [number.into()]);
-        assert_eq!(ports(fixture), recipients);
+        assert_eq!(take_unicast_ports(fixture), recipients);
         recipients
     };
     assert_eq!(turn(&mut fixture, 7, 70), [8001, 8002]);
@@ -83,15 +86,15 @@ fn a_member_who_talks_gets_neither_their_speech_nor_their_floor_taken() {
         format!("{members}\nmembers.d = {{ media = '127.0.0.1:8003', user = 'sip:005@ex' }}");
     fixture.reconfigure(&(keys([1]) + &bearer(0, "") + &call(0, &talker_joins)));
     fixture.talk(0, 50, [9]);
-    assert_eq!(ports(&mut fixture), [8000, 8001, 8002]);
+    assert_eq!(take_unicast_ports(&mut fixture), [8000, 8001, 8002]);
     fixture.send(0, &floor_with_talker(IDLE, 9, 5)).unwrap();
-    assert_eq!(ports(&mut fixture).len(), 4);
+    assert_eq!(take_unicast_ports(&mut fixture).len(), 4);
     let unnamed = with_field(floor(TAKEN, 0)[..12].into(), SSRC_FIELD, &[0, 0, 0, 50, 0, 0]);
     for datagram in &[unnamed, rtp(50, 10)] {
         fixture.send(0, datagram).unwrap();
     }
     assert_eq!(
-        ports(&mut fixture).len(),
+        take_unicast_ports(&mut fixture).len(),
         8,
         "if Floor Taken names no user, all four members get both packets"
     );
@@ -125,7 +128,7 @@ fn unicast_leaves_from_the_configured_ports_and_calls_on_different_workers_may_s
         )
     };
     assert_eq!([0, 1, 2].map(&mut source_ports), [[5100, 5101], [5100, 5101], [5002, 5002]]);
-    site.ok("ctl delete calls c0");
+    site.run_ok("ctl delete calls c0");
     assert_eq!(source_ports(1), [5100, 5101]);
     site.put("/v1/calls/c1", &site.table_as_json(&sending(1, "unicast_from = '127.0.0.1:5002'")));
     assert_eq!(source_ports(1), [5002, 5002]);
@@ -153,10 +156,10 @@ fn a_listening_member_with_floor_unicast_gets_floor_control_by_unicast_and_speec
     let mut fixture = PipelineFixture::simple("", &format!("floor_key_out = 'k3'\n{member}"));
     fixture.send(0, &floor(TAKEN, 1)).unwrap();
     fixture.talk(0, 1, 0..5);
-    let [(8000, taken)] = &fixture.unicast()[..] else {
+    let [(8000, taken)] = &fixture.take_unicast()[..] else {
         panic!("expected only the Floor Taken by unicast")
     };
-    assert_eq!((decrypt(2, taken), media(&fixture.on_air()).len()), (floor(TAKEN, 1), 5));
+    assert_eq!((decrypt(2, taken), media(&fixture.take_on_air()).len()), (floor(TAKEN, 1), 5));
 }
 
 #[test]
@@ -181,7 +184,7 @@ fn a_listening_member_in_an_unknown_area_gets_unicast_unless_the_call_is_mapped_
         let mut fixture = PipelineFixture::new(&(bearer(0, "") + &west + &call(0, &fields)));
         fixture.talk(0, 1, 0..12);
         assert_eq!(
-            fixture.unicast().len(),
+            fixture.take_unicast().len(),
             unicast_packets,
             "{west_tmgi} {is_west_full} {member_fields}"
         );

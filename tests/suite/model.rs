@@ -148,7 +148,7 @@ impl AdmissionChecker {
     fn admitted_rate_alone(&mut self, config: String, call: &str) -> Option<f64> {
         *self.0.entry(config).or_insert_with_key(|config| {
             let mut fixture = PipelineFixture::new(config);
-            fixture.order(call[1..].parse().unwrap(), Order::Map);
+            fixture.command(call[1..].parse().unwrap(), Order::Map);
             fixture
                 .status()
                 .conversations
@@ -206,7 +206,7 @@ fn random_inputs_never_share_a_resource_exceed_the_gbr_invert_priorities_or_leak
             65..93 => fixture.wait(random.u64(..60) * random.u64(1..8)),
             93..97 => {
                 let commands = [Order::Map, Order::Unmap, Order::Unicast, Order::HoldOnUnicast];
-                fixture.order(call, commands[random.usize(..4)]);
+                fixture.command(call, commands[random.usize(..4)]);
             }
             change => {
                 let keep = random.u8(..4) > 0;
@@ -235,7 +235,7 @@ fn random_inputs_never_share_a_resource_exceed_the_gbr_invert_priorities_or_leak
             }
         }
         let mut payloads_in_this_step = HashSet::new();
-        for inner in fixture.on_air() {
+        for inner in fixture.take_on_air() {
             let group = |message: &[u8]| field(message, GROUP_ID_FIELD).unwrap().to_vec();
             match inner.kind() {
                 PacketKind::Map => {
@@ -263,7 +263,7 @@ fn random_inputs_never_share_a_resource_exceed_the_gbr_invert_priorities_or_leak
             }
         }
         let status = fixture.status();
-        let new_events = fixture.events();
+        let new_events = fixture.take_events();
         check_resources(&status, &bearers);
         admission.check(&status, timers, &bearers, &calls);
         // Check only after a packet, because a wait or a new configuration may cause many changes in one step.

@@ -6,7 +6,7 @@ use serde_json::json;
 use std::net::{SocketAddr, UdpSocket};
 
 /// Returns the name of the bearer that carries the first conversation.
-fn bearer_of_first(site: &Site) -> serde_json::Value {
+fn bearer_of_first_conversation(site: &Site) -> serde_json::Value {
     site.get("/v1/status")["conversations"][0]["bearer"].clone()
 }
 
@@ -17,9 +17,9 @@ fn conversations_leave_and_avoid_an_unreachable_bearer_even_if_they_prefer_its_q
     site.configure(&(bearer(0, "") + &bearer(1, "qci = 66") + &calls));
     let _sidecar = site.start("");
     let mut reachable_bmsc = site.bmsc(1);
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     assert_eq!(
-        (reachable_bmsc.next().kind(), bearer_of_first(&site)),
+        (reachable_bmsc.next().kind(), bearer_of_first_conversation(&site)),
         (PacketKind::Map, json!("b1"))
     );
     site.socket(7004).send_to(&rtp(7, 0), site.at(5001)).unwrap();
@@ -47,7 +47,7 @@ fn listening_members_get_unicast_while_their_bearer_is_unreachable() {
     let member = site.socket(8000);
     let talker = site.socket(7004);
     let is_reachable = || site.get("/v1/status")["bearers"]["b1"]["reachable"] == true;
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     eventually("the bearer fails", || !is_reachable());
     talker.send_to(&rtp(7, 0), site.at(5000)).unwrap();
     assert_eq!(receive(&member), rtp(7, 0));
@@ -70,7 +70,7 @@ fn a_subchannel_whose_unmap_was_lost_is_not_reused_until_the_unmap_is_repeated()
         let on_disk = site.read("state/state.redb");
         // The BM-SC's port is still closed, so the Unmap of c0 is lost.
         for command in ["map c0", "unmap c0", "map c1"] {
-            site.ok(&format!("ctl {command}"));
+            site.run_ok(&format!("ctl {command}"));
         }
         if scenario == "new bearer" {
             site.put("/v1/bearers/b0", &site.table_as_json(&(one_subchannel + "\nmax_cid = 9")));

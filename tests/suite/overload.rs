@@ -12,7 +12,7 @@ fn members(numbers: Range<u16>) -> String {
 }
 
 /// Returns the name of each event.
-fn kinds_of(events: &Value) -> Vec<&str> {
+fn event_names(events: &Value) -> Vec<&str> {
     events.as_array().unwrap().iter().map(|event| event["event"].as_str().unwrap()).collect()
 }
 
@@ -49,13 +49,13 @@ fn unicast_of_large_calls_is_shed_and_reported_in_a_burst_while_an_emergency_cal
     }
 
     let all_events = || site.get("/v1/events/poll?since=0&all=true");
-    eventually("the overload ends", || kinds_of(&all_events()).contains(&"overload_ended"));
-    assert_eq!(kinds_of(&all_events()), ["mapped", "overloaded", "overload_ended"]);
+    eventually("the overload ends", || event_names(&all_events()).contains(&"overload_ended"));
+    assert_eq!(event_names(&all_events()), ["mapped", "overloaded", "overload_ended"]);
     assert_eq!(
         [&all_events()[1]["reason"], &all_events()[1]["worker"]],
         [&json!("unicast"), &json!(0)]
     );
-    assert_eq!(kinds_of(&site.get("/v1/events/poll?since=0")), ["mapped"]);
+    assert_eq!(event_names(&site.get("/v1/events/poll?since=0")), ["mapped"]);
 
     let status = site.get("/v1/status");
     let shed_of = |n| site.get(&format!("/v1/calls/c{n}/status"))["unicast_shed"].as_u64().unwrap();

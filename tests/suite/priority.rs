@@ -26,10 +26,10 @@ fn active_calls(fixture: &mut PipelineFixture) -> String {
 /// Sends a Map command for each call, and discards the events and broadcast packets so far.
 fn map_all(fixture: &mut PipelineFixture, calls: impl IntoIterator<Item = u16>) {
     for call in calls {
-        assert!(fixture.order(call, Order::Map));
+        assert!(fixture.command(call, Order::Map));
     }
-    fixture.events();
-    fixture.on_air();
+    fixture.take_events();
+    fixture.take_on_air();
 }
 
 #[test]
@@ -43,11 +43,14 @@ fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
         );
         map_all(&mut fixture, [0, 1]);
         fixture.send(2, &with_floor_indicator(floor(TAKEN, 1), EMERGENCY)).unwrap();
-        assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
-        assert_eq!(fixture.events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
+        assert_eq!(kinds(&fixture.take_on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
+        assert_eq!(fixture.take_events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
         fixture.talk(0, 1, 0..1);
-        assert_eq!((fixture.unicast(), fixture.on_air().len()), (vec![(8000, rtp(1, 0))], 0));
-        fixture.order(2, Order::Unmap);
+        assert_eq!(
+            (fixture.take_unicast(), fixture.take_on_air().len()),
+            (vec![(8000, rtp(1, 0))], 0)
+        );
+        fixture.command(2, Order::Unmap);
         assert_eq!(active_calls(&mut fixture), "0");
     }
 }
@@ -68,7 +71,7 @@ fn emergency_preempts_imminent_peril_which_preempts_any_priority_and_a_tie_preem
         assert_eq!(active_calls(&mut fixture), active_call);
     }
     let next_active_calls = [5, 3, 4, 2, 1].map(|call| {
-        fixture.order(call, Order::Unmap);
+        fixture.command(call, Order::Unmap);
         active_calls(&mut fixture)
     });
     assert_eq!(next_active_calls, ["3", "4", "2", "1", "0"]);
@@ -100,12 +103,12 @@ fn an_emergency_ends_only_on_silence_or_on_a_floor_taken_or_idle_without_the_fla
             "{subtype} {flags:x}"
         );
     }
-    fixture.order(0, Order::Unicast);
-    fixture.on_air();
+    fixture.command(0, Order::Unicast);
+    fixture.take_on_air();
     fixture.talk(0, 1, 0..1);
-    assert_eq!(kinds(&fixture.on_air()), [Paging, Paging, Unmap, Map, Media]);
+    assert_eq!(kinds(&fixture.take_on_air()), [Paging, Paging, Unmap, Map, Media]);
     assert_eq!(active_call_after(&mut fixture, IDLE, 0), "1");
-    assert_eq!(kinds(&fixture.on_air())[..2], [Floor(IDLE), Paging]);
+    assert_eq!(kinds(&fixture.take_on_air())[..2], [Floor(IDLE), Paging]);
     active_call_after(&mut fixture, TAKEN, EMERGENCY);
     fixture.wait(40_000);
     map_all(&mut fixture, [1]);
@@ -146,9 +149,9 @@ fn preemption_picks_the_lowest_priority_then_silent_conversations_and_no_more_th
     );
     map_all(&mut fixture, [0, 1]);
     for call in [3, 2] {
-        fixture.order(call, Order::Map);
+        fixture.command(call, Order::Map);
     }
-    let unmapped = fixture.events().into_iter().filter(|event| event.starts_with("unmapped"));
+    let unmapped = fixture.take_events().into_iter().filter(|event| event.starts_with("unmapped"));
     assert_eq!(unmapped.collect::<Vec<_>>(), ["unmapped c1 b0 preempted"]);
 }
 
@@ -159,10 +162,10 @@ fn preemption_picks_the_bearer_with_the_lowest_priority_victim_and_a_victim_may_
         &(bearers + &calls(&[2, 1, 3]) + &call(3, "priority = 4\nqci = [65]")),
     );
     map_all(&mut fixture, [0, 1]);
-    fixture.order(2, Order::Map);
-    assert_eq!(fixture.events()[..2], ["unmapped c1 b1 preempted", "mapped c2 b1"]);
-    fixture.order(2, Order::Unmap);
-    fixture.order(3, Order::Map);
+    fixture.command(2, Order::Map);
+    assert_eq!(fixture.take_events()[..2], ["unmapped c1 b1 preempted", "mapped c2 b1"]);
+    fixture.command(2, Order::Unmap);
+    fixture.command(3, Order::Map);
     assert_eq!(active_calls(&mut fixture), "03");
 }
 
@@ -179,11 +182,11 @@ fn the_same_preemption_rules_apply_when_a_bearers_gbr_falls_or_a_calls_rate_rise
         assert_eq!(active_calls(&mut fixture), staying);
     }
     fixture.reconfigure(&(bearer_with_capacity(2) + &calls(&[1, 0])));
-    fixture.events();
+    fixture.take_events();
     fixture.reconfigure(
         &(bearer_with_capacity(2) + &call(0, "priority = 1\npayload_kbps = 30") + &call(1, "")),
     );
-    assert_eq!(fixture.events(), ["unmapped c1 b0 preempted", "refused c1 no_bandwidth"]);
+    assert_eq!(fixture.take_events(), ["unmapped c1 b0 preempted", "refused c1 no_bandwidth"]);
     fixture.reconfigure(&(bearer_with_capacity(1) + &calls(&[1, 2])));
     assert_eq!(active_calls(&mut fixture), "1");
 }
@@ -194,7 +197,7 @@ fn an_emergency_survives_a_kill() {
     site.configure(&(bearer_with_capacity(1) + &calls(&[0, 9])));
     let sidecar = site.start("");
     let _bmsc = site.bmsc(0);
-    site.ok("ctl map c1");
+    site.run_ok("ctl map c1");
     site.socket(7004)
         .send_to(&with_floor_indicator(floor(TAKEN, 1), EMERGENCY), site.at(5000))
         .unwrap();
@@ -203,7 +206,7 @@ fn an_emergency_survives_a_kill() {
     let _sidecar = site.start("");
     let first = &site.get("/v1/status")["conversations"][0];
     assert_eq!([&first["state"], &first["urgency"]], ["active", "emergency"]);
-    assert!(site.ok("ctl status").contains("emergency"));
+    assert!(site.run_ok("ctl status").contains("emergency"));
 }
 
 #[test]

@@ -60,7 +60,7 @@ fn start(site: &Site) -> (Process, [Bmsc; 2]) {
 
 /// Posts a report for member `m` of call number `call`. Returns the status code and the body, which is the updated
 /// member on success.
-fn post(site: &Site, call: u16, report: &str) -> (u16, Value) {
+fn post_report(site: &Site, call: u16, report: &str) -> (u16, Value) {
     site.request("POST", &format!("/v1/calls/c{call}/members/m/report"), report)
 }
 
@@ -90,7 +90,7 @@ fn after_each_report_the_member_gets_unicast_only_if_they_are_not_listening() {
         (listening_report("listening", WITH_SESSION, None, &SOUTH.to_uppercase()), true),
         (listening_report("listening", WITH_SESSION, None, "aaaaaa99f907"), false),
     ]) {
-        let (status, member) = post(&site, 0, &report);
+        let (status, member) = post_report(&site, 0, &report);
         assert_eq!(
             (status, &member["listening"]),
             (200, &json!(is_listening)),
@@ -114,20 +114,20 @@ fn a_report_of_a_lost_bearer_applies_to_all_the_users_calls_and_survives_a_kill(
     let listening_by_call =
         || [0, 1].map(|n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true);
     let tune_in =
-        |n| drop(post(&site, n, &listening_report("listening", WITH_SESSION, None, NORTH)));
+        |n| drop(post_report(&site, n, &listening_report("listening", WITH_SESSION, None, NORTH)));
     tune_in(0);
     assert_eq!(listening_by_call(), [true, false]);
     tune_in(1);
-    post(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH));
+    post_report(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH));
     assert_eq!(listening_by_call(), [false, true]);
     tune_in(0);
-    post(&site, 1, &suspension_report("suspending", NORTH, SOUTH));
+    post_report(&site, 1, &suspension_report("suspending", NORTH, SOUTH));
     assert_eq!(listening_by_call(), [false, false]);
     drop(sidecar);
     let _sidecar = site.start("");
-    post(&site, 0, &suspension_report("not-suspending", NORTH, SOUTH));
+    post_report(&site, 0, &suspension_report("not-suspending", NORTH, SOUTH));
     assert_eq!(listening_by_call(), [true, true]);
-    post(&site, 0, &listening_report("not-listening", WITH_SESSION, Some(false), NORTH));
+    post_report(&site, 0, &listening_report("not-listening", WITH_SESSION, Some(false), NORTH));
     assert_eq!(listening_by_call(), [false, false]);
 }
 
@@ -141,7 +141,8 @@ fn a_member_marked_as_listening_by_the_server_gets_unicast_after_losing_any_bear
         let member = json!({ "media": site.at(8000), "listening": true, "area": area });
         site.put("/v1/calls/c0/members/m", &member);
         assert_eq!(
-            post(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH)).1["listening"],
+            post_report(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH)).1
+                ["listening"],
             is_listening
         );
     }
@@ -159,7 +160,7 @@ fn reports_are_parsed_with_any_namespace_prefix_for_mbms_and_for_5g() {
          <a:session-id><![CDATA[sip:s@x]]></a:session-id><b:TMGI> {NORTH} </b:TMGI><a:anyExt/>\
          </b:mbms-listening-status></a:mcptt-mbms-usage-info>"
     );
-    assert_eq!(post(&site, 0, &prefixed).1["tmgis"], json!([NORTH]));
+    assert_eq!(post_report(&site, 0, &prefixed).1["tmgis"], json!([NORTH]));
     let mbs = format!(
         "<mcptt-mbs-usage-info xmlns='urn:3gpp:ns:mcpttMbsUsage:1.0'><mbs-listening-status>\
          <mbs-listening-status>listening</mbs-listening-status><unicast-listening-status>not-listening</unicast-listening-status>\
@@ -169,7 +170,7 @@ fn reports_are_parsed_with_any_namespace_prefix_for_mbms_and_for_5g() {
     let utf16 = "\u{feff}".encode_utf16().chain(mbs.encode_utf16()).flat_map(u16::to_le_bytes);
     for skipped_bom_octets in [0, 2] {
         site.write("report.xml", Vec::from_iter(utf16.clone().skip(skipped_bom_octets)));
-        assert!(site.ok("ctl report c0 m report.xml").contains(SOUTH));
+        assert!(site.run_ok("ctl report c0 m report.xml").contains(SOUTH));
     }
 }
 
@@ -195,11 +196,11 @@ fn an_invalid_report_is_refused_and_no_xml_entity_is_expanded() {
         ("<a>".repeat(300_000), 400, "limit"),
         (" ".repeat(2 << 20), 413, "over the limit"),
     ] {
-        let response = post(&site, 0, &report);
+        let response = post_report(&site, 0, &report);
         assert_eq!(response.0, status, "{response:?}");
         assert!(response.1["error"].as_str().unwrap().contains(cause), "{response:?}");
     }
-    assert_eq!(post(&site, 7, &good).0, 404);
+    assert_eq!(post_report(&site, 7, &good).0, 404);
     assert_eq!(site.get("/v1/calls/c0/members/m")["listening"], false);
 }
 
@@ -208,13 +209,14 @@ fn a_report_never_sets_a_members_area_but_clears_the_area_if_the_handset_has_lef
     let site = Site::new();
     let _started = start(&site);
     assert_eq!(
-        post(&site, 0, &listening_report("listening", WITH_SESSION, None, NORTH)).1["area"],
+        post_report(&site, 0, &listening_report("listening", WITH_SESSION, None, NORTH)).1["area"],
         json!(null)
     );
     assert_eq!(site.request("PATCH", "/v1/calls/c0", r#"{"areas": ["south"]}"#).0, 200);
     site.put("/v1/calls/c1/members/m", &json!({ "media": site.at(8001), "area": "north" }));
     let area_after = |tmgi| {
-        post(&site, 1, &listening_report("listening", WITH_SESSION, None, tmgi)).1["area"].take()
+        post_report(&site, 1, &listening_report("listening", WITH_SESSION, None, tmgi)).1["area"]
+            .take()
     };
     assert_eq!([NORTH, SOUTH].map(area_after), [json!("north"), json!(null)]);
 }
@@ -223,9 +225,9 @@ fn a_report_never_sets_a_members_area_but_clears_the_area_if_the_handset_has_lef
 fn members_stop_listening_when_their_bearer_is_removed_even_if_another_bearer_gets_its_tmgi() {
     let site = Site::new();
     let (sidecar, _bmscs) = start(&site);
-    post(&site, 0, &listening_report("listening", WITH_SESSION, None, NORTH));
-    post(&site, 1, &listening_report("listening", WITH_SESSION, None, SOUTH));
-    site.ok("ctl delete bearers b0");
+    post_report(&site, 0, &listening_report("listening", WITH_SESSION, None, NORTH));
+    post_report(&site, 1, &listening_report("listening", WITH_SESSION, None, SOUTH));
+    site.run_ok("ctl delete bearers b0");
     site.put("/v1/bearers/b2", &site.table_as_json(&bearer(0, "area = 'south'")));
     let is_listening = |n| site.get(&format!("/v1/calls/c{n}/members/m"))["listening"] == true;
     assert_eq!([0, 1].map(is_listening), [false, true]);
@@ -244,7 +246,7 @@ fn a_member_from_the_file_keeps_their_report_until_they_are_removed_from_the_fil
         + "[calls.c0.members.m]\nmedia = '127.0.0.1:8000'\nlistening = true\n";
     site.configure(&with_member);
     let sidecar = site.start("");
-    post(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH));
+    post_report(&site, 0, &listening_report("not-listening", WITH_SESSION, None, NORTH));
     sidecar.stop();
     for (config, expected) in
         [(&with_member, json!(false)), (&without_member, json!(null)), (&with_member, json!(true))]
@@ -280,7 +282,7 @@ fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_c
     let site = Site::new();
     let _started = start(&site);
     for n in 0..2 {
-        post(&site, n, &listening_report("listening", WITH_SESSION, None, NORTH));
+        post_report(&site, n, &listening_report("listening", WITH_SESSION, None, NORTH));
     }
     for (report, is_listening) in [
         (de_announcement("deleting", SOUTH, NORTH), true),
@@ -292,12 +294,12 @@ fn in_5g_a_de_announcement_or_a_leave_moves_the_member_to_unicast_in_all_their_c
         // Joining the MBS session does not yet count as listening to the call.
         (joining("ue-session-join", NORTH), false),
     ] {
-        let (status, member) = post(&site, 0, &report);
+        let (status, member) = post_report(&site, 0, &report);
         let in_other_call = site.get("/v1/calls/c1/members/m");
         let listening = [&member["listening"], &in_other_call["listening"]];
         assert_eq!((status, listening), (200, [&json!(is_listening); 2]), "{report}");
     }
-    let (status, refusal) = post(&site, 0, &joining("ue-session-stay", NORTH));
+    let (status, refusal) = post_report(&site, 0, &joining("ue-session-stay", NORTH));
     assert_eq!(status, 400, "{refusal}");
     assert!(refusal.to_string().contains("ue-session-leave"), "{refusal}");
 }

@@ -148,7 +148,7 @@ fn sighup_applies_a_good_file_without_a_gap_and_keeps_the_old_one_for_a_bad_file
     let talker = site.socket(7004);
     site.put("/v1/calls/c5", &site.table_as_json(&call(5, "")));
     site.put("/v1/calls/c0/members/m", &json!({ "media": site.at(8000) }));
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     assert_eq!(bmsc.next().kind(), PacketKind::Map);
     for (frame, (extra, logged)) in
         (0..).zip([("", "configuration reloaded"), ("lisen = 1", "mb2u.toml:15: calls.c1.lisen")])

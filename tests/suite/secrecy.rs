@@ -45,9 +45,13 @@ fn a_running_sidecar_reveals_no_key_at_the_most_verbose_log_level() {
         all_output += &site.get(&format!("/v1/{path}")).to_string();
     }
     let checked = site.run("check --config mb2u.toml --log-level trace");
-    all_output +=
-        &[crate::api::scrape(&site, "/metrics"), site.ok("ctl get keys"), checked.out, checked.err]
-            .concat();
+    all_output += &[
+        crate::api::scrape(&site, "/metrics"),
+        site.run_ok("ctl get keys"),
+        checked.out,
+        checked.err,
+    ]
+    .concat();
     site.configure(&key_table.replace("master_key = ", "master_key "));
     sidecar.signal(nix::sys::signal::Signal::SIGHUP);
     site.wait_for_log("run", "reload refused");

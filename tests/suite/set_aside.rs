@@ -133,7 +133,7 @@ fn an_empty_file_is_refused_on_sighup_and_the_error_shows_until_a_good_reload() 
         });
         let gauge = format!("mb2u_reload_refused {}.0", u8::from(is_refused));
         assert!(crate::api::scrape(&site, "/metrics").contains(&gauge));
-        assert_eq!(site.ok("ctl status").contains("the file is empty"), is_refused);
+        assert_eq!(site.run_ok("ctl status").contains("the file is empty"), is_refused);
         assert_eq!(site.get("/v1/status")["calls"], calls);
     }
 }
@@ -145,7 +145,7 @@ fn the_reload_check_of_the_systemd_unit_works_without_the_key_files() {
     let unit = include_str!("../../packaging/debian/mb2u.service");
     let check =
         unit.lines().find_map(|line| line.strip_prefix("ExecReload=/usr/bin/mb2u ")).unwrap();
-    site.ok(&check.replace("/etc/mb2u/", ""));
+    site.run_ok(&check.replace("/etc/mb2u/", ""));
     assert_eq!(site.run("check --config mb2u.toml").code, 2);
     site.configure("[keys.k]\nfile = 'credential.toml'\nmik = '01'");
     assert_eq!(site.run(&check.replace("/etc/mb2u/", "")).code, 2);
@@ -158,7 +158,7 @@ fn a_call_can_listen_on_a_port_that_the_sidecar_was_using_as_a_source_port() {
         site.start_simple("", "members.m.media = '127.0.0.1:8000'", "--map-repeat-ms 60000");
     let receivers = [6000, 8000].map(|port| site.socket(port));
     let talker = site.socket(7004);
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     receive(&receivers[0]);
     let source_ports = |frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();

@@ -90,13 +90,13 @@ fn control_characters_in_a_name_reach_neither_the_metrics_nor_the_terminal() {
     site.put(&format!("/v1/bearers/{path}"), &with_area);
     let metrics = crate::api::scrape(&site, "/metrics").split_once("# HELP").unwrap().1.to_owned();
     assert!(metrics.contains(r#"bearer="a\\u001b[2J\\u000d\\u007f\\u009b\\u0000b""#), "{metrics}");
-    let listing = site.ok("ctl get bearers");
+    let listing = site.run_ok("ctl get bearers");
     assert_eq!(serde_json::from_str::<serde_json::Value>(&listing).unwrap()[name]["area"], name);
     for text in [
         metrics,
         listing,
-        site.ok("ctl status"),
-        site.ok("ctl status --json"),
+        site.run_ok("ctl status"),
+        site.run_ok("ctl status --json"),
         site.text("run.log"),
     ] {
         assert!(

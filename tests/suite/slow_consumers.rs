@@ -11,7 +11,7 @@ fn idle_and_stalled_connections_block_no_client_and_close_no_event_stream() {
     let site = Site::new();
     let _bmsc = site.bmsc(0);
     let sidecar = site.start_simple("", "", &format!("--metrics {}", site.at(9469)));
-    let mut events = crate::api::events(&site, "/v1/events", "");
+    let mut events = crate::api::open_event_stream(&site, "/v1/events", "");
     let open_stalled_connection = |n: usize| {
         let mut stream = std::os::unix::net::UnixStream::connect(site.path("state/api")).unwrap();
         let partial_requests =
@@ -23,7 +23,7 @@ fn idle_and_stalled_connections_block_no_client_and_close_no_event_stream() {
         .map(|n| (open_stalled_connection(n), std::net::TcpStream::connect(site.at(9469)).unwrap()))
         .collect();
     assert!(crate::api::scrape(&site, "/live").ends_with("live\n"));
-    site.ok("ctl map c0");
+    site.run_ok("ctl map c0");
     assert_eq!(events.next().unwrap()["event"], "mapped");
     sidecar.stop();
 }
@@ -47,9 +47,9 @@ fn an_unread_log_drops_lines_and_blocks_neither_events_nor_shutdown() {
     eventually("lines are dropped", || {
         site.get("/v1/status")["log_lines_dropped"].as_u64() > Some(0)
     });
-    let events = crate::api::events(&site, "/v1/events", "");
+    let events = crate::api::open_event_stream(&site, "/v1/events", "");
     for command in ["map", "unmap"] {
-        site.ok(&format!("ctl {command} c0"));
+        site.run_ok(&format!("ctl {command} c0"));
     }
     assert_eq!(events.take(2).last().unwrap()["event"], "unmapped");
     sidecar.stop();

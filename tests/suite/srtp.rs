@@ -101,7 +101,7 @@ fn a_gmk_with_a_user_derives_its_master_key_and_salt_and_puts_both_ids_in_the_mk
     let key = Key::new(master_key, master_salt.try_into().unwrap())
         .with_mki(&0x09bf9d37_01c8de7b_u64.to_be_bytes());
     let mut clear = Vec::new();
-    Receiver::new(&key).unprotect(&media(&fixture.on_air())[0], &mut clear).unwrap();
+    Receiver::new(&key).unprotect(&media(&fixture.take_on_air())[0], &mut clear).unwrap();
     assert_eq!(clear, rtp(7, 0));
 }
 
@@ -111,7 +111,7 @@ fn srtp_passes_untouched_through_a_call_without_a_key() {
         protect(&mut Sender::new(&key(9), &Ledgers::in_memory()).unwrap(), 0, &rtp(7, 0));
     let mut fixture = PipelineFixture::simple("", "");
     fixture.send(0, &protected).unwrap();
-    assert_eq!(media(&fixture.on_air()), [protected]);
+    assert_eq!(media(&fixture.take_on_air()), [protected]);
 }
 
 #[test]
@@ -131,7 +131,11 @@ fn a_key_under_two_names_or_deleted_and_added_again_never_repeats_a_nonce() {
         fixture.reconfigure(&bearer(0, ""));
     }
     assert_eq!(
-        media(&fixture.on_air()).iter().map(|packet| nonce(packet)).collect::<HashSet<_>>().len(),
+        media(&fixture.take_on_air())
+            .iter()
+            .map(|packet| nonce(packet))
+            .collect::<HashSet<_>>()
+            .len(),
         20
     );
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 const QUIET: &str = "--map-repeat-ms 600000 --silence-ms 3600000 --stale-ms 0";
 
 /// Receives and returns the packets up to and including the next media packet.
-fn until_media(bmsc: &mut Bmsc) -> Vec<InnerPacket> {
+fn receive_until_media(bmsc: &mut Bmsc) -> Vec<InnerPacket> {
     let mut packets = vec![bmsc.next()];
     while !packets[packets.len() - 1].is_media() {
         packets.push(bmsc.next());
@@ -62,7 +62,7 @@ fn a_take_over_preserves_the_talker_the_floor_sequence_number_and_the_replay_win
     }
     assert_eq!(site.status_after_packets(2)["dropped"], json!({ "duplicate": 2 }));
     server.send_to(&rtp(1, 0), site.at(5000)).unwrap();
-    assert!(!kinds(&until_media(&mut bmsc)).contains(&PacketKind::Unmap));
+    assert!(!kinds(&receive_until_media(&mut bmsc)).contains(&PacketKind::Unmap));
     // On a shared media port, each Map is followed by the current talker's Floor Taken.
     while bmsc.next().kind() != PacketKind::Map {}
     assert_eq!(bmsc.next().kind(), PacketKind::Floor(TAKEN));
@@ -82,7 +82,7 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     let mut talk = |frames: std::ops::Range<u32>| {
         let send_frame = |frame| {
             server.send_to(&rtp(1, frame), site.at(5001)).unwrap();
-            until_media(&mut bmsc)
+            receive_until_media(&mut bmsc)
         };
         frames.flat_map(send_frame).collect::<Vec<_>>()
     };
@@ -102,7 +102,7 @@ fn handsets_see_only_new_irs_and_every_conversation_keeps_its_state() {
     assert_eq!(after.len(), 20);
     assert!(after.iter().all(|inner| inner.rohc.cid == steady.rohc.cid));
     assert_eq!(after[0].rohc.format, mb2u::rohc::Format::Ir);
-    assert!(after[10..].iter().all(|inner| inner.octets == steady.octets));
+    assert!(after[10..].iter().all(|inner| inner.compressed_len == steady.compressed_len));
 
     // The waiting conversation gets the released subchannel, and all of the state survives a kill.
     site.request("POST", "/v1/calls/c0/unmap", "");
@@ -137,7 +137,7 @@ fn an_implied_roc_continues_and_a_later_kill_repeats_no_index() {
     let mut maps = Vec::new();
     for frame in [65_534, 65_535, 65_536, 65_537] {
         server.send_to(&rtp(1, frame), site.at(5000)).unwrap();
-        let mut packets = until_media(&mut bmsc);
+        let mut packets = receive_until_media(&mut bmsc);
         let mut clear = Vec::new();
         handset.unprotect(&packets.pop().unwrap().payload, &mut clear).unwrap();
         assert_eq!(clear, rtp(1, frame));
@@ -161,14 +161,16 @@ fn a_changed_configuration_unmaps_only_affected_conversations_and_reports_change
     let mut sidecar = site.start(QUIET);
     for (port, bmsc) in [(5000, 0), (5001, 0), (5002, 1)] {
         server.send_to(&rtp(1, 0), site.at(port)).unwrap();
-        until_media(&mut bmscs[bmsc]);
+        receive_until_media(&mut bmscs[bmsc]);
     }
     site.configure(&(bearer(0, "") + &call(0, "") + &east("subchannel_ports = '41000-41099'")));
     site.take_over(&mut sidecar, QUIET);
     let [kept, moved] = [(5000, 0), (5002, 1)].map(|(port, bmsc)| {
         server.send_to(&rtp(1, 1), site.at(port)).unwrap();
         Vec::from_iter(
-            until_media(&mut bmscs[bmsc]).iter().map(|inner| (inner.kind(), inner.to.port())),
+            receive_until_media(&mut bmscs[bmsc])
+                .iter()
+                .map(|inner| (inner.kind(), inner.to.port())),
         )
     });
     assert_eq!(kept, [(PacketKind::Unmap, 40005), (PacketKind::Media, 40002)]);

@@ -41,7 +41,7 @@ fn configuration(calls: u16) -> String {
 #[derive(Default)]
 struct Progress {
     frames_sent: AtomicU32,
-    packets_heard: AtomicU32,
+    total_packets_received: AtomicU32,
     /// Set to ask the talker and the API client to stop.
     is_ending: AtomicBool,
     /// Set when the talker has stopped, so that `frames_sent` is final.
@@ -65,7 +65,7 @@ fn talk(site: &Site, calls: u16, interval: Duration, max_in_flight: u32, progres
     let start = Instant::now();
     for frame in (0..).take_while(|_| !progress.is_ending.load(SeqCst)) {
         eventually("the packets come through", || {
-            frame * u32::from(calls) < progress.packets_heard.load(SeqCst) + max_in_flight
+            frame * u32::from(calls) < progress.total_packets_received.load(SeqCst) + max_in_flight
                 || progress.is_ending.load(SeqCst)
         });
         for n in 0..calls {
@@ -128,7 +128,7 @@ fn listen(bmsc: &UdpSocket, calls: u32, progress: &Progress) -> Duration {
         *previous_at = last_received_at;
         *frame += 1;
         packets_received += 1;
-        progress.packets_heard.fetch_add(1, SeqCst);
+        progress.total_packets_received.fetch_add(1, SeqCst);
     }
     longest_gap
 }
@@ -223,7 +223,7 @@ fn take_over_under_load(packet_interval: Duration, in_flight_limit: usize) {
         pauses_ms.sort_unstable();
         println!(
             "{} packets; median pause {} ms, longest pause {} ms; longest gap {longest_gap:?}; longest request {:?}",
-            progress.packets_heard.load(SeqCst),
+            progress.total_packets_received.load(SeqCst),
             pauses_ms[pauses_ms.len() / 2],
             pauses_ms[pauses_ms.len() - 1],
             client.join().unwrap()

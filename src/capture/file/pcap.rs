@@ -76,12 +76,12 @@ impl Interface {
 
 /// A reader that turns an error into an end of file and stores the error in `failure`, because the
 /// parser would discard the error's kind.
-struct Source {
+struct ErrorStoringReader {
     input: Box<dyn Read>,
     failure: Rc<Cell<Option<io::Error>>>,
 }
 
-impl Read for Source {
+impl Read for ErrorStoringReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self.input.read(buffer) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => self.read(buffer),
@@ -128,7 +128,7 @@ impl Pcap {
         // The parser needs the whole file header in its first read, which a pipe does not
         // guarantee.
         let (header, input) =
-            peek(Box::new(Source { input, failure: Rc::clone(&failure) }), header_len)?;
+            peek(Box::new(ErrorStoringReader { input, failure: Rc::clone(&failure) }), header_len)?;
         let buffer_len = INITIAL_BUFFER_LEN.max(header.len() + 1);
         let is_pcapng = start.starts_with(&PCAPNG_MAGIC);
         let parser: Option<Box<dyn PcapReaderIterator>> = match is_pcapng {

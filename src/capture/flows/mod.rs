@@ -48,7 +48,7 @@ pub(crate) struct Flow {
 pub(crate) struct Flows {
     flows: Vec<Flow>,
     /// For each flow, the position of its first packet among all datagrams.
-    starts: Vec<usize>,
+    first_packet_positions: Vec<usize>,
     /// Each flow's index in `flows`.
     by_path: HashMap<Path, usize>,
     probation: Probation,
@@ -71,7 +71,7 @@ impl Flows {
     /// Sorts the flows by their first packets, and renumbers them. Call this after the last
     /// datagram.
     pub fn finish(mut self) -> Self {
-        self.flows.sort_by_key(|flow| self.starts[flow.number - 1]);
+        self.flows.sort_by_key(|flow| self.first_packet_positions[flow.number - 1]);
         self.rtcp_matcher.forget_flows();
         for (flow_index, flow) in self.flows.iter_mut().enumerate() {
             flow.number = flow_index + 1;
@@ -137,7 +137,7 @@ impl Flows {
                 packets,
                 span: (first.time, time),
             });
-            self.starts.push(position);
+            self.first_packet_positions.push(position);
             self.by_path.insert(path, flow_index);
             self.rtcp_matcher.add_flow(flow_index, &self.flows[flow_index]);
         }

@@ -69,11 +69,11 @@ pub(super) struct RtcpMatcher {
     /// The flows, by source and destination host, destination port and source port.
     by_ports: BTreeMap<([IpAddr; 2], u16, u16), usize>,
     /// The source and destination of each flow's floor control, by flow index.
-    floors: HashMap<usize, Path>,
+    floor_paths: HashMap<usize, Path>,
     /// How often each [`port_offset`] occurs between a floor control stream and a candidate flow. A
     /// server uses the same offset for all its calls, so a flow with a more common offset is a
     /// better match.
-    offsets: HashMap<u16, usize>,
+    port_offset_counts: HashMap<u16, usize>,
     /// Whether a guess has been logged. Only the first guess is logged.
     has_guessed: bool,
 }
@@ -143,7 +143,7 @@ impl RtcpMatcher {
                 *offsets.entry(port_offset(id.path, &flows[flow_index])).or_default() += 1;
             }
         }
-        self.offsets = offsets;
+        self.port_offset_counts = offsets;
         for id in Vec::from_iter(self.streams.keys().copied()) {
             let flow = by_path
                 .get(&id.path)
@@ -171,7 +171,7 @@ impl RtcpMatcher {
         // An earlier guess stands until a certain match replaces it.
         let mut flow = certain.or(stream.flow);
         if flow.is_none() && may_guess && stream.is_floor && stream.is_confirmed {
-            flow = self.likely_flow(path, stream, flows);
+            flow = self.guess_flow(path, stream, flows);
         }
         if certain.is_none() && flow.is_some() && !self.has_guessed {
             self.has_guessed = true;
@@ -189,7 +189,7 @@ impl RtcpMatcher {
         if stream.is_floor
             && let Some(flow) = flow
         {
-            self.floors.insert(flow, id.path);
+            self.floor_paths.insert(flow, id.path);
         }
     }
 
@@ -207,7 +207,7 @@ impl RtcpMatcher {
     /// Guesses the stream's flow. The flow must be between the same two hosts as the stream, and
     /// must have no other floor control yet. It must also have a nearby destination port, or be the
     /// only flow between those hosts.
-    fn likely_flow(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
+    fn guess_flow(&self, path: Path, stream: &Stream, flows: &[Flow]) -> Option<usize> {
         let nearby = self
             .flows_on_nearby_ports(path)
             .filter(|&flow_index| self.has_no_other_floor(flow_index, path));
@@ -223,7 +223,7 @@ impl RtcpMatcher {
 
     /// Whether the flow has no floor control other than that on `path`.
     fn has_no_other_floor(&self, flow_index: usize, path: Path) -> bool {
-        self.floors.get(&flow_index).is_none_or(|floor| *floor == path)
+        self.floor_paths.get(&flow_index).is_none_or(|floor| *floor == path)
     }
 
     fn flows_sharing_ssrc(
@@ -263,7 +263,7 @@ impl RtcpMatcher {
         };
         let is_from_other_host = path.source.ip() != flow.source.ip();
         let offset_count = if stream.is_floor {
-            self.offsets.get(&port_offset(path, flow)).copied()
+            self.port_offset_counts.get(&port_offset(path, flow)).copied()
         } else {
             None
         };

@@ -11,7 +11,7 @@ pub(crate) enum FlowSelector {
     Number(usize),
     Ssrc(u32),
     /// An address and port that is the flow's source or destination.
-    Port(SocketAddr),
+    HostAndPort(SocketAddr),
     /// An IP address that is the flow's source or destination, with any port.
     Host(IpAddr),
 }
@@ -22,7 +22,7 @@ impl FlowSelector {
         match self {
             Self::Number(number) => flow.number == number,
             Self::Ssrc(ssrc) => flow.ssrcs.contains(&ssrc),
-            Self::Port(address) => ends.contains(&address),
+            Self::HostAndPort(address) => ends.contains(&address),
             Self::Host(host) => ends.iter().any(|end| end.ip() == host),
         }
     }
@@ -40,7 +40,7 @@ impl FromStr for FlowSelector {
         let ssrc = text.strip_prefix("0x").and_then(|hex| u32::from_str_radix(hex, 16).ok());
         let number = text.strip_prefix("flow-").unwrap_or(text).parse().ok();
         (number.map(Self::Number).or(ssrc.map(Self::Ssrc)))
-            .or(text.parse().ok().map(Self::Port))
+            .or(text.parse().ok().map(Self::HostAndPort))
             .or(text.parse().ok().map(Self::Host))
             .ok_or("expected a flow's number, an SSRC such as 0x1a2b3c4d, or an IP address with or without a port")
     }
@@ -51,7 +51,7 @@ impl fmt::Display for FlowSelector {
         match self {
             Self::Number(number) => write!(formatter, "{number}"),
             Self::Ssrc(ssrc) => write!(formatter, "{ssrc:#010x}"),
-            Self::Port(address) => write!(formatter, "{address}"),
+            Self::HostAndPort(address) => write!(formatter, "{address}"),
             Self::Host(host) => write!(formatter, "{host}"),
         }
     }

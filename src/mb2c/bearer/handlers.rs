@@ -33,7 +33,7 @@ impl Bearer {
                 self.leases.push(Lease::new(tmgi, host, restart_counter, term))
             }
             (_, Action::Allocate, Err(failure)) => {
-                self.fail_to_acquire(now, action.name(), &failure)
+                self.handle_setup_failure(now, action.name(), &failure)
             }
             // The lease ended while the request was pending.
             (None, ..) => {}
@@ -116,28 +116,28 @@ impl Bearer {
                     Effect::Undelivered | Effect::StrayBearer => lease.start_release(now),
                     Effect::None | Effect::BearerGone => lease.phase = Phase::Allocated,
                 }
-                self.fail_to_acquire(now, action.name(), failure);
+                self.handle_setup_failure(now, action.name(), failure);
             }
             (_, Effect::TmgiGone) => self.lose_tmgi(now, index, "lost", &failure.description),
             (_, Effect::BearerGone) => self.lose_bearer(now, index, "lost", &failure.description),
             (Action::Renew(_), _) => {
-                lease.failed_renewal.get_or_insert_default().after_refusal(now);
-                self.problem = Some(self.report_failure(action.name(), failure));
+                lease.failed_renewal.get_or_insert_default().after_failure(now);
+                self.problem = Some(self.record_failure(action.name(), failure));
             }
             (Action::Modify { .. }, _) => {
-                lease.change_backoff.after_refusal(now);
-                self.problem = Some(self.report_failure(action.name(), failure));
+                lease.change_backoff.after_failure(now);
+                self.problem = Some(self.record_failure(action.name(), failure));
             }
             // This BM-SC will refuse every such check, so assume that the bearer exists.
             (Action::Check(..), _) if failure.is_permanent() => lease.needs_check = false,
-            (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_refusal(now),
+            (Action::Check(..), _) | (_, Effect::Undelivered) => lease.backoff.after_failure(now),
             _ => {
                 // Do not retry a refused deactivation: releasing the TMGI also ends the bearer.
                 if let Phase::Leaving { flow, .. } = &mut lease.phase {
                     *flow = None;
                 }
-                lease.backoff.after_refusal(now);
-                self.report_failure(action.name(), failure);
+                lease.backoff.after_failure(now);
+                self.record_failure(action.name(), failure);
             }
         }
     }

@@ -66,13 +66,13 @@ impl Bearer {
         self.wanted.is_none() && self.leases.is_empty() && !self.is_allocating
     }
 
-    fn active(&self) -> Option<&Lease> {
+    fn active_lease(&self) -> Option<&Lease> {
         self.leases.iter().find(|lease| lease.is_active())
     }
 
     /// The grant of the active lease. Conversations are broadcast only with this grant.
     pub fn grant(&self) -> Option<&Grant> {
-        Some(&self.active()?.activated()?.grant)
+        Some(&self.active_lease()?.activated()?.grant)
     }
 
     /// The grant of the ready lease, whose MBMS bearer is on the air but not yet in use. That lease
@@ -94,7 +94,7 @@ impl Bearer {
         if let Err(problem) = applied {
             self.leases[index].start_release(now);
             let description = format!("the BM-SC's grant cannot be used: {problem}");
-            return self.fail_to_acquire(now, "activation", &Failure::unusable(description));
+            return self.handle_setup_failure(now, "activation", &Failure::unusable(description));
         }
         for old in self.leases.iter_mut().filter(|lease| lease.is_active()) {
             old.start_release(now);
@@ -109,7 +109,8 @@ impl Bearer {
     }
 
     fn needs_new_lease(&self, now: Nanos) -> bool {
-        let can_serve = |wanted| self.active().is_some_and(|lease| lease.can_serve(wanted, now));
+        let can_serve =
+            |wanted| self.active_lease().is_some_and(|lease| lease.can_serve(wanted, now));
         self.wanted.as_ref().is_some_and(|wanted| !can_serve(wanted))
     }
 
@@ -149,11 +150,11 @@ impl Bearer {
             }
             if is_late {
                 let description = "the BM-SC did not confirm in time that the bearer is on the air";
-                self.fail_to_acquire(now, "activation", &Failure::no_answer(description));
+                self.handle_setup_failure(now, "activation", &Failure::no_answer(description));
             }
         }
         let is_healthy = self
-            .active()
+            .active_lease()
             .is_some_and(|lease| lease.failed_renewal.is_none() && lease.cut_off_since.is_none());
         if self.problem.is_some() && is_healthy && self.is_as_wanted() {
             self.problem = None;
@@ -213,14 +214,14 @@ impl Bearer {
             mb2c: mb2c.clone(),
             state: ActivationState::of(self.grant(), wanted, self.is_refused),
             problem: self.problem.clone(),
-            tmgi_expires: self.active().and_then(|lease| Some(lease.term?.until / SECOND)),
+            tmgi_expires: self.active_lease().and_then(|lease| Some(lease.term?.until / SECOND)),
             activations: self.activations,
             refusals: self.refusals,
         })
     }
 
     /// Counts a failure, queues its `bearer_refused` event, and returns the event's message.
-    fn report_failure(&mut self, action_name: &str, failure: &Failure) -> String {
+    fn record_failure(&mut self, action_name: &str, failure: &Failure) -> String {
         let detail = format!("{action_name} failed: {}", failure.description);
         self.events.push(Event {
             reason: Some(failure.reason),
@@ -233,10 +234,10 @@ impl Bearer {
     }
 
     /// Records a failed allocation or activation, and schedules the retry.
-    fn fail_to_acquire(&mut self, now: Nanos, action_name: &str, failure: &Failure) {
-        self.problem = Some(self.report_failure(action_name, failure));
+    fn handle_setup_failure(&mut self, now: Nanos, action_name: &str, failure: &Failure) {
+        self.problem = Some(self.record_failure(action_name, failure));
         self.is_refused = true;
-        self.backoff.after_refusal(now);
+        self.backoff.after_failure(now);
     }
 
     /// Handles the end of a lease's MBMS bearer. The TMGI is normally kept for the next activation,
@@ -250,13 +251,13 @@ impl Bearer {
                 let detail = Some(description.into());
                 self.events.push(Event { reason: Some(reason), detail, ..ended });
                 self.problem = Some(format!("the bearer has ended: {description}"));
-                self.backoff.after_loss(now);
+                self.backoff.after_bearer_loss(now);
                 // If a replacement is already being set up, this TMGI is not needed.
                 if self.leases.iter().filter(|lease| !lease.is_leaving()).count() > 1 {
                     self.leases[index].start_release(now);
                 }
             }
-            Phase::Starting { .. } | Phase::Ready(_) => self.fail_to_acquire(
+            Phase::Starting { .. } | Phase::Ready(_) => self.handle_setup_failure(
                 now,
                 "activation",
                 &Failure::new(reason, description, Effect::None),
@@ -265,7 +266,7 @@ impl Bearer {
                 lease.phase = Phase::Leaving { flow: None, deadline }
             }
             // Back off, in case the BM-SC revokes each TMGI immediately after allocation.
-            Phase::Allocated | Phase::Activating => self.backoff.after_loss(now),
+            Phase::Allocated | Phase::Activating => self.backoff.after_bearer_loss(now),
         }
         self.is_changed = true;
     }

@@ -96,7 +96,7 @@ impl Connection {
             .map_err(|why| format!("a Diameter message is malformed: {why}"))?
         {
             self.consumed += len;
-            let is_handled = self.handle(&message, node)?;
+            let is_handled = self.handle_base_message(&message, node)?;
             // Any message shows that the peer is alive.
             if self.is_open() {
                 self.state = State::Open;
@@ -154,7 +154,7 @@ impl Connection {
 
     /// Handles a message of the base protocol. Returns false if the message is left for the caller
     /// of `poll_message` to handle.
-    fn handle(&mut self, message: &Message, node: &Node) -> Result<bool, String> {
+    fn handle_base_message(&mut self, message: &Message, node: &Node) -> Result<bool, String> {
         let base_command = (message.application == BASE_APPLICATION).then_some(message.command);
         match (self.state, base_command, message.is_request()) {
             (State::AwaitingRequest, Some(CAPABILITIES_EXCHANGE), true) => {

@@ -18,7 +18,7 @@ pub struct Node {
     /// A random number that distinguishes the Session-Ids of runs that start within the same
     /// second.
     run: u32,
-    requests: u32,
+    request_count: u32,
 }
 
 impl Node {
@@ -27,18 +27,18 @@ impl Node {
         let mut random = fastrand::Rng::with_seed(seed);
         let started_s = (now / SECOND) as u32;
         let run = random.u32(..);
-        Self { host, realm, restart_counter, random, started_s, run, requests: 0 }
+        Self { host, realm, restart_counter, random, started_s, run, request_count: 0 }
     }
 
-    fn origin(&self) -> [Avp; 2] {
+    fn origin_avps(&self) -> [Avp; 2] {
         [ORIGIN_HOST.text(&self.host), ORIGIN_REALM.text(&self.realm)]
     }
 
     /// Builds a request. The end-to-end identifier is generated as RFC 6733 section 3 suggests, and
     /// also serves as the hop-by-hop identifier.
     fn request(&mut self, application: u32, command: u32, avps: Vec<Avp>) -> Message {
-        self.requests = self.requests.wrapping_add(1);
-        let id = (self.started_s << 20 | self.run >> 12).wrapping_add(self.requests);
+        self.request_count = self.request_count.wrapping_add(1);
+        let id = (self.started_s << 20 | self.run >> 12).wrapping_add(self.request_count);
         let proxiable = if application == BASE_APPLICATION { 0 } else { Message::PROXIABLE };
         let flags = Message::REQUEST | proxiable;
         let avps = Avps(avps);
@@ -46,7 +46,11 @@ impl Node {
     }
 
     pub(super) fn base_request(&mut self, command: u32, avps: Vec<Avp>) -> Message {
-        self.request(BASE_APPLICATION, command, self.origin().into_iter().chain(avps).collect())
+        self.request(
+            BASE_APPLICATION,
+            command,
+            self.origin_avps().into_iter().chain(avps).collect(),
+        )
     }
 
     /// Builds an MB2-C request. The request is addressed to `realm`, and to `host` if that is
@@ -57,9 +61,10 @@ impl Node {
         (host, realm): (Option<&str>, &str),
         rest: impl IntoIterator<Item = Avp>,
     ) -> Message {
-        let session = format!("{};{};{};{}", self.host, self.started_s, self.requests, self.run);
+        let session =
+            format!("{};{};{};{}", self.host, self.started_s, self.request_count, self.run);
         let mut avps = vec![SESSION_ID.text(&session)];
-        avps.extend(application().into_iter().chain(self.origin()));
+        avps.extend(application_avps().into_iter().chain(self.origin_avps()));
         avps.push(DESTINATION_REALM.text(realm));
         avps.extend(host.map(|host| DESTINATION_HOST.text(host)).into_iter().chain(rest));
         avps.push(RESTART_COUNTER.number(self.restart_counter));
@@ -77,9 +82,9 @@ impl Node {
         let has_mb2c_avps = request.application == MB2C_APPLICATION && !is_protocol_error;
         let mut avps = Vec::from_iter(request.avps.all(SESSION_ID).next().cloned());
         if has_mb2c_avps {
-            avps.extend(application());
+            avps.extend(application_avps());
         }
-        avps.extend(self.origin());
+        avps.extend(self.origin_avps());
         avps.push(RESULT_CODE.number(result));
         avps.extend(request.avps.all(PROXY_INFO).cloned().chain(rest));
         if has_mb2c_avps {
@@ -120,6 +125,6 @@ impl Node {
     }
 }
 
-fn application() -> [Avp; 2] {
+fn application_avps() -> [Avp; 2] {
     [AUTH_APPLICATION_ID.number(MB2C_APPLICATION), AUTH_SESSION_STATE.number(NO_STATE_MAINTAINED)]
 }

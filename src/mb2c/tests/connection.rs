@@ -7,7 +7,7 @@ use crate::mb2c::diameter::{Avps, Message};
 use crate::wire::from_hex;
 
 /// Builds an AVP that is not in the dictionary. `flags` is its flags octet in hexadecimal.
-fn unknown(flags: &str) -> Avps {
+fn unknown_avp(flags: &str) -> Avps {
     Avps::parse(&from_hex(&format!("0000270f {flags}00000c 00000001")), 0).unwrap()
 }
 
@@ -26,7 +26,7 @@ fn the_first_request_after_the_capabilities_exchange_is_a_heartbeat() {
 #[test]
 fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
     let mut sim = Simulation::with_bearer();
-    sim.run(100);
+    sim.run_seconds(100);
     assert!(sim.close_reasons.is_empty());
     // Command 280 is Device-Watchdog.
     assert!(sim.sent.iter().any(|message| message.command == 280));
@@ -39,7 +39,7 @@ fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
     assert!((8 * SECOND..=24 * SECOND).contains(&(sim.now - silent_since)));
     assert_eq!(sim.sent.iter().filter(|message| message.command == 280).count(), 1);
     assert_eq!(sim.close_reasons, ["the peer does not answer the watchdog"]);
-    assert!(sim.sidecar.applied.contains_key("b"));
+    assert!(sim.sidecar.applied_grants.contains_key("b"));
 }
 
 #[test]
@@ -50,15 +50,15 @@ fn an_invalid_request_gets_an_error_answer_and_has_no_effect() {
         (|message| message.avps.0.insert(1, DESTINATION_HOST.text("other.example.org")), 3002),
         (|message| message.application = 4, 3007),
         (|message| message.flags |= Message::ERROR, 3008),
-        (|message| message.avps.0.extend(unknown("40").0), 5001),
+        (|message| message.avps.0.extend(unknown_avp("40").0), 5001),
         (|message| message.avps.0.retain(|avp| *avp != ORIGIN_REALM.text("example.org")), 5005),
         // The control case: an unknown AVP without the M bit is valid, so this request takes
         // effect.
-        (|message| message.avps.0.extend(unknown("00").0), 2001),
+        (|message| message.avps.0.extend(unknown_avp("00").0), 2001),
     ];
     for (change, code) in cases {
         let mut sim = Simulation::with_bearer();
-        let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied["b"].tmgi.0)]);
+        let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied_grants["b"].tmgi.0)]);
         let mut request = sim.notification([expiry, PROXY_INFO.octets([1; 8])]);
         change(&mut request);
         let answer = sim.deliver(request.clone());
@@ -102,7 +102,7 @@ fn a_malformed_message_is_a_connection_error_that_names_the_fault() {
 #[test]
 fn a_message_is_parsed_when_it_arrives_one_octet_at_a_time() {
     let mut sim = Simulation::with_bearer();
-    let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied["b"].tmgi.0)]);
+    let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied_grants["b"].tmgi.0)]);
     for octet in bytes_of([sim.notification([expiry])]) {
         sim.client.exchange.receive(sim.now, &[octet]).unwrap();
     }

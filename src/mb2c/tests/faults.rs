@@ -25,7 +25,7 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
             match random.u8(..14) {
                 0..5 => sim.want(name, Some(BearerRequest { arp, ..request(rate, &[area]) })),
                 5 => sim.want(name, None),
-                6 => sim.kill_client(),
+                6 => sim.kill_and_restart_client(),
                 7 => sim.restart_bmsc(),
                 8 => {
                     sim.is_reachable = random.bool();
@@ -41,7 +41,7 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
                     sim.bmsc.terminate_all(&mut sim.user_plane);
                     sim.close_connection();
                 }
-                _ => sim.run(random.u64(..40)),
+                _ => sim.run_seconds(random.u64(..40)),
             }
             for _ in 0..random.u8(..8) {
                 sim.tick();
@@ -51,8 +51,8 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
         sim.outbound = Box::new(Some);
         sim.is_reachable = true;
         for seconds in [100, LIFETIME_S.into()] {
-            sim.run(seconds);
-            let applied = &sim.sidecar.applied;
+            sim.run_seconds(seconds);
+            let applied = &sim.sidecar.applied_grants;
             let granted = applied.iter().map(|(name, grant)| (name.clone(), grant.request.clone()));
             assert_eq!(BTreeMap::from_iter(granted), sim.wanted, "seed {seed}");
             let tunnels = BTreeSet::from_iter(applied.values().map(|grant| grant.tunnel));

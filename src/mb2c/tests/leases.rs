@@ -29,9 +29,9 @@ fn durations_and_areas_are_coded_as_in_ts_29_061() {
 fn a_tmgi_is_renewed_at_half_its_lifetime() {
     let mut sim = Simulation::with_bearer();
     for _ in 0..3 {
-        sim.run(HALF_LIFETIME_S - 2);
+        sim.run_seconds(HALF_LIFETIME_S - 2);
         assert_eq!(sim.take_bmsc_actions(), NOTHING);
-        sim.run(2);
+        sim.run_seconds(2);
         assert_eq!(sim.take_bmsc_actions(), ["1 renewed"]);
     }
     assert_eq!(sim.take_events(), NOTHING);
@@ -41,23 +41,23 @@ fn a_tmgi_is_renewed_at_half_its_lifetime() {
 fn areas_and_priority_change_in_place_but_a_new_bit_rate_is_make_before_break() {
     let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(256, &[1, 2])));
-    sim.run(1);
+    sim.run_seconds(1);
     sim.want("b", Some(BearerRequest { arp: 2, ..request(256, &[1, 2]) }));
-    sim.run(1);
-    assert!(sim.user_plane.lines[0].ends_with("modified: service areas [1, 2]"));
-    assert!(sim.user_plane.lines[1].ends_with("modified: QCI 65, 256 kbit/s, priority 2"));
+    sim.run_seconds(1);
+    assert!(sim.user_plane.log_lines[0].ends_with("modified: service areas [1, 2]"));
+    assert!(sim.user_plane.log_lines[1].ends_with("modified: QCI 65, 256 kbit/s, priority 2"));
     sim.take_bmsc_actions();
     sim.want("b", Some(request(512, &[1])));
     for _ in 0..30 {
         sim.tick();
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
     }
     assert_eq!(sim.take_bmsc_actions(), ["2 allocated", "2 active", "1 deactivated", "1 released"]);
     sim.want("b", None);
-    sim.run(2);
+    sim.run_seconds(2);
     assert_eq!(sim.take_bmsc_actions(), ["2 deactivated", "2 released"]);
     assert!(sim.sidecar.disk.is_empty());
-    assert!(sim.sidecar.applied.is_empty());
+    assert!(sim.sidecar.applied_grants.is_empty());
 }
 
 #[test]
@@ -75,15 +75,15 @@ fn a_refused_change_is_retried_with_backoff_while_the_old_bearer_stays_on_the_ai
             Some(message)
         });
         sim.want("b", Some(wanted.clone()));
-        sim.run(95);
+        sim.run_seconds(95);
         // The attempts are made after 0, 1, 3, 7, 15, 31, 61 and 91 seconds.
         assert_eq!(sim.take_events(), ["bearer_refused invalid_request"; 8]);
-        assert_eq!(sim.sidecar.applied["b"].request, request(256, &[1]));
+        assert_eq!(sim.sidecar.applied_grants["b"].request, request(256, &[1]));
         assert_eq!(sim.sidecar.statuses["b"].state, ActivationState::Changing);
         sim.outbound = Box::new(Some);
-        sim.run(30);
+        sim.run_seconds(30);
         let status = &sim.sidecar.statuses["b"];
-        assert_eq!((&sim.sidecar.applied["b"].request, &status.problem), (&wanted, &None));
+        assert_eq!((&sim.sidecar.applied_grants["b"].request, &status.problem), (&wanted, &None));
     }
 }
 
@@ -99,8 +99,8 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     };
     let mut sim = Simulation::new();
     request_slow_activation(&mut sim);
-    sim.run(50);
-    assert!(sim.sidecar.applied.is_empty());
+    sim.run_seconds(50);
+    assert!(sim.sidecar.applied_grants.is_empty());
     let activated = 2;
     sim.notify_bearer_event(activated);
     sim.tick();
@@ -110,16 +110,16 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     let mut sim = Simulation::new();
     request_slow_activation(&mut sim);
     let answers = sim.hold_back(MBMS_BEARER_RESPONSE);
-    sim.run(1);
+    sim.run_seconds(1);
     sim.notify_bearer_event(activated);
-    sim.release(&answers);
+    sim.deliver_held_back(&answers);
     sim.tick();
     assert_eq!(sim.take_events(), ["bearer_activated"]);
 
     // Without the notification, the client gives up after 60 s.
     let mut sim = Simulation::new();
     request_slow_activation(&mut sim);
-    sim.run(61);
+    sim.run_seconds(61);
     assert_eq!(sim.take_events(), ["bearer_refused no_answer"]);
     assert_eq!(
         sim.take_bmsc_actions()[..4],
@@ -137,7 +137,7 @@ fn a_repeatedly_terminated_bearer_is_reactivated_with_exponential_backoff() {
         sim.notify_bearer_event(terminated);
         let ended = sim.now;
         sim.tick();
-        while !sim.sidecar.applied.contains_key("b") {
+        while !sim.sidecar.applied_grants.contains_key("b") {
             sim.tick();
         }
         waits_s.push((sim.now - ended) / SECOND);
@@ -153,11 +153,11 @@ fn without_a_connection_a_bearer_lasts_as_long_as_its_tmgi() {
     let mut sim = Simulation::with_bearer();
     sim.is_reachable = false;
     sim.close_connection();
-    sim.run(2 * HALF_LIFETIME_S - 2);
-    assert!(sim.sidecar.applied.contains_key("b"));
+    sim.run_seconds(2 * HALF_LIFETIME_S - 2);
+    assert!(sim.sidecar.applied_grants.contains_key("b"));
     assert!(sim.take_events().is_empty());
-    sim.run(2);
-    assert!(sim.sidecar.applied.is_empty());
+    sim.run_seconds(2);
+    assert!(sim.sidecar.applied_grants.is_empty());
     assert_eq!(sim.take_events(), ["bearer_ended tmgi_expired"]);
 }
 
@@ -170,21 +170,21 @@ fn a_tmgi_that_cannot_be_renewed_is_replaced_before_it_expires() {
         allocation.is_none_or(|avps| avps.octets(TMGI).is_none()).then_some(message)
     });
     for _ in 0..2 * HALF_LIFETIME_S {
-        sim.run(1);
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
+        sim.run_seconds(1);
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
     }
-    assert_eq!(sim.sidecar.applied["b"].tmgi.to_string(), "00000299f907");
+    assert_eq!(sim.sidecar.applied_grants["b"].tmgi.to_string(), "00000299f907");
 }
 
 #[test]
 fn the_client_detects_a_termination_that_it_missed_while_disconnected_or_killed() {
-    for interruption in [Simulation::close_connection, Simulation::kill_client] {
+    for interruption in [Simulation::close_connection, Simulation::kill_and_restart_client] {
         let mut sim = Simulation::with_bearer();
         sim.bmsc.terminate_all(&mut sim.user_plane);
         interruption(&mut sim);
-        sim.run(2);
+        sim.run_seconds(2);
         assert_eq!(sim.take_events(), ["bearer_ended lost", "bearer_activated"]);
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
     }
 }
 
@@ -192,11 +192,11 @@ fn the_client_detects_a_termination_that_it_missed_while_disconnected_or_killed(
 fn no_old_tmgi_is_released_after_a_bmsc_restart() {
     let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(512, &[1])));
-    sim.run(1);
+    sim.run_seconds(1);
     sim.restart_bmsc();
     sim.close_connection();
     sim.take_bmsc_actions();
-    sim.run(5);
+    sim.run_seconds(5);
     // TMGI 1 from before the restart was still waiting to be released, and must not be released
     // now.
     assert_eq!(sim.take_bmsc_actions(), ["1 allocated", "1 active"]);
@@ -213,10 +213,10 @@ fn killing_the_client_at_any_point_of_a_replacement_leaves_exactly_one_bearer() 
             sim.tick();
         }
         sim.sidecar.is_disk_full = false;
-        sim.kill_client();
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied["b"].tunnel));
-        sim.run(5);
-        let grant = &sim.sidecar.applied["b"];
+        sim.kill_and_restart_client();
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
+        sim.run_seconds(5);
+        let grant = &sim.sidecar.applied_grants["b"];
         assert_eq!(
             (grant.request.gbr_kbps, &sim.user_plane.tunnels),
             (512, &[grant.tunnel].into())
@@ -227,14 +227,14 @@ fn killing_the_client_at_any_point_of_a_replacement_leaves_exactly_one_bearer() 
 #[test]
 fn an_unanswered_allocation_is_resent_with_the_retransmission_flag() {
     let mut sim = Simulation::new();
-    sim.run(1);
+    sim.run_seconds(1);
     sim.inbound = Box::new(|_| None);
     sim.want("b", Some(request(256, &[1])));
     sim.tick();
     let first = sim.sent.last().cloned().unwrap();
     sim.inbound = Box::new(Some);
     sim.close_connection();
-    sim.run(1);
+    sim.run_seconds(1);
     assert!(sim.sent.contains(&Message { flags: first.flags | 0x10, ..first }));
     assert_eq!(sim.take_events(), ["bearer_activated"]);
 }
@@ -253,9 +253,9 @@ fn an_unusable_grant_is_released() {
         let mut sim = Simulation::new();
         sim.replace_response(MBMS_BEARER_RESPONSE, [id.to_vec(), rest].concat());
         sim.want("b", Some(request(256, &[1])));
-        sim.run(1);
+        sim.run_seconds(1);
         assert_eq!(sim.take_events(), ["bearer_refused unusable"]);
-        assert!(sim.sidecar.applied.is_empty());
+        assert!(sim.sidecar.applied_grants.is_empty());
         assert!(sim.user_plane.tunnels.is_empty());
     }
 }
@@ -264,7 +264,7 @@ fn an_unusable_grant_is_released() {
 fn the_previous_lifetime_applies_if_the_answer_to_a_renewal_has_none() {
     let mut sim = Simulation::with_bearer();
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI.octets(FIRST_TMGI)]);
-    sim.run(3 * HALF_LIFETIME_S);
+    sim.run_seconds(3 * HALF_LIFETIME_S);
     assert_eq!(sim.take_bmsc_actions(), ["1 renewed"; 3]);
 }
 
@@ -275,9 +275,9 @@ fn a_bearer_check_is_retried_after_a_system_error() {
     // Bit 12 of the result means a system error.
     sim.replace_response(MBMS_BEARER_RESPONSE, vec![MBMS_BEARER_RESULT.number(1 << 12)]);
     sim.close_connection();
-    sim.run(2);
+    sim.run_seconds(2);
     sim.inbound = Box::new(Some);
-    sim.run(3);
+    sim.run_seconds(3);
     assert_eq!(sim.take_events(), ["bearer_ended lost", "bearer_activated"]);
 }
 
@@ -287,8 +287,11 @@ fn a_refused_bit_rate_does_not_block_a_priority_change() {
     // Bit 2 of the result means that the BM-SC's resources are exceeded.
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI_ALLOCATION_RESULT.number(1 << 2)]);
     sim.want("b", Some(BearerRequest { arp: 1, ..request(512, &[1]) }));
-    sim.run(1);
-    assert_eq!(sim.sidecar.applied["b"].request, BearerRequest { arp: 1, ..request(256, &[1]) });
+    sim.run_seconds(1);
+    assert_eq!(
+        sim.sidecar.applied_grants["b"].request,
+        BearerRequest { arp: 1, ..request(256, &[1]) }
+    );
     assert_eq!(sim.sidecar.statuses["b"].state, ActivationState::Changing);
 }
 
@@ -297,10 +300,10 @@ fn a_tmgi_allocated_after_its_request_timed_out_does_not_leak() {
     let mut sim = Simulation::new();
     let answers = sim.hold_back(TMGI_ALLOCATION_RESPONSE);
     sim.want("b", Some(request(256, &[1])));
-    sim.run(20);
+    sim.run_seconds(20);
     sim.inbound = Box::new(Some);
-    sim.release(&answers);
-    sim.run(20);
+    sim.deliver_held_back(&answers);
+    sim.run_seconds(20);
     let actions = sim.take_bmsc_actions();
     let count = |word| actions.iter().filter(|line| line.ends_with(word)).count();
     assert_eq!([count("allocated"), count("released"), count("active")], [3, 2, 1]);
@@ -311,13 +314,13 @@ fn a_termination_before_the_activation_answer_overrides_later_notifications() {
     let mut sim = Simulation::new();
     let answers = sim.hold_back(MBMS_BEARER_RESPONSE);
     sim.want("b", Some(request(256, &[1])));
-    sim.run(1);
+    sim.run_seconds(1);
     let terminated = 1;
     let activated = 2;
     for event in [terminated, activated] {
         sim.notify_bearer_event(event);
     }
-    sim.release(&answers);
+    sim.deliver_held_back(&answers);
     sim.tick();
     assert_eq!(sim.take_events(), ["bearer_refused terminated"]);
 }
@@ -330,11 +333,11 @@ fn nothing_is_released_while_the_bmsc_is_unreachable_or_after_it_has_restarted()
     sim.close_connection();
     sim.want("b", None);
     sim.sent.clear();
-    sim.run(9);
+    sim.run_seconds(9);
     assert!(sim.sent.iter().all(|message| message.avps.group(MBMS_BEARER_REQUEST).is_none()));
     sim.restart_bmsc();
     sim.outbound = Box::new(Some);
-    sim.run(15);
+    sim.run_seconds(15);
     assert_eq!((sim.take_bmsc_actions().len(), sim.client.tmgis_held()), (0, 0));
 }
 
@@ -344,10 +347,10 @@ fn a_bearer_moves_to_a_second_bmsc_when_the_first_stays_unreachable() {
     // Renaming the BM-SC simulates a second BM-SC. It allocates different TMGIs, and answers
     // requests for the old name with 3002 (unable to deliver).
     sim.bmsc.node.host = "other.example.org".into();
-    sim.run(40);
+    sim.run_seconds(40);
     assert!(sim.sidecar.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));
     assert_eq!(sim.take_events(), NOTHING);
-    sim.run(10);
+    sim.run_seconds(10);
     assert_eq!(sim.take_events(), ["bearer_activated"]);
     assert_eq!((&sim.sidecar.statuses["b"].problem, sim.close_reasons.len()), (&None, 0));
 }

@@ -24,7 +24,7 @@ pub struct MockSidecar {
     /// The stored leases as JSON, by bearer.
     pub disk: BTreeMap<Name, String>,
     pub is_disk_full: bool,
-    pub applied: BTreeMap<Name, Grant>,
+    pub applied_grants: BTreeMap<Name, Grant>,
     pub statuses: BTreeMap<Name, Activation>,
     pub events: Vec<Event>,
 }
@@ -45,11 +45,11 @@ impl Sidecar for MockSidecar {
         let clashes = |(other, other_grant): (&Name, &Grant)| {
             other != bearer && grant.is_some_and(|grant| grant.tunnel == other_grant.tunnel)
         };
-        if self.applied.iter().any(clashes) {
+        if self.applied_grants.iter().any(clashes) {
             return Err("another bearer has the same tunnel address".into());
         }
-        self.applied.remove(bearer);
-        self.applied.extend(grant.map(|grant| (bearer.clone(), grant.clone())));
+        self.applied_grants.remove(bearer);
+        self.applied_grants.extend(grant.map(|grant| (bearer.clone(), grant.clone())));
         Ok(())
     }
 
@@ -65,7 +65,7 @@ impl Sidecar for MockSidecar {
 #[derive(Default)]
 pub struct MockUserPlane {
     pub tunnels: BTreeSet<SocketAddr>,
-    pub lines: Vec<String>,
+    pub log_lines: Vec<String>,
 }
 
 impl Tunnels for MockUserPlane {
@@ -81,7 +81,7 @@ impl Tunnels for MockUserPlane {
     }
 
     fn log(&mut self, line: String) {
-        self.lines.push(line);
+        self.log_lines.push(line);
     }
 }
 
@@ -154,7 +154,7 @@ impl Simulation {
     pub fn with_bearer() -> Self {
         let mut sim = Self::new();
         sim.want("b", Some(request(256, &[1])));
-        sim.run(1);
+        sim.run_seconds(1);
         sim.take_events();
         sim.take_bmsc_actions();
         sim
@@ -166,7 +166,7 @@ impl Simulation {
         self.client.want(bearer.into(), request);
     }
 
-    pub fn run(&mut self, seconds: u64) {
+    pub fn run_seconds(&mut self, seconds: u64) {
         for _ in 0..seconds * SECOND / TICK {
             self.tick();
         }
@@ -207,14 +207,14 @@ impl Simulation {
     }
 
     /// Replaces the client with a new one that resumes from the stored leases, as after a kill.
-    pub fn kill_client(&mut self) {
+    pub fn kill_and_restart_client(&mut self) {
         self.client = new_client(self.now);
         self.bmsc_connection = None;
-        self.sidecar.applied.clear();
+        self.sidecar.applied_grants.clear();
         self.sidecar.statuses.clear();
         for (bearer, json) in self.sidecar.disk.clone() {
             let grant = self.client.resume(self.now, bearer.clone(), json).unwrap();
-            self.sidecar.applied.extend(grant.map(|grant| (bearer, grant)));
+            self.sidecar.applied_grants.extend(grant.map(|grant| (bearer, grant)));
         }
         self.client.want_only(self.wanted.clone());
     }
@@ -240,7 +240,7 @@ impl Simulation {
     /// Sends the client an MBMS-Bearer-Event for bearer `b`, or for the first TMGI if `b` has no
     /// grant. `event` is 1 for a termination, and 2 for an activation.
     pub fn notify_bearer_event(&mut self, event: u32) {
-        let tmgi = self.sidecar.applied.get("b").map(|grant| grant.tmgi.0.to_vec());
+        let tmgi = self.sidecar.applied_grants.get("b").map(|grant| grant.tmgi.0.to_vec());
         let members = [
             TMGI.octets(tmgi.unwrap_or(vec![0, 0, 1, 0x99, 0xf9, 0x07])),
             MBMS_FLOW_IDENTIFIER.octets([0, 1]),
@@ -280,7 +280,7 @@ impl Simulation {
     }
 
     /// Delivers the answers that [`Self::hold_back`] has held back.
-    pub fn release(&mut self, answers: &Receiver<Message>) {
+    pub fn deliver_held_back(&mut self, answers: &Receiver<Message>) {
         self.client.exchange.receive(self.now, &bytes_of(answers.try_iter())).unwrap();
     }
 
@@ -297,6 +297,6 @@ impl Simulation {
             let words: Vec<_> = line.split([' ', ':']).collect();
             format!("{} {}", words[1].trim_start_matches('0').replace("99f907", ""), words[3])
         };
-        self.user_plane.lines.drain(..).map(short).collect()
+        self.user_plane.log_lines.drain(..).map(short).collect()
     }
 }

@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 const PROBE_GROUP: &str = "sip:probe@mb2u.invalid";
 
 /// The subchannel on which a control message is sent.
-enum Port {
+enum TargetSubchannel {
     Floor,
     GeneralPurpose,
 }
@@ -38,7 +38,7 @@ impl Actions for Broadcaster<'_> {
     /// Sends Unmap Group To Bearer (TS 24.380 clause 8.4.5) on the conversation's floor control
     /// subchannel, when the conversation ends or leaves the bearer (TS 24.380 clause 10.2).
     fn send_unmap(&mut self, conversation: &mut Conversation) {
-        self.send_message(conversation, MessageType::Unmap, Port::Floor);
+        self.send_message(conversation, MessageType::Unmap, TargetSubchannel::Floor);
     }
 
     fn unmap_vacated(&mut self, bearer: Slot, vacated: &VacatedSubchannel) -> Option<usize> {
@@ -53,8 +53,8 @@ impl Actions for Broadcaster<'_> {
     /// (TS 24.380 clause 10.2.3.12). mb2u also sends the message on the general purpose subchannel,
     /// because handsets that have not received a Map listen only there.
     fn send_paging(&mut self, conversation: &mut Conversation) {
-        self.send_message(conversation, MessageType::Paging, Port::Floor);
-        self.send_message(conversation, MessageType::Paging, Port::GeneralPurpose);
+        self.send_message(conversation, MessageType::Paging, TargetSubchannel::Floor);
+        self.send_message(conversation, MessageType::Paging, TargetSubchannel::GeneralPurpose);
     }
 
     fn repeat_floor(&mut self, conversation: &mut Conversation, message: &[u8]) {
@@ -148,13 +148,18 @@ impl Broadcaster<'_> {
         count
     }
 
-    fn send_message(&mut self, conversation: &mut Conversation, kind: MessageType, target: Port) {
+    fn send_message(
+        &mut self,
+        conversation: &mut Conversation,
+        kind: MessageType,
+        target: TargetSubchannel,
+    ) {
         let Some(&mapping) = conversation.mapping() else { return };
         let AreaStage { tunnels, rtcp, .. } = self.stage;
         let tunnel = &tunnels[mapping.bearer];
         let to = match target {
-            Port::Floor => mapping.floor(),
-            Port::GeneralPurpose => tunnel.setup.config.general_purpose.0,
+            TargetSubchannel::Floor => mapping.floor(),
+            TargetSubchannel::GeneralPurpose => tunnel.setup.config.general_purpose.0,
         };
         let message = tunnel.message(kind, conversation.group(), mapping.subchannel);
         let written = tunnel.write_control(rtcp, |out| message.write(out));

@@ -48,8 +48,8 @@ impl Broadcaster<'_> {
     pub(super) fn report_decision(&mut self, conversation: &Conversation, decision: Decision) {
         let (kind, reason) = match decision {
             Decision::Mapped => (EventKind::Mapped, None),
-            Decision::Unmapped(reason) => (EventKind::Unmapped, Some(unmap_name(reason))),
-            Decision::Refused(missing) => (EventKind::Refused, Some(refusal_name(missing))),
+            Decision::Unmapped(reason) => (EventKind::Unmapped, Some(unmap_reason_code(reason))),
+            Decision::Refused(missing) => (EventKind::Refused, Some(refusal_reason_code(missing))),
         };
         self.events.push(Event { reason, ..self.stage.event(conversation, kind) });
     }
@@ -90,7 +90,7 @@ impl Broadcaster<'_> {
     }
 }
 
-fn unmap_name(reason: UnmapReason) -> &'static str {
+fn unmap_reason_code(reason: UnmapReason) -> &'static str {
     match reason {
         UnmapReason::Silence => "silence",
         UnmapReason::Released => "released",
@@ -101,7 +101,7 @@ fn unmap_name(reason: UnmapReason) -> &'static str {
     }
 }
 
-fn refusal_name(missing: MissingResource) -> &'static str {
+fn refusal_reason_code(missing: MissingResource) -> &'static str {
     match missing {
         MissingResource::Bearer => "no_bearer",
         MissingResource::SuitableQci => "no_suitable_qci",

@@ -30,7 +30,7 @@ struct Talker {
     last_sent: Nanos,
 }
 
-fn without_talkers(tunnel: &Tunnel) -> ChannelSnapshot {
+fn snapshot_without_talkers(tunnel: &Tunnel) -> ChannelSnapshot {
     let config = &tunnel.setup.config;
     ChannelSnapshot { bmsc: config.tunnel(), max_cid: config.max_cid, talkers: Vec::new() }
 }
@@ -57,7 +57,7 @@ impl AreaStage {
                 last_sent: channel.last_sent(cid),
             });
             let entry = channels.entry(tunnel.setup.name.clone());
-            let snapshot = entry.or_insert_with(|| without_talkers(tunnel));
+            let snapshot = entry.or_insert_with(|| snapshot_without_talkers(tunnel));
             snapshot.talkers.extend(talkers);
         }
         for channel in channels.values_mut() {
@@ -83,7 +83,7 @@ impl AreaStage {
         }
         for (bearer, tunnel) in self.tunnels.iter_mut() {
             let Some(saved) = snapshots.get(&tunnel.setup.name) else { continue };
-            let current = without_talkers(tunnel);
+            let current = snapshot_without_talkers(tunnel);
             if saved.bmsc != current.bmsc || saved.max_cid != current.max_cid {
                 continue;
             }

@@ -278,26 +278,26 @@ impl Tunnel {
 
     /// Counts datagrams that were not sent, and refreshes every ROHC context. The contexts tolerate
     /// only `loss_burst` lost packets in a row, and more may have been lost.
-    pub fn count_lost(&mut self, loss: Loss, packets: usize) {
+    pub fn handle_lost(&mut self, loss: Loss, packets: usize) {
         self.counters.lost[loss as usize] += packets as u64;
-        self.refresh();
+        self.refresh_rohc_contexts();
     }
 
     /// Counts sent datagrams that the network reported as undeliverable, and refreshes every ROHC
     /// context.
-    pub fn count_bounced(&mut self, packets: usize) {
+    pub fn handle_bounced(&mut self, packets: usize) {
         self.counters.bounced += packets as u64;
-        self.refresh();
+        self.refresh_rohc_contexts();
     }
 
-    fn refresh(&mut self) {
+    fn refresh_rohc_contexts(&mut self) {
         if let Some(channel) = &mut self.channel {
             channel.refresh();
         }
     }
 
     pub fn status(&mut self, now: Nanos, control: &SubchannelControl) -> BearerStatus {
-        let (conversations, admitted_bits_per_second) = control.load(self.slot);
+        let (conversations, admitted_bits_per_second) = control.bearer_usage(self.slot);
         let config = &self.setup.config;
         BearerStatus {
             area: config.area.clone(),

@@ -20,13 +20,13 @@ use bytes::{Buf, BufMut, BytesMut};
 use std::ops::Range;
 
 /// At this size in bytes, a batch stops accepting items that are not urgent.
-const MAX_OCTETS_FOR_MEDIA: usize = 1 << 20;
+const MAX_OCTETS_UNLESS_URGENT: usize = 1 << 20;
 /// At this size in bytes, a batch stops accepting urgent items too.
-const MAX_OCTETS: usize = 2 << 20;
+const MAX_OCTETS_IF_URGENT: usize = 2 << 20;
 
 /// An RTP packet or one unencrypted floor message that has been through the call stage, for a
 /// conversation on another worker.
-pub(crate) struct CrossWorkerPacket<'a> {
+pub(crate) struct AreaStagePacket<'a> {
     pub conversation: Slot,
     pub serial: u32,
     pub arrived: Nanos,
@@ -35,7 +35,7 @@ pub(crate) struct CrossWorkerPacket<'a> {
 
 /// A datagram as it came from the network, for a call on another worker. Its payload is a range of
 /// [`CrossWorkerBatch::datagram_bytes`].
-struct CrossWorkerDatagram {
+struct CallStageDatagram {
     call: CallAddress,
     arrival: Arrival<'static>,
     bytes: Range<usize>,
@@ -45,7 +45,7 @@ struct CrossWorkerDatagram {
 pub(crate) struct CrossWorkerBatch {
     /// The [`AreaStagePacket`]s, serialized one after another.
     packets: BytesMut,
-    datagrams: Vec<CrossWorkerDatagram>,
+    datagrams: Vec<CallStageDatagram>,
     datagram_bytes: Vec<u8>,
     fan_outs: Vec<FanOut>,
     fan_out_octets: usize,
@@ -62,7 +62,7 @@ impl CrossWorkerBatch {
     /// Whether the batch should be sent now, without waiting for the end of the worker's round (one
     /// pass of its event loop).
     pub fn should_flush(&self) -> bool {
-        self.octets() >= MAX_OCTETS_FOR_MEDIA / 2
+        self.octets() >= MAX_OCTETS_UNLESS_URGENT / 2
     }
 
     pub fn clear(&mut self) {
@@ -81,8 +81,8 @@ impl CrossWorkerBatch {
 
     /// Returns whether the batch has capacity for another item. If so, updates `first_arrival` with
     /// the item's arrival time, and the caller must then add the item.
-    fn try_admit(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
-        let limit = if is_urgent { MAX_OCTETS } else { MAX_OCTETS_FOR_MEDIA };
+    fn record_arrival_if_not_full(&mut self, arrived: Nanos, is_urgent: bool) -> bool {
+        let limit = if is_urgent { MAX_OCTETS_IF_URGENT } else { MAX_OCTETS_UNLESS_URGENT };
         let has_capacity = self.octets() < limit;
         if has_capacity {
             self.first_arrival =
@@ -92,8 +92,12 @@ impl CrossWorkerBatch {
     }
 
     /// Adds a packet for the receiving worker's area stage. Returns false if the batch is full.
-    pub(crate) fn push_packet(&mut self, packet: &CrossWorkerPacket, is_urgent: bool) -> bool {
-        let has_capacity = self.try_admit(packet.arrived, is_urgent);
+    pub(crate) fn push_for_area_stage(
+        &mut self,
+        packet: &AreaStagePacket,
+        is_urgent: bool,
+    ) -> bool {
+        let has_capacity = self.record_arrival_if_not_full(packet.arrived, is_urgent);
         if has_capacity {
             self.packets.put_u32_ne(packet.conversation);
             self.packets.put_u32_ne(packet.serial);
@@ -105,13 +109,13 @@ impl CrossWorkerBatch {
     }
 
     /// Adds a datagram for the receiving worker's call stage. Returns false if the batch is full.
-    pub(crate) fn push_datagram(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
+    pub(crate) fn push_for_call_stage(&mut self, call: CallAddress, arrival: &Arrival) -> bool {
         let is_urgent = crate::wire::rtp::is_rtcp(arrival.bytes);
-        let has_capacity = self.try_admit(arrival.at, is_urgent);
+        let has_capacity = self.record_arrival_if_not_full(arrival.at, is_urgent);
         if has_capacity {
             let start = self.datagram_bytes.len();
             self.datagram_bytes.extend_from_slice(arrival.bytes);
-            self.datagrams.push(CrossWorkerDatagram {
+            self.datagrams.push(CallStageDatagram {
                 call,
                 arrival: Arrival { bytes: &[], ..*arrival },
                 bytes: start..self.datagram_bytes.len(),
@@ -125,7 +129,7 @@ impl CrossWorkerBatch {
         let job_info = fan_out.job_info();
         let is_urgent =
             job_info.is_control || job_info.preemption_priority.urgency == Urgency::Emergency;
-        let has_capacity = self.try_admit(fan_out.arrived(), is_urgent);
+        let has_capacity = self.record_arrival_if_not_full(fan_out.arrived(), is_urgent);
         if !has_capacity {
             return Err(fan_out);
         }
@@ -143,7 +147,7 @@ impl CrossWorkerBatch {
     }
 
     /// Iterates over the datagrams for the call stage, starting at index `first`.
-    pub(crate) fn datagrams_from(
+    pub(crate) fn datagrams_starting_at(
         &self,
         first: usize,
     ) -> impl Iterator<Item = (CallAddress, Arrival<'_>)> {
@@ -154,7 +158,7 @@ impl CrossWorkerBatch {
     }
 
     /// Iterates over the packets for the area stage.
-    pub(crate) fn packets(&self) -> impl Iterator<Item = CrossWorkerPacket<'_>> {
+    pub(crate) fn packets(&self) -> impl Iterator<Item = AreaStagePacket<'_>> {
         let mut rest = &self.packets[..];
         std::iter::from_fn(move || {
             let conversation = rest.try_get_u32_ne().ok()?;
@@ -162,7 +166,7 @@ impl CrossWorkerBatch {
             let arrived = rest.get_u64_ne();
             let len = usize::from(rest.get_u16_ne());
             let bytes = rest.split_off(..len)?;
-            Some(CrossWorkerPacket { conversation, serial, arrived, bytes })
+            Some(AreaStagePacket { conversation, serial, arrived, bytes })
         })
     }
 }
@@ -174,14 +178,14 @@ mod tests {
     #[test]
     fn a_batch_that_refuses_non_urgent_packets_still_accepts_an_urgent_one() {
         let mut batch = CrossWorkerBatch::default();
-        let packet = CrossWorkerPacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
+        let packet = AreaStagePacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
         let is_urgent = false;
         let mut non_urgent_packets = 0;
-        while batch.push_packet(&packet, is_urgent) {
+        while batch.push_for_area_stage(&packet, is_urgent) {
             non_urgent_packets += 1;
         }
         let is_urgent = true;
-        let is_accepted = batch.push_packet(&packet, is_urgent);
+        let is_accepted = batch.push_for_area_stage(&packet, is_urgent);
         assert!(is_accepted);
         let intact =
             batch.packets().filter(|read| read.conversation == 1 && read.bytes == packet.bytes);

@@ -3,7 +3,7 @@
 //! another. A reply goes back to the sender.
 
 use super::FanOut;
-use super::cross_worker::{CrossWorkerBatch, CrossWorkerPacket};
+use super::cross_worker::{AreaStagePacket, CrossWorkerBatch};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::area::Broadcaster;
@@ -104,14 +104,15 @@ impl Delivery<'_> {
             Input::Media(rtp) => (rtp.bytes(), true),
             Input::Floor(floor) => (floor.app.bytes(), false),
         };
-        let packet = CrossWorkerPacket {
+        let packet = AreaStagePacket {
             conversation: conversation.slot,
             serial: conversation.serial,
             arrived: self.broadcaster.out.arrived,
             bytes,
         };
         let is_urgent = !is_media || conversation.shared.urgency() == Urgency::Emergency;
-        let is_queued = self.outbox[conversation.worker as usize].push_packet(&packet, is_urgent);
+        let is_queued =
+            self.outbox[conversation.worker as usize].push_for_area_stage(&packet, is_urgent);
         if !is_queued {
             self.counters.handoff_lost += 1;
             conversation.shared.count_lost_in_queue();

@@ -25,7 +25,7 @@ impl Call {
         let keys = &mut self.details.floor_keys_in;
         let bytes = arrival.bytes;
         scratch.clear();
-        let authentic = keys.open(delivery.broadcaster.now, bytes, scratch);
+        let authentic = keys.decrypt(delivery.broadcaster.now, bytes, scratch);
         let packets = match authentic {
             Some(_) => app::split_compound(scratch).ok_or(DropReason::Malformed),
             None if keys.are_required() => Err(DropReason::Authentication),
@@ -33,7 +33,7 @@ impl Call {
         };
         // If the media arrives already encrypted, then its RTCP sender and receiver reports are
         // encrypted with the media's key, which mb2u does not have. They are not a fault.
-        if packets.is_err() && self.media_key.is_none() && rtp::is_protected_report(bytes) {
+        if packets.is_err() && self.media_key.is_none() && rtp::is_srtcp_report(bytes) {
             return Err(DropReason::NoProcedure);
         }
         let packets = packets?;

@@ -74,7 +74,7 @@ impl FloorKeys {
 
     /// Decrypts `packet` and appends the plaintext to `out`. Returns `None` if no key authenticates
     /// the packet. Also forgets the replaced keys that have expired.
-    pub(super) fn open(
+    pub(super) fn decrypt(
         &mut self,
         now: Nanos,
         packet: &[u8],

@@ -69,14 +69,18 @@ struct Sample {
 pub(super) struct LoopDetector {
     samples: [Sample; SAMPLES],
     /// A wrapping count of the packets that have been sent to members.
-    sent: u16,
+    sent_count: u16,
     /// The blocked senders, each with the time at which its block expires.
     blocked_senders: SmallVec<[(SocketAddr, Nanos); 1]>,
 }
 
 impl Default for LoopDetector {
     fn default() -> Self {
-        Self { samples: [Sample::default(); SAMPLES], sent: 0, blocked_senders: SmallVec::new() }
+        Self {
+            samples: [Sample::default(); SAMPLES],
+            sent_count: 0,
+            blocked_senders: SmallVec::new(),
+        }
     }
 }
 
@@ -90,7 +94,7 @@ impl LoopDetector {
         from: SocketAddr,
         hasher: &FixedState,
     ) {
-        self.sent = self.sent.wrapping_add(1);
+        self.sent_count = self.sent_count.wrapping_add(1);
         let sample = &mut self.samples[packet.sample_index];
         if now >= sample.kept_until {
             *sample = Sample {
@@ -98,7 +102,7 @@ impl LoopDetector {
                 hash: packet.hash,
                 sender: hasher.hash_one(from) as u32,
                 len: packet.len,
-                position: self.sent,
+                position: self.sent_count,
             };
         }
     }
@@ -125,7 +129,7 @@ impl LoopDetector {
             return is_encrypted_again;
         }
         let is_sample_recent = now + SECOND < sample.kept_until;
-        let packets_since_sample = self.sent.wrapping_sub(sample.position);
+        let packets_since_sample = self.sent_count.wrapping_sub(sample.position);
         let is_late_duplicate = packet.len == sample.len
             && is_sample_recent
             && packets_since_sample >= DUPLICATE_FILTER_REACH;

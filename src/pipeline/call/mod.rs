@@ -20,8 +20,8 @@ mod routes;
 mod snapshot;
 mod unicast;
 
+pub(super) use cross_worker::AreaStagePacket;
 pub(crate) use cross_worker::CrossWorkerBatch;
-pub(super) use cross_worker::CrossWorkerPacket;
 pub(super) use delivery::{ConversationAddress, Delivery};
 pub(super) use fan_out::{Destination, FanOut};
 pub(super) use floor_keys::FloorKeys;

@@ -26,13 +26,13 @@ pub(crate) struct CallAddress {
 
 /// The hash table key of a route: the two halves of the sender's address in IPv6 form, and then the
 /// local port's slot combined with the sender's port number.
-type Key = (u64, u64, u64);
+type RouteKey = (u64, u64, u64);
 
 /// The sender's port in the key of a route that matches every port.
 const ANY_PORT: u16 = 0;
 
 #[inline]
-fn key(port: Slot, address: IpAddr, sender_port: u16) -> Key {
+fn key(port: Slot, address: IpAddr, sender_port: u16) -> RouteKey {
     let address = to_ipv6(address).to_bits();
     ((address >> 64) as u64, address as u64, u64::from(port) << 16 | u64::from(sender_port))
 }
@@ -48,7 +48,7 @@ struct Port {
     /// If the port has only one named sender, `only_key` and `only_call` may cache that sender's
     /// route. That avoids the cache misses of a hash table lookup. `only_key` is meaningless while
     /// `only_call` is `None`.
-    only_key: Key,
+    only_key: RouteKey,
     only_call: Option<CallAddress>,
 }
 
@@ -65,11 +65,11 @@ struct SenderRoute {
 #[derive(Default)]
 pub(crate) struct Routes {
     ports: Slots<Port>,
-    by_sender: HashMap<Key, SenderRoute>,
+    by_sender: HashMap<RouteKey, SenderRoute>,
 }
 
 impl Route {
-    fn key(&self) -> Option<Key> {
+    fn key(&self) -> Option<RouteKey> {
         match self.from {
             Sender::Any => None,
             Sender::Address(address) => Some(key(self.port, address, ANY_PORT)),

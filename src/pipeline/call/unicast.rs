@@ -17,7 +17,7 @@ use std::sync::atomic::AtomicBool;
 
 /// The unicast of a call with at least this many members is spread over all workers. For a smaller
 /// call, passing packets between workers would cost more than it saves.
-const LARGE_CALL: usize = 32;
+const MIN_MEMBERS_TO_SPREAD: usize = 32;
 
 /// A call's members, and the cached recipient lists of the last speech packet and floor message.
 pub(crate) struct Unicast {
@@ -53,10 +53,10 @@ impl Unicast {
             }
         }
         let (members, destinations) = members.into_iter().unzip();
-        Self::of_sorted(call, members, destinations, origins)
+        Self::from_sorted(call, members, destinations, origins)
     }
 
-    fn of_sorted(
+    fn from_sorted(
         call: Name,
         members: Vec<Member>,
         destinations: Vec<Destination>,
@@ -203,7 +203,7 @@ impl Call {
         let (mut members, mut destinations) = lists.unwrap_or_default();
         change.apply(&mut members, &mut destinations);
         self.unicast =
-            Unicast::of_sorted(self.details.name.clone(), members, destinations, origins);
+            Unicast::from_sorted(self.details.name.clone(), members, destinations, origins);
     }
 
     /// Sends or queues a packet for the members who need it by unicast. Returns `None` if no member
@@ -227,7 +227,7 @@ impl Call {
         if ssrcs_may_have_changed {
             unicast.cached_talker = None;
         }
-        let is_large = unicast.members.len() >= LARGE_CALL;
+        let is_large = unicast.members.len() >= MIN_MEMBERS_TO_SPREAD;
         let areas =
             self.conversations.iter().map(|conversation| AreaBroadcast::of(&conversation.shared));
         let previous_list =

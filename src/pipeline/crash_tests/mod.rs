@@ -143,14 +143,14 @@ fn a_full_bearer_preempts_while_the_store_is_down_and_resumes_conversations_afte
 fn unmaps_lost_in_a_long_outage_are_repeated_within_a_tenth_of_the_gbr() {
     let mut network = Network::new(config(LARGE_BEARER, 1000));
     network.is_link_down = true;
-    network.report_link();
+    network.notify_link_state();
     for group in 0..400 {
         network.send_speech(group);
         network.apply_order(group, Order::Unmap);
         network.tick();
     }
     network.is_link_down = false;
-    network.report_link();
+    network.notify_link_state();
     network.send_speech(999);
     let packets_before_map =
         network.transmitted.iter().position(|packet| packet.sent == Sent::Map(999));
@@ -273,11 +273,11 @@ fn under_random_faults_no_handset_receives_the_speech_of_another_group() {
                     network.is_link_down = true;
                     reachable_at = None;
                 }
-                111..125 if network.is_link_down => network.report_link(),
+                111..125 if network.is_link_down => network.notify_link_state(),
                 125..130 if network.is_link_down => {
                     // Notify the sidecar of the outage first, because it cannot recover from an
                     // unknown fault.
-                    network.report_link();
+                    network.notify_link_state();
                     network.is_link_down = false;
                     reachable_at = Some(network.now + REACHABLE_AFTER);
                 }
@@ -286,7 +286,7 @@ fn under_random_faults_no_handset_receives_the_speech_of_another_group() {
                     // numbering.
                     let with_new_m_line = format!("{bearer}\naudio_m_line = {}", random.u8(3..16));
                     if network.is_link_down {
-                        network.report_link();
+                        network.notify_link_state();
                     }
                     network.reconfigure(config(&with_new_m_line, groups));
                 }
@@ -294,7 +294,7 @@ fn under_random_faults_no_handset_receives_the_speech_of_another_group() {
             }
             if reachable_at.is_some_and(|at| at <= network.now) {
                 reachable_at = None;
-                network.report_link();
+                network.notify_link_state();
             }
             for group in (0..groups).filter(|&group| is_talking[group]) {
                 network.send_speech(group);

@@ -132,7 +132,7 @@ impl Network {
         let has_run_before = true;
         self.shard.enable_recovery(self.quarantine_until, has_run_before);
         let changes = Catalog::default().changes_to(&self.config.catalog);
-        let keys = self.planner.prepare(&changes).unwrap();
+        let keys = self.planner.prepare_keys(&changes).unwrap();
         self.planner.plan(Some(self.config.timers), &changes, keys)
     }
 
@@ -195,7 +195,7 @@ impl Network {
 
     pub fn reconfigure(&mut self, config: Config) {
         let changes = self.config.catalog.changes_to(&config.catalog);
-        let keys = self.planner.prepare(&changes).unwrap();
+        let keys = self.planner.prepare_keys(&changes).unwrap();
         let mut plan = self.planner.plan(None, &changes, keys);
         let removals = self.recovery.add_commands(&self.planner, &mut plan);
         self.store.append(removals);
@@ -208,7 +208,7 @@ impl Network {
     }
 
     /// Notifies the sidecar of whether the link is down.
-    pub fn report_link(&mut self) {
+    pub fn notify_link_state(&mut self) {
         let feedback = match self.is_link_down {
             true => Feedback::Unreachable(0, "refused"),
             false => Feedback::Reachable(0),

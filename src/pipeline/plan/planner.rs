@@ -103,7 +103,7 @@ impl Planner {
 
     /// Derives the keys in `changes`, and opens their ledgers of used indexes. This is the only
     /// step of planning that can fail.
-    pub fn prepare(&self, changes: &[Change]) -> Result<ReadyKeys, StoreError> {
+    pub fn prepare_keys(&self, changes: &[Change]) -> Result<ReadyKeys, StoreError> {
         let key = |change: &Change| match change {
             Change::Put(name, Object::Key(config)) => Some((name.clone(), srtp_key(config))),
             _ => None,

@@ -246,7 +246,7 @@ impl Scheduler {
     /// Generates the events for the start and the end of an overload.
     #[inline]
     pub(super) fn report_overload(&mut self, now: Nanos, worker: u32, events: &mut Events) {
-        self.overload.report(now, worker, events);
+        self.overload.update(now, worker, events);
     }
 }
 

@@ -32,7 +32,7 @@ impl Overload {
 
     /// Starts, extends or ends the overload, and generates an event for a start or an end.
     #[inline]
-    pub fn report(&mut self, now: Nanos, worker: u32, events: &mut Events) {
+    pub fn update(&mut self, now: Nanos, worker: u32, events: &mut Events) {
         let event = |kind| Event { worker: Some(worker), ..Event::new(kind) };
         if let Some((call, reason)) = self.first_shed.take() {
             let was_overloaded = self.ends_at.is_some();

@@ -29,7 +29,7 @@ const MAX_FIFO_PACKET_LEN: usize = 512;
 const SUSPENDED_FOR: Nanos = 300 * MILLISECOND;
 /// An expired suspension is extended if at least this many sources have packets in their own
 /// queues.
-const MAX_WAITING_CALLS: usize = 64;
+const WAITING_SOURCES_TO_EXTEND_SUSPENSION: usize = 64;
 
 /// One position in a shared FIFO.
 struct Entry {
@@ -50,7 +50,7 @@ struct SharedFifo {
 }
 
 impl SharedFifo {
-    fn drop_moved_entries(&mut self) {
+    fn remove_leading_empty_entries(&mut self) {
         while self.entries.pop_front_if(|entry| entry.packet.is_none()).is_some() {
             self.first_number = self.first_number.wrapping_add(1);
         }
@@ -137,7 +137,7 @@ impl UnhandledPackets {
             return false;
         }
         if now >= source.suspended_until {
-            if self.queues.waiting_calls() < MAX_WAITING_CALLS {
+            if self.queues.waiting_calls() < WAITING_SOURCES_TO_EXTEND_SUSPENSION {
                 return false;
             }
             source.suspended_until = now + SUSPENDED_FOR;
@@ -218,7 +218,7 @@ impl UnhandledPackets {
             }
             number = entry.previous;
         }
-        fifo.drop_moved_entries();
+        fifo.remove_leading_empty_entries();
         self.sources[index].packets_in_fifo = 0;
         self.packets_in_fifos -= usize::from(count);
         for (made_at, packet) in newest_first.into_iter().rev() {
@@ -264,7 +264,7 @@ impl UnhandledPackets {
         let Some(index) = self.next_fifo() else { return self.queues.pop() };
         let fifo = &mut self.fifos[index];
         let packet = fifo.entries.front_mut()?.packet.take()?;
-        fifo.drop_moved_entries();
+        fifo.remove_leading_empty_entries();
         self.sources[source_index(&packet.stage)].packets_in_fifo -= 1;
         self.packets_in_fifos -= 1;
         Some(packet)

@@ -32,13 +32,13 @@ impl Shard {
         match feedback {
             Feedback::Lost(bearer, loss, packets) => {
                 if let Some(tunnel) = tunnels.get_mut(bearer) {
-                    tunnel.count_lost(loss, packets);
+                    tunnel.handle_lost(loss, packets);
                 }
             }
             Feedback::UnicastLost(packets) => self.counters.unicast_lost += packets as u64,
             Feedback::Bounced(bearer, packets) => {
                 if let Some(tunnel) = tunnels.get_mut(bearer) {
-                    tunnel.count_bounced(packets);
+                    tunnel.handle_bounced(packets);
                 }
             }
             Feedback::Unreachable(bearer, fault) => {

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::area::Broadcaster;
-use crate::pipeline::call::{Call, CallAddress, CrossWorkerPacket, Delivery};
+use crate::pipeline::call::{AreaStagePacket, Call, CallAddress, Delivery};
 use crate::pipeline::verdict::{Input, Verdict};
 use crate::pipeline::{CrossWorkerBatch, DropReason, Output};
 use crate::subchannel::{Conversation, State};
@@ -58,7 +58,7 @@ impl Shard {
         let found =
             arrivals.iter().take(BATCH).map(|arrival| self.routes.find(arrival.port, arrival.from));
         let calls: ArrayVec<_, BATCH> = found.collect();
-        self.receive_batch(now, &calls, arrivals, out)
+        self.dispatch_datagrams(now, &calls, arrivals, out)
     }
 
     /// Like [`Self::receive_some`], for the datagrams in a batch from another worker, starting at
@@ -72,14 +72,14 @@ impl Shard {
     ) -> usize {
         let mut calls = ArrayVec::<_, BATCH>::new();
         let mut arrivals = ArrayVec::<_, BATCH>::new();
-        for (call, arrival) in batch.datagrams_from(first).take(BATCH) {
+        for (call, arrival) in batch.datagrams_starting_at(first).take(BATCH) {
             // The call may have been removed in the meantime, and its slot reused.
             let still_exists =
                 self.calls.get(call.slot).is_some_and(|found| found.serial == call.serial);
             calls.push(still_exists.then_some(call));
             arrivals.push(arrival);
         }
-        self.receive_batch(now, &calls, &arrivals, out)
+        self.dispatch_datagrams(now, &calls, &arrivals, out)
     }
 
     /// Prefetches the state of upcoming packets. A call's state has usually left the cache by the
@@ -134,7 +134,7 @@ impl Shard {
     /// Handles each datagram, queues it, or forwards it to another worker. `calls[n]` is the call
     /// of `arrivals[n]`, and any further arrivals are ignored. Returns how many datagrams were
     /// consumed, which is fewer than `calls.len()` if `out` fills up.
-    fn receive_batch(
+    fn dispatch_datagrams(
         &mut self,
         now: Nanos,
         calls: &[Option<CallAddress>],
@@ -181,7 +181,7 @@ impl Shard {
     /// Queues a datagram for the worker that owns its call. That worker counts the datagram, unless
     /// the cross-worker batch is full and the datagram is dropped here.
     fn forward_to_worker(&mut self, call: CallAddress, arrival: &Arrival) {
-        let is_queued = self.outbox[call.worker as usize].push_datagram(call, arrival);
+        let is_queued = self.outbox[call.worker as usize].push_for_call_stage(call, arrival);
         if !is_queued {
             self.counters.handoff_lost += 1;
             self.counters.dropped[DropReason::QueueFull as usize] += 1;
@@ -225,7 +225,7 @@ impl Shard {
     /// Queues the fan-outs in a batch from another worker, and either runs the area stage for the
     /// batch's packets or queues them. The batch's datagrams, which still need the call stage, are
     /// left to [`Self::receive_cross_worker_datagrams`].
-    pub fn receive_cross_worker_packets(
+    pub fn receive_cross_worker_fan_outs_and_packets(
         &mut self,
         now: Nanos,
         batch: &mut CrossWorkerBatch,
@@ -249,7 +249,7 @@ impl Shard {
     pub(super) fn run_area_stage(
         &mut self,
         now: Nanos,
-        packet: &CrossWorkerPacket,
+        packet: &AreaStagePacket,
         out: &mut Output,
     ) {
         out.arrived = packet.arrived;

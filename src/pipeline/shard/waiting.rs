@@ -5,7 +5,7 @@ use super::Shard;
 use super::receive::{NO_CALL, PREFETCH_DISTANCE, PREFETCH_STEPS};
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::call::{Call, CallAddress, CrossWorkerPacket};
+use crate::pipeline::call::{AreaStagePacket, Call, CallAddress};
 use crate::pipeline::scheduler::{Class, QueuedPacket, Scheduler, Stage};
 use crate::pipeline::{Arrival, DropReason, Output};
 use crate::subchannel::PreemptionPriority;
@@ -109,8 +109,8 @@ impl Shard {
         self.queue(now, call.preemption_priority(), stage, arrival.bytes);
     }
 
-    pub(super) fn queue_cross_worker_packet(&mut self, now: Nanos, packet: &CrossWorkerPacket) {
-        let CrossWorkerPacket { conversation, serial, arrived, bytes } = *packet;
+    pub(super) fn queue_cross_worker_packet(&mut self, now: Nanos, packet: &AreaStagePacket) {
+        let AreaStagePacket { conversation, serial, arrived, bytes } = *packet;
         let priority =
             self.control.conversations.get(conversation).map(|found| found.preemption_priority());
         let stage = Stage::Area { conversation, serial, arrived };
@@ -148,7 +148,7 @@ impl Shard {
                 (still_exists && is_control).then(|| self.calls[slot].preemption_priority())
             }
             Stage::Area { conversation, serial, arrived } => {
-                let packet = CrossWorkerPacket { conversation, serial, arrived, bytes };
+                let packet = AreaStagePacket { conversation, serial, arrived, bytes };
                 self.run_area_stage(now, &packet, out);
                 if is_control {
                     self.control

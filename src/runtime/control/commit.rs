@@ -79,7 +79,7 @@ impl Controller {
             emits_reinstated,
         } = prepared;
         let changes = self.desired.catalog.changes_to(&next.catalog);
-        let keys = self.planner.prepare(&changes)?;
+        let keys = self.planner.prepare_keys(&changes)?;
         if let Some((_, problem)) = keys.unusable().next() {
             return Err(problem.into());
         }
@@ -126,7 +126,7 @@ impl Controller {
             let part_timers = timers.take();
             let part_keys = std::mem::take(&mut keys);
             let mut plan = self.planner.plan(part_timers, part, part_keys);
-            if self.state().has_ports() {
+            if self.state().has_open_ports() {
                 let are_open = true;
                 self.planner.set_ports_open(are_open, &mut plan);
             }
@@ -229,7 +229,7 @@ impl Controller {
                 self.links.update_bearer_request(&id.name, before, &after);
             }
         }
-        if matches!(self.state(), State::GoingOnAir(_) | State::Active(_)) {
+        if matches!(self.state(), State::BecomingActive(_) | State::Active(_)) {
             self.forget_orphaned_conversations();
         }
     }

@@ -59,7 +59,7 @@ impl SocketOpener {
         has_tcp_api: bool,
         inherited_descriptors: usize,
     ) -> Self {
-        let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptors);
+        let for_xdp = xdp.as_ref().map_or(0, |xdp| xdp.descriptor_count);
         let limit = SocketLimit::new(workers.len(), for_xdp, has_tcp_api, inherited_descriptors);
         Self {
             ports: HashMap::default(),
@@ -291,7 +291,7 @@ impl SocketOpener {
     }
 
     /// Grows the file descriptor table in advance, so that a standby can open its ports quickly at a failover.
-    pub fn reserve_descriptors_for(&mut self, ports: usize) {
+    pub fn grow_descriptor_table_for(&mut self, ports: usize) {
         when_simulated!();
         if ports > self.port_capacity {
             self.port_capacity = ports.next_power_of_two();

@@ -118,7 +118,7 @@ impl Controller {
     pub(super) fn follow_rows(&mut self) -> Result<(), Refusal> {
         let Some(cluster) = self.services.cluster.clone() else { return Ok(()) };
         let Some(versions) = cluster.row_versions() else { return Ok(()) };
-        let outdated = self.outdated_between(&versions)?;
+        let outdated = self.load_grants_and_find_outdated(&versions)?;
         if !outdated.is_empty() {
             let rows = Batch::over(Arc::new(versions.latest.clone()));
             let (prepared, findings) =
@@ -132,7 +132,7 @@ impl Controller {
 
     /// Returns the objects and members whose rows differ between the two versions. As a side effect, this loads the
     /// MB2-C grants that have changed.
-    pub(super) fn outdated_between(
+    pub(super) fn load_grants_and_find_outdated(
         &mut self,
         versions: &RowVersions,
     ) -> Result<Outdated, StoreError> {

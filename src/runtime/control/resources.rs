@@ -21,7 +21,7 @@ impl Resources for HostResources<'_> {
     }
 
     fn unusable_keys(&mut self, changes: &[Change]) -> Result<Vec<(Name, Problem)>, StoreError> {
-        let keys = self.controller.planner.prepare(changes)?;
+        let keys = self.controller.planner.prepare_keys(changes)?;
         Ok(keys.unusable().map(|(name, problem)| (name.clone(), problem)).collect())
     }
 
@@ -43,7 +43,7 @@ impl Resources for HostResources<'_> {
 
     fn open_sockets(&mut self, name: &Name, object: &Object) -> Result<(), ApplyError> {
         let Controller { sockets, desired, .. } = self.controller;
-        if object.kind() == Kind::Call && !self.controller.state().has_ports() {
+        if object.kind() == Kind::Call && !self.controller.state().has_open_ports() {
             return Ok(());
         }
         sockets.open_for(name, object, &desired.catalog, &mut self.opened)

@@ -48,20 +48,21 @@ impl Controller {
                 }
             }
             Action::FollowRows => self.follow_rows()?,
-            Action::GoOnAir(token) => {
-                let result = self.go_on_air(token);
-                let event = if result.is_ok() { Event::WentOnAir } else { Event::CouldNotGoOnAir };
+            Action::BecomeActive(token) => {
+                let result = self.become_active(token);
+                let event =
+                    if result.is_ok() { Event::BecameActive } else { Event::CouldNotBecomeActive };
                 let advanced = self.advance(event);
                 return result.and(advanced);
             }
             Action::AnnounceActive => {
                 if let Some(cluster) = cluster {
-                    cluster.set_on_air(true);
+                    cluster.set_sending(true);
                     self.emit_role_changed("active", "this instance was elected");
                 }
                 // Publish first. Servers poll `/ready`, which must not wait for the scan of all members below.
                 self.publish();
-                self.check_all_tmgis();
+                self.forget_ended_tmgis_in_all_calls();
                 self.warn_of_unserved_area();
             }
             Action::StopLinks => {
@@ -129,7 +130,7 @@ impl Controller {
         if self.state().is_active() {
             result = result.and_then(|()| Ok(self.services.store.0.undo_unknown_writes()?));
         } else {
-            self.sockets.reserve_descriptors_for(self.planner.port_count());
+            self.sockets.grow_descriptor_table_for(self.planner.port_count());
         }
         let failure = result.err().map(|error| error.to_string());
         // Log each failure once. If etcd is unreachable, the `etcd_unreachable` event has already reported the cause.
@@ -148,12 +149,12 @@ impl Controller {
 
     /// Makes this instance the active one. Returns once the ports are open and the previous run's conversations are
     /// being broadcast.
-    fn go_on_air(&mut self, token: FencingToken) -> Result<(), Refusal> {
+    fn become_active(&mut self, token: FencingToken) -> Result<(), Refusal> {
         let cluster = self.services.cluster.clone();
         let quarantine = self.begin_run(token)?;
         let versions = cluster.as_ref().and_then(|cluster| cluster.row_versions());
         let mut outdated = match &versions {
-            Some(versions) => self.outdated_between(versions)?,
+            Some(versions) => self.load_grants_and_find_outdated(versions)?,
             None => Outdated::default(),
         };
         for key in &self.unstored {
@@ -229,7 +230,7 @@ impl Controller {
 
     /// Removes ended TMGIs from the members' listening status in every call, because a TMGI may have ended while this
     /// process was not active.
-    pub(super) fn check_all_tmgis(&mut self) {
+    pub(super) fn forget_ended_tmgis_in_all_calls(&mut self) {
         self.calls_with_ended_tmgis =
             self.desired.catalog.calls_naming_any_tmgi().cloned().collect();
         self.forget_ended_tmgis();
@@ -269,7 +270,7 @@ impl Controller {
     fn stop_sending(&mut self) -> Result<(), Refusal> {
         let workers = &self.services.workers;
         if let Some(cluster) = &self.services.cluster {
-            cluster.set_on_air(false);
+            cluster.set_sending(false);
         }
         let drained = workers
             .ask(|_, done| Some(Request::StopReading(done)))
@@ -338,7 +339,7 @@ impl Controller {
             );
         };
         self.require_active()?;
-        if !cluster.has_a_standby()? {
+        if !cluster.probe_for_standby()? {
             return refuse("there is no standby to fail over to; start one");
         }
         let has_successor = self.fail_over_to_standby()?;
@@ -374,7 +375,7 @@ impl Controller {
             let knows_of_standby = !cluster.status().standbys.is_empty();
             let may_have_standby = knows_of_standby || !cluster.is_leading();
             let should_step_down = cluster
-                .has_a_standby()
+                .probe_for_standby()
                 .unwrap_or_else(|error| error.is_unavailable() && may_have_standby);
             if should_step_down && let Err(error) = self.fail_over_to_standby() {
                 tracing::warn!(%error, "stopping, but no standby is known to have become active");

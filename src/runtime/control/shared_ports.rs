@@ -97,7 +97,7 @@ impl SharedPort {
             workers.ask(|worker, done| is_selected(worker).then(|| Request::StopReading(done)))
         };
         let stopped = stop_reading(&gains_senders).and_then(|_| {
-            match self.attach(first, sharing) {
+            match self.attach_filter(first, sharing) {
                 Ok(()) => self.sharing = sharing,
                 Err(error) => tracing::warn!(
                     %error,
@@ -112,7 +112,7 @@ impl SharedPort {
     }
 
     /// Installs the kernel filter that picks a socket for each datagram.
-    fn attach(&self, first: &UdpSocket, sharing: Sharing) -> io::Result<()> {
+    fn attach_filter(&self, first: &UdpSocket, sharing: Sharing) -> io::Result<()> {
         let sockets = 1 + self.extra_sockets.len() as u32;
         sys::steer(
             first,

@@ -17,7 +17,7 @@ use crate::pipeline::{Snapshot, srtp_key};
 use crate::runtime::Refusal;
 use crate::runtime::worker::Request;
 use crate::srtp::LedgersSnapshot;
-use crate::store::UnwrittenEntries;
+use crate::store::ConversationEntries;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -49,7 +49,7 @@ pub(crate) struct LastState {
     pipeline: Arc<Snapshot>,
     ledgers: Option<LedgersSnapshot>,
     /// The entries of the conversation log that have not reached the store yet.
-    unwritten: UnwrittenEntries,
+    unwritten: ConversationEntries,
     /// The events since the upgrade state was taken.
     events: EventsSnapshot,
 }
@@ -89,7 +89,7 @@ impl Controller {
     pub(super) fn resume_sending(&self, token: FencingToken) {
         self.services.workers.send_to_all(|| Request::StartSending(token));
         if let Some(cluster) = &self.services.cluster {
-            cluster.set_on_air(true);
+            cluster.set_sending(true);
         }
     }
 

@@ -30,7 +30,7 @@ impl Controller {
     }
 
     pub(super) fn transact(&mut self, group: Vec<Transaction>) {
-        let answers = self.answers_to(&group);
+        let answers = self.commit_and_collect_answers(&group);
         self.forget_ended_tmgis();
         self.publish();
         for (transaction, answer) in group.into_iter().zip(answers) {
@@ -39,12 +39,12 @@ impl Controller {
     }
 
     /// Commits a group of transactions, and returns the answer to each, in the same order.
-    fn answers_to(&mut self, group: &[Transaction]) -> Vec<Answer> {
+    fn commit_and_collect_answers(&mut self, group: &[Transaction]) -> Vec<Answer> {
         match self.commit_together(group) {
             Ok(answers) => answers,
             // The store may have refused the group only because of its total size, so each is retried alone.
             Err(Refusal::StoreFailed(_)) if group.len() > 1 => {
-                group.chunks(1).flat_map(|alone| self.answers_to(alone)).collect()
+                group.chunks(1).flat_map(|alone| self.commit_and_collect_answers(alone)).collect()
             }
             // Every transaction gets this error, including those that the draft refused. Their own refusals may no
             // longer be true, because the cause may have been an earlier transaction of the group, which was not stored

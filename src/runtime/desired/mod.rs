@@ -139,26 +139,30 @@ impl<'a> Draft<'a> {
 impl Desired {
     pub fn get(&self, kind: Kind, name: &Name) -> Result<&Object, Refusal> {
         let object = self.catalog.all(kind).get(name);
-        object.ok_or_else(|| self.missing(&ObjectId::object(kind, name), kind.singular()))
+        object.ok_or_else(|| {
+            self.refusal_for_unapplied(&ObjectId::object(kind, name), kind.singular())
+        })
     }
 
     pub fn call(&self, name: &Name) -> Result<&Arc<CallConfig>, Refusal> {
         let call = self.catalog.call(name);
-        call.ok_or_else(|| self.missing(&ObjectId::object(Kind::Call, name), "call"))
+        call.ok_or_else(|| self.refusal_for_unapplied(&ObjectId::object(Kind::Call, name), "call"))
     }
 
     pub fn bearer(&self, name: &Name) -> Result<&Arc<BearerConfig>, Refusal> {
         let bearer = self.catalog.bearer(name);
-        bearer.ok_or_else(|| self.missing(&ObjectId::object(Kind::Bearer, name), "bearer"))
+        bearer.ok_or_else(|| {
+            self.refusal_for_unapplied(&ObjectId::object(Kind::Bearer, name), "bearer")
+        })
     }
 
     pub fn member(&self, call: &Name, member: &Name) -> Result<&Arc<MemberConfig>, Refusal> {
         let config = self.call(call)?.members.get(member);
-        config.ok_or_else(|| self.missing(&ObjectId::member(call, member), "member"))
+        config.ok_or_else(|| self.refusal_for_unapplied(&ObjectId::member(call, member), "member"))
     }
 
     /// Returns the refusal for an object that is not applied, which says whether it is set aside or does not exist.
-    fn missing(&self, id: &ObjectId, what: &'static str) -> Refusal {
+    fn refusal_for_unapplied(&self, id: &ObjectId, what: &'static str) -> Refusal {
         let entry = self.set_aside.entries.get(id);
         match entry {
             Some(entry) => Refusal::SetAside(entry.problem.clone()),

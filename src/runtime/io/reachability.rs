@@ -79,7 +79,7 @@ struct Outage {
     /// The host that sent the latest ICMP error, if that host's errors are rate-limited.
     reporter: Option<IpAddr>,
     /// The time of the latest fault.
-    at: Nanos,
+    last_fault_at: Nanos,
     /// Whether the bearer must drop its packets until its turn to send comes.
     awaits_turn: bool,
     /// The times of the first and the latest send since the fault.
@@ -144,7 +144,7 @@ impl Reachability {
         }
         self.outage = Some(Outage {
             reporter,
-            at: now,
+            last_fault_at: now,
             awaits_turn,
             first_sent: None,
             last_sent: now,
@@ -211,7 +211,7 @@ impl Outage {
     /// Returns the time of this bearer's error, or of a later error that the same host sent for another bearer.
     fn last_error(&self, hosts: &IcmpHosts) -> Nanos {
         let reporter = self.reporter.and_then(|address| hosts.reporters.get(&address));
-        reporter.map_or(0, |reporter| reporter.last_error).max(self.at)
+        reporter.map_or(0, |reporter| reporter.last_error).max(self.last_fault_at)
     }
 }
 

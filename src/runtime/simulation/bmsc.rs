@@ -97,7 +97,7 @@ impl Bmsc {
             lock(&bmsc.0).thread = Some(Unparker::of_this_thread());
             loop {
                 threads::park(Duration::from_secs(5));
-                simulated::sleep(super::milliseconds(1..20));
+                simulated::sleep(super::random_milliseconds(1..20));
                 bmsc.serve();
             }
         });

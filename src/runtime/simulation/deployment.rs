@@ -144,7 +144,7 @@ impl Deployment {
             deployment.sites.iter().all(|site| site.server.is_idle())
         });
         for site in &deployment.sites {
-            deployment.check_state(site);
+            deployment.check_state_across_crash(site);
         }
         trace(lock(&deployment.air).summary());
     }
@@ -216,7 +216,7 @@ impl Deployment {
 
     /// Checks that the standbys have applied every change, and then crashes every host of the site to check that a
     /// restart recovers the same state.
-    fn check_state(self: &Arc<Self>, site: &Site) {
+    fn check_state_across_crash(self: &Arc<Self>, site: &Site) {
         let await_active = || {
             wait_until(ACTIVE_WITHIN, "one instance is active", || Self::is_stable(site));
             site.active().expect("one is active")

@@ -2,7 +2,7 @@
 //! writes that were not synced, and loses the others.
 
 use super::host::SimulatedProcess;
-use super::{milliseconds, one_in};
+use super::{one_in, random_milliseconds};
 use crate::srtp::Journal;
 use crate::store::{
     Backend, Disk, ReopenedLog, RowChanges, Rows, Store, Table, Visitor, Volume, WriteAheadLog,
@@ -49,16 +49,16 @@ impl SimulatedDisk {
     }
 
     /// Makes the disk full until the given time.
-    pub fn fill(&self, until: Duration) {
+    pub fn make_full_until(&self, until: Duration) {
         lock(&self.0).full_until = until;
     }
 
     /// Makes some syncs fail until the given time.
-    pub fn fail(&self, until: Duration) {
+    pub fn fail_syncs_until(&self, until: Duration) {
         lock(&self.0).failing_until = until;
     }
 
-    pub fn crash_after(&self, writes: Option<usize>) {
+    pub fn crash_after_writes(&self, writes: Option<usize>) {
         lock(&self.0).writes_until_crash = writes;
     }
 
@@ -255,9 +255,9 @@ impl Rows for WithLatency {
 
 impl Backend for WithLatency {
     fn commit(&self, changes: &RowChanges) -> Result<(), WriteError> {
-        simulated::sleep(milliseconds(0..10));
+        simulated::sleep(random_milliseconds(0..10));
         let result = self.0.commit(changes);
-        simulated::sleep(milliseconds(0..10));
+        simulated::sleep(random_milliseconds(0..10));
         result
     }
 

@@ -2,7 +2,7 @@
 
 use super::deployment::Deployment;
 use super::host::Host;
-use super::{milliseconds, one_in, random};
+use super::{one_in, random, random_milliseconds};
 use crate::cluster::etcd::in_memory::InMemory;
 use crate::cluster::etcd::{Changes, EtcdError, Outcome, Page, Range, Transaction, Transport};
 use crate::threads::lock;
@@ -41,30 +41,30 @@ impl EtcdLink {
     }
 
     /// Whether a kind of fault is in effect now. `fault` selects its end time.
-    fn has(&self, fault: fn(&LinkFaults) -> Duration) -> bool {
+    fn is_in_effect(&self, fault: fn(&LinkFaults) -> Duration) -> bool {
         simulated::time() < fault(&lock(&self.host.etcd_faults))
     }
 
-    fn call<T>(
+    fn send_request<T>(
         &self,
         timeout: Duration,
         request: impl FnOnce(&InMemory) -> Result<T, EtcdError> + 'static,
     ) -> Result<T, EtcdError> {
-        if self.has(|faults| faults.partition) {
+        if self.is_in_effect(|faults| faults.partition) {
             return time_out(timeout);
         }
-        if self.has(|faults| faults.late_requests) && one_in(4) {
+        if self.is_in_effect(|faults| faults.late_requests) && one_in(4) {
             let etcd = self.etcd.clone();
             simulated::start_thread_in(self.network, "late request", move || {
-                simulated::sleep(milliseconds(0..6000));
+                simulated::sleep(random_milliseconds(0..6000));
                 let _ = request(&etcd);
             });
             return time_out(timeout);
         }
         network_delay();
         let answer = request(&self.etcd);
-        if self.has(|faults| faults.partition)
-            || (self.has(|faults| faults.lost_answers) && one_in(4))
+        if self.is_in_effect(|faults| faults.partition)
+            || (self.is_in_effect(|faults| faults.lost_answers) && one_in(4))
         {
             return time_out(timeout);
         }
@@ -80,24 +80,24 @@ impl Transport for EtcdLink {
 
     fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError> {
         let range = range.clone();
-        self.call(timeout, move |etcd| etcd.range(&range, timeout))
+        self.send_request(timeout, move |etcd| etcd.range(&range, timeout))
     }
 
     fn transact(&self, transaction: &Transaction, timeout: Duration) -> Result<Outcome, EtcdError> {
         let transaction = transaction.clone();
-        self.call(timeout, move |etcd| etcd.transact(&transaction, timeout))
+        self.send_request(timeout, move |etcd| etcd.transact(&transaction, timeout))
     }
 
     fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError> {
-        self.call(timeout, move |etcd| etcd.grant(lifetime, timeout))
+        self.send_request(timeout, move |etcd| etcd.grant(lifetime, timeout))
     }
 
     fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
-        self.call(timeout, move |etcd| etcd.keep_alive(lease, timeout))
+        self.send_request(timeout, move |etcd| etcd.keep_alive(lease, timeout))
     }
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {
-        self.call(timeout, move |etcd| etcd.revoke(lease, timeout))
+        self.send_request(timeout, move |etcd| etcd.revoke(lease, timeout))
     }
 
     fn watch(
@@ -107,11 +107,11 @@ impl Transport for EtcdLink {
         duration: Duration,
         each: &mut dyn FnMut(Changes) -> bool,
     ) -> Result<(), EtcdError> {
-        let mut is_partitioned = self.has(|faults| faults.partition);
+        let mut is_partitioned = self.is_in_effect(|faults| faults.partition);
         if !is_partitioned {
             self.etcd.watch(prefix, after, duration, &mut |changes| {
                 network_delay();
-                is_partitioned = self.has(|faults| faults.partition);
+                is_partitioned = self.is_in_effect(|faults| faults.partition);
                 !is_partitioned && each(changes)
             })?;
         }

@@ -2,7 +2,7 @@
 
 use super::deployment::Deployment;
 use super::host::Host;
-use super::{milliseconds, one_in, random, take_over, trace};
+use super::{one_in, random, random_milliseconds, take_over, trace};
 use crate::cluster::etcd::in_memory::Space;
 use crate::threads::{lock, simulated};
 use std::sync::Arc;
@@ -62,7 +62,8 @@ pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
     let max_gap_ms = [600, 1500, 4000][random(0..3)];
     let mut last_end = FAULT_PERIOD;
     while simulated::time() < FAULT_PERIOD {
-        let gap = if one_in(3) { milliseconds(0..20) } else { milliseconds(0..max_gap_ms) };
+        let gap =
+            if one_in(3) { random_milliseconds(0..20) } else { random_milliseconds(0..max_gap_ms) };
         simulated::sleep(gap);
         let hosts = deployment.hosts();
         let site = &deployment.sites[random(0..deployment.sites.len())];
@@ -77,7 +78,7 @@ pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
     }
     simulated::sleep(last_end.saturating_sub(simulated::time()));
     for host in deployment.hosts() {
-        host.disk.crash_after(None);
+        host.disk.crash_after_writes(None);
     }
     // A delayed etcd request or a take-over may still be in progress.
     simulated::sleep(Duration::from_secs(1));
@@ -85,7 +86,8 @@ pub fn inject(deployment: &Arc<Deployment>, only: Option<&[Fault]>) {
 
 /// Injects one fault, and returns how long it may last.
 fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> Duration {
-    let duration = milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
+    let duration =
+        random_milliseconds(if fault == Fault::ControlHangs { 0..14_000 } else { 0..5000 });
     let until = simulated::time() + duration;
     let processes = host.processes();
     let serving = host.serving();
@@ -93,7 +95,7 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
     match (fault, serving) {
         (Fault::Kill, _) if !processes.is_empty() => processes[random(0..processes.len())].exit(),
         (Fault::HostCrash, _) if !deployment.is_in_cluster && one_in(2) => {
-            host.disk.crash_after(Some(random(0..30)))
+            host.disk.crash_after_writes(Some(random(0..30)))
         }
         (Fault::HostCrash, _) => host.crash(),
         (Fault::Pause, _) => {
@@ -108,7 +110,7 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
         (Fault::LostAnswers, _) => lock(&host.etcd_faults).lost_answers = until,
         (Fault::LateRequests, _) => lock(&host.etcd_faults).late_requests = until,
         (Fault::FullStore, _) => {
-            host.disk.fill(until);
+            host.disk.make_full_until(until);
             deployment.etcd.set_space(Space::NearlyFull);
             let etcd = deployment.etcd.clone();
             simulated::start_thread_in(deployment.network, "operator", move || {
@@ -117,7 +119,7 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
             });
         }
         (Fault::StoreTrouble, _) => {
-            host.disk.fail(until);
+            host.disk.fail_syncs_until(until);
             deployment.etcd.compact();
         }
         (Fault::ClockStep, _) => {

@@ -4,7 +4,7 @@ use super::deployment::Deployment;
 use super::device::{Inbox, SimulatedDevice};
 use super::disk::SimulatedDisk;
 use super::etcd_link::{EtcdLink, LinkFaults};
-use super::{milliseconds, trace};
+use super::{random_milliseconds, trace};
 use crate::cluster::{Cluster, FencingToken};
 use crate::config::Config;
 use crate::runtime::process::{Platform, Process};
@@ -89,7 +89,7 @@ impl Host {
                 simulated::wait_for(threads::FOREVER, || {
                     lock(&host.processes).is_empty().then_some(())
                 });
-                simulated::sleep(milliseconds(1..800));
+                simulated::sleep(random_milliseconds(1..800));
                 let deployment = deployment.clone();
                 host.spawn(move |process| {
                     let (assembled, config) = process.assemble(&deployment, None)?;

@@ -48,7 +48,7 @@ fn one_in(count: usize) -> bool {
     random(0..count) == 0
 }
 
-fn milliseconds(range: Range<usize>) -> Duration {
+fn random_milliseconds(range: Range<usize>) -> Duration {
     Duration::from_millis(random(range) as u64)
 }
 

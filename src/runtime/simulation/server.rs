@@ -2,7 +2,7 @@
 
 use super::deployment::{Deployment, FIRST_PORT, GROUPS};
 use super::host::SimulatedProcess;
-use super::{milliseconds, one_in, random, trace};
+use super::{one_in, random, random_milliseconds, trace};
 use crate::announcement::Report;
 use crate::cluster::FencingToken;
 use crate::config::{Catalog, Kind, Name};
@@ -70,7 +70,7 @@ impl Subject {
     }
 
     /// Returns random edits, and the version that results from them. Each change must have a new `serial`.
-    fn change(self, serial: u32) -> (Vec<Edit>, Version) {
+    fn random_edits(self, serial: u32) -> (Vec<Edit>, Version) {
         let added = Name::from("added");
         let version = (!one_in(3)).then_some(serial);
         match self {
@@ -152,7 +152,7 @@ impl Server {
 
     fn change(&self, subject: Subject, serial: u32, active: &Arc<SimulatedProcess>) {
         self.check(subject, active);
-        let (edits, version) = subject.change(serial);
+        let (edits, version) = subject.random_edits(serial);
         let token = active.token();
         lock(&self.0[subject as usize]).is_waiting = true;
         let result = transact(active, edits);
@@ -212,7 +212,7 @@ pub fn start(deployment: &Arc<Deployment>, site: usize) {
     let deployment = deployment.clone();
     simulated::start_process("dispatcher", move || {
         loop {
-            simulated::sleep(milliseconds(0..6000));
+            simulated::sleep(random_milliseconds(0..6000));
             let Some(active) = deployment.sites[site].active() else { continue };
             if !deployment.is_changing.load(Relaxed) {
                 continue;

@@ -2,7 +2,7 @@
 
 use super::deployment::Deployment;
 use super::host::SimulatedProcess;
-use super::{milliseconds, one_in, trace};
+use super::{one_in, random_milliseconds, trace};
 use crate::cluster::{Membership, Session};
 use crate::runtime::{LastState, NewProcess, OldProcess, OldProcessInfo, UpgradeState};
 use crate::sys::descriptors::{Incoming, Outgoing};
@@ -75,14 +75,14 @@ impl NewProcess for ToNewProcess {
 
 impl OldProcess for Socket {
     fn receive_last_state(&mut self) -> Result<(LastState, Option<Session>)> {
-        simulated::sleep(milliseconds(0..3000));
+        simulated::sleep(random_milliseconds(0..3000));
         ensure!(!one_in(8), "the new process fails while it gets ready");
         self.send(())?;
         self.receive(Duration::from_secs(60))
     }
 
     fn commit(&mut self) -> Result<()> {
-        simulated::sleep(milliseconds(0..220));
+        simulated::sleep(random_milliseconds(0..220));
         self.send(())
     }
 }

@@ -18,7 +18,7 @@ const LOCKSTEP_DURATION: Nanos = SECOND;
 pub(super) struct Lockstep {
     active_until: Nanos,
     /// The time of the next read, up to the time of the send that follows it. The range is empty outside lockstep.
-    next: Range<Nanos>,
+    next_read_to_send: Range<Nanos>,
 }
 
 impl Lockstep {
@@ -34,7 +34,7 @@ impl<D: Device> Worker<D> {
     /// `read_until`.
     pub(super) fn sleep_while_batching(&mut self, started: Nanos, read_until: Nanos) {
         let now = self.now();
-        self.lockstep.next = if now < self.lockstep.active_until {
+        self.lockstep.next_read_to_send = if now < self.lockstep.active_until {
             let period = self.batch_time * 3 / 4;
             let exchange_time = self.batch_time / 4;
             // Every worker reads at multiples of `period`, so they need no other synchronization.
@@ -45,8 +45,8 @@ impl<D: Device> Worker<D> {
                 (read_until + self.batch_time).saturating_sub(now - started + WAKE_UP_LATENCY);
             read_at..read_at
         };
-        let time_to_read = self.lockstep.next.start.saturating_sub(now);
-        let time_to_send = self.lockstep.next.end.saturating_sub(now);
+        let time_to_read = self.lockstep.next_read_to_send.start.saturating_sub(now);
+        let time_to_send = self.lockstep.next_read_to_send.end.saturating_sub(now);
         self.mailboxes[self.index].set_batching_until(self.clock.unix_time() + time_to_send);
         self.clock.sleep_until_woken(time_to_read);
     }
@@ -54,7 +54,7 @@ impl<D: Device> Worker<D> {
     /// Ends the batching sleep. Returns the time at which to send, if this round is in lockstep. Call this before the
     /// round receives the packets that other workers have forwarded.
     pub(super) fn end_batching(&mut self, now: Nanos) -> Option<Nanos> {
-        let interval = std::mem::take(&mut self.lockstep.next);
+        let interval = std::mem::take(&mut self.lockstep.next_read_to_send);
         let has_slept = interval.end > 0;
         let is_in_lockstep = interval.contains(&now);
         if has_slept && !is_in_lockstep {

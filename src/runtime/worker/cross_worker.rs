@@ -22,7 +22,7 @@ impl<D: Device> Worker<D> {
                 done += self.shard.receive_cross_worker_datagrams(now, &batch, done, &mut self.out);
                 self.flush_full_buffers(now);
             }
-            self.shard.receive_cross_worker_packets(now, &mut batch, &mut self.out);
+            self.shard.receive_cross_worker_fan_outs_and_packets(now, &mut batch, &mut self.out);
             self.flush_full_buffers(now);
             batch.clear();
             // Return the empty batch for reuse. If the sending worker has enough spare batches, this one is dropped.

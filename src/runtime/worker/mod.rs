@@ -89,7 +89,7 @@ pub(super) struct Worker<D> {
     reading: reading::ReadState,
     lockstep: batching::Lockstep,
     /// When the once-per-second maintenance is next due.
-    next_second: Nanos,
+    next_maintenance: Nanos,
     /// How many more datagrams the current round may produce for bearers.
     broadcast_quota: usize,
     /// How many consecutive rounds have broadcast only the minimum in order to read late input.
@@ -128,7 +128,7 @@ impl<D: Device> Worker<D> {
             is_reading: true,
             reading: reading::ReadState::default(),
             lockstep: batching::Lockstep::default(),
-            next_second: setup.clock.now() + SECOND,
+            next_maintenance: setup.clock.now() + SECOND,
             clock: setup.clock,
             broadcast_quota: 0,
             late_rounds: 0,
@@ -195,7 +195,7 @@ impl<D: Device> Worker<D> {
     /// [`Self::finish_round`].
     fn idle_timeout(&self, now: Nanos, must_retry: bool) -> Nanos {
         // `check_at` is at most a second away, so even an idle worker updates its heartbeat.
-        let mut check_at = self.next_second.min(self.next_check());
+        let mut check_at = self.next_maintenance.min(self.next_check());
         if self.shard.awaits_store() {
             check_at = check_at.min(now + STORE_POLL_INTERVAL);
         }
@@ -214,8 +214,8 @@ impl<D: Device> Worker<D> {
             self.device.check(now, &mut self.feedback);
             self.pass_feedback(now);
         }
-        if now >= self.next_second {
-            self.next_second = now + SECOND;
+        if now >= self.next_maintenance {
+            self.next_maintenance = now + SECOND;
             self.shard.expire_recovery_records(now);
         }
         self.update_stored_position();

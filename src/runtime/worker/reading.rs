@@ -36,18 +36,18 @@ pub(super) struct ReadState {
 impl<D: Device> Worker<D> {
     /// Reads the round's share of the input, and returns the number of datagrams read.
     pub(super) fn read(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
-        self.read_at_least(MIN_READS_PER_ROUND, now, batch)
+        self.read_up_to_limit(MIN_READS_PER_ROUND, now, batch)
     }
 
     /// Reads up to the maximum for a round, whether or not the packets can be sent at once. Returns the number of
     /// datagrams read.
     pub(super) fn read_ahead(&mut self, now: Nanos, batch: &mut D::Batch) -> io::Result<usize> {
-        self.read_at_least(MAX_READS_PER_ROUND, now, batch)
+        self.read_up_to_limit(MAX_READS_PER_ROUND, now, batch)
     }
 
     /// Reads until the input is empty or the limit is reached, and returns the number of datagrams read. The limit is
     /// the higher of `base_limit` and [`Self::read_limit`].
-    fn read_at_least(
+    fn read_up_to_limit(
         &mut self,
         base_limit: usize,
         now: Nanos,

@@ -44,9 +44,9 @@ impl<D: Device> Worker<D> {
         }
         let is_shared_buffer = true;
         self.update_time_limits(now, is_shared_buffer);
-        self.broadcast(now, Class::EmergencyBroadcast, BROADCAST_PER_ROUND);
+        self.send_waiting_broadcast(now, Class::EmergencyBroadcast, BROADCAST_PER_ROUND);
         let mut quota = self.broadcast_quota;
-        self.unicast(now, Class::EmergencyUnicast, EMERGENCY_UNICAST_PER_ROUND);
+        self.send_waiting_unicast(now, Class::EmergencyUnicast, EMERGENCY_UNICAST_PER_ROUND);
         let must_keep_reading = self.has_input() && self.reading.is_late;
         self.late_rounds =
             if must_keep_reading { (self.late_rounds + 1) % LATE_ROUNDS_PER_BATCH } else { 0 };
@@ -56,14 +56,14 @@ impl<D: Device> Worker<D> {
         // Unicast waits if this round has left input in the kernel, because that input may be for broadcast.
         let has_unread_input =
             self.has_input() && !self.reading.is_late && !self.shard.has_waiting(Class::Broadcast);
-        self.broadcast(now, Class::Broadcast, quota.max(MIN_BROADCAST_PER_ROUND));
+        self.send_waiting_broadcast(now, Class::Broadcast, quota.max(MIN_BROADCAST_PER_ROUND));
         if !has_unread_input && !self.shard.holds_back_unicast() {
-            self.unicast(now, Class::Unicast, UNICAST_PER_ROUND);
+            self.send_waiting_unicast(now, Class::Unicast, UNICAST_PER_ROUND);
         }
     }
 
     /// Broadcasts up to `quota` waiting datagrams of one class. Also sends the round's earlier output.
-    fn broadcast(&mut self, now: Nanos, class: Class, mut quota: usize) {
+    fn send_waiting_broadcast(&mut self, now: Nanos, class: Class, mut quota: usize) {
         loop {
             let done = self.shard.serve(now, class, quota, &mut self.out);
             quota = quota.saturating_sub(done);
@@ -77,7 +77,7 @@ impl<D: Device> Worker<D> {
     }
 
     /// Sends up to `quota` waiting unicast datagrams of one class, and stops early if the device is congested.
-    fn unicast(&mut self, now: Nanos, class: Class, mut quota: usize) {
+    fn send_waiting_unicast(&mut self, now: Nanos, class: Class, mut quota: usize) {
         while quota > 0 && self.shard.has_waiting(class) && !self.is_congested() {
             let done = self.shard.serve(now, class, quota.min(UNICAST_PER_SEND), &mut self.out);
             quota = quota.saturating_sub(done);

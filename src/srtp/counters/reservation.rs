@@ -115,7 +115,7 @@ impl Counters {
         let counter = &self.counters[at];
         let [next, limit, top_up_at] =
             [&counter.next, &counter.limit, &counter.top_up_at].map(|value| value.load(SeqCst));
-        let ahead = counter.wanted_ahead(kind, reserve);
+        let ahead = counter.positions_to_reserve(kind, reserve);
         let has_enough = next < top_up_at && next + ahead / 2 + extra < limit;
         if has_enough && next >= minimum {
             return None;

@@ -38,7 +38,7 @@ impl Reserve {
 }
 
 /// Returns the reserve size for a new run: half the stored size, or the maximum if none is stored.
-pub(super) fn reserve_at_start(stored: Option<u32>) -> u32 {
+pub(super) fn reserve_size_at_start(stored: Option<u32>) -> u32 {
     stored.map_or(u32::MAX, |stored| stored / 2).clamp(*RESERVE_SIZES.start(), *RESERVE_SIZES.end())
 }
 
@@ -97,7 +97,7 @@ impl Ledgers {
         let mut reserve = lock(&self.0.reserve);
         self.0.counters.cancel_reservations();
         let minimum = &open.latest_baseline.positions;
-        let size = self.0.counters.reserve(journal, reserve_at_start, minimum, &[])?;
+        let size = self.0.counters.reserve(journal, reserve_size_at_start, minimum, &[])?;
         *reserve = Some(Reserve::new(size));
         Ok(())
     }

@@ -58,7 +58,7 @@ impl Ledgers {
         let mut open = lock(&self.0.open);
         let keys = from.implied.iter().map(|(key, _)| *key);
         let missing: Vec<_> = keys.filter(|key| !open.by_key.contains_key(key)).collect();
-        self.0.load(&missing, &mut open)?;
+        self.0.open_recorded_ledgers(&missing, &mut open)?;
         for (key, streams) in &from.implied {
             let entry = open
                 .by_key

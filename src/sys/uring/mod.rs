@@ -19,7 +19,7 @@ const REQUESTS: u32 = 64;
 const COMPLETIONS: u32 = 2048;
 /// From Linux 6.13, one system call serves at most this many sockets, so a few buffers are enough. On earlier kernels,
 /// one system call serves all sockets that have data.
-const SOCKETS_PER_CALL: usize = 40;
+const SOCKETS_PER_SYSCALL: usize = 40;
 /// The `user_data` of completions that belong to no socket. A socket's completions carry its number.
 const OTHER_IS_READY: u64 = 1 << 32;
 const CANCELLING: u64 = 2 << 32;
@@ -249,7 +249,7 @@ impl ReceiveRing {
                 }
             }
         }
-        if without_buffer > SOCKETS_PER_CALL && self.buffers.is_registered() {
+        if without_buffer > SOCKETS_PER_SYSCALL && self.buffers.is_registered() {
             self.buffers.add_more();
         }
     }

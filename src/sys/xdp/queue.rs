@@ -21,7 +21,7 @@ const CHUNK_LEN: usize = 2048;
 const HEADROOM: usize = 256;
 pub(crate) const MAX_FRAME_LEN: usize = CHUNK_LEN - HEADROOM;
 /// In copy mode, the most frames that one system call sends.
-const FRAMES_PER_CALL: usize = 32;
+const FRAMES_PER_SYSCALL: usize = 32;
 /// During a burst, the driver is woken each time this many frames have been returned to the fill ring.
 const WAKE_AFTER_REFILLING: usize = 512;
 /// How long a bind is retried while the queue is busy. The kernel frees a queue only some time after its socket has
@@ -230,7 +230,7 @@ impl Queue {
         // SAFETY: as in `try_to_bind`. The ring has room for all that may be in flight.
         let _ = unsafe { self.transmit.send(&mut self.to_send, false) };
         let waiting = self.unsent.len();
-        let mut syscalls_left = waiting.div_ceil(FRAMES_PER_CALL);
+        let mut syscalls_left = waiting.div_ceil(FRAMES_PER_SYSCALL);
         let mut dropped = 0;
         while syscalls_left > 0 {
             // An empty send tells the kernel to process the transmit ring.

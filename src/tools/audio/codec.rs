@@ -14,7 +14,7 @@ const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 const COMFORT_NOISE: u8 = 13;
 /// The payload length of a telephone event (RFC 4733).
-const EVENT_LEN: usize = 4;
+const TELEPHONE_EVENT_LEN: usize = 4;
 /// The timestamp units in one frame of AMR-WB. A frame of AMR has half as many.
 const WIDEBAND_FRAME: usize = 320;
 
@@ -127,7 +127,8 @@ impl fmt::Display for Codec {
 /// noise.
 pub(super) fn may_be_speech(rtp: Rtp) -> bool {
     let (payload_type, len) = (rtp.payload_type(), rtp.payload().len());
-    let is_telephone_event = len == EVENT_LEN && payload_type >= FIRST_DYNAMIC_PAYLOAD_TYPE;
+    let is_telephone_event =
+        len == TELEPHONE_EVENT_LEN && payload_type >= FIRST_DYNAMIC_PAYLOAD_TYPE;
     len > 0 && payload_type != COMFORT_NOISE && !is_telephone_event
 }
 

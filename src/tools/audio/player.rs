@@ -75,11 +75,11 @@ impl Player {
             return Ok(());
         }
         if self.stream.is_some() {
-            return self.play(speech, text);
+            return self.forward(speech, text);
         }
         self.sample.push(speech);
         self.last_buffered_at = Some(Instant::now());
-        if self.sample.is_full() { self.start(text) } else { Ok(()) }
+        if self.sample.is_full() { self.start_forwarding(text) } else { Ok(()) }
     }
 
     /// Starts forwarding if the first talk burst has ended without filling `sample`, but has enough
@@ -87,7 +87,7 @@ impl Player {
     pub(super) fn flush_paused(&mut self, text: &mut dyn Write) -> Result<()> {
         let has_paused = self.last_buffered_at.is_some_and(|time| time.elapsed() >= PAUSE);
         if has_paused && self.sample.is_enough_at_a_pause(&self.overrides) {
-            self.start(text)
+            self.start_forwarding(text)
         } else {
             Ok(())
         }
@@ -95,13 +95,13 @@ impl Player {
 
     /// Sends any buffered packets, and returns the total number of packets sent.
     pub(super) fn finish(mut self, text: &mut dyn Write) -> Result<u64> {
-        self.start(text)?;
+        self.start_forwarding(text)?;
         Ok(self.sent)
     }
 
     /// Detects the codec, prints the SDP, and sends the packets that are buffered in `sample`. Does
     /// nothing if there are none.
-    fn start(&mut self, text: &mut dyn Write) -> Result<()> {
+    fn start_forwarding(&mut self, text: &mut dyn Write) -> Result<()> {
         let sample = std::mem::take(&mut self.sample);
         let Some(payload_type) = sample.payload_type() else { return Ok(()) };
         let codec = sample.codec(&self.overrides);
@@ -133,14 +133,14 @@ impl Player {
         let is_live = !self.options.is_paced;
         for speech in sample.packets.iter().skip_while(|speech| is_live && !has_audio(speech.rtp()))
         {
-            self.play(speech, text)?;
+            self.forward(speech, text)?;
         }
         Ok(())
     }
 
     /// Rewrites a packet for the outgoing stream, and sends it. With `is_paced`, first waits until
     /// the packet is due.
-    fn play(&mut self, speech: &SpeechPacket, text: &mut dyn Write) -> Result<()> {
+    fn forward(&mut self, speech: &SpeechPacket, text: &mut dyn Write) -> Result<()> {
         let packet = self.stream.as_mut().and_then(|stream| stream.rewrite(speech));
         let Some(packet) = packet else { return Ok(()) };
         self.sent += 1;

@@ -97,7 +97,7 @@ impl Recorder {
             None => group.sample.push(speech),
         }
         if group.sample.is_full() {
-            group.start(id, &self.overrides, &mut self.folder)?;
+            group.try_start_track(id, &self.overrides, &mut self.folder)?;
         }
         // Flush every second, so that the files can be played even if the process is killed.
         if speech.time.abs_diff(self.last_flush_time) >= SECOND {
@@ -154,7 +154,7 @@ impl Group {
             let discarded = std::mem::take(&mut self.sample);
             self.recording.left_out += discarded.packets.len() as u64;
         } else if !self.sample.packets.is_empty() {
-            self.start(id, overrides, folder)?;
+            self.try_start_track(id, overrides, folder)?;
         }
         if let Some(track) = &mut self.track {
             self.recording.seconds = track.write_out()?;
@@ -165,7 +165,12 @@ impl Group {
     /// Detects the codec from the buffered packets. If that codec can be recorded, creates the file
     /// and adds the packets to it. Otherwise discards them, so that detection starts again with the
     /// next packets.
-    fn start(&mut self, id: &str, overrides: &CodecOverrides, folder: &mut Folder) -> Result<()> {
+    fn try_start_track(
+        &mut self,
+        id: &str,
+        overrides: &CodecOverrides,
+        folder: &mut Folder,
+    ) -> Result<()> {
         let sample = std::mem::take(&mut self.sample);
         let recording = &mut self.recording;
         let codec = sample.codec(overrides);

@@ -29,7 +29,7 @@ struct SeriesStart {
 
 /// The packet with the highest position so far.
 #[derive(Clone, Copy)]
-struct Latest {
+struct LatestPacket {
     ssrc: u32,
     sequence: u16,
     timestamp: u32,
@@ -41,7 +41,7 @@ struct Latest {
     series: SeriesStart,
 }
 
-impl Latest {
+impl LatestPacket {
     /// Whether this packet's talker is considered to have stopped by `time`.
     fn has_stopped(&self, time: Nanos) -> bool {
         let talked_for = self.time.saturating_sub(self.series.time);
@@ -61,7 +61,7 @@ pub(super) struct AudioPosition {
 pub(super) struct Timeline {
     /// The number of samples per second.
     rate: u32,
-    latest: Option<Latest>,
+    latest: Option<LatestPacket>,
     /// The SSRC of each active talker, and the time of their latest packet.
     talkers: Vec<(u32, Nanos)>,
 }
@@ -104,14 +104,20 @@ impl Timeline {
         if self.latest.is_none_or(|latest| position >= latest.position) {
             let end = position + len;
             let series = continued_series.unwrap_or(SeriesStart { time, position });
-            self.latest = Some(Latest { ssrc, sequence, timestamp, time, position, end, series });
+            self.latest =
+                Some(LatestPacket { ssrc, sequence, timestamp, time, position, end, series });
         }
         Some(AudioPosition { position, is_discontinuity: continued_series.is_none() })
     }
 
     /// Returns the packet's distance in samples from the latest packet, or `None` if their
     /// timestamps are unrelated.
-    fn step_by_timestamp(&self, latest: &Latest, speech: &SpeechPacket, len: u64) -> Option<i64> {
+    fn step_by_timestamp(
+        &self,
+        latest: &LatestPacket,
+        speech: &SpeechPacket,
+        len: u64,
+    ) -> Option<i64> {
         let rtp = speech.rtp();
         let step_by_arrival = self.samples(speech.time.saturating_sub(latest.time));
         let step = i64::from(rtp.timestamp().wrapping_sub(latest.timestamp) as i32);

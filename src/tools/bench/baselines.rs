@@ -22,7 +22,7 @@ const DATAGRAMS_PER_SENDMMSG: usize = 32;
 type Route = (SocketAddr, Vec<SocketAddr>);
 
 /// Reads the core number and the routes from standard input, and pins the process to that core.
-fn read_plan() -> Result<Vec<Route>> {
+fn read_plan_and_pin() -> Result<Vec<Route>> {
     let plan = io::read_to_string(io::stdin())?;
     let mut lines = plan.lines();
     let core = lines.next().context("expected a core number on standard input")?.parse()?;
@@ -52,7 +52,7 @@ fn announce(sockets: &[UdpSocket], calls: usize) -> Result<()> {
 /// Runs the plain forwarder, which uses one `recvfrom` per datagram received and one `sendto` per
 /// datagram sent.
 pub(crate) fn forward(address: IpAddr) -> Result<()> {
-    let routes: HashMap<_, _> = read_plan()?.into_iter().collect();
+    let routes: HashMap<_, _> = read_plan_and_pin()?.into_iter().collect();
     let (socket, _) = sys::bind_plain_receiver((address, 0).into())?;
     socket.set_nonblocking(false)?;
     announce(std::slice::from_ref(&socket), routes.len())?;
@@ -75,7 +75,7 @@ pub(crate) fn relay_in_batches(
     port_per_call: bool,
     to_members: bool,
 ) -> Result<()> {
-    let routes = read_plan()?;
+    let routes = read_plan_and_pin()?;
     sys::reduce_timer_slack();
     let bind = |_| Ok(sys::bind_plain_receiver((address, 0).into())?.0);
     let ports = if port_per_call { routes.len() } else { 1 };

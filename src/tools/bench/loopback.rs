@@ -26,7 +26,7 @@ pub(super) struct Loopback {
     /// Each sink's socket and address, indexed by sink number.
     sinks: Vec<(UdpSocket, SocketAddr)>,
     /// The number of the sink to read next.
-    next: usize,
+    next_sink: usize,
     to_send: SendBatch,
     received: ReceiveBatch,
 }
@@ -44,7 +44,7 @@ impl Loopback {
             port: talkers.local_addr()?.port(),
             talkers,
             sinks: (0..sink_count).map(open_sink).collect::<io::Result<_>>()?,
-            next: 0,
+            next_sink: 0,
             to_send: SendBatch::default(),
             received: ReceiveBatch::default(),
         })
@@ -89,16 +89,16 @@ impl TrafficEndpoints for Loopback {
 
     fn read_some(&mut self, is_behind: bool, on_datagram: OnDatagram) -> io::Result<Nanos> {
         let limit = if is_behind { ReceiveBatch::CAPACITY } else { READ_BATCH_SIZE };
-        let (socket, _) = &self.sinks[self.next];
+        let (socket, _) = &self.sinks[self.next_sink];
         let count = self.received.receive(socket, limit)?;
         for datagram in self.received.iter() {
-            on_datagram(self.next, datagram.bytes, datagram.at);
+            on_datagram(self.next_sink, datagram.bytes, datagram.at);
         }
         // After a full batch, the same sink is read again at once.
         if count == limit {
             return Ok(0);
         }
-        self.next = (self.next + 1) % self.sinks.len();
+        self.next_sink = (self.next_sink + 1) % self.sinks.len();
         Ok(READ_INTERVAL / self.sinks.len() as u64)
     }
 

@@ -58,7 +58,7 @@ pub(crate) struct Workload {
     pub calls_per_bearer: usize,
     /// Selects broadcast or unicast. With zero, each ordinary call is sent on a bearer. Otherwise
     /// each ordinary call is sent by unicast to this many members, and has no bearer.
-    pub members: usize,
+    pub members_per_call: usize,
     /// Whether the sidecar also carries an emergency call.
     pub has_emergency: bool,
     /// Whether each call has its own listening port, instead of one port for all calls.
@@ -111,7 +111,7 @@ impl<'a> Testbed<'a> {
             .unwrap_or(relay_cores[0]);
         // The packets that the relay sends to members are received on the generator's core.
         // Discarding them on the relay's core would cost more than sending them by AF_XDP does.
-        let receive_core = (workload.members > 0).then_some(generator);
+        let receive_core = (workload.members_per_call > 0).then_some(generator);
         let is_veth = workload.network != Network::Loopback;
         let link = if is_veth { Some(Link::new(relay_cores[0], receive_core)?) } else { None };
         let cores = Cores { generator, relay: relay_cores };
@@ -248,7 +248,7 @@ pub(crate) fn run(
         forwarder_calls: workload.calls_for(&Relay::Forwarder, calls),
         packets_per_second: workload.voice.packets_per_second() * calls as f64,
         calls_per_bearer: workload.calls_per_bearer,
-        members: workload.members,
+        members: workload.members_per_call,
         port_per_call: workload.port_per_call,
         batch_us: testbed.batch_us,
         workers: cores.relay.len(),
@@ -292,7 +292,7 @@ fn summarize_and_compare(relays: &[Relay], trials: &[Vec<Trial>]) -> Vec<Measure
     let summarize = |(relay, own): (&Relay, &Vec<Trial>)| Measurement {
         cpu_against_forwarder: forwarder.map(|other| cpu_ratio(own, &trials[other])),
         cpu_against_baseline: batching_baseline.map(|other| cpu_ratio(own, &trials[other])),
-        ..measure(relay, own)
+        ..summarize_trials(relay, own)
     };
     relays.iter().zip(trials).map(summarize).collect()
 }
@@ -316,11 +316,11 @@ fn cpu_ratio(trials: &[Trial], others: &[Trial]) -> f64 {
 }
 
 /// Sums up the emergency call's results. Returns `None` if there was no emergency call.
-fn measure_emergency(trials: &[Trial]) -> Option<Emergency> {
+fn summarize_emergency(trials: &[Trial]) -> Option<Emergency> {
     let (mut expected, mut delivered) = (0, 0);
     let mut latency_us = crate::runtime::latency_histogram();
     for trial in trials {
-        expected += trial.sent_in_emergency;
+        expected += trial.expected_in_emergency;
         delivered += trial.emergency.count;
         latency_us += &trial.emergency.latency_us;
     }
@@ -329,7 +329,7 @@ fn measure_emergency(trials: &[Trial]) -> Option<Emergency> {
 }
 
 /// Combines one relay's trials. The CPU ratios and the capacity are left for the caller to fill in.
-fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
+fn summarize_trials(relay: &Relay, trials: &[Trial]) -> Measurement {
     let total = |count: fn(&Trial) -> u64| trials.iter().map(count).sum::<u64>();
     let mut latency_histogram = crate::runtime::latency_histogram();
     for trial in trials {
@@ -337,7 +337,7 @@ fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
     }
     Measurement {
         relay: relay.name().into(),
-        sent: total(|trial| trial.sent),
+        sent: total(|trial| trial.expected),
         delivered: total(|trial| trial.delivered),
         lost: total(Trial::lost),
         wrong: total(|trial| trial.wrong),
@@ -352,7 +352,7 @@ fn measure(relay: &Relay, trials: &[Trial]) -> Measurement {
         generator_lag_us: trials.iter().map(|trial| trial.generator_lag_us).max().unwrap_or(0),
         generator_was_the_limit: trials.iter().any(|trial| trial.generator_was_the_limit),
         capacity: None,
-        emergency: measure_emergency(trials),
+        emergency: summarize_emergency(trials),
         latency_histogram,
     }
 }

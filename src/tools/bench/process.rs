@@ -38,7 +38,7 @@ pub(super) struct StartedRelay {
     pub listen: Vec<SocketAddr>,
     /// `None` unless the relay is the sidecar. The settings that are needed to decode the bearers,
     /// and each call's media key.
-    pub mb2u: Option<(AnnouncedSettings, Vec<Key>)>,
+    pub decoding: Option<(AnnouncedSettings, Vec<Key>)>,
 }
 
 pub(super) fn cpu_time(process: Pid) -> Result<Nanos> {

@@ -59,7 +59,7 @@ pub(super) fn start(
         Relay::Batching | Relay::SendmmsgLoop => {
             command.args(["--batch-us", &testbed.batch_us.to_string()]);
             command.args(testbed.workload.port_per_call.then_some("--port-per-call"));
-            command.args((topology.members > 0).then_some("--to-members"));
+            command.args((topology.members_per_call > 0).then_some("--to-members"));
         }
         Relay::Peer { command: line, .. } => {
             command = Command::new("sh");
@@ -92,5 +92,5 @@ pub(super) fn start(
         "{}: it must print a loopback address for each call",
         did_not_start()
     );
-    Ok(StartedRelay { _process: process, _directory: None, pid, listen, mb2u: None })
+    Ok(StartedRelay { _process: process, _directory: None, pid, listen, decoding: None })
 }

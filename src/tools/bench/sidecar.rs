@@ -158,6 +158,6 @@ pub(super) fn start(
         _process: process,
         _directory: Some(directory),
         listen,
-        mb2u: Some((announced, config_text.keys)),
+        decoding: Some((announced, config_text.keys)),
     })
 }

@@ -39,7 +39,7 @@ pub(super) struct Sinks {
     /// The SRTP receivers, indexed by call.
     receivers: Vec<Receiver>,
     /// Whether the relay is the sidecar, whose output is encrypted and, on bearers, encapsulated.
-    is_mb2u: bool,
+    is_sidecar: bool,
     /// A buffer for the decompressed packet.
     ip: Vec<u8>,
     /// A buffer for the decrypted packet.
@@ -63,7 +63,7 @@ impl Sinks {
             topology,
             decompressors: Vec::new(),
             receivers: Vec::new(),
-            is_mb2u: false,
+            is_sidecar: false,
             ip: Vec::new(),
             plaintext: Vec::new(),
             expected: Vec::new(),
@@ -81,8 +81,12 @@ impl Sinks {
 
     /// Prepares to decompress and decrypt the sidecar's output. Without this, packets are expected
     /// to arrive as the talkers sent them.
-    pub fn expect_mb2u(&mut self, announced: &AnnouncedSettings, keys: &[Key]) -> Result<()> {
-        self.is_mb2u = true;
+    pub fn expect_sidecar_output(
+        &mut self,
+        announced: &AnnouncedSettings,
+        keys: &[Key],
+    ) -> Result<()> {
+        self.is_sidecar = true;
         self.receivers = keys.iter().map(Receiver::new).collect();
         if announced.compression == Some(Compression::Rohc) {
             self.decompressors = (0..self.topology.sink_count())
@@ -94,7 +98,7 @@ impl Sinks {
 
     pub fn receive(&mut self, sink_number: usize, datagram: &[u8], at: Nanos, talkers: &Talkers) {
         let sink = self.topology.sink_with_number(sink_number);
-        let outcome = self.check(sink, datagram, at, talkers);
+        let outcome = self.check_and_count(sink, datagram, at, talkers);
         if outcome.is_none() {
             self.wrong += 1;
         }
@@ -102,8 +106,14 @@ impl Sinks {
 
     /// Checks the packet inside a UDP payload, and counts it if it is speech. Returns `None` if the
     /// packet is corrupt.
-    fn check(&mut self, sink: Sink, datagram: &[u8], at: Nanos, talkers: &Talkers) -> Option<()> {
-        let is_tunnel = self.is_mb2u && matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer);
+    fn check_and_count(
+        &mut self,
+        sink: Sink,
+        datagram: &[u8],
+        at: Nanos,
+        talkers: &Talkers,
+    ) -> Option<()> {
+        let is_tunnel = self.is_sidecar && matches!(sink, Sink::Bearer(_) | Sink::EmergencyBearer);
         let mut ip = datagram;
         let mut rohc_header = None;
         if is_tunnel && let Some(decompressor) = self.decompressors.get_mut(sink.number()) {
@@ -136,7 +146,7 @@ impl Sinks {
             self.trace.record_call_packet(at, &self.names[call], is_media);
         }
         // Only one sink per call decrypts, because SRTP would reject a duplicate as a replay.
-        let is_decrypting_sink = is_tunnel || (self.is_mb2u && sink == Sink::LastMember);
+        let is_decrypting_sink = is_tunnel || (self.is_sidecar && sink == Sink::LastMember);
         if is_decrypting_sink && (number + call as u64).is_multiple_of(DECRYPT_ONE_IN) {
             self.plaintext.clear();
             self.expected.clear();

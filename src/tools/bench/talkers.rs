@@ -36,11 +36,11 @@ struct NextPacket {
 pub(super) struct Talkers<'a> {
     pub voice: &'a Voice,
     talkers: Vec<Talker>,
-    due: BinaryHeap<Reverse<NextPacket>>,
+    schedule: BinaryHeap<Reverse<NextPacket>>,
     batch: Vec<OutgoingPacket>,
     bytes: Vec<u8>,
     /// The index of the emergency call, if there is one.
-    emergency: Option<u32>,
+    emergency_call: Option<u32>,
     /// The actual send times of the emergency call's latest packets, from which their latency is
     /// measured. Under overload the generator may send late, because its core also receives the
     /// relay's output. That delay must not count against the relay.
@@ -69,10 +69,10 @@ impl<'a> Talkers<'a> {
         Self {
             voice,
             talkers,
-            due,
+            schedule: due,
             batch: Vec::new(),
             bytes: Vec::new(),
-            emergency: topology.has_emergency.then_some(topology.calls as u32),
+            emergency_call: topology.has_emergency.then_some(topology.calls as u32),
             emergency_sent_at: vec![0; REMEMBERED_SEND_TIMES as usize],
             sent: 0,
             sent_in_emergency: 0,
@@ -91,10 +91,10 @@ impl<'a> Talkers<'a> {
         self.batch.clear();
         self.bytes.clear();
         while self.batch.len() < MAX_BATCH_SIZE
-            && let Some(mut first) = self.due.peek_mut().filter(|first| first.0.due <= due_by)
+            && let Some(mut first) = self.schedule.peek_mut().filter(|first| first.0.due <= due_by)
         {
             let Reverse(NextPacket { due, call }) = *first;
-            if self.emergency == Some(call) {
+            if self.emergency_call == Some(call) {
                 if self.sent_in_emergency.is_multiple_of(PACKETS_PER_FLOOR_TAKEN) {
                     let start = self.bytes.len();
                     write_emergency_floor_taken(self.sent_in_emergency as u16, &mut self.bytes);
@@ -131,7 +131,7 @@ impl<'a> Talkers<'a> {
         // The sequence number is the low 16 bits of the packet's number.
         let packets_ago = (talker.next as u16).wrapping_sub(sequence);
         let number = talker.next.checked_sub(u64::from(packets_ago))?;
-        let start = if self.emergency == Some(call as u32) {
+        let start = if self.emergency_call == Some(call as u32) {
             self.emergency_sent_at[(number % REMEMBERED_SEND_TIMES) as usize]
         } else {
             talker.origin + self.voice.time_of(number)

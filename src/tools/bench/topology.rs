@@ -32,14 +32,14 @@ pub(super) struct Topology {
     calls_per_bearer: usize,
     /// With zero, each ordinary call is sent on a bearer. Otherwise each is sent by unicast to this
     /// many members, and has no bearer.
-    pub members: usize,
+    pub members_per_call: usize,
     pub has_emergency: bool,
 }
 
 impl Topology {
     pub fn new(workload: &Workload, calls: usize, has_emergency: bool) -> Self {
-        let Workload { calls_per_bearer, members, .. } = *workload;
-        Self { calls, calls_per_bearer, members, has_emergency }
+        let Workload { calls_per_bearer, members_per_call: members, .. } = *workload;
+        Self { calls, calls_per_bearer, members_per_call: members, has_emergency }
     }
 
     pub fn talker_count(self) -> usize {
@@ -48,23 +48,26 @@ impl Topology {
 
     /// Returns the number of bearers, not counting the emergency call's.
     pub fn bearer_count(self) -> usize {
-        if self.members > 0 { 0 } else { self.calls.div_ceil(self.calls_per_bearer) }
+        if self.members_per_call > 0 { 0 } else { self.calls.div_ceil(self.calls_per_bearer) }
     }
 
     /// Returns how many packets the relay should send for each packet that it receives in an
     /// ordinary call.
     pub fn fan_out(self) -> u64 {
-        self.members.max(1) as u64
+        self.members_per_call.max(1) as u64
     }
 
     /// Returns the destinations of an ordinary call's packets, each as a sink and a host number.
     pub fn destinations(self, call: usize) -> Vec<(Sink, usize)> {
-        if self.members == 0 {
+        if self.members_per_call == 0 {
             return vec![(Sink::Bearer(call / self.calls_per_bearer), BMSC_HOST)];
         }
-        let sink =
-            |member| if member == self.members { Sink::LastMember } else { Sink::OtherMember };
-        (1..=self.members).map(|member| (sink(member), call * self.members + member)).collect()
+        let sink = |member| {
+            if member == self.members_per_call { Sink::LastMember } else { Sink::OtherMember }
+        };
+        (1..=self.members_per_call)
+            .map(|member| (sink(member), call * self.members_per_call + member))
+            .collect()
     }
 
     /// Returns the number of sinks, which is one more than the highest sink number.
@@ -75,7 +78,7 @@ impl Topology {
     /// Returns the highest-numbered sink that must be read. Packets for sinks with higher numbers
     /// need only be counted.
     pub fn last_sink_to_read(self) -> Sink {
-        match self.members {
+        match self.members_per_call {
             0 => Sink::Bearer(self.bearer_count() / READ_ONE_BEARER_IN),
             _ => Sink::LastMember,
         }
@@ -87,7 +90,7 @@ impl Topology {
             0 => Sink::EmergencyBearer,
             1 => Sink::EmergencyMember,
             2 => Sink::LastMember,
-            _ if self.members > 0 => Sink::OtherMember,
+            _ if self.members_per_call > 0 => Sink::OtherMember,
             _ => Sink::Bearer(number - 3),
         }
     }

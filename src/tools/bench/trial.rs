@@ -24,10 +24,10 @@ const MAX_GENERATOR_LAG_US: u64 = 2000;
 pub(super) struct Trial {
     /// The number of packets that the relay should have delivered in ordinary calls: one for each
     /// generated packet and each of its destinations.
-    pub sent: u64,
+    pub expected: u64,
     pub delivered: u64,
     /// The number of packets that the relay should have delivered in the emergency call.
-    pub sent_in_emergency: u64,
+    pub expected_in_emergency: u64,
     pub emergency: Deliveries,
     /// The number of corrupt packets.
     pub wrong: u64,
@@ -43,7 +43,7 @@ pub(super) struct Trial {
 
 impl Trial {
     pub fn lost(&self) -> u64 {
-        self.sent.saturating_sub(self.delivered)
+        self.expected.saturating_sub(self.delivered)
     }
 }
 
@@ -53,8 +53,8 @@ pub(super) fn run(testbed: &Testbed, relay: &Relay, calls: usize) -> Result<Tria
     let mut endpoints = testbed.open_endpoints(topology)?;
     let mut sinks = Sinks::new(topology);
     let started_relay = relay::start(testbed, relay, &*endpoints, topology)?;
-    if let Some((announced, keys)) = &started_relay.mb2u {
-        sinks.expect_mb2u(announced, keys)?;
+    if let Some((announced, keys)) = &started_relay.decoding {
+        sinks.expect_sidecar_output(announced, keys)?;
     }
     // The generator is pinned on a thread of its own. If the calling thread were pinned instead,
     // the relays of later trials would inherit that CPU affinity.
@@ -144,8 +144,8 @@ fn drive(
     let packets_delivered =
         packets_generated * fan_out as f64 * delivered as f64 / expected.max(1) as f64;
     Ok(Trial {
-        sent: expected,
-        sent_in_emergency: expected_in_emergency,
+        expected,
+        expected_in_emergency,
         emergency: sinks.emergency,
         delivered,
         wrong: sinks.wrong,

@@ -66,7 +66,7 @@ pub(crate) fn cids_needed<'a>(config: &Config, flows: impl Iterator<Item = &'a F
 }
 
 /// The numbers of packets that were not passed to any call, by kind.
-type Unused = BTreeMap<&'static str, u64>;
+type LeftOut = BTreeMap<&'static str, u64>;
 
 pub(crate) fn convert(
     config: &Config,
@@ -125,7 +125,7 @@ const FOR_NO_CALL: &str = "RTP and RTCP for no call";
 
 /// Passes each datagram, even one that is not RTP, to the configured call that listens on the
 /// datagram's destination.
-fn feed_all(converter: &mut Converter<impl Write>, packets: &mut Classifier) -> Result<Unused> {
+fn feed_all(converter: &mut Converter<impl Write>, packets: &mut Classifier) -> Result<LeftOut> {
     let mut left_out_rtcp = 0;
     while let Some(captured) = packets.reader.next()? {
         let may_be_media = packets.flows.observe(&captured);
@@ -147,10 +147,10 @@ fn feed_flows(
     config: &Config,
     packets: &mut Classifier,
     selectors: &[FlowSelector],
-) -> Result<Unused> {
+) -> Result<LeftOut> {
     let has_calls = config.catalog.calls().next().is_some();
     let areas: BTreeSet<_> = config.catalog.bearers().map(|(_, bearer)| &bearer.area).collect();
-    let mut left_out = Unused::new();
+    let mut left_out = LeftOut::new();
     let mut flows_with_a_call = HashSet::default();
     while let Some(ClassifiedPacket { captured, flow }) = packets.next()? {
         let left_out_as = match flow.map(|at| &packets.flows.all()[at]) {

@@ -7,7 +7,7 @@ pub(crate) struct BurstLoss {
     /// The probability per packet that a burst starts, while no burst is in progress.
     start_chance: f64,
     /// The number of packets that each burst loses.
-    burst: u32,
+    burst_len: u32,
     random: fastrand::Rng,
     /// The number of packets left to lose in this burst, plus one for the received packet that must
     /// follow.
@@ -28,7 +28,7 @@ impl BurstLoss {
         }
         Self {
             start_chance: 1.0 / mean_gap,
-            burst,
+            burst_len: burst,
             random: fastrand::Rng::with_seed(seed),
             remaining: 0,
         }
@@ -41,7 +41,7 @@ impl BurstLoss {
     /// Advances by one packet, and returns whether that packet is lost.
     pub(super) fn draw_loss(&mut self) -> bool {
         if self.remaining == 0 && self.random.f64() < self.start_chance {
-            self.remaining = self.burst + 1;
+            self.remaining = self.burst_len + 1;
         }
         self.remaining = self.remaining.saturating_sub(1);
         self.remaining > 0

@@ -297,7 +297,7 @@ impl<'a> BearerListeners<'a> {
         let bearers = || self.bearers.values().flatten();
         self.report.joined = bearers()
             .filter_map(|bearer| bearer.gso_detector.as_ref())
-            .map(GsoDetector::count)
+            .map(GsoDetector::joined_count)
             .sum();
         self.report.hint =
             self.report.hint.or(bearers().find_map(|bearer| bearer.listener.max_cid_hint()));

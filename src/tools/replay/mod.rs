@@ -53,7 +53,7 @@ pub(crate) struct Replayed {
     pub max_lateness: Duration,
     /// The number of packets that an ICMP error or a full send queue showed to be undelivered. More
     /// may have been lost.
-    pub refused: u64,
+    pub undelivered: u64,
     pub capture: CaptureCounts,
     pub flows: Vec<Flow>,
 }
@@ -120,7 +120,12 @@ pub(crate) fn replay(
             renumberer.renumber(pass, flow, &mut captured.payload);
             let first_captured_at = *origin.get_or_insert(captured.time);
             send_time = pass_start + captured.time - first_captured_at;
-            replayer.queue(send_time, packet_number, captured.payload.into(), should_stop)?;
+            replayer.send_due_and_queue(
+                send_time,
+                packet_number,
+                captured.payload.into(),
+                should_stop,
+            )?;
             packet_number += 1;
         }
         let contents = packets.reader.counts();
@@ -135,7 +140,7 @@ pub(crate) fn replay(
     }
     replayer.send_until(Nanos::MAX, should_stop)?;
     Ok(Replayed {
-        refused: replayer.sockets.finish(),
+        undelivered: replayer.sockets.finish(),
         flows: flows.all().into(),
         ..replayer.result
     })
@@ -144,7 +149,7 @@ pub(crate) fn replay(
 impl Replayer<'_> {
     /// Sends the queued packets that are due by `at`, and then queues this packet for every group.
     /// `packet_number` keeps packets with equal times in their original sequence.
-    fn queue(
+    fn send_due_and_queue(
         &mut self,
         at: Nanos,
         packet_number: u64,

@@ -53,7 +53,7 @@ pub(super) struct Renumberer {
     by_ssrc: HashMap<u32, Span>,
     /// The lowest and the highest sequence number in each flow's floor control messages. The key
     /// `None` is for messages that belong to no flow.
-    floors: HashMap<Option<usize>, (u16, u16)>,
+    floor_sequence_ranges: HashMap<Option<usize>, (u16, u16)>,
 }
 
 impl Renumberer {
@@ -88,7 +88,8 @@ impl Renumberer {
     fn renumber_floor_control(&mut self, pass: u64, flow: Option<usize>, packet: &mut [u8]) {
         if pass == 0 {
             for sequence in floor::in_datagram(packet).filter_map(|floor| floor.sequence()) {
-                let (first, last) = self.floors.entry(flow).or_insert((sequence, sequence));
+                let (first, last) =
+                    self.floor_sequence_ranges.entry(flow).or_insert((sequence, sequence));
                 if rtp::is_ahead(*first, sequence) {
                     *first = sequence;
                 }
@@ -96,7 +97,7 @@ impl Renumberer {
                     *last = sequence;
                 }
             }
-        } else if let Some((first, last)) = self.floors.get(&flow) {
+        } else if let Some((first, last)) = self.floor_sequence_ranges.get(&flow) {
             let sequences_per_pass = last.wrapping_sub(*first).wrapping_add(1);
             let ssrc_offset = 0;
             floor::renumber(packet, sequences_per_pass.wrapping_mul(pass as u16), ssrc_offset);

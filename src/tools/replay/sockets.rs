@@ -13,7 +13,7 @@ const ICMP_WAIT: Duration = Duration::from_millis(20);
 pub(super) struct Sockets {
     sockets: Vec<UdpSocket>,
     /// The number of packets that an ICMP error or a full send queue showed to be undelivered.
-    refused: u64,
+    undelivered: u64,
 }
 
 impl Sockets {
@@ -27,7 +27,7 @@ impl Sockets {
             sys::report_errors(&socket, from.is_ipv6()).with_context(cannot_send)?;
             Ok(socket)
         };
-        Ok(Self { sockets: (0..count).map(open).collect::<Result<_>>()?, refused: 0 })
+        Ok(Self { sockets: (0..count).map(open).collect::<Result<_>>()?, undelivered: 0 })
     }
 
     pub fn send(&mut self, group: u16, packet: &[u8], to: SocketAddr) -> Result<()> {
@@ -59,8 +59,8 @@ impl Sockets {
 
     /// Counts an undelivered packet, and logs a warning for the first one only.
     fn record_undelivered(&mut self, error: io::Error) {
-        self.refused += 1;
-        if self.refused > 1 {
+        self.undelivered += 1;
+        if self.undelivered > 1 {
             return;
         }
         match error.kind() {
@@ -80,6 +80,6 @@ impl Sockets {
         for index in 0..self.sockets.len() {
             self.take_errors(index);
         }
-        self.refused
+        self.undelivered
     }
 }

@@ -18,7 +18,7 @@ const PALE_BLUE: RGBColor = RGBColor(0xc9, 0xde, 0xf0);
 const ORANGE: RGBColor = RGBColor(0xd9, 0x73, 0x0d);
 const GRID: RGBColor = RGBColor(0xe6, 0xe6, 0xe6);
 /// The colours of successive lines or bars.
-const SERIES: [RGBColor; 6] = [
+const SERIES_COLOURS: [RGBColor; 6] = [
     BLUE,
     ORANGE,
     RGBColor(0x2a, 0x8a, 0x4a),
@@ -52,8 +52,9 @@ fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
     let points = || series.iter().flat_map(|(_, points)| points);
     let (right, top) =
         points().fold((1.0, 1.0), |(right, top), &(x, y)| (x.max(right), y.max(top)));
-    let legend =
-        bars::legend(series.iter().map(|(name, _)| name.as_str()).zip(SERIES.into_iter().cycle()));
+    let legend = bars::legend(
+        series.iter().map(|(name, _)| name.as_str()).zip(SERIES_COLOURS.into_iter().cycle()),
+    );
     let plot = svg(250, |area| {
         let mut builder = ChartBuilder::on(area);
         builder.margin(10).margin_right(36).x_label_area_size(48).y_label_area_size(84);
@@ -66,7 +67,7 @@ fn lines(Lines { x_title, y_title, x_label, series }: Lines) -> Result<String> {
             .x_desc(x_title)
             .y_desc(y_title);
         mesh.x_label_formatter(x_label).y_label_formatter(&format_number).draw()?;
-        for ((_, points), colour) in series.iter().zip(SERIES.into_iter().cycle()) {
+        for ((_, points), colour) in series.iter().zip(SERIES_COLOURS.into_iter().cycle()) {
             chart.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
         }
         Ok(())
@@ -85,7 +86,7 @@ pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
     let line = |counter: usize| {
         (0..)
             .map(f64::from)
-            .zip(bins.iter().take(trace.busy_bins()))
+            .zip(bins.iter().take(trace.bins_through_last_media()))
             .map(|(bin, octets)| (bin * bin_seconds, octets[counter] as f64 * 0.008 / bin_seconds))
             .collect()
     };
@@ -135,7 +136,10 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
             value: format!("{micros:.2} µs"),
         }
     };
-    bars::draw(&Vec::from_iter(relays.iter().zip(SERIES.into_iter().cycle()).map(row)), None)
+    bars::draw(
+        &Vec::from_iter(relays.iter().zip(SERIES_COLOURS.into_iter().cycle()).map(row)),
+        None,
+    )
 }
 
 /// Plots when each call was on the bearer, and when it had speech.
@@ -146,7 +150,7 @@ pub(super) fn conversations(trace: &Trace) -> String {
         // `max_gap` seconds are closed.
         let spans = |counters: &[usize], max_gap: f64, colour: RGBColor| {
             let mut spans: Vec<Bar> = Vec::new();
-            for (bin, sent) in bins.iter().take(trace.busy_bins()).enumerate() {
+            for (bin, sent) in bins.iter().take(trace.bins_through_last_media()).enumerate() {
                 if counters.iter().all(|&counter| sent[counter] == 0) {
                     continue;
                 }

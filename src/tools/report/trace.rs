@@ -69,13 +69,19 @@ impl Trace {
         without_rohc: usize,
     ) {
         let bin = self.bin_at(now);
-        add(&mut self.bearers, MAX_BEARERS, bearer, bin, [octets as u64, without_rohc as u64]);
+        add_to_bin(
+            &mut self.bearers,
+            MAX_BEARERS,
+            bearer,
+            bin,
+            [octets as u64, without_rohc as u64],
+        );
     }
 
     pub fn record_call_packet(&mut self, now: Nanos, call: &Name, is_media: bool) {
         let bin = self.bin_at(now);
         let counts = [u64::from(!is_media), u64::from(is_media)];
-        let was_added = add(&mut self.calls, MAX_CALLS, call, bin, counts);
+        let was_added = add_to_bin(&mut self.calls, MAX_CALLS, call, bin, counts);
         self.has_more_calls |= !was_added;
         if is_media {
             self.last_media = Some(now);
@@ -84,7 +90,7 @@ impl Trace {
 
     /// Returns the number of bins up to the last media packet. After that, only Map Group To
     /// Bearer messages are sent until the conversations time out.
-    pub(super) fn busy_bins(&self) -> usize {
+    pub(super) fn bins_through_last_media(&self) -> usize {
         match (self.origin, self.last_media) {
             (Some(origin), Some(last)) => {
                 (last.saturating_sub(origin) / self.bin_duration) as usize + 1
@@ -119,7 +125,7 @@ impl Trace {
 
 /// Adds `amounts` to one bin of the named row. Returns false if the row is new and there are
 /// already `max_rows` rows.
-fn add(
+fn add_to_bin(
     rows: &mut Vec<(Name, Bins)>,
     max_rows: usize,
     name: &Name,

@@ -52,13 +52,13 @@ fn floor_control_is_matched_to_its_call_from_the_first_message() {
     ] {
         site.write("in", sorted_capture([first, second].concat()));
         site.write("piped.pcap", through_a_pipe(&site, "convert - -", &site.read("in")).stdout);
-        let summary = site.ok("convert in out.pcap");
+        let summary = site.run_ok("convert in out.pcap");
         assert!(
             summary.starts_with("44 packets in, 44 forwarded, dropped: none\n\n"),
             "{case}: {summary}"
         );
         for output in ["out.pcap", "piped.pcap"] {
-            let listen_output = site.ok(&format!("listen --capture {output}"));
+            let listen_output = site.run_ok(&format!("listen --capture {output}"));
             for (flow, user) in [(1, "007"), (2, "008")] {
                 let line = format!("sip:flow-{flow}@example.org  floor taken by sip:{user}@ex");
                 assert!(
@@ -83,7 +83,7 @@ fn ambiguous_floor_control_is_matched_by_the_servers_port_layout() {
             records
         };
         convert(&site, &sorted_capture((0..3).flat_map(call).collect()));
-        let listen_output = site.ok("listen --capture out.pcap");
+        let listen_output = site.run_ok("listen --capture out.pcap");
         for n in 1..=3 {
             assert!(
                 listen_output
@@ -130,7 +130,9 @@ fn six_hundred_calls_get_enough_cids_unless_the_user_sets_the_limit() {
         (&json!(30_000), &json!(0))
     );
     assert!(bearer["header_octets_after"].as_u64() < Some(30_000 * 10));
-    assert!(site.ok("listen --capture out.pcap --max-cid 1023").contains("30,000 media packets"));
+    assert!(
+        site.run_ok("listen --capture out.pcap --max-cid 1023").contains("30,000 media packets")
+    );
     let limited = site.run("convert in out.pcap --max-cid 15");
     assert!(limited.err.contains("found no free CID"));
     assert!(!limited.out.contains("MAX_CID is"));
@@ -147,7 +149,7 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
         ("192.0.2.3", &["flow-2", "flow-3"]),
         ("192.0.2.2:5000 --flow 2", &["flow-1", "flow-2", "flow-4"]),
     ] {
-        let summary = site.ok(&format!("convert in out.pcap --report r.json --flow {choice}"));
+        let summary = site.run_ok(&format!("convert in out.pcap --report r.json --flow {choice}"));
         let report = site.json("r.json");
         assert!(report["calls"].as_object().unwrap().keys().eq(expected), "{choice}: {summary}");
         assert_eq!(summary.matches(" left out\n").count(), 4 - expected.len(), "{summary}");
@@ -159,9 +161,9 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
     assert!(ran.err.contains("none of the capture's flows"));
     assert!(ran.err.contains("0x00000004"));
     site.write("mb2u.toml", call(0, "listen = '0.0.0.0:5000'"));
-    let summary = site.ok("convert in out.pcap --config mb2u.toml");
+    let summary = site.run_ok("convert in out.pcap --config mb2u.toml");
     assert!(summary.contains("\nLeft out: 20 RTP and RTCP for no call\n"), "{summary}");
-    let summary = site.ok("convert in out.pcap --config mb2u.toml --flow 1,2");
+    let summary = site.run_ok("convert in out.pcap --config mb2u.toml --flow 1,2");
     assert!(summary.starts_with("10 packets in"), "{summary}");
     assert!(summary.contains("10 RTP and RTCP for no call"), "{summary}");
 }
@@ -170,7 +172,7 @@ fn flows_are_listed_and_picked_by_number_ssrc_or_address() {
 fn the_headline_of_the_html_report_states_the_result() {
     let site = Site::on_loopback();
     site.write("in", write(&stream(IPV4)));
-    site.ok("convert in out.pcap --html page.html --late-entry-ms 300");
+    site.run_ok("convert in out.pcap --html page.html --late-entry-ms 300");
     let page = site.text("page.html");
     let headline = page.split_once("<h1>").unwrap().1.split_once("</h1>").unwrap().0;
     assert!(headline.starts_with("Header compression saves "), "{headline}");

@@ -22,7 +22,7 @@ fn speech() -> Vec<u8> {
 fn site_with_captures() -> Site {
     let site = Site::on_loopback();
     site.write("in", speech());
-    site.ok("convert in bearer");
+    site.run_ok("convert in bearer");
     site
 }
 
@@ -107,7 +107,7 @@ fn symlinks_and_file_modes_are_preserved_and_a_new_file_gets_the_default_mode() 
         symlink(target, site.path(link)).unwrap();
     }
     for (link, target) in [("link", "folder/old"), ("dangling", "folder/new")] {
-        site.ok(&format!("convert in {link}"));
+        site.run_ok(&format!("convert in {link}"));
         assert!(site.path(link).is_symlink(), "{link}");
         assert!(site.read(target) == site.read("bearer"), "{link}");
     }
@@ -146,7 +146,7 @@ fn dev_stdout_gets_only_the_capture_whether_stdout_is_a_pipe_or_a_file() {
 #[test]
 fn a_live_listeners_capture_can_be_read_while_it_grows() {
     let site = site_with_captures();
-    site.ok("listen --capture bearer --out whole");
+    site.run_ok("listen --capture bearer --out whole");
     site.write("out", OLD);
     let mut command = site.command("listen --capture - --out out");
     let mut process = site.spawn("listen", command.stdin(Stdio::piped()));

@@ -8,7 +8,7 @@ fn floor_messages_are_not_duplicates_when_a_replay_loops() {
     let site = Site::new();
     site.write("in", write(&talk_burst(5000, 5002, 7, 7)));
     let _sidecar = site.start_simple("", "", "");
-    site.ok(&format!("replay in --to {} --loop 3 --pps 2000", site.at(5000)));
+    site.run_ok(&format!("replay in --to {} --loop 3 --pps 2000", site.at(5000)));
     let status = site.status_after_packets(66);
     assert_eq!(status["packets_forwarded"], 66, "{}", status["dropped"]);
 }

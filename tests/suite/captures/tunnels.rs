@@ -305,7 +305,7 @@ fn listen_decodes_a_bearer_that_was_captured_in_a_tunnel() {
     let bearer = convert(&site, &write(&stream(IPV4))).1;
     let mirrored = bearer.iter().map(|(time, ip)| (*time, gre(IPV6, "0000", "", ip)));
     site.write("mirrored.pcap", write(&Vec::from_iter(mirrored)));
-    let listen_output = site.ok("listen --capture out.pcap");
+    let listen_output = site.run_ok("listen --capture out.pcap");
     assert!(listen_output.contains("40 media packets"));
-    assert!(listen_output == site.ok("listen --capture mirrored.pcap"));
+    assert!(listen_output == site.run_ok("listen --capture mirrored.pcap"));
 }

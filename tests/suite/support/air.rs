@@ -71,7 +71,7 @@ pub struct InnerPacket {
     pub payload: Vec<u8>,
     pub rohc: rohc::Packet,
     /// The length of the MB2-U payload, before decompression.
-    pub octets: usize,
+    pub compressed_len: usize,
 }
 
 impl InnerPacket {
@@ -90,7 +90,7 @@ impl InnerPacket {
         };
         let to = SocketAddr::new(address, be16(udp, 2));
         let payload = udp[8..].to_vec();
-        Ok(Self { ms, bmsc_port, to, payload, ip, rohc, octets: datagram.len() })
+        Ok(Self { ms, bmsc_port, to, payload, ip, rohc, compressed_len: datagram.len() })
     }
 
     /// Classifies the packet. Panics if it is encrypted RTCP.

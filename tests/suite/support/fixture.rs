@@ -143,7 +143,7 @@ impl PipelineFixture {
     }
 
     /// Applies a command to call number `call`. Returns whether the call exists.
-    pub fn order(&mut self, call: u16, order: Order) -> bool {
+    pub fn command(&mut self, call: u16, order: Order) -> bool {
         let exists = self.pipeline.order(self.now(), &format!("c{call}"), order, &mut self.out);
         self.collect_output();
         exists
@@ -157,17 +157,17 @@ impl PipelineFixture {
     }
 
     /// Removes and returns the packets that have been broadcast so far.
-    pub fn on_air(&mut self) -> Vec<InnerPacket> {
+    pub fn take_on_air(&mut self) -> Vec<InnerPacket> {
         std::mem::take(&mut self.on_air)
     }
 
     /// Removes and returns the destination port and payload of each unicast datagram that has been sent so far.
-    pub fn unicast(&mut self) -> Vec<(u16, Vec<u8>)> {
+    pub fn take_unicast(&mut self) -> Vec<(u16, Vec<u8>)> {
         std::mem::take(&mut self.unicast)
     }
 
     /// Removes the pending events and returns them as text, such as `mapped c0 b0` or `refused c1 no_port`.
-    pub fn events(&mut self) -> Vec<String> {
+    pub fn take_events(&mut self) -> Vec<String> {
         let describe = |event: mb2u::Event| {
             let words = [
                 Some(event.event.name()),

@@ -118,7 +118,7 @@ impl Site {
     }
 
     /// Runs a command, asserts that it succeeds, and returns its standard output.
-    pub fn ok(&self, arguments: &str) -> String {
+    pub fn run_ok(&self, arguments: &str) -> String {
         let ran = self.run(arguments);
         assert_eq!(ran.code, 0, "mb2u {arguments}: {}", ran.err);
         ran.out

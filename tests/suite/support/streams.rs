@@ -20,8 +20,8 @@ struct Flow {
     tos: u8,
     ttl: u8,
     dont_fragment: bool,
-    behaviour: IpId,
-    counter: u16,
+    ip_id_behaviour: IpId,
+    ip_id_counter: u16,
     with_checksum: bool,
     /// The RTP padding and extension bits.
     flags: u8,
@@ -38,7 +38,7 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }
 
-const BEHAVIOURS: [IpId; 5] =
+const IP_ID_BEHAVIOURS: [IpId; 5] =
     [IpId::Zero, IpId::Zero, IpId::Random, IpId::Sequential, IpId::Swapped];
 const STRIDES: [u32; 9] = [160, 160, 320, 240, 256, 0, 1, 90_000, 3_000_000];
 
@@ -50,8 +50,8 @@ impl Flow {
             tos: 0,
             ttl: 64,
             dont_fragment: random.bool(),
-            behaviour: pick(random, &BEHAVIOURS),
-            counter: pick(random, &[1, 65_500]),
+            ip_id_behaviour: pick(random, &IP_ID_BEHAVIOURS),
+            ip_id_counter: pick(random, &[1, 65_500]),
             with_checksum: random.bool(),
             flags: 0,
             payload_type: 96,
@@ -74,7 +74,7 @@ impl Flow {
             0 => self.tos = random.u8(..),
             1 => self.ttl = random.u8(..),
             2 => self.dont_fragment ^= true,
-            3 => self.behaviour = pick(random, &BEHAVIOURS),
+            3 => self.ip_id_behaviour = pick(random, &IP_ID_BEHAVIOURS),
             4 => self.with_checksum ^= true,
             5 => self.flags ^= pick(random, &[0x10, 0x20]),
             6 => self.payload_type = pick(random, &[0, 8, 96, 127]),
@@ -86,14 +86,14 @@ impl Flow {
             9 => self.payload_len = random.usize(4..80),
             10 => self.timestamp = self.timestamp.wrapping_add(random.u32(..) >> random.u32(..32)),
             11 => self.sequence = random.u16(..),
-            12..=14 => self.counter = self.counter.wrapping_add(jump as u16),
+            12..=14 => self.ip_id_counter = self.ip_id_counter.wrapping_add(jump as u16),
             // Simulate loss and reordering upstream of the compressor.
             15 | 16 => self.skip(jump),
             17 => self.skip(-random.i32(1..8)),
             // Simulate silence, during which the host may have sent other packets and so advanced its IP-ID.
             _ => {
                 self.timestamp = self.timestamp.wrapping_add(self.stride.wrapping_mul(jump as u32));
-                self.counter = self.counter.wrapping_add(pick(random, &[0, 0, 3]));
+                self.ip_id_counter = self.ip_id_counter.wrapping_add(pick(random, &[0, 0, 3]));
             }
         }
     }
@@ -102,7 +102,7 @@ impl Flow {
     /// them back.
     fn skip(&mut self, packets: i32) {
         self.sequence = self.sequence.wrapping_add(packets as u16);
-        self.counter = self.counter.wrapping_add(packets as u16);
+        self.ip_id_counter = self.ip_id_counter.wrapping_add(packets as u16);
         self.timestamp = self.timestamp.wrapping_add(self.stride.wrapping_mul(packets as u32));
     }
 
@@ -145,11 +145,11 @@ impl Flow {
             packet[7] = self.ttl;
             return packet;
         }
-        let id = match self.behaviour {
+        let id = match self.ip_id_behaviour {
             IpId::Zero => [0; 2],
             IpId::Random => random.u16(..).to_be_bytes(),
-            IpId::Sequential => self.counter.to_be_bytes(),
-            IpId::Swapped => self.counter.to_le_bytes(),
+            IpId::Sequential => self.ip_id_counter.to_be_bytes(),
+            IpId::Swapped => self.ip_id_counter.to_le_bytes(),
         };
         packet[1] = self.tos;
         packet[4..12].copy_from_slice(&[

@@ -98,7 +98,7 @@ pub(super) struct Link {
     /// The peer of the current or the last connection attempt.
     peer: String,
     /// Whether the `mb2c_connected` event has been emitted for the current connection.
-    was_open: bool,
+    has_emitted_connected: bool,
     /// Why the last connection to each peer failed or closed, by peer.
     problems: BTreeMap<String, String>,
     published_status: Mb2cStatus,
@@ -130,7 +130,7 @@ impl Link {
             attempts: 0,
             next_attempt_at: 0,
             peer: String::new(),
-            was_open: false,
+            has_emitted_connected: false,
             problems: BTreeMap::new(),
             published_status: Mb2cStatus::default(),
             retired_at: None,
@@ -294,7 +294,7 @@ impl Link {
         let _ = self.flush();
         self.client.exchange.handle_closed();
         self.stream = None;
-        self.was_open = false;
+        self.has_emitted_connected = false;
         self.attempts += 1;
         let is_round_over = self.attempts.is_multiple_of(self.client.exchange.config.peer.len());
         self.next_attempt_at =
@@ -318,10 +318,10 @@ impl Link {
         let connected = self.client.exchange.is_open();
         let peer_host =
             if connected { self.client.exchange.peer_host().map(String::from) } else { None };
-        if !self.was_open
+        if !self.has_emitted_connected
             && let Some(host) = &peer_host
         {
-            self.was_open = true;
+            self.has_emitted_connected = true;
             self.problems.clear();
             self.emit(EventKind::Mb2cConnected, format!("{} is {host}", self.peer));
         }

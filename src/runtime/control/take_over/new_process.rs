@@ -143,6 +143,6 @@ impl Controller {
                 "cannot store the new configuration's changes after the take-over; mb2u will retry"
             );
         }
-        self.check_all_tmgis();
+        self.forget_ended_tmgis_in_all_calls();
     }
 }

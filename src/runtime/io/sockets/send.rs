@@ -230,7 +230,7 @@ impl Senders {
         for (bearer, sender) in self.bearers.iter_mut() {
             if sender.reachability.is_unreachable()
                 || with_errors.contains(&bearer)
-                || (is_sweep_due && sender.has_just_paused(now))
+                || (is_sweep_due && sender.has_recently_gone_idle(now))
             {
                 let outcome = sender.collect_icmp_errors(now);
                 report_bearer_losses(bearer, &outcome, feedback);

@@ -119,7 +119,7 @@ impl TunnelSender {
 
     /// Returns whether the bearer has sent nothing for half a second, but did send within [`MAX_ERROR_DELAY`]. ICMP
     /// errors may then still arrive, and there is no further send to report them.
-    pub fn has_just_paused(&self, now: Nanos) -> bool {
+    pub fn has_recently_gone_idle(&self, now: Nanos) -> bool {
         let Some(last_sent) = self.last_sent else { return false };
         (last_sent + SECOND / 2..last_sent + MAX_ERROR_DELAY).contains(&now)
     }

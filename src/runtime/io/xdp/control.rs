@@ -86,7 +86,7 @@ pub(crate) struct XdpControl {
     pub(super) counters: Arc<[Arc<Counters>]>,
     pub(super) undrained: UndrainedWorkers,
     /// The number of file descriptors that an attachment needs.
-    pub descriptors: usize,
+    pub descriptor_count: usize,
 }
 
 impl XdpControl {

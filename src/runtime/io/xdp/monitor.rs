@@ -108,7 +108,7 @@ impl XdpMonitor {
                 state: Arc::default(),
                 counters,
                 undrained,
-                descriptors: BASE_DESCRIPTORS + 2 * receive_queues as usize,
+                descriptor_count: BASE_DESCRIPTORS + 2 * receive_queues as usize,
             },
             poll,
             workers,

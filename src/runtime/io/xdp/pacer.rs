@@ -22,7 +22,7 @@ const IN_FLIGHT_WITH_ZERO_COPY: usize = 1024;
 /// If the driver has space for fewer frames than this, a system call is not worth making.
 const MIN_FREE_FRAMES: usize = 32;
 /// The most attempts to send a run of frames, if the driver drops the whole run each time.
-const ATTEMPTS: u8 = 4;
+const MAX_ATTEMPTS: u8 = 4;
 /// Once a frame has waited this long, all waiting frames are dropped, so that none is sent late.
 const STALLED_AFTER: Nanos = 200 * MILLISECOND;
 
@@ -142,7 +142,7 @@ impl Pacer {
         while self.is_congested() && (is_zero_copy || self.in_ring == 0) {
             let space = limit.saturating_sub(ring.in_flight());
             let waiting = self.frames.len() - self.in_ring;
-            let count = if is_zero_copy { waiting.min(space) } else { self.next_run(space) };
+            let count = if is_zero_copy { waiting.min(space) } else { self.next_run_len(space) };
             if space < waiting.min(MIN_FREE_FRAMES) {
                 break;
             }
@@ -163,7 +163,7 @@ impl Pacer {
 
     /// Returns the number of frames in the next run in copy mode: consecutive frames with the same `Traffic`. A control
     /// packet is sent alone, so that it is known for certain whether it was dropped.
-    fn next_run(&self, max_frames: usize) -> usize {
+    fn next_run_len(&self, max_frames: usize) -> usize {
         let traffic = self.frames[0].traffic;
         let max_frames = if traffic.is_control { max_frames.min(1) } else { max_frames };
         self.frames.iter().take(max_frames).take_while(|frame| frame.traffic == traffic).count()
@@ -183,7 +183,7 @@ impl Pacer {
         }
         let dropped = ring.send();
         // The frames can be sent again only if all were dropped. Otherwise it is unknown which ones were.
-        if dropped == count && self.failed_attempts + 1 < ATTEMPTS {
+        if dropped == count && self.failed_attempts + 1 < MAX_ATTEMPTS {
             self.failed_attempts += 1;
             return false;
         }

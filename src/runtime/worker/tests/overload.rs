@@ -9,7 +9,7 @@ use std::ops::Range;
 const MAX_DELAY: Nanos = 20 * MILLISECOND;
 /// The speech frames of the calls that create the load, which talk for two seconds. The emergency call goes on for
 /// longer.
-const LOAD: Range<u16> = 5..105;
+const LOAD_FRAMES: Range<u16> = 5..105;
 const EMERGENCY_FRAMES: Range<u16> = 1..176;
 /// With this spacing, the emergency call has 35 floor messages.
 const FRAMES_PER_FLOOR_MESSAGE: usize = 5;
@@ -39,7 +39,7 @@ fn with_emergency(emergency: Call, bearers: u16) -> Simulation {
 fn add_talking(simulation: &mut Simulation, numbers: Range<u16>, call: Call) -> Vec<Call> {
     let calls: Vec<_> = numbers.map(|number| simulation.add(Call { number, ..call })).collect();
     for &call in &calls {
-        simulation.talk(call, LOAD);
+        simulation.talk(call, LOAD_FRAMES);
     }
     calls
 }
@@ -71,7 +71,7 @@ fn run(simulation: Simulation) -> (Outcome, Listeners) {
         assert!(reception.longest_delay < MAX_DELAY, "{} ns", reception.longest_delay);
     }
     assert!(outcome.longest_round < MAX_DELAY, "{} ns", outcome.longest_round);
-    let normal_from = Nanos::from(LOAD.end) * FRAME + SECOND;
+    let normal_from = Nanos::from(LOAD_FRAMES.end) * FRAME + SECOND;
     for sent in outcome.sent.iter().filter(|sent| sent.at > normal_from) {
         let delay = sent.arrived.map_or(0, |arrived| sent.at - arrived);
         // The Maps of thousands of silent calls can fall due together.
@@ -92,12 +92,12 @@ fn speech_to_members(listeners: &Listeners, calls: &[Call]) -> u64 {
 }
 
 fn lossless_calls(listeners: &Listeners, calls: &[Call]) -> usize {
-    calls.iter().filter(|&&call| listeners.members_with(call, LOAD) == call.members).count()
+    calls.iter().filter(|&&call| listeners.members_with(call, LOAD_FRAMES) == call.members).count()
 }
 
 /// Returns how many of a call's members received every frame of the load's last second.
 fn members_with_last_second(listeners: &Listeners, call: Call) -> usize {
-    let last_second: Vec<_> = (LOAD.end - 50..LOAD.end).collect();
+    let last_second: Vec<_> = (LOAD_FRAMES.end - 50..LOAD_FRAMES.end).collect();
     listeners.members(call).filter(|reception| reception.speech.ends_with(&last_second)).count()
 }
 
@@ -107,7 +107,7 @@ fn one_of_two_calls_with_4000_members_loses_nothing_and_each_shed_datagram_is_co
     let calls = add_talking(&mut simulation, 0..2, Call { members: 4000, ..Call::default() });
     let (outcome, listeners) = run(simulation);
     assert_eq!(lossless_calls(&listeners, &calls), 1);
-    let wanted = 2 * 4000 * LOAD.len() as u64;
+    let wanted = 2 * 4000 * LOAD_FRAMES.len() as u64;
     assert_eq!(speech_to_members(&listeners, &calls) + outcome.status.unicast_shed, wanted);
     let expected = [(EventKind::Overloaded, Some("unicast")), (EventKind::OverloadEnded, None)];
     assert_eq!(overload_events(&outcome), expected);
@@ -124,7 +124,7 @@ fn when_four_large_calls_fall_back_to_unicast_the_other_bearers_lose_nothing() {
     let (outcome, listeners) = run(simulation);
     for call in broadcasts {
         let reception = listeners.on_bearer(call);
-        assert!(reception.has_exactly(LOAD));
+        assert!(reception.has_exactly(LOAD_FRAMES));
         assert!(reception.longest_delay < MAX_DELAY);
     }
     // The members of exactly one large call miss nothing after the BM-SC fails, so each gets at least 79 frames.
@@ -153,7 +153,7 @@ fn of_100_equal_calls_nearly_as_many_as_fit_are_served_without_loss() {
 fn the_lowest_priority_is_shed_first_even_if_it_was_talking_first() {
     let mut simulation = with_emergency(EMERGENCY, 1);
     let low = add_talking(&mut simulation, 0..30, Call { members: 200, ..Call::default() });
-    let high_frames = 50..LOAD.end;
+    let high_frames = 50..LOAD_FRAMES.end;
     let high = |number| Call { number, members: 200, priority: 1, ..Call::default() };
     let high: Vec<_> = (100..120).map(|number| simulation.add(high(number))).collect();
     for &call in &high {
@@ -173,7 +173,7 @@ fn a_call_that_is_too_large_for_the_worker_still_reaches_some_members_without_lo
     let call = add_talking(&mut simulation, 1..2, Call { members: 4000, ..Call::default() })[0];
     let (_, listeners) = run(simulation);
     // After the call with the higher priority, the worker has capacity for 2,900 members.
-    let lossless = listeners.members_with(call, LOAD);
+    let lossless = listeners.members_with(call, LOAD_FRAMES);
     let caught_up = members_with_last_second(&listeners, call);
     assert!(lossless > 1200, "{lossless}");
     assert!(caught_up > 2600, "{caught_up}");
@@ -232,10 +232,10 @@ fn a_broadcast_overload_sheds_some_calls_and_spares_the_rest_and_the_emergency()
         let reception = || calls.iter().map(|&call| listeners.on_bearer(call));
         // After reading all the input, the worker has capacity for about 3,000 calls. With one port per call it reads
         // in bursts, and fewer calls are free of loss.
-        let lossless = reception().filter(|reception| reception.has_exactly(LOAD)).count();
+        let lossless = reception().filter(|reception| reception.has_exactly(LOAD_FRAMES)).count();
         assert!(lossless > if shares_port { 2800 } else { 2100 }, "{lossless}");
         let sent: u64 = reception().map(|reception| reception.speech.len() as u64).sum();
-        assert_eq!(sent + outcome.status.dropped["shed"], 6000 * LOAD.len() as u64);
+        assert_eq!(sent + outcome.status.dropped["shed"], 6000 * LOAD_FRAMES.len() as u64);
         let conversations = outcome.status.conversations.iter();
         let shed: u64 = conversations.filter_map(|found| found.not_broadcast.get("shed")).sum();
         assert_eq!(shed, outcome.status.dropped["shed"]);
@@ -257,7 +257,7 @@ fn a_flood_on_a_port_shared_with_the_emergency_causes_no_loss_in_other_calls() {
     }
     let (outcome, listeners) = run(simulation);
     assert!(outcome.status.dropped["shed"] > 0);
-    assert!(calls.iter().all(|&call| listeners.on_bearer(call).has_exactly(LOAD)));
+    assert!(calls.iter().all(|&call| listeners.on_bearer(call).has_exactly(LOAD_FRAMES)));
     assert_eq!(lossless_calls(&listeners, &unicast_calls), 10);
 }
 

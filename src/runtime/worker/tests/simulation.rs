@@ -96,7 +96,7 @@ impl Simulation {
         let config = Config::from_toml(&self.config).unwrap();
         let changes = Catalog::default().changes_to(&config.catalog);
         let mut planner = Planner::new(1, Ledgers::in_memory(), 0);
-        let prepared = planner.prepare(&changes).unwrap();
+        let prepared = planner.prepare_keys(&changes).unwrap();
         let mut commands_by_worker = planner.plan(None, &changes, prepared).0;
         let commands = commands_by_worker.remove(0);
 

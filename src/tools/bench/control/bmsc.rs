@@ -1,7 +1,7 @@
 //! A simulated BM-SC on a thread of the benchmark. It serves one Diameter connection at a time.
 
 use super::addresses::Range;
-use super::http::is_timeout;
+use super::http::is_retryable;
 use super::waiting::{StopOnDrop, join};
 use crate::clock::{Nanos, SECOND};
 use crate::mb2c::{Connection, SimpleBmsc, Tunnels};
@@ -79,7 +79,7 @@ impl Server<'_> {
                         tracing::warn!(%error, "the BM-SC lost its Diameter connection");
                     }
                 }
-                Err(error) if is_timeout(&error) => thread::sleep(POLL_INTERVAL),
+                Err(error) if is_retryable(&error) => thread::sleep(POLL_INTERVAL),
                 Err(error) => return Err(error.into()),
             }
         }
@@ -96,7 +96,7 @@ impl Server<'_> {
             match stream.read(&mut buffer) {
                 Ok(0) => break,
                 Ok(length) => connection.receive(&buffer[..length]),
-                Err(error) if is_timeout(&error) => {}
+                Err(error) if is_retryable(&error) => {}
                 Err(error) => return Err(error.into()),
             }
             let served = self.protocol.serve(unix_time(), &mut connection, &mut self.user_plane);

@@ -24,19 +24,19 @@ pub(super) struct Deployment {
     pub bearer_sockets: Vec<UdpSocket>,
     /// How long it took to create the calls and their keys, and to send a listening report for
     /// every member.
-    pub load_time: Duration,
+    pub provisioning_time: Duration,
 }
 
 impl Deployment {
     /// Starts a sidecar without a cluster, and provisions it.
-    pub fn load(options: &Options, size: Size, shape: Shape) -> Result<Self> {
+    pub fn start_and_provision(options: &Options, size: Size, shape: Shape) -> Result<Self> {
         let extra_toml = "";
-        Self::load_into(Sidecar::start(options, extra_toml)?, size, shape)
+        Self::provision(Sidecar::start(options, extra_toml)?, size, shape)
     }
 
     /// Provisions a running sidecar with bearers and calls. The bearers have fixed TMGIs and
     /// tunnels, so they need no activation over MB2-C.
-    pub fn load_into(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
+    pub fn provision(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
         let mut bearer_sockets = Vec::new();
         let mut requests = Vec::new();
         for bearer in 0..shape.bearers {
@@ -50,13 +50,13 @@ impl Deployment {
         }
         sidecar.wait_until_ready()?;
         send_in_batches(&mut sidecar.client(), requests)?;
-        let deployment = Self::load_calls(sidecar, size, shape)?;
+        let deployment = Self::provision_calls(sidecar, size, shape)?;
         Ok(Self { bearer_sockets, ..deployment })
     }
 
     /// Waits until the sidecar's bearers are active. Then creates the calls, and sends a listening
     /// report for every member.
-    pub fn load_calls(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
+    pub fn provision_calls(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
         tracing::info!(calls = shape.calls(), members = shape.members(), "loading a network");
         let mut network = Network::new(shape)?;
         network.tmgis = wait_for_tmgis(&sidecar, shape)?;
@@ -69,13 +69,8 @@ impl Deployment {
         send_in_batches(&mut client, listening_reports)
             .context("cannot send the members' reports")?;
         let provisioning_time = start.elapsed();
-        let deployment = Self {
-            sidecar,
-            network,
-            size,
-            bearer_sockets: Vec::new(),
-            load_time: provisioning_time,
-        };
+        let deployment =
+            Self { sidecar, network, size, bearer_sockets: Vec::new(), provisioning_time };
         deployment.verify()?;
         deployment.sidecar.process.wait_until_idle()?;
         Ok(deployment)
@@ -91,8 +86,8 @@ impl Deployment {
         let shape = self.network.shape;
         let calls = &self.sidecar.status()?["calls"];
         ensure!(*calls == shape.calls(), "the sidecar has {calls} of {} calls", shape.calls());
-        let last_call = self.sidecar.client().call(&Request::get(self.last_call_path()))?;
-        // This fails if the response has no `members` object. An empty object fails the next check.
+        let last_call =
+            self.sidecar.client().send_for_json(&Request::get(self.last_call_path()))?;
         let members = last_call["members"]
             .as_object()
             .context("the response for the last call has no `members` object")?;

@@ -92,7 +92,7 @@ impl Client {
 
     /// Sends a request, and returns the JSON body of the response. Fails unless the status shows
     /// success.
-    pub fn call(&mut self, request: &Request) -> Result<Value> {
+    pub fn send_for_json(&mut self, request: &Request) -> Result<Value> {
         let response = self.send(request)?;
         response.ensure_success(request.method, &request.path)?;
         response.json()
@@ -160,7 +160,7 @@ impl Connection {
             match attempt(&self.socket) {
                 Ok(0) => bail!("the server closed the connection"),
                 Ok(length) => return Ok(length),
-                Err(error) if is_timeout(&error) => {
+                Err(error) if is_retryable(&error) => {
                     check_timeout(self.request_start, "a response")?
                 }
                 Err(error) => return Err(error.into()),
@@ -238,6 +238,6 @@ impl Connection {
 }
 
 /// Whether a read or a write only timed out or was interrupted, and should be retried.
-pub(super) fn is_timeout(error: &io::Error) -> bool {
+pub(super) fn is_retryable(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }

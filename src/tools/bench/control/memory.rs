@@ -25,18 +25,37 @@ pub(super) fn measure_standalone(deployment: &mut Deployment, results: &mut Resu
     tracing::info!("measuring memory after loading, a restart and SIGHUP");
     let size = deployment.size;
     let occasion = |name, description| Occasion { measure: Measure::Memory, name, description };
-    record(&deployment.sidecar, occasion("after_loading", "after loading"), size, results)?;
+    measure_and_record(
+        &deployment.sidecar,
+        occasion("after_loading", "after loading"),
+        size,
+        results,
+    )?;
 
     let last_call = deployment.last_call_path();
     let restart_time = deployment.sidecar.restart(&last_call)?;
-    record(&deployment.sidecar, occasion("after_restart", "after a restart"), size, results)?;
+    measure_and_record(
+        &deployment.sidecar,
+        occasion("after_restart", "after a restart"),
+        size,
+        results,
+    )?;
     deployment.verify()?;
 
     reload(&deployment.sidecar)?;
-    record(&deployment.sidecar, occasion("after_reload", "after SIGHUP"), size, results)?;
+    measure_and_record(
+        &deployment.sidecar,
+        occasion("after_reload", "after SIGHUP"),
+        size,
+        results,
+    )?;
 
     for (name, description, time) in [
-        ("load_time", "Time to load the calls and reports through the API", deployment.load_time),
+        (
+            "load_time",
+            "Time to load the calls and reports through the API",
+            deployment.provisioning_time,
+        ),
         ("restart_time", "Time from a restart until everything is loaded", restart_time),
     ] {
         let figure = Figure {
@@ -66,13 +85,18 @@ pub(super) fn measure_pair(
             name: &format!("{role}_after_{event}"),
             description: &format!("of the {role} instance {when}"),
         };
-        record(sidecar, occasion, pair.deployment.size, results)?;
+        measure_and_record(sidecar, occasion, pair.deployment.size, results)?;
     }
     Ok(())
 }
 
 /// Waits until the sidecar is idle, and then reads and records its resident and peak memory.
-fn record(sidecar: &Sidecar, occasion: Occasion, size: Size, results: &mut Results) -> Result<()> {
+fn measure_and_record(
+    sidecar: &Sidecar,
+    occasion: Occasion,
+    size: Size,
+    results: &mut Results,
+) -> Result<()> {
     sidecar.process.wait_until_idle()?;
     let memory = sidecar.process.memory()?;
     for (kind, quantity, value, limit) in [

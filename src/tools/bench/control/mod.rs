@@ -125,7 +125,8 @@ pub(crate) fn run(options: &Options) -> Result<Results> {
 fn measure_standalone(options: &Options, results: &mut Results) -> Result<()> {
     let mut deployments = Vec::new();
     for size in Size::BOTH {
-        let mut deployment = Deployment::load(options, size, Shape::national(options.scale, size))?;
+        let mut deployment =
+            Deployment::start_and_provision(options, size, Shape::national(options.scale, size))?;
         // Memory comes first, since the other measures would raise the peak.
         if options.selects(Measure::Memory) {
             memory::measure_standalone(&mut deployment, results)?;
@@ -171,7 +172,7 @@ fn measure_cluster(options: &Options, results: &mut Results) -> Result<()> {
         return Ok(());
     };
     for size in Size::BOTH {
-        let pair = Pair::load(options, &etcd_program, size)?;
+        let pair = Pair::start_and_provision(options, &etcd_program, size)?;
         let wants_memory = options.selects(Measure::ClusterMemory);
         if wants_memory {
             memory::measure_pair(&pair, "loading", "after loading", results)?;

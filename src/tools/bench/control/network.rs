@@ -241,16 +241,16 @@ impl Network {
     /// to this one call on the bearer.
     pub fn listening_report(&self, member: Member) -> Request {
         let session = format!("<session-id>sip:group-{}@example.org</session-id>", member.call);
-        self.report(member, "listening", &session)
+        self.report_request(member, "listening", &session)
     }
 
     /// Returns the request that posts a not-listening report, which says that the handset has lost
     /// the bearer. The report has no session ID, so it applies to all calls of the user.
     pub fn not_listening_report(&self, member: Member) -> Request {
-        self.report(member, "not-listening", "<general-purpose>false</general-purpose>")
+        self.report_request(member, "not-listening", "<general-purpose>false</general-purpose>")
     }
 
-    fn report(&self, member: Member, status: &str, scope_xml: &str) -> Request {
+    fn report_request(&self, member: Member, status: &str, scope_xml: &str) -> Request {
         let tmgi = &self.tmgis[self.shape.bearer_of(member.call)];
         let xml = format!(
             "<?xml version='1.0'?><mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'>\

@@ -121,7 +121,7 @@ pub(super) fn measure_large_call(options: &Options, results: &mut Results) -> Re
     let mut deployments = Vec::new();
     for size in Size::BOTH {
         let shape = Shape::single_call(options.scale, size);
-        let deployment = Deployment::load(options, size, shape)?;
+        let deployment = Deployment::start_and_provision(options, size, shape)?;
         let only_call = 0;
         let newcomers = (0..OPERATIONS_PER_ROUND).map(|number| shape.newcomer(number, only_call));
         send_in_batches(&mut deployment.sidecar.client(), newcomers.map(put_floor_key))?;
@@ -145,7 +145,7 @@ fn measure(
         let round = first..options.operations.min(first + OPERATIONS_PER_ROUND);
         for (&operation, totals) in operations.iter().zip(&mut totals) {
             for (deployment, total) in deployments.iter().zip(totals) {
-                *total += cpu_time_of(operation, round.clone(), deployment)?;
+                *total += run_timed_round(operation, round.clone(), deployment)?;
                 if operation == Operation::ListeningReport {
                     restore_other_calls(round.clone(), deployment)?;
                 }
@@ -164,7 +164,7 @@ fn measure(
 
 /// Performs one round of an operation. Returns the sidecar's CPU time for the round, including the
 /// work that continues after the responses.
-fn cpu_time_of(
+fn run_timed_round(
     operation: Operation,
     round: Range<usize>,
     deployment: &Deployment,
@@ -189,7 +189,8 @@ fn restore_other_calls(round: Range<usize>, deployment: &Deployment) -> Result<(
     for number in round {
         for nth in 1..network.shape.calls_per_user {
             let member = reporter(network.shape, number, nth);
-            let is_listening = client.call(&Request::get(member.path()))?["listening"] == true;
+            let is_listening =
+                client.send_for_json(&Request::get(member.path()))?["listening"] == true;
             ensure!(!is_listening, "a not-listening report did not reach {}", member.path());
             reports.push(network.listening_report(member));
         }

@@ -33,7 +33,7 @@ pub(super) struct Roles<'a> {
 }
 
 impl Pair {
-    pub fn load(options: &Options, etcd_program: &Path, size: Size) -> Result<Self> {
+    pub fn start_and_provision(options: &Options, etcd_program: &Path, size: Size) -> Result<Self> {
         let etcd = Etcd::start(options, etcd_program)?;
         let secret_path = std::path::absolute(etcd.directory.path().join("cluster.secret"))?;
         let mut secret_file =
@@ -49,7 +49,7 @@ impl Pair {
             Sidecar::start(options, &table)
         };
         let shape = Shape::national(options.scale, size);
-        let deployment = Deployment::load_into(start_instance("first")?, size, shape)?;
+        let deployment = Deployment::provision(start_instance("first")?, size, shape)?;
         let second = start_instance("second")?;
         second.wait_until_readable(&deployment.last_call_path())?;
         let pair = Self { deployment, second, etcd };

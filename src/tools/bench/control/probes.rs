@@ -30,7 +30,7 @@ struct Probe {
 impl Probe {
     /// Sends requests until `should_stop` is set, and returns the longest response time. A failed
     /// request is retried, and the time until a retry succeeds counts as one response time.
-    fn longest_response_time(&self, should_stop: &AtomicBool) -> Result<Reading> {
+    fn measure_longest_response_time(&self, should_stop: &AtomicBool) -> Result<Reading> {
         let mut client = Client::new(&self.endpoint);
         let mut longest = Duration::ZERO;
         let mut samples = 0;
@@ -104,7 +104,7 @@ impl Probes {
             let threads = self
                 .0
                 .each_ref()
-                .map(|probe| scope.spawn(|| probe.longest_response_time(&should_stop)));
+                .map(|probe| scope.spawn(|| probe.measure_longest_response_time(&should_stop)));
             let stop = StopOnDrop(&should_stop);
             event()?;
             drop(stop);

@@ -20,7 +20,8 @@ pub(super) fn measure(options: &Options, results: &mut Results) -> Result<()> {
     for size in Size::BOTH {
         let mut bmsc = Bmsc::bind()?;
         let address = bmsc.address()?;
-        let deployment = bmsc.serve_during(Range::Bearers, |_| load(options, size, address))?;
+        let deployment =
+            bmsc.serve_during(Range::Bearers, |_| start_and_provision(options, size, address))?;
         let process = &deployment.sidecar.process;
         tracing::info!(pid = %process.pid(), "restarting the BM-SC");
         let cpu_before = process.cpu_time()?;
@@ -54,7 +55,7 @@ fn figure(name: &str, quantity: &str, target: Option<Target>) -> Figure {
 }
 
 /// Starts a sidecar, and provisions it with calls and with bearers that it activates over MB2-C.
-fn load(options: &Options, size: Size, bmsc: SocketAddr) -> Result<Deployment> {
+fn start_and_provision(options: &Options, size: Size, bmsc: SocketAddr) -> Result<Deployment> {
     let shape = Shape::national(options.scale, size);
     let table = format!(
         "[mb2c.core]\npeer = \"{bmsc}\"\norigin_host = \"mb2u.example.org\"\n\
@@ -64,7 +65,7 @@ fn load(options: &Options, size: Size, bmsc: SocketAddr) -> Result<Deployment> {
     let bearers = (0..shape.bearers)
         .flat_map(|bearer| put_bearer(bearer, json!({ "mb2c": "core", "gbr_kbps": 512 })));
     send_in_batches(&mut sidecar.client(), bearers)?;
-    Deployment::load_calls(sidecar, size, shape)
+    Deployment::provision_calls(sidecar, size, shape)
 }
 
 /// Waits until all bearers are active again. A status request costs the sidecar CPU time, so the
@@ -92,7 +93,7 @@ fn wait_for_reactivation(deployment: &Deployment, open_tunnels: &AtomicUsize) ->
 fn ensure_listening_status_cleared(deployment: &Deployment) -> Result<()> {
     let shape = deployment.network.shape;
     let path = shape.membership(shape.users() - 1, 0).path();
-    let member = deployment.sidecar.client().call(&Request::get(&path))?;
+    let member = deployment.sidecar.client().send_for_json(&Request::get(&path))?;
     ensure!(member["listening"] != true, "{path} still listens to a TMGI that has ended");
     Ok(())
 }

@@ -27,7 +27,7 @@ fn measure_change(
 ) -> Result<()> {
     let mut delays = Vec::new();
     for number in 0..CHANGES {
-        delays.push(delay_of(pair, &creation_request(number))?);
+        delays.push(create_and_measure_delay(pair, &creation_request(number))?);
     }
     delays.sort();
     for (statistic, delay) in [("median", delays[CHANGES / 2]), ("longest", delays[CHANGES - 1])] {
@@ -44,12 +44,12 @@ fn measure_change(
 }
 
 /// Creates an object on the active instance, and returns the time until the standby shows it.
-fn delay_of(pair: &Pair, creation: &Request) -> Result<Duration> {
+fn create_and_measure_delay(pair: &Pair, creation: &Request) -> Result<Duration> {
     let Roles { active, standby } = pair.roles()?;
     let path = &creation.path;
     ensure!(!standby.client().can_get(path), "the standby has {path} before its creation");
     let start = Instant::now();
-    active.client().call(creation)?;
+    active.client().send_for_json(creation)?;
     standby.wait_until_readable(path)?;
     let delay = start.elapsed();
     standby.process.wait_until_idle()?;

@@ -51,7 +51,7 @@ impl Sidecar {
     }
 
     pub fn status(&self) -> Result<Value> {
-        self.client().call(&Request::get("/v1/status"))
+        self.client().send_for_json(&Request::get("/v1/status"))
     }
 
     /// Whether `/ready` succeeds. In a cluster, only the active instance is ready.

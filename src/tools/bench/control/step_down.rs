@@ -18,7 +18,7 @@ struct Gaps {
     undisturbed: Duration,
     step_down: Duration,
     /// The gap when an instance steps down immediately after becoming active.
-    straight_back: Duration,
+    second_step_down: Duration,
 }
 
 pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> Result<()> {
@@ -45,7 +45,7 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
             step_down(pair)?;
             pair.wait_until_idle()?;
             let gap = speech.take_longest_gap()?;
-            gaps.straight_back = gaps.straight_back.max(gap);
+            gaps.second_step_down = gaps.second_step_down.max(gap);
         }
         Ok(())
     })?;
@@ -64,7 +64,13 @@ pub(super) fn measure(options: &Options, pair: &Pair, results: &mut Results) -> 
     let rounds = options.rounds;
     record("undisturbed", "with no step-down", None, gaps.undisturbed, rounds);
     record("step_down", "at a step-down", target, gaps.step_down, 2 * rounds);
-    record("straight_back", "at an immediate second step-down", target, gaps.straight_back, rounds);
+    record(
+        "straight_back",
+        "at an immediate second step-down",
+        target,
+        gaps.second_step_down,
+        rounds,
+    );
     Ok(())
 }
 

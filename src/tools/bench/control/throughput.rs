@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 const CONNECTIONS: usize = 32;
 
 /// A series of listening or not-listening reports, each of which changes a different member.
-struct Reports<'a> {
+struct ReportSeries<'a> {
     /// The number of reports in the series.
     available: usize,
     /// Builds the report with the given number.
@@ -36,8 +36,11 @@ pub(super) fn measure(
     tracing::info!(pid = %sidecar.process.pid(), "measuring reports per second");
 
     let not_listening_report = |user| network.not_listening_report(shape.membership(user, 0));
-    let not_listening_reports =
-        Reports { available: shape.users(), request: &not_listening_report, is_listening: false };
+    let not_listening_reports = ReportSeries {
+        available: shape.users(),
+        request: &not_listening_report,
+        is_listening: false,
+    };
     let not_listening_rate =
         send_concurrently(&sidecar.api, &not_listening_reports, options.duration)?;
     let description = "Rate of not-listening reports for all calls of a user";
@@ -50,7 +53,8 @@ pub(super) fn measure(
     };
     // Only the users who sent a not-listening report in time have a listening status to change.
     let available = not_listening_rate.samples * shape.calls_per_user;
-    let listening_reports = Reports { available, request: &listening_report, is_listening: true };
+    let listening_reports =
+        ReportSeries { available, request: &listening_report, is_listening: true };
     let listening_rate = send_concurrently(&sidecar.api, &listening_reports, options.duration)?;
     results.record(figure("listening_reports", "Rate of listening reports"), *size, listening_rate);
 
@@ -74,7 +78,11 @@ fn figure(name: &str, description: &str) -> Figure {
 
 /// Sends the reports in order until they run out or `duration` has passed, and returns their rate.
 /// The reading's `samples` is the number of reports that were sent.
-fn send_concurrently(api: &Endpoint, reports: &Reports, duration: Duration) -> Result<Reading> {
+fn send_concurrently(
+    api: &Endpoint,
+    reports: &ReportSeries,
+    duration: Duration,
+) -> Result<Reading> {
     let next = AtomicUsize::new(0);
     let start = Instant::now();
     let send_on_one_connection = || -> Result<()> {
@@ -85,7 +93,7 @@ fn send_concurrently(api: &Endpoint, reports: &Reports, duration: Duration) -> R
                 return Ok(());
             }
             let request = (reports.request)(number);
-            let is_listening = client.call(&request)?["listening"] == true;
+            let is_listening = client.send_for_json(&request)?["listening"] == true;
             ensure!(is_listening == reports.is_listening, "{} had no effect", request.path);
             if start.elapsed() >= duration {
                 return Ok(());

@@ -28,7 +28,7 @@ const READ_INTERVAL: Nanos = MILLISECOND;
 const RINGS: QueueOptions = QueueOptions { to_receive: 4096, to_send: 1024, forces_copy: true };
 
 /// Returns the socket address with the `nth` port from `FIRST_PORT`.
-fn port(address: Ipv4Addr, nth: usize) -> SocketAddr {
+fn socket_address(address: Ipv4Addr, nth: usize) -> SocketAddr {
     (address, FIRST_PORT + nth as u16).into()
 }
 
@@ -43,7 +43,8 @@ pub(super) struct VethEndpoints {
 impl VethEndpoints {
     pub fn open(link: &Link, topology: Topology) -> Result<Self> {
         let open = || {
-            let last_port_to_read = port(BMSC, topology.last_sink_to_read().number()).port();
+            let last_port_to_read =
+                socket_address(BMSC, topology.last_sink_to_read().number()).port();
             let mut filter = CountingFilter::load(last_port_to_read, super::sidecar::CONTROL_MKI)?;
             let queue_number = 0;
             let queue = Queue::bind(link.generator_end.index, queue_number, RINGS)?;
@@ -52,8 +53,8 @@ impl VethEndpoints {
             let path = Path {
                 next_hop: link.relay_end.mac,
                 own_mac: link.generator_end.mac,
-                source: port(SERVER, 0),
-                destination: port(RELAY, 0),
+                source: socket_address(SERVER, 0),
+                destination: socket_address(RELAY, 0),
                 dscp: 0,
                 hop_limit: crate::wire::ip::HOP_LIMIT,
                 mtu: 1500,
@@ -66,17 +67,17 @@ impl VethEndpoints {
 
 impl TrafficEndpoints for VethEndpoints {
     fn talker(&self, call: usize) -> SocketAddr {
-        port(SERVER, call)
+        socket_address(SERVER, call)
     }
 
     fn address_of(&self, sink: Sink, host: usize) -> SocketAddr {
         // The IP address identifies the host, and the port identifies the sink.
         let member = Ipv4Addr::from_bits(MEMBERS.to_bits() + host as u32);
-        port(if host == BMSC_HOST { BMSC } else { member }, sink.number())
+        socket_address(if host == BMSC_HOST { BMSC } else { member }, sink.number())
     }
 
     fn relay_port(&self, nth: usize) -> SocketAddr {
-        port(RELAY, nth)
+        socket_address(RELAY, nth)
     }
 
     fn send_interval(&self) -> Nanos {

@@ -89,7 +89,7 @@ fn a_burst_of_4000_frames_arrives_whole_and_in_order_with_every_kind_of_driver()
 fn a_run_is_sent_again_if_the_driver_drops_all_of_its_frames() {
     let mut driver = Driver { capacity: 0, drops_when_full: true, ..Driver::default() };
     let mut pacer = with_frames([CONTROL, SPEECH, SPEECH]);
-    for _ in 1..ATTEMPTS {
+    for _ in 1..MAX_ATTEMPTS {
         pacer.send(0, &mut driver);
     }
     driver.capacity = 256;
