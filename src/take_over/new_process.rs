@@ -73,6 +73,9 @@ fn handshake(channel: &Channel, config: &Config) -> Result<Instant> {
         "the running sidecar belongs to user {user}; run the new process as that user"
     );
     channel.set_timeout(REPLY_TIMEOUT)?;
+    // The old process reads its clock after this moment. Counting from here may therefore set this process's clock
+    // slightly ahead, but never behind. A clock that went back would make recent packets look old.
+    let hello_sent_at = Instant::now();
     channel.send(&Message::Hello {
         versions: vec![VERSION],
         release: env!("CARGO_PKG_VERSION").into(),
@@ -80,7 +83,7 @@ fn handshake(channel: &Channel, config: &Config) -> Result<Instant> {
     let (Message::Welcome { version: VERSION, clock, cluster, .. }, _) = channel.receive()? else {
         return Err(unexpected_message());
     };
-    let origin = Instant::now()
+    let origin = hello_sent_at
         .checked_sub(Duration::from_nanos(clock))
         .context("the running sidecar's clock is out of range")?;
     ensure!(
