@@ -226,7 +226,11 @@ impl Ports {
 
     pub fn wait(&mut self, timeout: Duration) -> io::Result<()> {
         self.ring_is_next = false;
-        if let Some(Ok(ring)) = &mut self.ring {
+        // A paused worker reads nothing. If it waited on the ring, any completion there would end every wait at once.
+        let sleeps_while_paused = self.is_paused && !timeout.is_zero();
+        if let Some(Ok(ring)) = &mut self.ring
+            && !sleeps_while_paused
+        {
             let may_have_poll_events = ring.wait(timeout)?;
             if may_have_poll_events {
                 // A full list of events means that there may be more.
@@ -367,5 +371,32 @@ impl Drop for Ports {
         for slot in in_ring.map(|(slot, _)| slot).collect::<Vec<_>>() {
             let _ = self.close(slot);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Instant;
+
+    #[test]
+    fn a_paused_worker_sleeps_while_datagrams_wait_on_many_ports() {
+        let mut ports = Ports::new(Poll::new().unwrap());
+        ports.pause().unwrap();
+        let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
+        for slot in 0..=MAX_POLLED_PORTS as Slot {
+            let (socket, _) = crate::sys::bind_receiver("127.0.0.1:0".parse().unwrap()).unwrap();
+            sender.send_to(b"speech", socket.local_addr().unwrap()).unwrap();
+            ports.open(slot, Arc::new(socket), false, false);
+            ports.start_reading(slot).unwrap();
+        }
+        // The first waits may end early, because the datagrams are new.
+        let timeout = Duration::from_millis(10);
+        for _ in 0..3 {
+            ports.wait(timeout).unwrap();
+        }
+        let start = Instant::now();
+        ports.wait(timeout).unwrap();
+        assert!(start.elapsed() >= timeout);
     }
 }
