@@ -177,6 +177,12 @@ impl ReceiveRing {
             }
             self.enter(None)?;
         }
+        // The kernel can leave its flag for pending work set although there is no work, until the next datagram
+        // arrives. If the loop above found nothing, ignore the flag until the next wait, so that the worker does not
+        // spin.
+        if self.pending.is_empty() {
+            self.has_work = false;
+        }
         for pending in self.pending.drain(..max_count.min(self.pending.len())) {
             match pending {
                 Pending::Datagram { socket, buffer, len } => {
