@@ -112,6 +112,17 @@ impl Shared {
         Some(WriteFence { epoch, attempts: session.tries })
     }
 
+    /// Stops sending at once, without waiting for the next keep-alive, if this instance still leads in `epoch`.
+    fn depose(&self, epoch: u64) {
+        let mut election = lock(&self.election);
+        if election.session.epoch == Some(epoch) {
+            self.set_epoch(&mut election, None);
+            drop(election);
+            lock(&self.mirror).invalidate();
+            self.notify();
+        }
+    }
+
     /// Writes rows under the fencing token, and returns the new revision. The caller must hold `writing`.
     fn write_fenced(&self, changes: &RowChanges) -> Result<i64, WriteError> {
         let serial_key = self.key("serial");
@@ -131,7 +142,10 @@ impl Shared {
         let (cause, possibly_applied) = match result {
             Ok(Some(outcome)) if outcome.succeeded => return Ok(outcome.header.revision),
             // The comparison failed, so another leader has raised `serial`.
-            Ok(Some(_)) => (not_leading(), attempts.len() - 1),
+            Ok(Some(_)) => {
+                self.depose(attempts[attempts.len() - 1].epoch);
+                (not_leading(), attempts.len() - 1)
+            }
             // This instance lost the leadership before it could make the next attempt.
             Ok(None) => (not_leading(), attempts.len()),
             Err(error @ EtcdError::Unavailable(_)) => (error.into(), attempts.len()),
