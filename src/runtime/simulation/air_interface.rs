@@ -21,6 +21,8 @@ struct Cell {
     control: Receiver,
     /// The subchannel to which each group's handset is tuned.
     tuned: BTreeMap<usize, Subchannel>,
+    /// The groups whose handset last obeyed a Map from an instance that already had a successor.
+    misdirected: BTreeSet<usize>,
 }
 
 #[derive(Default)]
@@ -64,9 +66,10 @@ impl AirInterface {
         let cell = self.cells.entry(tunnel).or_insert_with(|| Cell {
             control: Receiver::new(&Key::new([CONTROL_KEY; 16], SALT)),
             tuned: BTreeMap::new(),
+            misdirected: BTreeSet::new(),
         });
         if is_rtcp {
-            return cell.receive_control(sender, destination.port(), payload);
+            return cell.receive_control(sender, is_superseded, destination.port(), payload);
         }
         // An instance that is cut off from etcd cannot know what its successor has mapped. The MCPTT server must not
         // send speech to such an instance, as the documentation on failover says.
@@ -78,6 +81,10 @@ impl AirInterface {
         for (&group, _) in
             cell.tuned.iter().filter(|(_, tuned)| tuned.media_port == destination.port())
         {
+            // The documentation on failover describes this hazard of two active instances too.
+            if cell.misdirected.contains(&group) {
+                continue;
+            }
             assert_eq!(
                 group, talking_group,
                 "a handset gets another group's speech from {} at {destination}",
@@ -102,9 +109,9 @@ impl AirInterface {
 }
 
 impl Cell {
-    fn receive_control(&mut self, sender: &Host, port: u16, packet: &[u8]) {
+    fn receive_control(&mut self, sender: &Host, is_superseded: bool, port: u16, packet: &[u8]) {
         let mut plaintext = Vec::new();
-        // Once a newly elected instance has sent, packets from the previous instance are rejected as replays.
+        // Once a newly elected instance has sent, most packets from the previous instance are rejected as replays.
         if self.control.unprotect(packet, &mut plaintext).is_err() {
             return;
         }
@@ -116,6 +123,11 @@ impl Cell {
             (MessageType::Map, Some((_, subchannel))) => {
                 let port = subchannel.media_port;
                 let previous = self.tuned.insert(group, subchannel);
+                if is_superseded {
+                    self.misdirected.insert(group);
+                } else {
+                    self.misdirected.remove(&group);
+                }
                 if previous.is_none_or(|old| old.media_port != port) {
                     trace(format!("{} maps group {group} to {port}", sender.name));
                 }

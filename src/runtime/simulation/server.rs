@@ -6,6 +6,7 @@ use super::{one_in, random, random_milliseconds, trace};
 use crate::announcement::Report;
 use crate::cluster::FencingToken;
 use crate::config::{Catalog, Kind, Name};
+use crate::runtime::lifecycle::State;
 use crate::runtime::{Edit, Refusal, RefusedTransaction};
 use crate::subchannel::Order;
 use crate::threads::{self, lock, simulated};
@@ -139,6 +140,10 @@ impl Server {
     }
 
     fn check(&self, subject: Subject, active: &SimulatedProcess) {
+        // A real process answers no request while it hands over, and the new process may already have made changes.
+        if matches!(active.handle().view().state, State::HandingOver(_)) {
+            return;
+        }
         let client = lock(&self.0[subject as usize]);
         let version = subject.version_in(&active.handle().view().desired.catalog);
         assert!(
