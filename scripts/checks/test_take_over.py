@@ -30,7 +30,9 @@ def test_only_the_same_user_can_take_over(here: Host, cleanup: ExitStack) -> Non
     sidecar.program = str(shutil.copy(run("which mb2u").strip(), folder))
     sidecar.start("--take-over")
     as_root = Sidecar(here, "root", state=folder)
-    assert "run the new process as that user" in run_expecting_failure(as_root.command("--take-over"))
+    assert "run the new process as that user" in run_expecting_failure(
+        as_root.command("--take-over")
+    )
     sidecar.take_over()
     assert "only user 65534 can take over" in sidecar.log_file.read_text()
 
