@@ -49,10 +49,10 @@ fn every_port_receives_datagrams_of_any_length_and_sends_acks() {
         for datagram in [&[][..], &long, &[0x80; 65_507]] {
             server.send_to(datagram, site.at(5000 + n)).unwrap();
         }
-        let len = member.recv(&mut buffer).unwrap();
+        let len = uninterrupted(|| member.recv(&mut buffer)).unwrap();
         assert!(buffer[..len] == long);
         server.send_to(&floor(TAKEN | ACK_WANTED, 1), site.at(5000 + n)).unwrap();
-        assert_eq!(server.recv_from(&mut buffer).unwrap().1, site.at(5000 + n));
+        assert_eq!(receive_source(&server), site.at(5000 + n));
     }
     let dropped = &site.status_after_packets(4 * u64::from(CALLS))["dropped"];
     assert_eq!(*dropped, serde_json::json!({ "keepalive": CALLS, "oversize": CALLS }));

@@ -121,7 +121,7 @@ fn unicast_leaves_from_the_configured_ports_and_calls_on_different_workers_may_s
         [(rtp(1, number.into()), &member[0]), (floor(TAKEN, number), &member[1])].map(
             |(sent, to)| {
                 server.send_to(&sent, site.at(5000 + call)).unwrap();
-                let from = to.recv_from(&mut [0; 100]).unwrap().1;
+                let from = receive_source(to);
                 assert_eq!(from.ip(), site.ip);
                 from.port()
             },

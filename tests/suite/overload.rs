@@ -86,7 +86,7 @@ fn all_workers_serve_a_large_call_and_packets_stay_in_order_while_members_join()
         let joining_member = json!({ "media": site.at(8900).to_string() });
         site.put(&format!("/v1/calls/c0/members/a{round}"), &joining_member);
         for member in &members {
-            source_ports.insert(member.peek_from(&mut []).unwrap().1.port());
+            source_ports.insert(uninterrupted(|| member.peek_from(&mut [])).unwrap().1.port());
             for packet in &packets {
                 assert_eq!(&receive(member), packet);
             }

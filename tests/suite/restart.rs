@@ -29,6 +29,7 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
         let killed = &AtomicBool::new(false);
         let mut random_for_changes = random.fork();
         std::thread::scope(|scope| {
+            let ending = SetOnDrop(killed);
             scope.spawn(|| {
                 // Every run uses the same SSRC and sequence numbers, with different payloads.
                 for sequence in (0..).take_while(|_| !killed.load(Relaxed)) {
@@ -41,7 +42,9 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
                     std::thread::sleep(Duration::from_micros(500));
                 }
             });
-            scope.spawn(|| change_until_killed(site, &mut random_for_changes, &mut acknowledged));
+            scope.spawn(|| {
+                change_until_killed(site, killed, &mut random_for_changes, &mut acknowledged)
+            });
             let mut handset = Decompressor::new(15).unwrap();
             let mut media_packets = 0;
             let packets_before_kill = random.u32(1..200);
@@ -59,7 +62,8 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
                 media_packets += record_nonce(&receive(&bmsc));
             }
             sidecar.signal(Signal::SIGKILL);
-            killed.store(sidecar.exit_code().is_none(), Relaxed);
+            assert_eq!(sidecar.exit_code(), None);
+            drop(ending);
             let mut buffer = [0; 2048];
             bmsc.set_nonblocking(true).unwrap();
             while let Ok(len) = bmsc.recv(&mut buffer) {
@@ -86,10 +90,11 @@ fn kills_at_random_moments_lose_no_acknowledged_object_and_repeat_no_nonce() {
 /// Makes random changes through the API until the sidecar stops responding, and records them in `acknowledged`.
 fn change_until_killed(
     site: &Site,
+    killed: &AtomicBool,
     random: &mut fastrand::Rng,
     acknowledged: &mut BTreeMap<String, Option<Value>>,
 ) {
-    loop {
+    while !killed.load(Relaxed) {
         let n = random.u16(1..6);
         let variant = random.u8(1..);
         let (path, body) = match random.u8(..4) {

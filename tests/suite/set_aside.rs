@@ -162,7 +162,7 @@ fn a_call_can_listen_on_a_port_that_the_sidecar_was_using_as_a_source_port() {
     receive(&receivers[0]);
     let source_ports = |frame| {
         talker.send_to(&rtp(7, frame), site.at(5000)).unwrap();
-        receivers.each_ref().map(|socket| socket.recv_from(&mut [0; 200]).unwrap().1.port())
+        receivers.each_ref().map(|socket| receive_source(socket).port())
     };
     let before = source_ports(0);
     for (n, port) in (1..).zip(before) {

@@ -278,7 +278,7 @@ fn the_unicast_source_port_and_a_bearers_unreachable_state_are_preserved() {
     eventually("the BM-SC is reported unreachable", || !is_reachable());
     let source_of = |frame| {
         server.send_to(&rtp(1, frame), site.at(5000)).unwrap();
-        member.recv_from(&mut [0; 99]).unwrap().1
+        receive_source(&member)
     };
     let before = source_of(0);
     site.take_over(&mut sidecar, "--stale-ms 0");
@@ -302,7 +302,7 @@ fn sigusr2_starts_the_new_process_and_notifies_the_supervisor_of_its_pid() {
     old.signal(Signal::SIGUSR2);
     let mut notifications = std::iter::repeat_with(|| {
         let mut buffer = [0; 99];
-        let len = supervisor.recv(&mut buffer).unwrap();
+        let len = uninterrupted(|| supervisor.recv(&mut buffer)).unwrap();
         String::from_utf8_lossy(&buffer[..len]).into_owned()
     });
     let new_pid = notifications

@@ -48,15 +48,6 @@ struct Progress {
     has_ended: AtomicBool,
 }
 
-/// Sets a flag when dropped, so that a thread that panics does not leave the other threads waiting.
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, SeqCst);
-    }
-}
-
 /// Sends one packet per `interval` on every call. Waits whenever `max_in_flight` packets have not yet arrived, because
 /// the test's own sockets can buffer no more.
 fn talk(site: &Site, calls: u16, interval: Duration, max_in_flight: u32, progress: &Progress) {

@@ -15,7 +15,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 /// How long a test waits for something before it fails.
@@ -400,8 +400,33 @@ impl KeepAliveConnection {
 
 pub fn receive(socket: &UdpSocket) -> Vec<u8> {
     let mut buffer = [0; 4096];
-    let len = socket.recv(&mut buffer).unwrap();
+    let len = uninterrupted(|| socket.recv(&mut buffer)).unwrap();
     buffer[..len].into()
+}
+
+/// Receives one datagram, and returns the address that it came from.
+pub fn receive_source(socket: &UdpSocket) -> SocketAddr {
+    uninterrupted(|| socket.recv_from(&mut [])).unwrap().1
+}
+
+/// Repeats a system call for as long as a signal interrupts it. The kernel never restarts a read on a socket that has a
+/// timeout, and the SIGCHLD from any test's child process can interrupt any thread.
+pub fn uninterrupted<T>(mut system_call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match system_call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
+/// Sets a flag when dropped, so that a thread that panics does not leave the other threads waiting.
+pub struct SetOnDrop<'a>(pub &'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
 }
 
 /// A mock BM-SC, which receives and decompresses one bearer's datagrams.
