@@ -20,6 +20,8 @@ mod channels;
 pub(crate) mod simulated;
 
 #[cfg(feature = "sidecar")]
+#[cfg(test)]
+pub(crate) use channels::Channel;
 pub(crate) use channels::{receive, wait_for_any};
 
 use std::io;

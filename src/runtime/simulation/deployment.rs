@@ -189,13 +189,15 @@ impl Deployment {
         self.sites.iter().flat_map(|site| &site.hosts).collect()
     }
 
-    /// Whether each host runs exactly one process, all of those serve their API, and exactly one is active.
+    /// Whether each host runs exactly one process, all of those serve their API, none is about to stop, and exactly one
+    /// is active.
     fn is_stable(site: &Site) -> bool {
         let processes = site.processes();
         let active = processes.iter().filter(|process| process.token().is_some());
         let is_alone = |host: &Arc<Host>| host.processes().len() == 1;
         site.hosts.iter().all(is_alone)
             && processes.len() == site.hosts.len()
+            && !processes.iter().any(|process| process.is_stopping())
             && active.count() == 1
     }
 

@@ -30,6 +30,8 @@ pub struct SimulatedProcess {
     pub id: ProcessId,
     pub host: Arc<Host>,
     is_alive: AtomicBool,
+    /// Whether the process has been asked to stop. It may finish other work first, such as a take-over.
+    is_stopping: AtomicBool,
     /// Set from when the process starts to serve its API until it ends.
     handle: Mutex<Option<Handle>>,
 }
@@ -61,8 +63,13 @@ impl Host {
         main: impl FnOnce(&Arc<SimulatedProcess>) -> Result<Handle> + 'static,
     ) -> Arc<SimulatedProcess> {
         let id = simulated::start_process("idle", || {});
-        let process =
-            SimulatedProcess { id, host: self.clone(), is_alive: true.into(), handle: None.into() };
+        let process = SimulatedProcess {
+            id,
+            host: self.clone(),
+            is_alive: true.into(),
+            is_stopping: false.into(),
+            handle: None.into(),
+        };
         let process = Arc::new(process);
         lock(&self.processes).push(process.clone());
         let own = process.clone();
@@ -120,6 +127,10 @@ impl Drop for Deployment {
 impl SimulatedProcess {
     pub fn is_alive(&self) -> bool {
         self.is_alive.load(Relaxed)
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
     }
 
     pub fn handle(&self) -> Handle {
@@ -199,6 +210,7 @@ impl SimulatedProcess {
     }
 
     pub fn stop(self: &Arc<Self>) {
+        self.is_stopping.store(true, Relaxed);
         self.run(|process, handle| {
             let result = handle.stop();
             trace(format!("{} has stopped: {result:?}", process.host.name));

@@ -158,9 +158,9 @@ impl Server {
     fn change(&self, subject: Subject, serial: u32, active: &Arc<SimulatedProcess>) {
         self.check(subject, active);
         let (edits, version) = subject.random_edits(serial);
-        let token = active.token();
         lock(&self.0[subject as usize]).is_waiting = true;
-        let result = transact(active, edits);
+        let (result, token) = transact_and_get_token(active, edits).unzip();
+        let token = token.flatten();
         trace(format!("{} sets {subject:?} to {version:?}: {result:?}", active.host.name));
         let mut client = lock(&self.0[subject as usize]);
         client.is_waiting = false;
@@ -181,13 +181,24 @@ impl Server {
 
 /// Applies edits and waits for the result. Returns `None` if the process ends without answering.
 pub fn transact(process: &Arc<SimulatedProcess>, edits: Vec<Edit>) -> Option<Result<(), Refusal>> {
+    transact_and_get_token(process, edits).map(|(result, _)| result)
+}
+
+/// Like [`transact`], but also returns the fencing token that the process had when it answered. The process may have
+/// been deposed and elected again while the request was waiting.
+fn transact_and_get_token(
+    process: &Arc<SimulatedProcess>,
+    edits: Vec<Edit>,
+) -> Option<(Result<(), Refusal>, Option<FencingToken>)> {
     let (sender, answer) = crossbeam_channel::bounded(1);
     let client = simulated::this_process();
     let own = process.clone();
     process.run(move |_, handle| {
         handle.transact(edits, move |result: Result<_, RefusedTransaction>| {
             if own.is_alive() {
-                let _ = sender.send(result.map(drop).map_err(|refused| refused.refusal));
+                let result = result.map(drop).map_err(|refused| refused.refusal);
+                let token = own.handle().view().state.token();
+                let _ = sender.send((result, token));
                 simulated::notify(client);
             }
         })

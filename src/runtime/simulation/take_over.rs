@@ -6,7 +6,7 @@ use super::{one_in, random_milliseconds, trace};
 use crate::cluster::{Membership, Session};
 use crate::runtime::{LastState, NewProcess, OldProcess, OldProcessInfo, UpgradeState};
 use crate::sys::descriptors::{Incoming, Outgoing};
-use crate::threads::{self, simulated};
+use crate::threads::{self, Channel, simulated};
 use anyhow::{Result, ensure};
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use serde::Serialize;
@@ -40,6 +40,16 @@ impl Socket {
         let message = serde_json::from_slice(&threads::receive(&receiver, timeout)?)?;
         self.receiver = Some(receiver);
         Ok(message)
+    }
+
+    /// Waits for the first message from `peer`, or until `peer` has exited. A process that has already been replaced
+    /// never drops its end of the socket, and relies on the kernel to close it.
+    fn await_first_message(&self, peer: &SimulatedProcess) -> Result<()> {
+        let receiver = self.receiver.as_ref().expect("nothing has been received yet");
+        let is_over = || (receiver.is_ready() || !peer.is_alive()).then_some(());
+        simulated::wait_for(Duration::from_secs(60), is_over);
+        ensure!(receiver.is_ready(), "the old process does not answer");
+        Ok(())
     }
 }
 
@@ -92,8 +102,10 @@ pub fn begin(deployment: &Arc<Deployment>, old: &Arc<SimulatedProcess>) {
     let (mut to_old, to_new) = Socket::pair();
     let deployment = deployment.clone();
     let clock_and_seed = old.handle().clock_and_seed;
+    let peer = old.clone();
     let process = old.host.spawn(move |process| {
-        let upgrade_state: UpgradeState = to_old.receive(Duration::from_secs(60))?;
+        to_old.await_first_message(&peer)?;
+        let upgrade_state: UpgradeState = to_old.receive(Duration::ZERO)?;
         let old_process = OldProcessInfo {
             clock_and_seed,
             is_active: upgrade_state.is_old_process_active(),
