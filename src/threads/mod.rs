@@ -19,9 +19,9 @@ mod channels;
 #[cfg(all(test, feature = "sidecar"))]
 pub(crate) mod simulated;
 
-#[cfg(feature = "sidecar")]
-#[cfg(test)]
+#[cfg(all(test, feature = "sidecar"))]
 pub(crate) use channels::Channel;
+#[cfg(feature = "sidecar")]
 pub(crate) use channels::{receive, wait_for_any};
 
 use std::io;
