@@ -111,8 +111,8 @@ def test_the_process_cannot_be_dumped(here: Host) -> None:
 def test_a_worker_that_hangs_takes_the_process_down(here: Host) -> None:
     libc = ctypes.CDLL(None)
     with Sidecar(here, flags="--workers 2").running() as sidecar:
-        threads = Path(f"/proc/{sidecar.pid}/task").iterdir()
-        worker = next(t for t in threads if (t / "comm").read_text() == "mb2u-worker-1\n")
+        names = sidecar.read_proc("task/*/comm")
+        worker = next(path.parent for path, name in names.items() if name == "mb2u-worker-1\n")
         for request in (PTRACE_SEIZE, PTRACE_INTERRUPT):
             assert libc.ptrace(request, int(worker.name), None, None) == 0
         # The tracer is notified twice: when the thread stops, and when it exits.

@@ -60,7 +60,7 @@ def test_a_busy_client_on_tls_has_every_request_answered(here: Host) -> None:
 def test_the_xdp_program_stays_attached_through_a_take_over(here: Host, far: Host) -> None:
     def link_id() -> str:
         assert sidecar.status()["io"] == "xdp"
-        fdinfo = "".join(file.read_text() for file in Path(f"/proc/{sidecar.pid}/fdinfo").iterdir())
+        fdinfo = "".join(sidecar.read_proc("fdinfo/*").values())
         [number] = re.findall(r"link_id:\s+(\d+)", fdinfo)
         return str(number)
 

@@ -40,7 +40,7 @@ def test_every_port_is_read(forbidden: int | None, wildcard: str, here: Host) ->
         for n in range(30):
             talker.sendto(rtp(n), ("127.0.0.1", 5000 + n))
             assert member.recv(2048) == rtp(n)
-        files = [str(fd.readlink()) for fd in Path(f"/proc/{sidecar.pid}/fd").iterdir()]
+        files = sidecar.read_proc("fd/*").values()
         assert any("io_uring" in name for name in files) == (not forbidden)
 
 
@@ -58,8 +58,8 @@ def test_an_idle_worker_asks_not_to_be_counted_as_iowait(here: Host) -> None:
     """The kernel shows iowait only for whole CPUs, so this reads the flags of the worker's wait."""
 
     def is_waiting_in_the_ring() -> bool:
-        for thread in Path(f"/proc/{sidecar.pid}/task").iterdir():
-            number, *arguments = (thread / "syscall").read_text().split()
+        for system_call in sidecar.read_proc("task/*/syscall").values():
+            number, *arguments = system_call.split()
             if number == str(ENTER) and int(arguments[2], 16) > 0:
                 flags.append(int(arguments[3], 16))
         return bool(flags)

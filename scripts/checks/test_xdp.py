@@ -405,7 +405,7 @@ def test_a_second_sidecar_reports_the_conflict_and_a_kill_detaches_the_program(
 @pytest.mark.alone
 def test_an_idle_worker_sleeps(here: Host, far: Host) -> None:
     def wake_ups() -> int:
-        threads = (text.read_text() for text in Path(f"/proc/{sidecar.pid}/task").glob("*/status"))
+        threads = sidecar.read_proc("task/*/status").values()
         [worker] = (text for text in threads if "mb2u-worker-0" in text)
         return int(worker.partition("\nvoluntary_ctxt_switches:")[2].split()[0])
 

@@ -4,7 +4,7 @@ import shlex
 import signal
 import subprocess
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from harness.hosts import Host
@@ -30,6 +30,17 @@ class Process:
     @property
     def pid(self) -> int:
         return self.child.pid
+
+    def read_proc(self, pattern: str) -> dict[Path, str]:
+        """Reads the files that match `pattern` in /proc/PID. A link's text is its target.
+
+        A descriptor that is closed meanwhile is left out, and so is a thread that ends.
+        """
+        texts = {}
+        for path in Path(f"/proc/{self.pid}").glob(pattern):
+            with suppress(FileNotFoundError, ProcessLookupError):
+                texts[path] = str(path.readlink()) if path.is_symlink() else path.read_text()
+        return texts
 
     def spawn(self, command: str) -> None:
         arguments = shlex.split(self.host.prefix + command)
