@@ -30,8 +30,6 @@ pub struct SimulatedProcess {
     pub id: ProcessId,
     pub host: Arc<Host>,
     is_alive: AtomicBool,
-    /// Whether the process has been asked to stop. It may finish other work first, such as a take-over.
-    is_stopping: AtomicBool,
     /// Set from when the process starts to serve its API until it ends.
     handle: Mutex<Option<Handle>>,
 }
@@ -63,13 +61,8 @@ impl Host {
         main: impl FnOnce(&Arc<SimulatedProcess>) -> Result<Handle> + 'static,
     ) -> Arc<SimulatedProcess> {
         let id = simulated::start_process("idle", || {});
-        let process = SimulatedProcess {
-            id,
-            host: self.clone(),
-            is_alive: true.into(),
-            is_stopping: false.into(),
-            handle: None.into(),
-        };
+        let process =
+            SimulatedProcess { id, host: self.clone(), is_alive: true.into(), handle: None.into() };
         let process = Arc::new(process);
         lock(&self.processes).push(process.clone());
         let own = process.clone();
@@ -129,8 +122,9 @@ impl SimulatedProcess {
         self.is_alive.load(Relaxed)
     }
 
+    /// Whether the process has been asked to stop. It may finish other work first, such as a take-over.
     pub fn is_stopping(&self) -> bool {
-        self.is_stopping.load(Relaxed)
+        self.handle().shared.is_stopping.load(Relaxed)
     }
 
     pub fn handle(&self) -> Handle {
@@ -210,7 +204,6 @@ impl SimulatedProcess {
     }
 
     pub fn stop(self: &Arc<Self>) {
-        self.is_stopping.store(true, Relaxed);
         self.run(|process, handle| {
             let result = handle.stop();
             trace(format!("{} has stopped: {result:?}", process.host.name));
