@@ -42,8 +42,9 @@ impl Socket {
         Ok(message)
     }
 
-    /// Waits for the first message from `peer`, or until `peer` has exited. A process that has already been replaced
-    /// never drops its end of the socket, and relies on the kernel to close it.
+    /// Waits for the first message from `peer`, and fails if `peer` exits without sending one. A process that has been
+    /// replaced leaks its queued jobs, and with them its end of this socket. A real kernel closes that end when the
+    /// process exits, but the simulation does not, so this checks whether `peer` is alive.
     fn await_first_message(&self, peer: &SimulatedProcess) -> Result<()> {
         let receiver = self.receiver.as_ref().expect("nothing has been received yet");
         let is_over = || (receiver.is_ready() || !peer.is_alive()).then_some(());
