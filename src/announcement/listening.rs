@@ -3,8 +3,11 @@
 
 use super::Report;
 use super::report::ReportedListening;
-use crate::config::{BearerConfig, Hex, MemberConfig, Tmgis, limits};
+use crate::config::{
+    BearerConfig, Catalog, GeneralPurposeStatus, Hex, MemberConfig, Name, Tmgis, limits,
+};
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 /// Whether two TMGIs name the same bearer. A TMGI of three octets omits the PLMN ID, so if either TMGI is that short,
 /// only the service IDs are compared.
@@ -12,7 +15,7 @@ fn are_same_tmgi(one: &[u8], other: &[u8]) -> bool {
     one == other || ([one.len(), other.len()].contains(&3) && one.get(..3) == other.get(..3))
 }
 
-fn is_among(tmgis: &[Hex], tmgi: &[u8]) -> bool {
+pub(super) fn is_among(tmgis: &[Hex], tmgi: &[u8]) -> bool {
     tmgis.iter().any(|named| are_same_tmgi(&named.0, tmgi))
 }
 
@@ -37,15 +40,30 @@ fn tmgis_of(bearers: &[&BearerConfig], is_wanted: impl Fn(&BearerConfig) -> bool
 }
 
 impl Report {
+    /// Returns the session identity of the call that the report is about, if it is about one.
+    pub fn session_id(&self) -> Option<&str> {
+        self.listening.as_ref()?.session_id.as_deref()
+    }
+
+    /// Whether the report says that the handset has stopped listening, to a call or to bearers.
+    pub fn is_not_listening(&self) -> bool {
+        self.listening.as_ref().is_some_and(|status| !status.is_listening)
+    }
+
+    /// Returns the TMGIs of the bearers that the handset no longer hears at all.
+    pub(super) fn lost_tmgis(&self) -> &[Hex] {
+        match &self.listening {
+            Some(status) if !status.is_listening && status.is_about_bearers() => &status.tmgis,
+            _ => &[],
+        }
+    }
+
     /// Whether the listening report affects all of the user's calls, and not only the call for which it was sent.
     pub fn covers_all_calls(&self) -> bool {
-        let has_stopped_listening_to_bearers = self
-            .listening
-            .as_ref()
-            .is_some_and(|status| !status.is_listening && status.is_about_bearers());
         self.suspension.is_some()
             || !self.left_sessions.is_empty()
-            || has_stopped_listening_to_bearers
+            || !self.lost_tmgis().is_empty()
+            || self.general_purpose_tmgis().is_some()
     }
 
     /// Whether the listening report says that the handset listens to the call, but names none of the call's active
@@ -53,7 +71,7 @@ impl Report {
     pub fn names_no_bearer_of(&self, bearers: &[&BearerConfig]) -> bool {
         self.listening.as_ref().is_some_and(|status| {
             let named = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
-            status.is_listening && status.has_session_id && named.is_empty()
+            status.is_listening && status.session_id.is_some() && named.is_empty()
         })
     }
 
@@ -64,6 +82,23 @@ impl Report {
         member: &MemberConfig,
         bearers: &[&BearerConfig],
         is_for_this_call: bool,
+        catalog: &Catalog,
+    ) -> ListeningStatus {
+        let mut status = self.apply_to_call(member, bearers, is_for_this_call, catalog);
+        if member.user.is_none() {
+            let after = self.general_purpose_after(member.general_purpose.as_deref(), catalog);
+            status.general_purpose = after.map(GeneralPurposeStatus::shared);
+        }
+        status
+    }
+
+    /// Like [`Self::apply`], but leaves the general purpose status unchanged.
+    fn apply_to_call(
+        &self,
+        member: &MemberConfig,
+        bearers: &[&BearerConfig],
+        is_for_this_call: bool,
+        catalog: &Catalog,
     ) -> ListeningStatus {
         // The server may have set `listening` without naming any TMGI.
         let are_tmgis_assumed = member.listening && member.tmgis.is_empty();
@@ -79,7 +114,9 @@ impl Report {
         // Whether this report states which bearers the handset receives the call on.
         let mut is_confirmed = false;
         match &self.listening {
-            Some(status) if status.is_listening && status.has_session_id && is_for_this_call => {
+            Some(status)
+                if status.is_listening && status.session_id.is_some() && is_for_this_call =>
+            {
                 listened = tmgis_of(bearers, |bearer| is_among(&status.tmgis, bearer.tmgi()));
                 suspended = vec![];
                 is_confirmed = true;
@@ -92,6 +129,18 @@ impl Report {
             }
             _ => {}
         }
+        let reported_areas = self.reported_areas(catalog);
+        let has_left =
+            |area: &Name| reported_areas.as_ref().is_some_and(|areas| !areas.contains(&area));
+        if let Some(named) = self.general_purpose_tmgis() {
+            let is_still_in_reach = |Hex(tmgi): &Hex| {
+                let mut with_tmgi =
+                    bearers.iter().filter(|bearer| are_same_tmgi(tmgi, bearer.tmgi()));
+                is_among(named, tmgi) || with_tmgi.any(|bearer| !has_left(&bearer.area))
+            };
+            listened.retain(is_still_in_reach);
+            suspended.retain(is_still_in_reach);
+        }
         if let Some(suspension) = &self.suspension {
             let (from, to) = match suspension.is_suspending {
                 true => (&mut listened, &mut suspended),
@@ -103,9 +152,17 @@ impl Report {
         listened.retain(|tmgi| !is_among(&self.left_sessions, &tmgi.0));
         suspended.retain(|tmgi| !is_among(&self.left_sessions, &tmgi.0));
         suspended.truncate(limits::TMGIS_OF_A_MEMBER);
-        if listened == listened_before && !is_confirmed {
+        let is_in_own_area = member.area.as_ref().is_some_and(|area| !has_left(area));
+        // While the bearers are inactive, they have no TMGIs that could be removed from `listened`.
+        let has_left_assumed_bearers = are_tmgis_assumed
+            && reported_areas.is_some()
+            && bearers
+                .iter()
+                .all(|bearer| !is_within_reach(bearer, member) || has_left(&bearer.area));
+        if listened == listened_before && !is_confirmed && !has_left_assumed_bearers {
             return ListeningStatus {
                 suspended_tmgis: suspended.into(),
+                has_area: is_in_own_area,
                 ..ListeningStatus::of(member)
             };
         }
@@ -119,13 +176,14 @@ impl Report {
             is_within_reach(bearer, member) && is_among(&listened, bearer.tmgi())
         };
         // The member's `area` is removed if the handset listens only to bearers outside that area.
-        let has_area = member.area.is_some()
-            && (listened.is_empty() || bearers.iter().any(is_listened_to_in_area));
+        let has_area =
+            is_in_own_area && (listened.is_empty() || bearers.iter().any(is_listened_to_in_area));
         ListeningStatus {
             listening: !listened.is_empty(),
             tmgis: listened.into(),
             suspended_tmgis: suspended.into(),
             has_area,
+            ..ListeningStatus::of(member)
         }
     }
 
@@ -156,7 +214,7 @@ impl Report {
 impl ReportedListening {
     /// Whether the status is about the bearers as a whole, and not only about one call on them.
     fn is_about_bearers(&self) -> bool {
-        !self.has_session_id || self.general_purpose == Some(false)
+        self.session_id.is_none() || self.general_purpose == Some(false)
     }
 }
 
@@ -169,6 +227,9 @@ pub(crate) struct ListeningStatus {
     suspended_tmgis: Tmgis,
     /// False once the handset has left the area that the server set for the member.
     has_area: bool,
+    /// Only for a member without a `user`. A user's general purpose status is stored once, for all of their calls.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    general_purpose: Option<Arc<GeneralPurposeStatus>>,
 }
 
 impl ListeningStatus {
@@ -178,6 +239,7 @@ impl ListeningStatus {
             tmgis: member.tmgis.clone(),
             suspended_tmgis: member.suspended_tmgis.clone(),
             has_area: member.area.is_some(),
+            general_purpose: member.general_purpose.clone().filter(|_| member.user.is_none()),
         }
     }
 
@@ -202,6 +264,10 @@ impl ListeningStatus {
         member.suspended_tmgis.clone_from(&self.suspended_tmgis);
         if !self.has_area {
             member.area = None;
+        }
+        if member.user.is_none() {
+            member.general_purpose =
+                self.general_purpose.as_deref().cloned().map(GeneralPurposeStatus::shared);
         }
     }
 

@@ -1,7 +1,8 @@
 //! The SIP bodies that a server and its handsets exchange about a bearer (TS 24.379 clause 14 and annex F.2). The
 //! modules `xml` and `sdp` build the announcement, `report` parses a handset's listening report, and `listening`
-//! applies that report to a member. This module does no I/O.
+//! and `general_purpose` apply that report to a member and to a user. This module does no I/O.
 
+mod general_purpose;
 mod listening;
 mod report;
 mod sdp;

@@ -25,9 +25,9 @@ pub(crate) struct Report {
 #[derive(Debug, PartialEq)]
 pub(super) struct ReportedListening {
     pub is_listening: bool,
-    /// Whether the status has a `session-id` element, which identifies a call and not an MBS session. If so, the status
-    /// is about one call and not only about the bearers.
-    pub has_session_id: bool,
+    /// The `session-id` element, which identifies a call and not an MBS session. With it, the status is about one call
+    /// and not only about the bearers.
+    pub session_id: Option<String>,
     /// Whether the handset listens to the general purpose subchannel, or `None` if the report does not say.
     pub general_purpose: Option<bool>,
     pub tmgis: Vec<Hex>,
@@ -167,7 +167,7 @@ impl ReportedListening {
         };
         Ok(Self {
             is_listening: status.read_status("listening")?,
-            has_session_id: status.child("session-id")?.is_some_and(|id| !id.text().is_empty()),
+            session_id: status.child("session-id")?.map(Element::text).filter(|id| !id.is_empty()),
             general_purpose: status.child("general-purpose")?.map(boolean).transpose()?,
             tmgis: status.tmgis(tmgi_element)?,
         })

@@ -122,6 +122,8 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
     let kind = Kind::of_collection(segments[0]);
     let name = target.name.clone();
     let member = target.member.clone();
+    let report = || Report::parse(body.as_str().unwrap_or("").as_bytes());
+    let is_user = segments[0] == "users";
     Ok(match (&*method.to_ascii_uppercase(), kind, &segments[1..]) {
         ("PUT", Some(kind), [_]) => Edit::Put(kind, name, body),
         ("PATCH", Some(kind @ (Kind::Bearer | Kind::Call)), [_]) => Edit::Patch(kind, name, body),
@@ -129,14 +131,16 @@ fn edit_of(request: BatchRequest, warnings: &mut Vec<String>) -> Result<Edit, Pr
         ("PUT", Some(Kind::Call), [_, "members", _]) => Edit::Member(name, member, Some(body)),
         ("DELETE", Some(Kind::Call), [_, "members", _]) => Edit::Member(name, member, None),
         ("POST", Some(Kind::Call), [_, "members", _, "report"]) => {
-            Edit::Report(name, member, Report::parse(body.as_str().unwrap_or("").as_bytes())?)
+            Edit::Report(name, member, report()?)
         }
+        ("POST", None, [_, "report"]) if is_user => Edit::UserReport(name, report()?),
+        ("DELETE", None, [_]) if is_user => Edit::RemoveUser(name),
         ("POST", Some(Kind::Call), [_, verb @ ("map" | "unmap" | "unicast")]) => {
             call_command(verb, &target)?
         }
         _ => {
-            let remedy = "a batch takes only requests that change a key, bearer, call or member, with a path that \
-                starts with /v1/";
+            let remedy = "a batch takes only requests that change a key, bearer, call, member or user, with a path \
+                that starts with /v1/";
             return Err(Problem::new("path", remedy));
         }
     })

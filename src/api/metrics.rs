@@ -202,6 +202,12 @@ impl Collector for Snapshot {
             ),
             ("calls", Gauge, "Calls that are configured and not set aside.", live.calls as u64),
             (
+                "users",
+                Gauge,
+                "Users whose areas are known from their general purpose reports.",
+                live.users as u64,
+            ),
+            (
                 "conversations_waiting",
                 Gauge,
                 "Conversations that stay on unicast because no bearer has capacity for them.",

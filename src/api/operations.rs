@@ -9,7 +9,7 @@ use super::{announcements, streams, warnings};
 use crate::announcement::{Report, Vocabulary};
 use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig};
 use crate::pipeline::CallStatus;
-use crate::runtime::{Edit, Handle, LiveStatus, NumberedEvent, Refusal};
+use crate::runtime::{Edit, Handle, LiveStatus, NumberedEvent, Refusal, UserStatus};
 use crate::subchannel::Announcement;
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{DefaultBodyLimit, State};
@@ -133,6 +133,26 @@ impl RouteTable {
         });
     }
 
+    fn users(&mut self) {
+        let path = "users/{user}";
+        let user = json::<UserStatus>();
+        let summary = "Read where a user's handset is, and which calls the user belongs to";
+        self.query(get(path, "get_user", summary, user), |handle, target| {
+            json_response(handle.view().desired.user(&target.name))
+        });
+        let summary = "Forget where a user's handset is, for example when the user deregisters";
+        self.edit(Description::new(Method::DELETE, path, "delete_user", summary), |target, _| {
+            Ok(Edit::RemoveUser(target.name))
+        });
+        let summary = "Apply any listening or suspension report of a user to all of their calls, and return the \
+            updated user. The body is the XML that the handset sent, with any media type";
+        let report =
+            Description::new(Method::POST, &format!("{path}/report"), "post_user_report", summary);
+        self.edit(report.with_request(octets(&[OCTETS])).with_response(user), |target, body| {
+            Ok(Edit::UserReport(target.name, Report::parse(&read(body)?)?))
+        });
+    }
+
     fn calls(&mut self) {
         let summary = "Read the call's counters and conversations";
         let status = get("calls/{name}/status", "get_call_status", summary, json::<CallStatus>());
@@ -206,7 +226,8 @@ impl RouteTable {
         let all = (
             "all",
             "boolean",
-            "Include `overloaded`, `overload_ended` and any kinds of event that later versions add. Default: false",
+            "Include `overloaded`, `overload_ended`, `urgency_changed`, the reason `yielded`, and any kinds of event and \
+                reasons that later versions add. Default: false",
         );
         self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
         let since = (
@@ -275,6 +296,7 @@ pub(super) fn router(handle: Handle) -> Router {
     table.collection::<BearerConfig>(Kind::Bearer);
     table.collection::<CallConfig>(Kind::Call);
     table.members();
+    table.users();
     table.calls();
     table.bearers();
     table.events();

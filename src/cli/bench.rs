@@ -175,7 +175,9 @@ impl Bench {
         if let Some(path) = &self.html {
             let result = &headline(&results);
             let Results { trace, relays, .. } = &results;
-            let page = Page { title: "mb2u bench", result, summary: &summary, trace, relays };
+            let octets = &<_>::default();
+            let page =
+                Page { title: "mb2u bench", result, summary: &summary, trace, relays, octets };
             outputs.write(path, |file| page.write(file))?;
         }
         outputs.commit()?;

@@ -1,13 +1,12 @@
-//! `mb2u check`: validates a configuration, and prints what each bearer's announcement must contain.
+//! `mb2u check`: validates a configuration, and prints each bearer's capacity and what its announcement must contain.
 
+use super::capacity;
 use super::flags::{DEFAULT_CONFIG_FILE, RuntimeFlags, TuningFlags, write_json};
 use super::text::count;
 use crate::api::Credentials;
-use crate::config::{
-    BearerConfig, Compression, Config, ConfigError, Kind, Multiplex, Purpose, System,
-};
+use crate::config::{Catalog, Config, ConfigError, Kind, Name, Purpose, System, Timers};
 use crate::pipeline::srtp_key;
-use crate::subchannel::Announcement;
+use crate::subchannel::{Announcement, CallsOfArea, KeyOverheads};
 use anyhow::Result;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -21,7 +20,7 @@ pub(super) struct Check {
     /// Another way to name the configuration file, as for `mb2u run`
     #[arg(long, value_name = "FILE", conflicts_with = "file")]
     config: Option<PathBuf>,
-    /// Print each bearer's announcement as JSON, keyed by the bearer's name
+    /// Print each bearer's announcement and capacity as JSON, keyed by the bearer's name
     #[arg(long)]
     json: bool,
     /// Check only the file itself: read no key, token or certificate file, look up no host name, and print no
@@ -51,14 +50,8 @@ impl Check {
         if let Some(cluster) = &cluster {
             crate::cluster::check_files(cluster)?;
         }
-        let keys: BTreeMap<_, _> = catalog.keys().collect();
-        let mut announcements = BTreeMap::new();
-        for (name, bearer) in catalog.bearers() {
-            let overhead =
-                bearer.control_key.as_ref().map_or(0, |key| srtp_key(keys[key]).rtcp_overhead());
-            announcements.insert(name, Announcement::new(bearer, overhead, &timers));
-        }
-        for (name, key) in &keys {
+        let announcements = announcements_of(&catalog, &timers);
+        for (name, key) in catalog.keys() {
             if let Some(warning) = key.warning() {
                 tracing::warn!(key = ?name, "{warning}");
             }
@@ -77,7 +70,7 @@ impl Check {
                 break;
             }
         }
-        if let Some(warning) = catalog.first_warning() {
+        for warning in catalog.first_warnings(|kind| catalog.all(kind)) {
             tracing::warn!("{warning}");
         }
         if self.json {
@@ -86,13 +79,28 @@ impl Check {
         let totals = Kind::ALL
             .map(|kind| format!("{} {}", kind.plural(), count(catalog.all(kind).len() as u64)));
         writeln!(out, "The configuration is valid: {}.", totals.join(", "))?;
-        for (name, bearer) in catalog.bearers() {
-            let announcement = &announcements[name];
+        for (name, announcement) in &announcements {
             describe(name, announcement, out)?;
-            describe_capacity(bearer, announcement, out)?;
+            capacity::describe(&announcement.kinds_of_call, out)?;
         }
         Ok(())
     }
+}
+
+/// Returns each bearer's announcement and capacity, by the bearer's name.
+fn announcements_of<'a>(catalog: &'a Catalog, timers: &Timers) -> BTreeMap<&'a Name, Announcement> {
+    let keys = catalog.keys().map(|(name, key)| (name, KeyOverheads::of(&srtp_key(key))));
+    let keys = BTreeMap::from_iter(keys);
+    let overheads_of = |key: &Option<Name>| key.as_ref().map(|key| keys[key]).unwrap_or_default();
+    let mut calls_by_area = BTreeMap::new();
+    let mut announcements = BTreeMap::new();
+    for (name, bearer) in catalog.bearers() {
+        let find_calls = || CallsOfArea::new(catalog, &bearer.area, overheads_of);
+        let calls = calls_by_area.entry(&bearer.area).or_insert_with(find_calls);
+        let control_overhead = overheads_of(&bearer.control_key).srtcp;
+        announcements.insert(name, Announcement::new(bearer, control_overhead, timers, calls));
+    }
+    announcements
 }
 
 fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io::Result<()> {
@@ -164,34 +172,4 @@ fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io:
         "Wait for speech: a handset can play every packet that is sent {} ms or more after it tunes in.",
         count(announcement.late_entry_ms.into())
     )
-}
-
-/// Prints how many conversations fit on the bearer, and which settings limit that number.
-fn describe_capacity(
-    bearer: &BearerConfig,
-    announcement: &Announcement,
-    out: &mut dyn Write,
-) -> io::Result<()> {
-    let capacity = &announcement.capacity;
-    let shares_ports = bearer.multiplex == Multiplex::All;
-    let limit = match (bearer.gbr_kbps, shares_ports) {
-        (Some(_), false) => "as many as both gbr_kbps and subchannel_ports allow",
-        (Some(_), true) => "as many as gbr_kbps allows",
-        (None, false) => "as many as subchannel_ports allows",
-        (None, true) => "the most that can share a port",
-    };
-    writeln!(
-        out,
-        "Capacity: {} conversations at once, which is {limit}.",
-        count(capacity.conversations as u64)
-    )?;
-    writeln!(out, "  A conversation that finds no bearer with capacity stays on unicast.")?;
-    if bearer.compression == Compression::Rohc && capacity.compressed < capacity.conversations {
-        writeln!(
-            out,
-            "  max_cid guarantees header compression for {} conversations. The others may be sent uncompressed.",
-            count(capacity.compressed as u64)
-        )?;
-    }
-    writeln!(out, "  An encrypted 24 kbit/s call takes {:.1} kbit/s.", capacity.kbps_each)
 }

@@ -1,4 +1,4 @@
-//! `mb2u convert`: runs the pipeline on a capture, and reports what header compression saved.
+//! `mb2u convert`: runs the pipeline on a capture, and reports what was broadcast and what header compression saved.
 
 use super::flags::{TuningFlags, is_standard_stream, write_json};
 use super::flows::FlowFlags;
@@ -6,7 +6,7 @@ use super::outputs::{Outputs, is_standard_output};
 use super::text::{ABOUT_DROP_REASONS, count, named_counts, ratio, table};
 use crate::capture::{Classifier, Flows, Input};
 use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
-use crate::subchannel::Announcement;
+use crate::subchannel::Part;
 use crate::tools::convert::{CallSavings, Conversion, cids_needed, convert};
 use crate::tools::report::Page;
 use anyhow::Result;
@@ -80,6 +80,9 @@ impl Convert {
             summary += &format!("\n{}", self.flows.list(&conversion.flows));
         }
         summary += &format!("\n{}", savings(&conversion));
+        if !conversion.octets.is_empty() {
+            summary += &format!("\n{}", octets_by_part(&conversion));
+        }
         if let Some(path) = &self.report {
             outputs.write(path, |file| write_json(file, &conversion))?;
         }
@@ -88,7 +91,9 @@ impl Convert {
                 format!("mb2u convert {}", self.input.file_name().unwrap_or_default().display());
             let result = &headline(&config, &conversion);
             let trace = &conversion.trace;
-            let page = Page { title: &title, result, summary: &summary, trace, relays: &[] };
+            let octets = &conversion.octets;
+            let page =
+                Page { title: &title, result, summary: &summary, trace, relays: &[], octets };
             outputs.write(path, |file| page.write(file))?;
         }
         outputs.commit()?;
@@ -134,7 +139,25 @@ fn log_warnings(conversion: &Conversion) {
     }
 }
 
-fn totals(Conversion { status, left_out, .. }: &Conversion) -> String {
+/// Returns a sentence about the speech that no bearer took, if there was any.
+fn refused_speech(conversion: &Conversion) -> Option<String> {
+    let CallSavings { media_packets, media_refused, .. } = all_calls(conversion);
+    let all_packets = media_packets + media_refused;
+    let share = match 100.0 * ratio(media_refused, all_packets) {
+        0.0 => return None,
+        ..0.1 => "Under 0.1%".into(),
+        percent @ (..10.0 | 99.0..100.0) => format!("{:.1}%", percent.min(99.9)),
+        percent => format!("{percent:.0}%"),
+    };
+    Some(format!(
+        "{share} of the speech was refused and not broadcast ({} of {} packets).",
+        count(media_refused),
+        count(all_packets)
+    ))
+}
+
+fn totals(conversion: &Conversion) -> String {
+    let Conversion { status, left_out, .. } = conversion;
     let mut text = format!(
         "{} packets in, {} forwarded, dropped: {}\n",
         count(status.packets_in),
@@ -143,6 +166,9 @@ fn totals(Conversion { status, left_out, .. }: &Conversion) -> String {
     );
     if !status.dropped.is_empty() {
         text += ABOUT_DROP_REASONS;
+    }
+    if let Some(sentence) = refused_speech(conversion) {
+        text += &format!("{sentence}\n");
     }
     if !left_out.is_empty() {
         text += &format!(
@@ -159,6 +185,7 @@ fn all_calls(conversion: &Conversion) -> CallSavings {
     CallSavings {
         flow: None,
         media_packets: sum(|call| call.media_packets),
+        media_refused: sum(|call| call.media_refused),
         header_octets_before: sum(|call| call.header_octets_before),
         header_octets_after: sum(|call| call.header_octets_after),
         octets: sum(|call| call.octets),
@@ -192,8 +219,30 @@ fn savings(conversion: &Conversion) -> String {
     table(["call", "", "media packets", "mean header octets", "saved of whole packets"], 2, rows)
 }
 
-/// Returns the main result for the first bearer in one sentence, for the top of the HTML report.
+/// Formats the table of where each bearer's octets went.
+fn octets_by_part(conversion: &Conversion) -> String {
+    let [speech, trailers, headers, maps, floor] = Part::ALL.map(Part::label);
+    let rows = conversion.octets.iter().map(|(name, bearer)| {
+        let shares = bearer
+            .parts()
+            .map(|(_, octets)| format!("{:.1}%", 100.0 * ratio(octets, bearer.total())));
+        let [speech, trailers, headers, maps, floor] = shares;
+        [name.to_string(), count(bearer.total()), speech, trailers, headers, maps, floor]
+    });
+    table(["bearer", "octets", speech, trailers, headers, maps, floor], 1, rows)
+}
+
+/// Returns the main result, for the top of the HTML report. Refused speech matters most, so it comes first.
 fn headline(config: &Config, conversion: &Conversion) -> String {
+    let compression = compression_result(config, conversion);
+    match refused_speech(conversion) {
+        Some(refused) => format!("{refused} {compression}"),
+        None => compression,
+    }
+}
+
+/// Returns what header compression achieves on the first bearer, in one sentence.
+fn compression_result(config: &Config, conversion: &Conversion) -> String {
     let all = all_calls(conversion);
     let bearer = match config.catalog.bearers().next() {
         Some((_, bearer)) if all.media_packets > 0 => bearer,
@@ -222,7 +271,7 @@ fn headline(config: &Config, conversion: &Conversion) -> String {
             text += &format!(" instead of {without_rohc}");
         }
     }
-    let wait_ms = Announcement::new(bearer, 0, &config.timers).late_entry_ms;
+    let wait_ms = bearer.late_entry_ms(&config.timers);
     format!(
         "{text}, and a handset that tunes in late hears speech within {} ms.",
         count(wait_ms.into())

@@ -113,6 +113,17 @@ enum Action {
         #[arg(default_value = "-")]
         file: PathBuf,
     },
+    /// Print where a user's handset is, and which calls the user belongs to
+    User {
+        /// The user's MCPTT ID
+        user: String,
+        /// First apply a listening or suspension report of this user, from a file with its XML, or - for standard input
+        #[arg(long, value_name = "FILE")]
+        report: Option<PathBuf>,
+        /// Forget where the user's handset is, and print nothing
+        #[arg(long, conflicts_with = "report")]
+        delete: bool,
+    },
     /// Remove a key, bearer, call or member
     Delete(Address),
     /// Start broadcasting a call now: start one conversation in each of its areas, with a Map Group To Bearer message
@@ -219,6 +230,12 @@ impl Ctl {
             Action::Batch { file } => (Method::POST, path(["batch"]), read_body(file)?),
             Action::Report { call, member, file } => {
                 (Method::POST, path(["calls", call, "members", member, "report"]), read_body(file)?)
+            }
+            Action::User { user, report: Some(file), .. } => {
+                (Method::POST, path(["users", user, "report"]), read_body(file)?)
+            }
+            Action::User { user, delete, .. } => {
+                (if *delete { Method::DELETE } else { Method::GET }, path(["users", user]), vec![])
             }
             Action::Delete(address) => (Method::DELETE, address.path(), vec![]),
             Action::Map { call } => (Method::POST, path(["calls", call, "map"]), vec![]),

@@ -71,6 +71,10 @@ struct TimerFlags {
     /// How long a silence must last to end a conversation, in milliseconds (T15)
     #[arg(long, value_name = "MS")]
     silence_ms: Option<u32>,
+    /// After this much silence, a conversation yields its place on a full bearer to a talker of equal priority, in
+    /// milliseconds
+    #[arg(long, value_name = "MS")]
+    hang_time_ms: Option<u32>,
     /// The interval between Unmap Group To Bearer messages, in milliseconds (T17)
     #[arg(long, value_name = "MS")]
     unmap_repeat_ms: Option<u32>,

@@ -2,6 +2,7 @@
 
 mod bench;
 mod bench_control;
+mod capacity;
 mod check;
 mod convert;
 mod ctl;

@@ -147,17 +147,40 @@ fn describe(status: &Value) -> Status {
         Table::new(&header, 3, bearers).with_name_columns(2).with_optional_columns(&[1, 6, 8]);
     let conversations =
         status["conversations"].as_array().into_iter().flatten().map(|conversation| {
-            ["call", "group", "area", "state", "bearer", "media", "urgency", "priority"]
-                .map(|name| text(&conversation[name]))
-                .into()
+            let fields = [
+                "call",
+                "group",
+                "area",
+                "state",
+                "bearer",
+                "media",
+                "urgency",
+                "listeners",
+                "priority",
+            ];
+            let mut row = Vec::from(fields.map(|name| text(&conversation[name])));
+            if conversation["talking"] == true {
+                row[3] += ", talking";
+            }
+            row
         });
-    let header = ["call", "group", "area", "state", "bearer", "subchannel", "urgency", "priority"];
-    // On a narrow terminal, `area`, `priority` and `subchannel` are left out, in that order.
+    let header = [
+        "call",
+        "group",
+        "area",
+        "state",
+        "bearer",
+        "subchannel",
+        "urgency",
+        "listeners",
+        "priority",
+    ];
+    // On a narrow terminal, `area`, `priority`, `subchannel` and `listeners` are left out, in that order.
     let tables = [
         bearer_table,
         Table::new(&header, 7, conversations)
             .with_name_columns(5)
-            .with_optional_columns(&[2, 7, 5]),
+            .with_optional_columns(&[2, 8, 5, 7]),
     ];
     let mut legend = String::from(BEARER_LEGEND);
     if entries(&status["dropped"]).next().is_some() {

@@ -28,6 +28,7 @@ fn name_in_etcd(table: Table) -> &'static str {
         Table::Leases => "leases",
         Table::Conversations => "conversations",
         Table::Numbers => "numbers",
+        Table::Users => "users",
     }
 }
 

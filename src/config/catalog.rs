@@ -104,6 +104,19 @@ impl Catalog {
         self.indexes.bearers_in(area).filter_map(|name| self.bearer(name))
     }
 
+    pub fn calls_in<'a>(
+        &'a self,
+        area: &'a Name,
+    ) -> impl Iterator<Item = (&'a Name, &'a Arc<CallConfig>)> {
+        // Each call claims its group in each of its areas, and those claims are sorted by area first.
+        let first = Claim::Group { area: area.clone(), group: Name::default() };
+        let claims = self.indexes.claims.range(first..);
+        let in_area = claims.take_while(
+            move |(claim, _)| matches!(claim, Claim::Group { area: other, .. } if other == area),
+        );
+        in_area.filter_map(|(_, name)| Some((name, self.call(name)?)))
+    }
+
     /// The bearers and calls that use a key, either directly or through a member.
     pub fn users_of_key(&self, key: &Name) -> impl Iterator<Item = (Kind, &Name)> {
         self.indexes.users_of_key(key)
@@ -112,6 +125,26 @@ impl Catalog {
     /// Each call that a user belongs to, with the user's member name in that call.
     pub fn memberships_of(&self, user: &Name) -> impl Iterator<Item = (&Name, &Name)> {
         self.indexes.memberships_of(user)
+    }
+
+    /// The users who are in a call in this catalog, and have left that call in `next`. A user may be returned more than
+    /// once.
+    pub fn users_who_left<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Name> {
+        self.indexes.users_who_left(&next.indexes)
+    }
+
+    /// Returns a user's ID, sharing the stored string if the user is a member of some call.
+    pub fn shared_user_id(&self, user: &Name) -> Name {
+        self.indexes.names_of(user).map_or(user, |(stored, _)| stored).clone()
+    }
+
+    /// The active bearers that may have this TMGI. Only the TMGI's service ID is compared.
+    pub fn bearers_with_service_id_of<'a>(
+        &'a self,
+        tmgi: &[u8],
+    ) -> impl Iterator<Item = (&'a Name, &'a Arc<BearerConfig>)> + use<'a> {
+        let names = self.indexes.bearers_with_service_id_of(tmgi);
+        names.filter_map(|name| Some((name, self.bearer(name)?)))
     }
 
     /// The calls in which some member may list this TMGI. Only the TMGI's service ID is compared.
@@ -124,18 +157,37 @@ impl Catalog {
         self.indexes.calls_naming_any_tmgi()
     }
 
-    /// Returns a warning if one of the call's areas has no bearer.
-    pub fn warning_for(&self, name: &Name, call: &CallConfig) -> Option<String> {
-        let area = call.areas.iter().find(|area| self.bearers_in(area).next().is_none())?;
-        Some(format!(
-            "no bearer serves area {area:?}, so call {name:?} stays on unicast there; \
-             add a bearer with that `area`, or correct the call's `areas`"
-        ))
+    /// Returns a warning about an object that is valid, but probably a mistake.
+    pub fn warning_for(&self, kind: Kind, name: &Name) -> Option<String> {
+        match self.all(kind).get(name)? {
+            Object::Key(_) => None,
+            Object::Bearer(bearer) => {
+                let area = &bearer.area;
+                self.bearers_in(area).find(|other| other.system != bearer.system)?;
+                Some(format!(
+                    "area {area:?} has both LTE and 5G bearers, and a call is broadcast on only one bearer of an \
+                     area; give the two systems separate areas, and list both in each call's `areas`"
+                ))
+            }
+            Object::Call(call) => {
+                let area = call.areas.iter().find(|area| self.bearers_in(area).next().is_none())?;
+                Some(format!(
+                    "no bearer serves area {area:?}, so call {name:?} stays on unicast there; \
+                     add a bearer with that `area`, or correct the call's `areas`"
+                ))
+            }
+        }
     }
 
-    /// Returns the warning of [`Self::warning_for`] for the first call that has one.
-    pub fn first_warning(&self) -> Option<String> {
-        self.calls().find_map(|(name, call)| self.warning_for(name, call))
+    /// Returns the warning of [`Self::warning_for`] for the first bearer that has one, and for the first such call.
+    /// `objects` gives the objects of a kind that are to be checked.
+    pub fn first_warnings<'a>(
+        &self,
+        objects: impl Fn(Kind) -> &'a OrdMap<Name, Object>,
+    ) -> impl Iterator<Item = String> {
+        [Kind::Bearer, Kind::Call].into_iter().filter_map(move |kind| {
+            objects(kind).keys().find_map(|name| self.warning_for(kind, name))
+        })
     }
 
     /// Whether some call listens on this port, at any address.

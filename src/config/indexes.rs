@@ -2,6 +2,7 @@
 
 use super::object::Claim;
 use super::{CallConfig, Difference, Kind, MemberConfig, Members, Name, Object, differences};
+use imbl::ordset::DiffItem;
 use imbl::{OrdMap, OrdSet};
 
 /// The MBMS service ID: the first three octets of a TMGI, which are all that its short form has.
@@ -20,6 +21,8 @@ pub(super) struct Indexes {
     key_users: OrdMap<(Name, Kind, Name), u32>,
     /// Pairs of an area and a bearer in that area.
     area_bearers: OrdSet<(Name, Name)>,
+    /// Pairs of a service ID and an active bearer whose TMGI has that service ID.
+    service_bearers: OrdSet<(ServiceId, Name)>,
     /// Triples of a user, a call, and the user's member name in that call.
     user_members: OrdSet<(Name, Name, Name)>,
     /// For each TMGI and call, the number of times that the call's members list the TMGI.
@@ -53,6 +56,7 @@ impl Indexes {
             }
             if let Object::Bearer(bearer) = old {
                 self.area_bearers.remove(&(bearer.area.clone(), name.clone()));
+                self.service_bearers.remove(&(service_id(bearer.tmgi()), name.clone()));
             }
         }
         if let Some(new) = new {
@@ -64,6 +68,9 @@ impl Indexes {
             }
             if let Object::Bearer(bearer) = new {
                 self.area_bearers.insert((bearer.area.clone(), name.clone()));
+                if bearer.is_active() {
+                    self.service_bearers.insert((service_id(bearer.tmgi()), name.clone()));
+                }
             }
         }
         let [old, new] = [old, new].map(|object| object?.as_call().map(|call| &**call));
@@ -136,6 +143,20 @@ impl Indexes {
     pub fn bearers_in(&self, area: &Name) -> impl Iterator<Item = &Name> {
         let entries = self.area_bearers.range((area.clone(), Name::default())..);
         entries.take_while(move |(entry_area, _)| entry_area == area).map(|(_, bearer)| bearer)
+    }
+
+    pub fn bearers_with_service_id_of(&self, tmgi: &[u8]) -> impl Iterator<Item = &Name> + use<'_> {
+        let service = service_id(tmgi);
+        let entries = self.service_bearers.range((service, Name::default())..);
+        entries.take_while(move |(other, _)| *other == service).map(|(_, bearer)| bearer)
+    }
+
+    /// Returns the user of each membership that `next` no longer has.
+    pub fn users_who_left<'a>(&'a self, next: &'a Self) -> impl Iterator<Item = &'a Name> {
+        self.user_members.diff(&next.user_members).filter_map(|item| match item {
+            DiffItem::Remove((user, ..)) => Some(user),
+            DiffItem::Add(_) => None,
+        })
     }
 
     /// Returns the stored copy of a user's ID, and the user's member name in one of their calls.

@@ -12,19 +12,19 @@ use std::sync::Arc;
 /// The fewest new values between two sweeps for unused values.
 const MIN_NEW_VALUES_PER_SWEEP: usize = 64;
 
-struct Interner<T> {
+pub(super) struct Interner<T> {
     values: HashSet<Arc<T>>,
     /// The number of values after the last sweep.
     swept_to: usize,
 }
 
 impl<T: Hash + Eq> Interner<T> {
-    fn new() -> RefCell<Self> {
+    pub fn new() -> RefCell<Self> {
         RefCell::new(Self { values: HashSet::default(), swept_to: 0 })
     }
 
     /// Returns the shared copy of `value`. Unused values are swept out whenever the number of values has doubled.
-    fn intern(&mut self, value: T) -> Arc<T> {
+    pub fn intern(&mut self, value: T) -> Arc<T> {
         if let Some(known) = self.values.get(&value) {
             return known.clone();
         }

@@ -95,6 +95,9 @@ impl CallConfig {
             packet_ms,
             qci,
             priority,
+            urgency,
+            min_listeners,
+            session_id,
             unicast_from,
             unicast_floor_from,
             unicast_dscp

@@ -5,6 +5,7 @@ mod catalog;
 mod digests;
 mod error;
 mod file;
+mod general_purpose;
 mod indexes;
 mod key_changes;
 mod key_file;
@@ -17,6 +18,7 @@ mod rules;
 mod settings;
 mod source;
 mod text;
+mod urgency;
 mod validate;
 mod values;
 
@@ -26,6 +28,7 @@ pub(crate) use digests::FileDigests;
 pub use error::ConfigError;
 pub(crate) use error::{Problem, from_value, hide_keys};
 pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
+pub(crate) use general_purpose::{GeneralPurposeStatus, ReportedBearer};
 pub(crate) use key_file::KeyFile;
 pub(crate) use listening::Tmgis;
 pub(crate) use members::{Difference, Members, differences};
@@ -33,6 +36,7 @@ pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
 pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers, XdpMode};
 pub(crate) use text::{from_utf_16, read as read_text};
+pub use urgency::Urgency;
 pub(crate) use values::{
     Compression, Hex, Host, Inlet, Multiplex, Name, PortRange, RocMode, Sender, System,
 };
@@ -47,6 +51,7 @@ pub(crate) mod limits {
     pub const KEYS: usize = 2_500_000;
     pub const BEARERS: usize = 20_000;
     pub const CALLS: usize = 200_000;
+    pub const USERS: usize = 2_500_000;
     pub const MEMBERS: usize = 4096;
     pub const AREAS_OF_A_CALL: usize = 256;
     pub const TMGIS_OF_A_MEMBER: usize = 256;

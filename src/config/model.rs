@@ -1,10 +1,10 @@
 //! Keys, calls and members, which are both tables in the file and objects in the API. The doc comments on the fields
 //! become the descriptions in the API's OpenAPI document.
 
-use super::Members;
 use super::key_file::KeyFile;
 use super::listening::{ListeningFields, Tmgis};
 use super::values::{Endpoint, Hex, Inlet, Name, RocMode, Secret, Sender};
+use super::{GeneralPurposeStatus, Members, Urgency};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -129,6 +129,17 @@ pub(crate) struct CallConfig {
     /// imminent peril calls win over any priority.
     #[serde(default)]
     pub priority: u8,
+    /// The call's urgency, as the server knows it from signalling. Floor control can raise a conversation's urgency
+    /// above this value, but cannot lower it below.
+    #[serde(default)]
+    pub urgency: Urgency,
+    /// The call is broadcast in an area only while at least this many of its members are in that area's coverage. An
+    /// emergency is broadcast regardless.
+    #[serde(default)]
+    pub min_listeners: u16,
+    /// The call's session identity, exactly as handsets give it in a listening report's `session-id`. It lets a report
+    /// that is posted for a user find this call. Default: none.
+    pub session_id: Option<Name>,
     /// The source address and port of unicast to the call's members. It may equal `listen`. Default: any port.
     pub unicast_from: Option<Endpoint>,
     /// The source address and port of unicast floor control to the call's members. Default: `unicast_from`.
@@ -174,14 +185,18 @@ pub(crate) struct MemberConfig {
     #[serde(default)]
     #[schemars(with = "Vec<Hex>")]
     pub suspended_tmgis: Tmgis,
-    /// The member's MCPTT user ID, exactly as in Floor Taken. With it, a member who talks is not sent their own speech
-    /// or Floor Taken. Default: none.
+    /// The member's MCPTT user ID, exactly as in Floor Taken. With it, the user's listening reports apply to this
+    /// member, and a member who talks is not sent their own speech or Floor Taken. Default: none.
     pub user: Option<Name>,
     /// The SSRC of the member's speech. Default: the one that Floor Taken gives for `user`.
     pub ssrc: Option<u32>,
     /// The listening fields as the server wrote them. Present once a listening report has changed them.
     #[serde(skip)]
     pub before_reports: Option<Arc<ListeningFields>>,
+    /// Where the member's handset hears the general purpose subchannel, once it has reported that. For a member with a
+    /// `user`, this is a copy of the user's status.
+    #[serde(skip)]
+    pub general_purpose: Option<Arc<GeneralPurposeStatus>>,
 }
 
 impl MemberConfig {
@@ -196,10 +211,11 @@ impl MemberConfig {
 
     /// Returns the member as the server or the file wrote it, without the changes made by listening reports.
     pub fn as_written(&self) -> Self {
-        let Some(written) = self.before_reports.clone() else { return self.clone() };
+        let unreported = Self { before_reports: None, general_purpose: None, ..self.clone() };
+        let Some(written) = self.before_reports.clone() else { return unreported };
         let ListeningFields { listening, area, tmgis, suspended_tmgis } =
             Arc::unwrap_or_clone(written);
-        Self { listening, area, tmgis, suspended_tmgis, before_reports: None, ..self.clone() }
+        Self { listening, area, tmgis, suspended_tmgis, ..unreported }
     }
 }
 

@@ -80,6 +80,10 @@ impl Catalog {
         validate::name("", name).map_err(|problem| problem.within(&["members", name]))
     }
 
+    pub fn check_user_id(user: &str) -> Result<(), Problem> {
+        validate::name("user", user)
+    }
+
     /// Checks that `object` is valid by itself. A call's members are not checked.
     pub fn check_alone(&self, object: &Object) -> Result<(), Problem> {
         match object {

@@ -70,6 +70,7 @@ impl Runtime {
 pub(crate) struct Timers {
     pub map_repeat_ms: u32,
     pub silence_ms: u32,
+    pub hang_time_ms: u32,
     pub unmap_repeat_ms: u32,
     pub unmap_repeats: u8,
     pub floor_repeats: u8,
@@ -81,6 +82,7 @@ impl Default for Timers {
         Self {
             map_repeat_ms: 500,
             silence_ms: 30_000,
+            hang_time_ms: 1000,
             unmap_repeat_ms: 200,
             unmap_repeats: 3,
             floor_repeats: 0,

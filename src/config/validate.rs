@@ -37,10 +37,10 @@ fn at_most_entries(field: &str, entries: usize, max: usize) -> Result<(), Proble
     ))
 }
 
-/// Checks the length of a name or a group ID.
+/// Checks the length of a name, or of the ID of a group, a user or a session.
 pub(super) fn name(field: &str, name: &str) -> Result<(), Problem> {
     let fits = (1..=limits::NAME_OCTETS).contains(&name.len());
-    require(fits, field, "a name or a group ID must have 1 to 255 octets")
+    require(fits, field, "a name or an ID must have 1 to 255 octets")
 }
 
 fn all_differ<T: PartialEq>(items: &[T]) -> bool {
@@ -181,6 +181,7 @@ impl Timers {
     pub(super) fn validated(self) -> Result<Self, Problem> {
         check_range("map_repeat_ms", self.map_repeat_ms, 10..=DAY_MS)?;
         check_range("silence_ms", self.silence_ms, 1..=DAY_MS)?;
+        check_range("hang_time_ms", self.hang_time_ms, 0..=DAY_MS)?;
         check_range("unmap_repeat_ms", self.unmap_repeat_ms, 1..=DAY_MS)?;
         check_range("floor_repeat_ms", self.floor_repeat_ms, 1..=DAY_MS)?;
         Ok(self)
@@ -401,6 +402,10 @@ impl CallConfig {
         at_most_entries("qci", self.qci.len(), 256)?;
         check_range("payload_kbps", self.payload_kbps, 1..=u16::MAX)?;
         check_range("packet_ms", self.packet_ms, 1..=1000)?;
+        check_range("min_listeners", usize::from(self.min_listeners), 0..=limits::MEMBERS)?;
+        if let Some(session_id) = &self.session_id {
+            name("session_id", session_id)?;
+        }
         check_range("unicast_dscp", self.unicast_dscp, 0..=63)?;
         require(
             self.floor_from.is_none() || self.floor_listen.is_some(),

@@ -1,5 +1,6 @@
 //! Events that a participating function or an operator may need to act on.
 
+use crate::subchannel::{Urgency, UrgencyCause};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
@@ -13,10 +14,11 @@ pub enum EventKind {
     /// A conversation was mapped to a subchannel of a bearer (TS 24.380 clause 4.1.3.2).
     Mapped,
     /// A conversation was unmapped from its subchannel (TS 24.380 clause 10.2). `reason` is
-    /// `silence`, `released`, `unicast`, `displaced`, `preempted` or `shutdown`.
+    /// `silence`, `released`, `unicast`, `displaced`, `preempted`, `yielded`, `too_few_listeners`
+    /// or `shutdown`. Without `all=true`, the API gives `preempted` in place of `yielded`.
     Unmapped,
-    /// No bearer could admit a conversation, so it stays on unicast. `reason` is `no_bearer`,
-    /// `no_suitable_qci`, `no_port` or `no_bandwidth`.
+    /// A conversation was not admitted to a bearer, so it stays on unicast. `reason` is
+    /// `too_few_listeners`, `no_bearer`, `no_suitable_qci`, `no_port` or `no_bandwidth`.
     Refused,
     /// Sending to a bearer's BM-SC is failing.
     BmscUnreachable,
@@ -66,6 +68,10 @@ pub enum EventKind {
     /// An overloaded worker has shed no packets for half a second. The API sends this event only
     /// with `all=true`.
     OverloadEnded,
+    /// The urgency of a conversation, or of a call that has no areas, has changed to `urgency`.
+    /// `reason` is `floor_control`, `configuration`, `silence` or `released`. The API sends this
+    /// event only with `all=true`.
+    UrgencyChanged,
 }
 
 impl EventKind {
@@ -94,17 +100,16 @@ impl EventKind {
             Self::EtcdReachable => "etcd_reachable",
             Self::Overloaded => "overloaded",
             Self::OverloadEnded => "overload_ended",
+            Self::UrgencyChanged => "urgency_changed",
         }
     }
-
-    /// Whether the API sends events of this kind without `all=true`. A client that was generated
-    /// from the OpenAPI description fails on an unknown kind, so a kind is sent by default only if
-    /// the clients of every published version know it.
-    #[cfg(feature = "sidecar")]
-    pub(crate) fn is_sent_by_default(self) -> bool {
-        !matches!(self, Self::Overloaded | Self::OverloadEnded)
-    }
 }
+
+/// The `reason` of an `unmapped` or `refused` event, for a call's `min_listeners`.
+pub(super) const TOO_FEW_LISTENERS: &str = "too_few_listeners";
+/// The `reason` of an `unmapped` event, for a conversation whose hang time had expired.
+pub(super) const YIELDED: &str = "yielded";
+pub(super) const PREEMPTED: &str = "preempted";
 
 /// An event that a participating function or an operator may need to act on. Only the fields that
 /// apply to its kind are present.
@@ -149,9 +154,38 @@ pub struct Event {
     /// The worker's number, counted from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub worker: Option<u32>,
+    /// For `urgency_changed`: the new urgency.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub urgency: Option<Urgency>,
 }
 
 impl Event {
+    /// Returns the event as the API sends it without `all=true`, or `None` if it is left out. A
+    /// client may fail on a kind or a reason that it does not know, so it is sent only those that
+    /// every published version has, unless it has asked for the feature that causes them.
+    #[cfg(feature = "sidecar")]
+    pub(crate) fn for_older_clients(self) -> Option<Self> {
+        match self.event {
+            EventKind::Overloaded | EventKind::OverloadEnded | EventKind::UrgencyChanged => None,
+            _ if self.reason == Some(YIELDED) => Some(Self { reason: Some(PREEMPTED), ..self }),
+            _ => Some(self),
+        }
+    }
+
+    pub(super) fn urgency_changed(urgency: Urgency, cause: UrgencyCause) -> Self {
+        let reason = match cause {
+            UrgencyCause::FloorControl => "floor_control",
+            UrgencyCause::Configuration => "configuration",
+            UrgencyCause::Silence => "silence",
+            UrgencyCause::Released => "released",
+        };
+        Self {
+            urgency: Some(urgency),
+            reason: Some(reason),
+            ..Self::new(EventKind::UrgencyChanged)
+        }
+    }
+
     /// Writes the event to the log. Names are logged as quoted strings, so that a name cannot forge
     /// another log line or field.
     pub(crate) fn log(&self) {
@@ -172,6 +206,7 @@ impl Event {
                     size = self.size_and_mtu.map(|(size, _)| size),
                     mtu = self.size_and_mtu.map(|(_, mtu)| mtu),
                     worker = self.worker,
+                    urgency = self.urgency.map(Urgency::name),
                     $message
                 )
             };
@@ -179,6 +214,11 @@ impl Event {
         match self.event {
             EventKind::Mapped => line!(info, "conversation mapped"),
             EventKind::Unmapped => line!(info, "conversation unmapped"),
+            EventKind::Refused if self.reason == Some(TOO_FEW_LISTENERS) => line!(
+                info,
+                "the area has fewer listeners than the call's min_listeners; the call stays on \
+                 unicast there"
+            ),
             EventKind::Refused => {
                 line!(warn, "no bearer can admit the conversation; the call stays on unicast")
             }
@@ -231,6 +271,7 @@ impl Event {
                  priority; add workers, or restore any failed bearers so that less unicast is needed"
             ),
             EventKind::OverloadEnded => line!(info, "a worker is no longer overloaded"),
+            EventKind::UrgencyChanged => line!(info, "a call's urgency has changed"),
             EventKind::Gap => {
                 line!(
                     warn,
@@ -255,6 +296,7 @@ impl Event {
             mb2c: None,
             size_and_mtu: None,
             worker: None,
+            urgency: None,
         }
     }
 }

@@ -85,6 +85,8 @@ pub(crate) struct Packet {
     pub arrived: Nanos,
     /// `None` for subchannel control and floor control messages.
     pub media: Option<MediaHeader>,
+    /// Whether the packet is a floor control message on a bearer.
+    pub is_floor_control: bool,
 }
 
 impl Packet {
@@ -166,6 +168,7 @@ impl Output {
             conversation: 0,
             arrived,
             media: Some(MediaHeader { format: None, header_before: 0, header_after: 0 }),
+            is_floor_control: false,
         }));
     }
 
@@ -189,6 +192,7 @@ impl Output {
             conversation: 0,
             arrived,
             media: None,
+            is_floor_control: false,
         });
         &mut self.packets[at]
     }

@@ -252,6 +252,15 @@ pub struct ConversationStatus {
     pub urgency: Urgency,
     /// The call's configured `priority`.
     pub priority: u8,
+    /// Whether speech is arriving. It is true from a Floor Taken or a speech packet until a Floor
+    /// Idle, or until no speech has arrived for 400 ms.
+    pub talking: bool,
+    /// While `talking`, the user ID that the last Floor Taken gave for the talker, if any.
+    pub talker: Option<Arc<str>>,
+    /// How many of the call's members are in the area's coverage.
+    pub listeners: u32,
+    /// The call's configured `min_listeners`.
+    pub min_listeners: u16,
     /// The bearer's name, while the conversation has a subchannel.
     pub bearer: Option<Arc<str>>,
     /// The subchannel's address and port for media, inside the MB2-U tunnel.

@@ -22,7 +22,7 @@ pub(crate) use control::{
     EventLog, LastState, LogQueue, NewProcess, NumberedEvent, OldProcess, Resolver, UpgradeState,
     max_connections,
 };
-pub(crate) use desired::{Edit, Effect, Outcome};
+pub(crate) use desired::{Edit, Effect, Outcome, UserStatus};
 pub(crate) use handle::Handle;
 pub(crate) use io::{any_source, frame};
 pub(crate) use process::{ClockAndSeed, OldProcessInfo};

@@ -49,6 +49,8 @@ pub(crate) struct LiveStatus {
     pub last_event: u64,
     pub workers: usize,
     pub calls: usize,
+    /// How many users' whereabouts are known from their general purpose reports.
+    pub users: usize,
     /// The time from the kernel's receipt of a packet until mb2u sends it, in microseconds, since the process started.
     pub latency_us: Percentiles,
     /// The objects and listening addresses that are configured but cannot be applied, each with the reason. They are
@@ -145,6 +147,7 @@ impl Handle {
             last_event: 0,
             workers: shared.workers.len(),
             calls: view.desired.catalog.all(Kind::Call).len(),
+            users: view.desired.user_count(),
             latency_us: Percentiles::of(&latency),
             set_aside: set_aside
                 .chain(problems.addresses.values())

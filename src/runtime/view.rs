@@ -6,7 +6,7 @@ use super::desired::Desired;
 use super::lifecycle::State;
 use crate::config::{BearerConfig, Name, Problem, Timers};
 use crate::pipeline::Placement;
-use crate::subchannel::Announcement;
+use crate::subchannel::{Announcement, CallsOfArea};
 use crate::threads::lock;
 use std::sync::{Arc, Mutex};
 
@@ -63,6 +63,13 @@ impl View {
     /// Returns the values for a bearer's announcement to the handsets. Fails if the bearer is not active.
     pub fn announcement(&self, name: &Name) -> Result<Announcement, Refusal> {
         let bearer = self.active_bearer(name)?;
-        Ok(Announcement::new(&bearer, self.placement.control_overhead(&bearer), &self.timers))
+        let overheads_of = |key: &_| self.placement.overheads_of(key);
+        let calls = CallsOfArea::new(&self.desired.catalog, &bearer.area, overheads_of);
+        Ok(Announcement::new(
+            &bearer,
+            overheads_of(&bearer.control_key).srtcp,
+            &self.timers,
+            &calls,
+        ))
     }
 }

@@ -53,8 +53,7 @@ impl Directory {
             if !is_current {
                 self.create_atomically(FORMAT_FILE, |_, mut file| writeln!(file, "{FORMAT}"))?;
             }
-            migration::from_format_1(database).map_err(to_io_error)?;
-            migration::add_missing_tables(database).map_err(to_io_error)
+            migration::from_format_1(database).map_err(to_io_error)
         })
     }
 

@@ -2,7 +2,9 @@
 
 use super::rows::{RowChanges, RowKey, Table, Visitor};
 use super::tables::{self, commit};
-use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, WriteTransaction};
+use redb::{
+    Database, ReadTransaction, ReadableDatabase, ReadableTable, TableError, WriteTransaction,
+};
 use std::sync::Arc;
 
 /// A row's key and value. The value is `None` if the row does not exist.
@@ -50,6 +52,7 @@ pub(super) fn set_rows(
             Table::Leases => set!(table, LEASES, |[a, b, ..]| (a, b), Some, text),
             Table::Conversations => set!(table, CONVERSATIONS, |[a, ..]| a, Some, text),
             Table::Numbers => set!(table, NUMBERS, |[a, ..]| a, parse_number, number_as_text),
+            Table::Users => set!(table, USERS, |[a, ..]| a, Some, text),
         }
     }
     Ok(earlier_values)
@@ -91,8 +94,13 @@ pub(super) fn scan_rows(
     // Visits one table's rows, starting at redb's key `$from`. `$parts` converts redb's key to key
     // parts, and `$decode` converts its value to text.
     macro_rules! scan {
-        ($definition:ident, $from:expr, $parts:expr, $decode:expr) => {
-            for entry in transaction.open_table(tables::$definition)?.range($from..)? {
+        ($definition:ident, $from:expr, $parts:expr, $decode:expr) => {{
+            let table = match transaction.open_table(tables::$definition) {
+                // An earlier version created the database. The table is added at its first write.
+                Err(TableError::TableDoesNotExist(_)) => return Ok(true),
+                table => table?,
+            };
+            for entry in table.range($from..)? {
                 let (key, value) = entry?;
                 let parts = $parts(key.value());
                 if !parts.starts_with(prefix) {
@@ -103,7 +111,7 @@ pub(super) fn scan_rows(
                     return Ok(false);
                 }
             }
-        };
+        }};
     }
     let [a, b, c, d] = four_parts(prefix);
     match table {
@@ -115,6 +123,7 @@ pub(super) fn scan_rows(
         Table::Leases => scan!(LEASES, (a, b), <[_; 2]>::from, text),
         Table::Conversations => scan!(CONVERSATIONS, a, |key| [key], text),
         Table::Numbers => scan!(NUMBERS, a, |key| [key], number_as_text),
+        Table::Users => scan!(USERS, a, |key| [key], text),
     }
     Ok(true)
 }

@@ -2,8 +2,7 @@
 //! conversations were not stored.
 
 use super::tables::{
-    CONVERSATIONS_LOG, FILE_EDITS, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables,
-    stored_marks,
+    CONVERSATIONS_LOG, KEYS, MARKS, NUMBERS, RESERVED, commit, create_tables, stored_marks,
 };
 use crate::srtp::{COUNTERS, CounterKind, Fingerprint, HighWaterMarks, ROCS_PER_BLOCK};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
@@ -52,13 +51,4 @@ pub(super) fn from_format_1(database: &Database) -> Result<(), redb::Error> {
         transaction.open_table(NUMBERS)?.insert(CONVERSATIONS_LOG, 0)?;
         Ok(())
     })
-}
-
-/// Adds the tables that a database of format 2 may lack: those for file edits, listening status,
-/// chosen ports and MB2-C leases. All are created together, so checking for one of them is enough.
-pub(super) fn add_missing_tables(database: &Database) -> Result<(), redb::Error> {
-    match database.begin_read()?.open_table(FILE_EDITS) {
-        Err(TableError::TableDoesNotExist(_)) => commit(database, create_tables),
-        table => Ok(table.map(drop)?),
-    }
 }

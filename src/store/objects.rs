@@ -1,5 +1,5 @@
-//! The rows that hold the API's acknowledged changes, the members' listening status, and the ports
-//! chosen for calls.
+//! The rows that hold the API's acknowledged changes, the listening status of members and users,
+//! and the ports chosen for calls.
 //!
 //! In a row's key, an empty member name refers to the object itself.
 
@@ -57,8 +57,21 @@ impl Subject {
     }
 }
 
-fn without_members(value: &Value) -> Value {
-    let fields = value.as_object().into_iter().flatten().filter(|(field, _)| *field != "members");
+/// Returns the JSON that is stored for an object or a member. A call's members have rows of their
+/// own.
+///
+/// Version 0.1.0 refuses a row with a field that it does not know, and may be the standby during an
+/// upgrade. The fields that were added since are therefore left out while they have their defaults.
+fn stored_form(value: &Value) -> Value {
+    let is_stored = |(field, value): &(&String, &Value)| match field.as_str() {
+        "members" => false,
+        "floor_unicast" => **value != false,
+        "min_listeners" => **value != 0,
+        "session_id" => !value.is_null(),
+        "urgency" => **value != "normal",
+        _ => true,
+    };
+    let fields = value.as_object().into_iter().flatten().filter(is_stored);
     fields.map(|(field, value)| (field, value.clone())).collect()
 }
 
@@ -114,7 +127,7 @@ impl Batch {
     /// Stores the JSON of one member, or of the object itself if `member` is empty. A `value` of
     /// `None` removes the row.
     pub fn set_object(&mut self, kind: Kind, name: &str, member: &str, value: Option<&Value>) {
-        let json = value.map(|value| without_members(value).to_string());
+        let json = value.map(|value| stored_form(value).to_string());
         self.set(Table::Objects, &[kind.plural(), name, member], json);
     }
 
@@ -168,7 +181,7 @@ impl Batch {
             FileEdit::Fields(value) => (FIELDS, "", Some(value)),
             FileEdit::Member(member, value) => (MEMBER, &**member, value.as_ref()),
         };
-        let json = json!([digest, value.map(without_members)]).to_string();
+        let json = json!([digest, value.map(stored_form)]).to_string();
         self.set(Table::FileEdits, &[kind.plural(), name, variant, member], Some(json));
     }
 
@@ -198,6 +211,22 @@ impl Batch {
 
     pub fn set_listening_status(&mut self, call: &str, member: &str, json: Option<String>) {
         self.set(Table::ListeningStatus, &[call, member], json);
+    }
+
+    /// Calls `visit` with the ID and JSON of each stored user, or of just the user `only`.
+    pub fn for_each_user(
+        &self,
+        only: Option<&str>,
+        mut visit: impl FnMut(&str, &str),
+    ) -> Result<(), StoreError> {
+        self.scan(Table::Users, only.as_slice(), &mut |key, json| {
+            visit(key.first()?, json);
+            Some(())
+        })
+    }
+
+    pub fn set_user(&mut self, user: &str, json: Option<String>) {
+        self.set(Table::Users, &[user], json);
     }
 
     /// Returns the ports that were chosen for a call's `listen` and `floor_listen`, with 0 where

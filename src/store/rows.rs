@@ -32,10 +32,12 @@ pub(crate) enum Table {
     /// the quarantine expires, and `restart_counter` is MB2-C's Restart-Counter. The token of each
     /// write-ahead log is stored under the log's name.
     Numbers,
+    /// The JSON of where a user's handset hears the general purpose subchannel, keyed by user ID.
+    Users,
 }
 
 impl Table {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Objects,
         Self::FileEdits,
         Self::ListeningStatus,
@@ -44,6 +46,7 @@ impl Table {
         Self::Leases,
         Self::Conversations,
         Self::Numbers,
+        Self::Users,
     ];
 }
 

@@ -40,6 +40,20 @@ pub(crate) enum Decision {
     Unmapped(UnmapReason),
     /// The conversation could not be admitted, and waits on unicast.
     Refused(MissingResource),
+    UrgencyChanged(UrgencyCause),
+}
+
+/// Why a conversation's urgency changed.
+#[derive(Clone, Copy)]
+pub(crate) enum UrgencyCause {
+    /// The Floor Indicator of a floor control message.
+    FloorControl,
+    /// The server has set the call's `urgency`.
+    Configuration,
+    /// The silence timer T15 has expired.
+    Silence,
+    /// The server has unmapped or removed the conversation.
+    Released,
 }
 
 /// Why a conversation left its subchannel.
@@ -56,6 +70,10 @@ pub(crate) enum UnmapReason {
     Displaced,
     /// A conversation with a higher pre-emption priority has taken the capacity.
     Preempted,
+    /// The hang time had expired, and a talker of equal priority has taken the capacity.
+    Yielded,
+    /// The area has had fewer listeners than the call's `min_listeners` for some time.
+    TooFewListeners,
     Shutdown,
 }
 
@@ -63,6 +81,8 @@ pub(crate) enum UnmapReason {
 /// in which admission checks them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum MissingResource {
+    /// The area has fewer listeners than the call's `min_listeners`.
+    Listeners,
     /// The area has no active bearer.
     Bearer,
     /// The bearer's QCI is not one that the call accepts.

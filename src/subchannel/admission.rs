@@ -1,18 +1,16 @@
-//! Admission control: allocating a subchannel to a conversation (TS 24.380 clause 4.1.3.2),
-//! queueing the conversation when no bearer has capacity, and releasing the subchannel.
+//! Admission control: allocating a subchannel to a conversation (TS 24.380 clause 4.1.3.2), and
+//! releasing the subchannel.
 
 use super::allocator::FreeSubchannel;
-use super::bearer::FreedCapacity;
-use super::preemption::Placement;
+use super::placement::Placement;
 use super::saved::Saved;
 use super::{
-    Actions, Decision, Demand, Mapping, MissingResource, PreemptionPriority, State,
-    SubchannelControl, UnmapReason, Urgency,
+    Actions, Decision, Mapping, MissingResource, State, SubchannelControl, UnmapReason, Urgency,
+    UrgencyCause,
 };
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::Multiplex;
-use std::ops::Bound::{Excluded, Unbounded};
 
 impl SubchannelControl {
     /// Admits waiting conversations in each area whose capacity may have changed, and moves
@@ -27,62 +25,6 @@ impl SubchannelControl {
                 self.keep_subchannels_ready(now, bearer_slot);
             }
         }
-    }
-
-    /// Tries to admit an area's waiting conversations in queue order, until no more can fit.
-    fn admit_from_queue(&mut self, now: Nanos, area: Slot, actions: &mut impl Actions) {
-        let mut from = Unbounded;
-        // The last priority for which `is_full_for` returned false. Remembering it saves repeating
-        // that check until the next admission.
-        let mut not_full_at_priority = None;
-        while let Some((&position, &slot)) =
-            self.areas[area].waiting.range((from, Unbounded)).next()
-        {
-            from = Excluded(position);
-            self.map_or_wait(now, slot, actions);
-            // A conversation that was just pre-empted may now be ahead in the queue, so return and
-            // let `admit_waiting` start again from the head of the queue.
-            if self.areas_to_admit.contains(&area) {
-                return;
-            }
-            let priority = self.conversations[slot].preemption_priority();
-            if self.state(slot) != State::Waiting {
-                not_full_at_priority = None;
-            } else if not_full_at_priority != Some(priority) {
-                if self.is_full_for(now, area, priority) {
-                    break;
-                }
-                not_full_at_priority = Some(priority);
-            }
-        }
-        // Report a refusal for each conversation that has joined the queue and was not reached
-        // above.
-        let mut newly_waiting = std::mem::take(&mut self.areas[area].newly_waiting);
-        newly_waiting.retain(|&slot| {
-            // The slot may have been emptied or reused since the conversation joined the queue.
-            let Some(conversation) = self.conversations.get(slot) else { return false };
-            conversation.area == area
-                && conversation.state == State::Waiting
-                && !conversation.refusal_reported
-        });
-        newly_waiting.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
-        for slot in newly_waiting {
-            let missing = self.find_placement(now, slot).err();
-            debug_assert!(
-                missing.is_some(),
-                "admission stopped although a waiting conversation fits"
-            );
-            self.queue_as_refused(slot, missing.unwrap_or(MissingResource::Bandwidth), actions);
-        }
-    }
-
-    /// Whether no conversation of the area could be admitted at this priority, whatever its demand.
-    /// If so, none could be admitted at a lower priority either.
-    fn is_full_for(&self, now: Nanos, area: Slot, priority: PreemptionPriority) -> bool {
-        self.areas[area]
-            .demands
-            .keys()
-            .all(|demand| self.placement_for(now, area, demand, priority).is_err())
     }
 
     /// Gets subchannels ready for a bearer's next conversations. Renews the reservation, which is
@@ -100,6 +42,7 @@ impl SubchannelControl {
     pub(super) fn start(&mut self, now: Nanos, slot: Slot, actions: &mut impl Actions) -> State {
         let conversation = &mut self.conversations[slot];
         conversation.last_input = now;
+        conversation.hang_time_from = now;
         if let Some(mapping) = conversation.mapping {
             if !self.bearers[mapping.bearer].is_reachable {
                 self.areas_to_admit.insert(conversation.area);
@@ -122,26 +65,8 @@ impl SubchannelControl {
         let admission = self.admit(now, slot, actions);
         match admission {
             Ok(mapping) => self.occupy(now, slot, mapping, actions),
-            Err(missing) => self.queue_as_refused(slot, missing, actions),
+            Err(missing) => self.refuse(slot, missing, actions),
         }
-    }
-
-    /// Puts a conversation in the admission queue and notifies the server of the refusal, unless
-    /// the server has already been notified.
-    fn queue_as_refused(
-        &mut self,
-        slot: Slot,
-        missing: MissingResource,
-        actions: &mut impl Actions,
-    ) {
-        let conversation = &mut self.conversations[slot];
-        if !conversation.refusal_reported {
-            conversation.refusal_reported = true;
-            self.areas[conversation.area].waiting.insert(conversation.queue_position(), slot);
-            self.enter_state(slot, State::Waiting);
-            actions.report(&self.conversations[slot], Decision::Refused(missing));
-        }
-        self.schedule(slot);
     }
 
     /// Gives a conversation the mapping that was allocated for it, notifies the server, and sends
@@ -155,7 +80,6 @@ impl SubchannelControl {
     ) {
         let conversation = &mut self.conversations[slot];
         let bearer = &mut self.bearers[mapping.bearer];
-        self.areas[conversation.area].waiting.remove(&conversation.queue_position());
         bearer.allocator.record_reoccupied(mapping.number, conversation.group());
         self.mappings_made += 1;
         conversation.mapping = Some(mapping);
@@ -185,54 +109,6 @@ impl SubchannelControl {
         self.schedule(slot);
     }
 
-    /// Chooses a bearer for a conversation. The first choice is free capacity on a reachable
-    /// bearer, the second is pre-empting lower priorities, and the last is free capacity on an
-    /// unreachable bearer.
-    pub(super) fn find_placement(
-        &self,
-        now: Nanos,
-        slot: Slot,
-    ) -> Result<Placement, MissingResource> {
-        let conversation = &self.conversations[slot];
-        self.placement_for(
-            now,
-            conversation.area,
-            &conversation.setup.demand,
-            conversation.preemption_priority(),
-        )
-    }
-
-    fn placement_for(
-        &self,
-        now: Nanos,
-        area: Slot,
-        demand: &Demand,
-        priority: PreemptionPriority,
-    ) -> Result<Placement, MissingResource> {
-        let mut best = None;
-        let mut missing = MissingResource::Bearer;
-        for &bearer_slot in &self.areas[area].bearers {
-            let bearer = &self.bearers[bearer_slot];
-            match bearer.suitability(&self.timers, demand, FreedCapacity::default()) {
-                Ok(suitability) if best.is_none_or(|(best, _)| suitability < best) => {
-                    best = Some((suitability, bearer_slot))
-                }
-                Ok(_) => {}
-                // Keep the reason from the bearer that passed the most checks.
-                Err(reason) => missing = missing.max(reason),
-            }
-        }
-        let without_preemption =
-            best.map(|(_, bearer_slot)| Placement { bearer: bearer_slot, victims: Vec::new() });
-        match without_preemption {
-            Some(placement) if self.bearers[placement.bearer].is_reachable => Ok(placement),
-            last_resort => {
-                let by_preemption = self.placement_by_preemption(now, area, demand, priority);
-                by_preemption.or(last_resort).ok_or(missing)
-            }
-        }
-    }
-
     /// Allocates a subchannel and bandwidth to a conversation, pre-empting others if necessary.
     /// Call [`Self::occupy`] with the result.
     fn admit(
@@ -243,7 +119,9 @@ impl SubchannelControl {
     ) -> Result<Mapping, MissingResource> {
         let Placement { bearer: bearer_slot, victims } = self.find_placement(now, slot)?;
         for victim in victims {
-            self.displace(victim, UnmapReason::Preempted, actions);
+            let is_equal = self.preemption_priority(victim) == self.preemption_priority(slot);
+            let reason = if is_equal { UnmapReason::Yielded } else { UnmapReason::Preempted };
+            self.displace(victim, reason, actions);
         }
         let bearer = &mut self.bearers[bearer_slot];
         let conversation = &self.conversations[slot];
@@ -269,8 +147,8 @@ impl SubchannelControl {
     ///
     /// Sends one Unmap (TS 24.380 clause 8.4.5), unless the reason is silence, in which case the
     /// Unmaps were already sent when the timers T15 and T17 expired. If the conversation continues
-    /// on unicast by command or after pre-emption, Application Paging (TS 24.380 clause 10.2.3.12)
-    /// precedes the Unmap.
+    /// on unicast, Application Paging (TS 24.380 clause 10.2.3.12) precedes the Unmap. A displaced
+    /// conversation is not paged, because it usually moves straight to another bearer.
     pub(super) fn end(
         &mut self,
         slot: Slot,
@@ -279,11 +157,9 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) {
         let conversation = &mut self.conversations[slot];
-        self.areas[conversation.area].waiting.remove(&conversation.queue_position());
         if let Some(mapping) = conversation.mapping {
-            if reason == UnmapReason::Unicast
-                || (reason, next) == (UnmapReason::Preempted, State::Waiting)
-            {
+            let waits_on_unicast = next == State::Waiting && reason != UnmapReason::Displaced;
+            if waits_on_unicast || reason == UnmapReason::Unicast {
                 actions.send_paging(conversation);
             }
             if reason != UnmapReason::Silence {
@@ -307,7 +183,9 @@ impl SubchannelControl {
         }
         match reason {
             UnmapReason::Unicast => conversation.forget_floor_holders(),
-            UnmapReason::Released => conversation.set_urgency(Urgency::Normal),
+            UnmapReason::Released => {
+                self.set_floor_urgency(slot, Urgency::Normal, UrgencyCause::Released, actions)
+            }
             _ => {}
         }
         self.enter_state(slot, next);
@@ -315,15 +193,15 @@ impl SubchannelControl {
     }
 
     /// Takes a conversation off its bearer. An `Active` conversation becomes `Waiting`, and keeps
-    /// its original position in the admission queue. A conversation in any other state becomes
-    /// `Idle`.
+    /// its order of arrival. A conversation in any other state becomes `Idle`. So does one that
+    /// yields while nobody has the floor, because it has nothing to wait for.
     pub(super) fn displace(&mut self, slot: Slot, reason: UnmapReason, actions: &mut impl Actions) {
-        if self.state(slot) != State::Active {
+        let conversation = &self.conversations[slot];
+        let has_finished = reason == UnmapReason::Yielded && conversation.floor.holders.is_empty();
+        if conversation.state != State::Active || has_finished {
             return self.end(slot, reason, State::Idle, actions);
         }
         self.end(slot, reason, State::Waiting, actions);
-        let conversation = &mut self.conversations[slot];
-        conversation.refusal_reported = false;
-        self.areas[conversation.area].enqueue(slot, conversation);
+        self.request_admission(slot);
     }
 }

@@ -1,10 +1,8 @@
 //! The bearer parameters that the server (the participating function) must announce to handsets
 //! (TS 24.380 clause 4.1.3.1), and the bearer's capacity.
 
-use super::PreemptionPriority;
-use super::bearer::{Bearer, FreedCapacity};
 use super::layout::Layout;
-use super::rate::Demand;
+use super::{CallsOfArea, Capacity, Estimate};
 use crate::config::{BearerConfig, Compression, Multiplex, Name, System, Timers};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -38,7 +36,10 @@ pub(crate) struct Announcement {
     /// With `compression = "bmsc"`, the flows that the BM-SC must be asked to compress (TS 29.468),
     /// with `max_cid` as its MAX_CID. Otherwise empty.
     pub bmsc_flows: Vec<Flows>,
+    /// The capacity for the first kind of call in `kinds_of_call`.
     pub capacity: Capacity,
+    /// The capacity for each kind of call that may use the bearer, starting with the most common.
+    pub kinds_of_call: Vec<Estimate>,
     /// The late entry time in milliseconds. A handset that tunes in can hear all speech that is
     /// sent at least this long afterwards.
     pub late_entry_ms: u32,
@@ -57,22 +58,16 @@ pub(crate) struct Flows {
     pub profile: u16,
 }
 
-/// The bearer's capacity for reference calls: 24 kbit/s in 20 ms packets, encrypted under a GMK,
-/// with a 32-octet group ID.
-#[derive(Serialize, JsonSchema)]
-pub(crate) struct Capacity {
-    /// The number of simultaneous conversations that fit on the bearer.
-    pub conversations: usize,
-    /// The number of simultaneous conversations that get a ROHC CID of profile 0x0101 from mb2u.
-    pub compressed: usize,
-    /// The bandwidth that the first conversation on the bearer needs, in kbit/s.
-    pub kbps_each: f64,
-}
-
 impl Announcement {
-    pub fn new(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers) -> Self {
+    pub fn new(
+        bearer: &Arc<BearerConfig>,
+        control_overhead: usize,
+        timers: &Timers,
+        calls: &CallsOfArea,
+    ) -> Self {
         let bearer = &bearer.as_granted();
         let rohc = bearer.compression != Compression::None;
+        let kinds_of_call = calls.estimates_for(bearer, control_overhead, timers);
         Self {
             system: bearer.system,
             tmgi: hex::encode(bearer.tmgi()),
@@ -90,7 +85,8 @@ impl Announcement {
             } else {
                 vec![]
             },
-            capacity: capacity(bearer, control_overhead, timers),
+            capacity: kinds_of_call[0].capacity,
+            kinds_of_call,
             late_entry_ms: bearer.late_entry_ms(timers),
         }
     }
@@ -123,36 +119,4 @@ fn flows_to_compress(bearer: &BearerConfig) -> Vec<Flows> {
     }
     all.push(port_range(general.ip(), general.port(), general.port(), PROFILE_UNCOMPRESSED));
     all
-}
-
-/// Calculates the capacity by filling a scratch copy of the bearer, so that the result always
-/// agrees with admission control.
-fn capacity(bearer: &Arc<BearerConfig>, control_overhead: usize, timers: &Timers) -> Capacity {
-    let demand = Demand {
-        group: "g".repeat(32).into(),
-        payload_kbps: 24,
-        packet_ms: 20,
-        srtp_overhead: 28,
-        floor_overhead: 24,
-        qci: Box::default(),
-        priority: 0,
-    };
-    let active = Arc::new(bearer.with_placeholder_grant(0));
-    // The scratch bearer belongs to no area and has no real conversations, so any slot will do.
-    let slot = 0;
-    let is_recovery_enabled = false;
-    let mut scratch =
-        Bearer::new((Name::default(), active), control_overhead, slot, is_recovery_enabled);
-    let with_cid = scratch.can_guarantee_cid(FreedCapacity::default());
-    let kbps_each = scratch.required_rate(timers, &demand, with_cid) as f64 / 1000.0;
-    let mut capacity = Capacity { conversations: 0, compressed: 0, kbps_each };
-    while scratch.suitability(timers, &demand, FreedCapacity::default()).is_ok() {
-        let Some(free) = scratch.allocator.allocate(&scratch.reservation.usable) else { break };
-        let priority_and_slot = (PreemptionPriority::default(), slot);
-        let mapping =
-            scratch.add_conversation(slot, priority_and_slot, free.number, timers, &demand);
-        capacity.conversations += 1;
-        capacity.compressed += usize::from(mapping.with_cid);
-    }
-    capacity
 }

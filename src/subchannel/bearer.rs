@@ -74,7 +74,6 @@ impl std::ops::Sub for FreedCapacity {
 /// to last.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Suitability {
-    is_unreachable: bool,
     qci_preference: usize,
     lacks_cid: bool,
     admitted_bits_per_second: u64,
@@ -206,7 +205,7 @@ impl Bearer {
 
     /// Returns the bandwidth that a conversation needs on this bearer, in bit/s.
     pub fn required_rate(&self, timers: &Timers, demand: &Demand, with_cid: bool) -> u64 {
-        rate::bits_per_second(&self.config, self.control_overhead, timers, demand, with_cid)
+        rate::of(&self.config, self.control_overhead, timers, demand, with_cid).total()
     }
 
     /// Whether an additional `bits_per_second` fits within the GBR, once `freed` has been released.
@@ -241,7 +240,6 @@ impl Bearer {
             Err(MissingResource::Port)
         } else if self.fits(self.required_rate(timers, demand, has_cid), freed) {
             Ok(Suitability {
-                is_unreachable: !self.is_reachable,
                 qci_preference,
                 lacks_cid: !has_cid,
                 admitted_bits_per_second: self.admitted_bits_per_second,

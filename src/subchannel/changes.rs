@@ -4,7 +4,7 @@ use super::bearer::Bearer;
 use super::control::Area;
 use super::conversation::{Conversation, ConversationSetup, after};
 use super::saved::Saved;
-use super::{Actions, RecoveredBearer, State, SubchannelControl, UnmapReason};
+use super::{Actions, RecoveredBearer, State, SubchannelControl, UnmapReason, UrgencyCause};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::{BearerConfig, Name, Timers};
@@ -34,7 +34,9 @@ impl SubchannelControl {
     ) {
         self.area_or_insert(area).add_demand(&setup.demand);
         let Some(conversation) = self.conversations.get_mut(slot) else {
-            self.conversations.insert(slot, Conversation::new(slot, area, setup));
+            let mut conversation = Conversation::new(slot, area, setup);
+            conversation.restart_wait_for_listeners(now);
+            self.conversations.insert(slot, conversation);
             let area = &mut self.areas[area];
             area.conversations.insert(slot);
             // The size of a reservation depends on the number of groups in the area.
@@ -50,7 +52,9 @@ impl SubchannelControl {
             return;
         }
         let bearer_slot = conversation.mapping.map(|mapping| mapping.bearer);
-        self.reprioritize(slot, |conversation| conversation.setup = setup);
+        let replace_setup = |conversation: &mut Conversation| conversation.setup = setup;
+        self.reprioritize(slot, UrgencyCause::Configuration, replace_setup, actions);
+        self.apply_min_listeners(now, slot);
         self.areas_to_admit.insert(area);
         let Some(bearer_slot) = bearer_slot else { return };
         let mut can_stay = self.update_rate_and_check_qci(slot);
@@ -171,7 +175,7 @@ impl SubchannelControl {
         }
     }
 
-    fn conversation_slots(&self) -> Vec<Slot> {
+    pub(super) fn conversation_slots(&self) -> Vec<Slot> {
         self.conversations.iter().map(|(slot, _)| slot).collect()
     }
 

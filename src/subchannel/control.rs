@@ -2,10 +2,14 @@
 //! the server's commands cause (TS 24.380 clause 10.2).
 
 use super::bearer::Bearer;
-use super::conversation::{Conversation, QueuePosition};
+use super::conversation::Conversation;
 use super::maps::MapCause;
+use super::queue::QueuePosition;
 use super::saved::{LogEntry, NewEntries, Saved};
-use super::{Actions, Demand, LogPosition, Order, PreemptionPriority, State, UnmapReason, Urgency};
+use super::{
+    Actions, Demand, LogPosition, Order, PreemptionPriority, State, UnmapReason, Urgency,
+    UrgencyCause,
+};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Timers;
@@ -20,26 +24,22 @@ pub(super) struct Area {
     pub conversations: BTreeSet<Slot>,
     /// The admission queue.
     pub waiting: BTreeMap<QueuePosition, Slot>,
-    /// The conversations that have just joined the admission queue, and whose refusal the server
-    /// has not been notified of yet.
+    /// The conversations that have just become `Waiting`, and whose refusal the server has not been
+    /// notified of yet.
     pub newly_waiting: Vec<Slot>,
-    /// For each distinct [`Demand`], ignoring its group and priority, the number of conversations
-    /// that have it.
+    /// Before this time, no further hang time expires on the area's bearers.
+    pub next_hang_expiry: Nanos,
+    /// For each distinct [`Demand::resources_only`], the number of conversations that have it.
     pub demands: BTreeMap<Demand, usize>,
 }
 
 impl Area {
-    pub fn enqueue(&mut self, slot: Slot, conversation: &Conversation) {
-        self.waiting.insert(conversation.queue_position(), slot);
-        self.newly_waiting.push(slot);
-    }
-
     pub fn add_demand(&mut self, demand: &Demand) {
-        *self.demands.entry(demand.without_group_and_priority()).or_default() += 1;
+        *self.demands.entry(demand.resources_only()).or_default() += 1;
     }
 
     pub fn remove_demand(&mut self, demand: &Demand) {
-        let demand = demand.without_group_and_priority();
+        let demand = demand.resources_only();
         match self.demands.get_mut(&demand) {
             Some(count @ 2..) => *count -= 1,
             _ => {
@@ -125,11 +125,17 @@ impl SubchannelControl {
         actions: &mut impl Actions,
     ) -> State {
         let conversation = &mut self.conversations[slot];
+        let was_talking = conversation.is_talking(now);
         conversation.record_speech(now, ssrc);
         match conversation.state {
             State::Idle | State::Unmapping => {
-                self.forget_old_urgency(now, slot);
+                self.forget_old_urgency(now, slot, actions);
                 self.start(now, slot, actions)
+            }
+            State::Waiting => {
+                conversation.last_input = now;
+                let starts_burst = !was_talking;
+                self.retry_for_talker(now, slot, starts_burst, actions)
             }
             state => {
                 conversation.last_input = now;
@@ -156,17 +162,30 @@ impl SubchannelControl {
     ) -> State {
         let has_ended = self.has_ended(slot);
         let old_priority = self.preemption_priority(slot);
-        self.forget_old_urgency(now, slot);
-        self.reprioritize(slot, |conversation| {
-            conversation.set_urgency(conversation.urgency().after(floor))
-        });
+        let starts_burst = matches!(floor.kind, FloorKind::Request | FloorKind::Taken);
+        // An urgency that is indicated after T15 has expired belongs to no conversation.
+        if self.is_over(now, slot) {
+            if !starts_burst {
+                return self.state(slot);
+            }
+            self.forget_old_urgency(now, slot, actions);
+        }
+        let urgency = self.conversations[slot].floor_urgency.after(floor);
+        self.set_floor_urgency(slot, urgency, UrgencyCause::FloorControl, actions);
         self.conversations[slot].withdraw_floor(now, floor);
-        match floor.kind {
-            FloorKind::Request | FloorKind::Taken if has_ended => {
+        self.conversations[slot].record_floor(now, floor.kind);
+        match self.state(slot) {
+            _ if has_ended && starts_burst => {
                 self.start(now, slot, actions);
             }
             // A message that has no procedure in this state is discarded (TS 24.380 clause 10.2.1).
-            _ if has_ended => return self.state(slot),
+            state if has_ended => {
+                self.schedule(slot);
+                return state;
+            }
+            State::Waiting if starts_burst => {
+                self.retry_for_talker(now, slot, starts_burst, actions);
+            }
             // With its higher priority, a waiting conversation may now pre-empt another.
             _ if self.preemption_priority(slot) > old_priority => self.admit_waiting(now, actions),
             _ => {}
@@ -190,12 +209,9 @@ impl SubchannelControl {
         matches!(self.state(slot), State::Idle | State::Unmapping)
     }
 
-    /// Resets the urgency of a conversation that has ended and whose T15 has expired. An emergency
-    /// therefore survives a move to unicast, but not silence.
-    fn forget_old_urgency(&mut self, now: Nanos, slot: Slot) {
-        if self.has_ended(slot) && self.conversations[slot].has_fallen_silent(now, &self.timers) {
-            self.reprioritize(slot, |conversation| conversation.set_urgency(Urgency::Normal));
-        }
+    /// Whether the last conversation in this slot has ended, and its T15 has expired too.
+    pub(super) fn is_over(&self, now: Nanos, slot: Slot) -> bool {
+        self.has_ended(slot) && self.conversations[slot].has_fallen_silent(now, &self.timers)
     }
 
     /// Applies a command from the server (TS 24.380 clause 10.2). Returns false if the command has
@@ -207,8 +223,13 @@ impl SubchannelControl {
         command: Order,
         actions: &mut impl Actions,
     ) -> bool {
-        self.forget_old_urgency(now, slot);
+        self.forget_old_urgency(now, slot, actions);
         match (self.state(slot), command) {
+            (_, Order::ResetUrgency) => {
+                self.set_floor_urgency(slot, Urgency::Normal, UrgencyCause::Configuration, actions);
+                self.publish(slot);
+                self.schedule(slot);
+            }
             (State::Idle | State::Unmapping | State::Held, Order::Map) => {
                 self.start(now, slot, actions);
             }
@@ -223,9 +244,11 @@ impl SubchannelControl {
         true
     }
 
-    /// Sets a conversation's state, and publishes the state with [`Self::publish`].
+    /// Sets a conversation's state, updates the admission queue, and publishes the state with
+    /// [`Self::publish`].
     pub(super) fn enter_state(&mut self, slot: Slot, state: State) {
         self.conversations[slot].set_state(state);
+        self.update_queue(slot);
         self.publish(slot);
     }
 

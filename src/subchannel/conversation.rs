@@ -6,17 +6,14 @@
 
 use super::cids::TalkerCids;
 use super::floor_holders::{FloorHolders, SPEECH_ENDS_AFTER};
-use super::{Actions, Demand, Mapping, PreemptionPriority, SharedState, State, Urgency};
+use super::queue::QueuePosition;
+use super::{Actions, Audience, Demand, Mapping, PreemptionPriority, SharedState, State, Urgency};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::{Name, Timers};
 use crate::srtp::RtcpSender;
 use crate::wire::floor::{Floor, FloorKind};
-use std::cmp::Reverse;
 use std::sync::Arc;
-
-/// The sort key of the admission queue: highest pre-emption priority first, then order of arrival.
-pub(super) type QueuePosition = (Reverse<PreemptionPriority>, u64);
 
 /// Returns the time `ms` milliseconds after `now`.
 pub(super) fn after(now: Nanos, ms: u32) -> Nanos {
@@ -72,7 +69,7 @@ pub(crate) struct Conversation {
     pub(super) floor: Box<FloorMemory>,
     pub(super) slot: Slot,
     pub(super) area: Slot,
-    /// The conversation's number in order of arrival. Among equal priorities, the lowest is
+    /// The conversation's number in order of arrival. If all else is equal, the lowest is
     /// admitted first.
     pub(super) arrival_order: u64,
     /// The conversation's number in order of mapping. When CIDs run out, the conversation that was
@@ -89,12 +86,24 @@ pub(crate) struct Conversation {
     /// The number of Unmap repeats that remain before the limit C17 is reached
     /// (TS 24.380 clause 10.2).
     pub(super) unmaps_left: u8,
-    urgency: Urgency,
+    /// The urgency that floor control has indicated. The call's own `urgency` may be higher.
+    pub(super) floor_urgency: Urgency,
     /// Whether the server has been told that the conversation is waiting for a subchannel.
     pub(super) refusal_reported: bool,
     /// Whether the bearer carries all groups on one port (`multiplex = "all"`). Each Map is then
     /// followed by the Floor Taken of every current talker.
     pub(super) shares_media_port: bool,
+
+    // Sending a Map reads none of the fields below.
+    /// The conversation's position in the admission queue, while it is there.
+    pub(super) queued_at: Option<QueuePosition>,
+    /// The last time that something other than speech started the hang time.
+    pub(super) hang_time_from: Nanos,
+    /// The time until which a Floor Request makes the conversation count as about to talk.
+    pub(super) floor_requested_until: Nanos,
+    pub(super) audience: Audience,
+    /// Since when the audience has been smaller than the call's `min_listeners`, if it is.
+    pub(super) too_few_listeners_since: Option<Nanos>,
 }
 
 impl Conversation {
@@ -102,6 +111,7 @@ impl Conversation {
     pub const HOT_LINES: usize = std::mem::offset_of!(Self, setup).div_ceil(64);
 
     pub(super) fn new(slot: Slot, area: Slot, setup: Box<ConversationSetup>) -> Self {
+        setup.shared.set_urgency(setup.demand.urgency);
         Self {
             last_input: 0,
             talks_until: 0,
@@ -125,17 +135,22 @@ impl Conversation {
             next_floor_repeat: 0,
             floor_repeats_left: 0,
             unmaps_left: 0,
-            urgency: Urgency::Normal,
+            floor_urgency: Urgency::Normal,
             refusal_reported: false,
             shares_media_port: false,
+            queued_at: None,
+            hang_time_from: 0,
+            floor_requested_until: 0,
+            audience: Audience::default(),
+            too_few_listeners_since: None,
         }
     }
 
-    /// Prefetches the whole struct if the next speech packet must be preceded by a Map.
+    /// Prefetches the fields that a Map needs, if the next speech packet must be preceded by one.
     #[inline]
     pub fn prefetch_for_map(&self, now: Nanos) {
         if now >= self.map_due {
-            crate::collections::prefetch(self, size_of::<Self>() / 64);
+            crate::collections::prefetch(self, std::mem::offset_of!(Self, queued_at).div_ceil(64));
         }
     }
 
@@ -157,26 +172,21 @@ impl Conversation {
     }
 
     pub fn preemption_priority(&self) -> PreemptionPriority {
-        PreemptionPriority { urgency: self.urgency, priority: self.setup.demand.priority }
+        let demand = &self.setup.demand;
+        let urgency = self.floor_urgency.max(demand.urgency);
+        PreemptionPriority { urgency, priority: demand.priority }
     }
 
-    pub(super) fn urgency(&self) -> Urgency {
-        self.urgency
+    /// Returns the user ID of the current talker, if a Floor Taken has named one.
+    pub fn talker(&self, now: Nanos) -> Option<&[u8]> {
+        self.floor.holders.latest_user().filter(|_| self.is_talking(now))
     }
 
-    /// Sets the urgency, and publishes it to the pipeline's call stage, which schedules urgent
-    /// calls first.
-    pub(super) fn set_urgency(&mut self, urgency: Urgency) {
-        self.urgency = urgency;
-        self.setup.shared.set_urgency(urgency);
-    }
-
-    pub(super) fn queue_position(&self) -> QueuePosition {
-        (Reverse(self.preemption_priority()), self.arrival_order)
-    }
-
-    pub(super) fn is_talking(&self, now: Nanos) -> bool {
-        now < self.talks_until
+    /// Restores the urgency that floor control had indicated before a restart or a take-over. The
+    /// conversation must not be on a bearer.
+    pub(super) fn restore_floor_urgency(&mut self, urgency: Urgency) {
+        self.floor_urgency = urgency;
+        self.setup.shared.set_urgency(self.preemption_priority().urgency);
     }
 
     /// Whether T15 has expired (TS 24.380 clause 10.2).
@@ -248,9 +258,6 @@ impl Conversation {
         floor.app.bytes().clone_into(&mut self.floor.last_message);
         if floor.kind == FloorKind::Taken {
             self.floor.holders.add(floor);
-            self.talks_until = now + SPEECH_ENDS_AFTER;
-        } else if floor.kind == FloorKind::Idle {
-            self.talks_until = self.talks_until.min(now);
         }
         self.floor_repeats_left =
             if self.state == State::Active { timers.floor_repeats } else { 0 };
@@ -268,17 +275,19 @@ impl Conversation {
         self.floor.holders.clear();
     }
 
-    /// Returns when the next timer expires: T15, T16 or T17 (TS 24.380 clause 10.2), or a floor
-    /// message repeat.
+    /// Returns when the next timer expires: T15, T16 or T17 (TS 24.380 clause 10.2), a floor
+    /// message repeat, or the wait for more listeners.
     pub(super) fn deadline(&self, timers: &Timers) -> Nanos {
         let silence = after(self.last_input, timers.silence_ms);
         match self.state {
-            State::Idle => Nanos::MAX,
-            State::Waiting | State::Held => silence,
-            State::Active if self.floor_repeats_left > 0 => {
-                silence.min(self.next_repeat).min(self.next_floor_repeat)
+            State::Idle if self.floor_urgency == Urgency::Normal => Nanos::MAX,
+            State::Idle | State::Waiting | State::Held => silence,
+            State::Active => {
+                let floor_repeat =
+                    if self.floor_repeats_left > 0 { self.next_floor_repeat } else { Nanos::MAX };
+                let leaving = self.leaves_for_lack_of_listeners_at();
+                silence.min(self.next_repeat).min(floor_repeat).min(leaving)
             }
-            State::Active => silence.min(self.next_repeat),
             State::Unmapping => self.next_repeat,
         }
     }

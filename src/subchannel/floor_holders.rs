@@ -35,10 +35,11 @@ struct FloorHolder {
 /// Returns the talkers that a message names. User IDs are hashed, so that no message has to be
 /// parsed twice.
 fn talkers_of(floor: Floor) -> impl Iterator<Item = Party<u64>> {
-    floor.all_parties().map(|Party { user, ssrc }| Party {
-        user: user.map(|user| FixedState::default().hash_one(user)),
-        ssrc,
-    })
+    floor.all_parties().map(|Party { user, ssrc }| Party { user: user.map(hash_of_user), ssrc })
+}
+
+fn hash_of_user(user: &[u8]) -> u64 {
+    FixedState::default().hash_one(user)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -62,6 +63,20 @@ pub(super) struct FloorHolders {
 impl FloorHolders {
     pub fn clear(&mut self) {
         self.len = 0;
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Returns the user ID of the talker who took the floor last and still has it, if a Floor Taken
+    /// has named that user.
+    pub fn latest_user(&self) -> Option<&[u8]> {
+        let holder = self.all[..self.len].last()?;
+        let user_hash = holder.talkers.first()?.user?;
+        let taken = App::parse(&holder.taken).and_then(Floor::parse)?;
+        let mut users = taken.all_parties().filter_map(|party| party.user);
+        users.find(|user| hash_of_user(user) == user_hash)
     }
 
     /// Removes the holders that a floor control message ends or replaces. The holders that the

@@ -2,84 +2,13 @@
 //! them. These rules are mb2u's own, not those of TS 24.380.
 
 use super::bearer::FreedCapacity;
-use super::conversation::Conversation;
-use super::{Actions, Demand, PreemptionPriority, SubchannelControl, UnmapReason};
+use super::placement::Claim;
+use super::{Actions, PreemptionPriority, SubchannelControl, UnmapReason};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use std::cmp::Reverse;
 
-/// A bearer for a conversation, and the conversations that must be pre-empted from it first.
-pub(super) struct Placement {
-    pub bearer: Slot,
-    pub victims: Vec<Slot>,
-}
-
 impl SubchannelControl {
-    /// Returns a conversation's pre-emption priority, but only if the conversation is an emergency
-    /// or outranks the lowest priority on the bearer.
-    pub fn elevated_priority_on(
-        &self,
-        bearer_slot: Slot,
-        slot: Slot,
-    ) -> Option<PreemptionPriority> {
-        let (lowest, _) = self.bearers.get(bearer_slot)?.conversations.first()?;
-        let priority = self.conversations.get(slot)?.preemption_priority();
-        let is_elevated = priority > *lowest || priority.urgency == super::Urgency::Emergency;
-        is_elevated.then_some(priority)
-    }
-
-    /// Applies a change that may alter a conversation's pre-emption priority, and re-sorts the
-    /// admission queue and the bearer's conversations. Call [`Self::admit_waiting`] afterwards.
-    pub(super) fn reprioritize(&mut self, slot: Slot, change: impl FnOnce(&mut Conversation)) {
-        let conversation = &mut self.conversations[slot];
-        let old_priority = conversation.preemption_priority();
-        let old_position = conversation.queue_position();
-        change(conversation);
-        if conversation.preemption_priority() == old_priority {
-            return;
-        }
-        let waiting = &mut self.areas[conversation.area].waiting;
-        if waiting.remove(&old_position).is_some() {
-            waiting.insert(conversation.queue_position(), slot);
-        }
-        if let Some(mapping) = conversation.mapping {
-            let on_bearer = &mut self.bearers[mapping.bearer].conversations;
-            on_bearer.remove(&(old_priority, slot));
-            on_bearer.insert((conversation.preemption_priority(), slot));
-            self.bearers[mapping.bearer].reservation.is_outdated = true;
-        }
-        self.areas_to_admit.insert(conversation.area);
-    }
-
-    /// Finds the reachable bearer on which pre-empting lower priorities frees enough capacity with
-    /// the least harm. Harm is compared by the priority of the highest victim, then by whether that
-    /// victim is talking, and then by the number of victims.
-    pub(super) fn placement_by_preemption(
-        &self,
-        now: Nanos,
-        area: Slot,
-        demand: &Demand,
-        priority: PreemptionPriority,
-    ) -> Option<Placement> {
-        let bearers = self.areas[area].bearers.iter();
-        let placements = bearers.filter_map(|&bearer_slot| {
-            let bearer = &self.bearers[bearer_slot];
-            if !bearer.is_reachable {
-                return None;
-            }
-            let suitability = |freed| bearer.suitability(&self.timers, demand, freed);
-            let is_enough = |freed| suitability(freed).is_ok();
-            let victims = self.choose_victims(now, bearer_slot, Some(priority), is_enough)?;
-            let highest_victim = victims.last().map(|&last| &self.conversations[last]);
-            let harm = highest_victim.map(|victim| {
-                (victim.preemption_priority(), victim.is_talking(now), victims.len())
-            });
-            let suitability = suitability(self.freed_by(bearer_slot, &victims)).ok()?;
-            Some(((harm, suitability), Placement { bearer: bearer_slot, victims }))
-        });
-        placements.min_by_key(|(cost, _)| *cost).map(|(_, placement)| placement)
-    }
-
     /// Removes conversations until a bearer is within its GBR. With `below`, only conversations of
     /// a lower priority than that are candidates, and they count as pre-empted. Otherwise all
     /// conversations are candidates, and those removed count as displaced. Returns whether the
@@ -97,7 +26,8 @@ impl SubchannelControl {
             return true;
         }
         let reason = if below.is_some() { UnmapReason::Preempted } else { UnmapReason::Displaced };
-        let victims = self.choose_victims(now, bearer_slot, below, is_enough);
+        let claim = below.map(|priority| Claim { priority, is_talker: false });
+        let victims = self.choose_victims(now, bearer_slot, claim, is_enough);
         let Some(victims) = victims else { return false };
         for slot in victims {
             self.displace(slot, reason, actions);
@@ -106,20 +36,18 @@ impl SubchannelControl {
     }
 
     /// Chooses the conversations to remove from a bearer: lowest priority first, then longest
-    /// silent, then latest to arrive. The result is in that order. A candidate stays on the bearer
-    /// if removing the other victims frees enough capacity. With `below`, only lower priorities are
-    /// candidates. Returns `None` if removing all candidates would not free enough.
-    fn choose_victims(
+    /// silent, then fewest listeners, then latest to arrive. The result is in that order. A
+    /// candidate stays on the bearer if removing the other victims frees enough capacity. With a
+    /// `claim`, only the conversations that must give way to it are candidates. Returns `None` if
+    /// removing all candidates would not free enough.
+    pub(super) fn choose_victims(
         &self,
         now: Nanos,
         bearer_slot: Slot,
-        below: Option<PreemptionPriority>,
+        claim: Option<Claim>,
         is_enough: impl Fn(FreedCapacity) -> bool,
     ) -> Option<Vec<Slot>> {
-        let on_bearer = self.bearers[bearer_slot].conversations.iter();
-        let lower =
-            on_bearer.take_while(|(priority, _)| below.is_none_or(|below| *priority < below));
-        let mut victims: Vec<_> = lower.map(|&(_, slot)| slot).collect();
+        let mut victims = self.candidates(now, bearer_slot, claim);
         let mut freed = self.freed_by(bearer_slot, &victims);
         if !is_enough(freed) {
             return None;
@@ -132,6 +60,7 @@ impl SubchannelControl {
                 conversation.preemption_priority(),
                 conversation.is_talking(now),
                 conversation.talks_until.min(now),
+                conversation.listeners(),
                 Reverse(conversation.arrival_order),
             ))
         });
@@ -147,7 +76,25 @@ impl SubchannelControl {
         Some(victims)
     }
 
-    fn freed_by(&self, bearer_slot: Slot, victims: &[Slot]) -> FreedCapacity {
+    /// Returns the conversations on a bearer that must give way to `claim`, or all of them if there
+    /// is no claim.
+    fn candidates(&self, now: Nanos, bearer_slot: Slot, claim: Option<Claim>) -> Vec<Slot> {
+        let bearer = &self.bearers[bearer_slot];
+        let Some(claim) = claim else { return bearer.slots().collect() };
+        let mut candidates = Vec::new();
+        for &(priority, slot) in &bearer.conversations {
+            if priority < claim.priority {
+                candidates.push(slot);
+            } else if priority > claim.priority || !claim.is_talker {
+                break;
+            } else if self.conversations[slot].has_hang_time_expired(now, &self.timers) {
+                candidates.push(slot);
+            }
+        }
+        candidates
+    }
+
+    pub(super) fn freed_by(&self, bearer_slot: Slot, victims: &[Slot]) -> FreedCapacity {
         let mappings = victims.iter().filter_map(|&slot| self.conversations[slot].mapping);
         self.bearers[bearer_slot].freed_by(mappings)
     }

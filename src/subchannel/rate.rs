@@ -1,6 +1,6 @@
 //! The bandwidth that a conversation needs on a bearer, in bit/s.
 
-use crate::config::{BearerConfig, CallConfig, Compression, Multiplex, Name, Timers};
+use crate::config::{BearerConfig, CallConfig, Compression, Multiplex, Name, Timers, Urgency};
 use crate::rohc::{self, HeaderCosts};
 use crate::wire::{ip, rtp};
 use std::time::Duration;
@@ -8,6 +8,51 @@ use std::time::Duration;
 /// The assumed size of a Floor Taken (TS 24.380 clause 8.2) with a user's URI, an SSRC and the
 /// short fields.
 const FLOOR_TAKEN_OCTETS: usize = 100;
+/// The size of a Floor Idle (TS 24.380 clause 8.2) with a sequence number and a Floor Indicator.
+const FLOOR_IDLE_OCTETS: usize = 20;
+
+/// What the octets on a bearer are used for.
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    /// Everything after the RTP header in the arriving packets.
+    Speech,
+    /// What mb2u's encryption adds to the speech.
+    SrtpTrailers,
+    /// The IP, UDP and RTP headers of the speech, after any compression.
+    Headers,
+    /// Map, Unmap and Application Paging messages, with their headers and trailers.
+    Maps,
+    /// Floor control messages, with their headers and trailers.
+    FloorControl,
+}
+
+impl Part {
+    pub const ALL: [Self; 5] =
+        [Self::Speech, Self::SrtpTrailers, Self::Headers, Self::Maps, Self::FloorControl];
+
+    /// Returns the part's name in JSON.
+    pub fn key(self) -> &'static str {
+        ["speech", "srtp_trailers", "headers", "maps", "floor_control"][self as usize]
+    }
+
+    /// Returns the part's name in tables and plots.
+    pub fn label(self) -> &'static str {
+        ["speech", "SRTP trailers", "headers, after ROHC", "Maps", "floor control"][self as usize]
+    }
+}
+
+/// A conversation's bandwidth in bit/s, indexed by [`Part`].
+pub(crate) struct Rate([u64; Part::ALL.len()]);
+
+impl Rate {
+    pub fn total(&self) -> u64 {
+        self.0.iter().sum()
+    }
+
+    pub fn parts(&self) -> [(Part, u64); Part::ALL.len()] {
+        Part::ALL.map(|part| (part, self.0[part as usize]))
+    }
+}
 
 /// What a call needs from a bearer.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,13 +67,22 @@ pub(crate) struct Demand {
     /// The acceptable QCIs, most preferred first. Empty if any QCI is acceptable.
     pub qci: Box<[u8]>,
     pub priority: u8,
+    /// The call's configured urgency. Floor control can raise a conversation's urgency above it.
+    pub urgency: Urgency,
+    pub min_listeners: u16,
 }
 
 impl Demand {
-    /// Returns the demand with no group and priority 0. A Map contains the group ID, so the result
-    /// needs at most as much bandwidth as the original.
-    pub(super) fn without_group_and_priority(&self) -> Self {
-        Self { group: Name::default(), priority: 0, ..self.clone() }
+    /// Returns the demand without its group, its priority and its other conditions for admission. A
+    /// Map contains the group ID, so the result needs at most as much bandwidth as the original.
+    pub(super) fn resources_only(&self) -> Self {
+        Self {
+            group: Name::default(),
+            priority: 0,
+            urgency: Urgency::Normal,
+            min_listeners: 0,
+            ..self.clone()
+        }
     }
 
     pub fn new(call: &CallConfig, srtp_overhead: usize, floor_overhead: usize) -> Self {
@@ -40,6 +94,8 @@ impl Demand {
             floor_overhead,
             qci: call.qci.as_slice().into(),
             priority: call.priority,
+            urgency: call.urgency,
+            min_listeners: call.min_listeners,
         }
     }
 }
@@ -53,45 +109,85 @@ pub(crate) fn rohc_settings(bearer: &BearerConfig) -> Option<rohc::Settings> {
     })
 }
 
+/// Returns the rate in bit/s of sending `octets` once per `ms` milliseconds.
+fn rate_of(ms: u32, octets: usize) -> u64 {
+    (octets as u64 * 8000).div_ceil(ms.into())
+}
+
+fn header_costs(bearer: &BearerConfig) -> Option<HeaderCosts> {
+    let ipv6 = bearer.source.is_ipv6();
+    rohc_settings(bearer).map(|settings| HeaderCosts::new(&settings, ipv6, bearer.udp_checksum))
+}
+
+/// Returns the size of a packet's IP and UDP headers without compression, including what ROHC
+/// profile 0x0000 adds.
+fn uncompressed_header_len(bearer: &BearerConfig) -> usize {
+    ip::header_len(bearer.source) + header_costs(bearer).map_or(0, |costs| costs.uncompressed)
+}
+
+/// Returns the interval between a conversation's Maps during speech, in milliseconds.
+fn map_interval_ms(bearer: &BearerConfig, timers: &Timers, demand: &Demand) -> u32 {
+    bearer.late_entry_ms(timers).max(demand.packet_ms.into()).min(timers.map_repeat_ms)
+}
+
 /// Returns a conversation's bandwidth during continuous speech, including its Maps. `with_cid` says
 /// whether the media is compressed with profile 0x0101.
 ///
 /// The estimate is conservative. mb2u cannot predict a BM-SC's compressor, so
 /// `compression = "bmsc"` counts as no compression. Each Map counts as a datagram of its own, since
 /// there may be no others to bundle it with.
-pub(super) fn bits_per_second(
+pub(super) fn of(
     bearer: &BearerConfig,
     control_overhead: usize,
     timers: &Timers,
     demand: &Demand,
     with_cid: bool,
-) -> u64 {
-    // The rate in bit/s of sending `octets` once per `ms` milliseconds.
-    let rate_of = |ms: u32, octets: usize| (octets as u64 * 8000).div_ceil(ms.into());
-    let ipv6 = bearer.source.is_ipv6();
-    let costs = rohc_settings(bearer)
-        .map(|settings| HeaderCosts::new(&settings, ipv6, bearer.udp_checksum));
-    let uncompressed_header =
-        ip::header_len(bearer.source) + costs.as_ref().map_or(0, |costs| costs.uncompressed);
+) -> Rate {
+    let uncompressed_header = uncompressed_header_len(bearer);
     let packet_ms = u32::from(demand.packet_ms);
-    let header_rate = match costs {
+    let headers = match header_costs(bearer) {
         Some(costs) if with_cid => {
             let refresh_ms = packet_ms.max(bearer.refresh_ms());
             rate_of(packet_ms, costs.steady) + rate_of(refresh_ms, costs.ir - costs.steady)
         }
         _ => rate_of(packet_ms, uncompressed_header + rtp::FIXED_LEN),
     };
-    let mut octets_per_map =
-        uncompressed_header + map_len(bearer, &demand.group) + control_overhead;
-    if bearer.multiplex == Multiplex::All {
-        // On a shared media port, a Floor Taken follows each Map.
-        octets_per_map += uncompressed_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead;
-    }
-    let map_ms = bearer.late_entry_ms(timers).max(packet_ms).min(timers.map_repeat_ms);
-    u64::from(demand.payload_kbps) * 1000
-        + rate_of(packet_ms, demand.srtp_overhead)
-        + header_rate
-        + rate_of(map_ms, octets_per_map)
+    let map_ms = map_interval_ms(bearer, timers, demand);
+    let map_octets = uncompressed_header + map_len(bearer, &demand.group) + control_overhead;
+    // On a shared media port, a Floor Taken follows each Map.
+    let floor_octets = match bearer.multiplex {
+        Multiplex::All => uncompressed_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead,
+        Multiplex::None | Multiplex::Floor => 0,
+    };
+    Rate(Part::ALL.map(|part| match part {
+        Part::Speech => u64::from(demand.payload_kbps) * 1000,
+        Part::SrtpTrailers => rate_of(packet_ms, demand.srtp_overhead),
+        Part::Headers => headers,
+        Part::Maps => rate_of(map_ms, map_octets),
+        Part::FloorControl => rate_of(map_ms, floor_octets),
+    }))
+}
+
+/// Returns the octets of one Floor Taken and one Floor Idle on the bearer.
+pub(super) fn floor_octets_per_burst(bearer: &BearerConfig, demand: &Demand) -> usize {
+    let overhead = uncompressed_header_len(bearer) + demand.floor_overhead;
+    FLOOR_TAKEN_OCTETS + FLOOR_IDLE_OCTETS + 2 * overhead
+}
+
+/// Returns the bit/s that each of this many conversations saves if their Maps share datagrams.
+pub(super) fn saving_from_bundles(
+    bearer: &BearerConfig,
+    control_overhead: usize,
+    timers: &Timers,
+    demand: &Demand,
+    conversations: usize,
+) -> u64 {
+    let overhead = uncompressed_header_len(bearer) + control_overhead;
+    let maps_in_mtu =
+        usize::from(bearer.mtu).saturating_sub(overhead) / map_len(bearer, &demand.group);
+    let maps_per_datagram = conversations.min(maps_in_mtu).max(1) as u64;
+    let without_bundles = rate_of(map_interval_ms(bearer, timers, demand), overhead);
+    without_bundles - without_bundles.div_ceil(maps_per_datagram)
 }
 
 /// Returns the size in octets of a Map (TS 24.380 clause 8.4.4) with its Subchannel field

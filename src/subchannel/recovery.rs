@@ -86,16 +86,15 @@ impl SubchannelControl {
         let conversation = &mut self.conversations[slot];
         conversation.last_input = now;
         conversation.arrival_order = self.conversations_started;
-        conversation.set_urgency(from.urgency);
+        conversation.hang_time_from = now;
+        conversation.restart_wait_for_listeners(now);
+        conversation.restore_floor_urgency(from.urgency);
         conversation.recover_floor_holders(now, &from.floor_taken_messages);
         if from.is_held {
             self.enter_state(slot, State::Held);
         } else {
-            // If no bearer takes the conversation back, the server must be told.
-            conversation.refusal_reported = false;
-            self.areas[conversation.area].enqueue(slot, conversation);
-            self.areas_to_admit.insert(conversation.area);
             self.enter_state(slot, State::Waiting);
+            self.request_admission(slot);
         }
         self.schedule(slot);
     }
@@ -375,7 +374,10 @@ impl SubchannelControl {
             self.areas[area].bearers.iter().map(|&bearer_slot| &self.bearers[bearer_slot]);
         let unreachable = bearers.filter(|bearer| !bearer.is_reachable);
         let mut to_move: Vec<_> = unreachable.flat_map(|bearer| bearer.slots()).collect();
-        to_move.sort_unstable_by_key(|&slot| self.conversations[slot].queue_position());
+        to_move.sort_unstable_by_key(|&slot| {
+            let is_silent = !self.conversations[slot].has_talker(now);
+            self.queue_position(slot, is_silent)
+        });
         for slot in to_move {
             if self.state(slot) != State::Active {
                 continue;

@@ -94,6 +94,7 @@ pub(crate) struct SavedConversation {
     pub area: Name,
     /// The conversation's `arrival_order`.
     pub ticket: u64,
+    /// The urgency that floor control has indicated.
     #[serde(default)]
     pub urgency: Urgency,
     /// The Floor Taken message of each talker, in hex. Empty unless the conversation shares its
@@ -108,7 +109,7 @@ impl SavedConversation {
             call: conversation.setup.call.clone(),
             area: conversation.setup.area.clone(),
             ticket: conversation.arrival_order,
-            urgency: conversation.urgency(),
+            urgency: conversation.floor_urgency,
             takens: conversation.floor_taken_messages_to_save().map(hex::encode).collect(),
         }
     }

@@ -45,6 +45,7 @@ struct ConversationSnapshot {
     group: Name,
     #[serde(with = "StateByName")]
     state: State,
+    /// The conversation's `floor_urgency`.
     urgency: Urgency,
     /// The conversation's `arrival_order`.
     ticket: u64,
@@ -100,7 +101,7 @@ impl Conversation {
             area: self.setup.area.clone(),
             group: self.group().clone(),
             state: self.state,
-            urgency: self.urgency(),
+            urgency: self.floor_urgency,
             ticket: self.arrival_order,
             mapped_as: self.mapping_order,
             last_input: self.last_input,
@@ -117,10 +118,11 @@ impl Conversation {
 
     fn inherit(&mut self, from: &ConversationSnapshot) {
         self.state = from.state;
-        self.set_urgency(from.urgency);
+        self.restore_floor_urgency(from.urgency);
         self.arrival_order = from.ticket;
         self.mapping_order = from.mapped_as;
         self.last_input = from.last_input;
+        self.hang_time_from = from.last_input;
         self.talks_until = from.talks_until;
         self.next_repeat = from.next_repeat;
         self.last_map = from.last_map;
@@ -205,9 +207,11 @@ impl SubchannelControl {
             let was_active = conversation.state == State::Active;
             self.enter_state(slot, if was_active { State::Waiting } else { State::Idle });
         }
-        for (slot, conversation) in self.conversations.iter() {
-            if conversation.state == State::Waiting {
-                self.areas[conversation.area].enqueue(slot, conversation);
+        for slot in self.conversation_slots() {
+            self.update_queue(slot);
+            let conversation = &self.conversations[slot];
+            if conversation.state == State::Waiting && !conversation.refusal_reported {
+                self.request_admission(slot);
             }
         }
     }

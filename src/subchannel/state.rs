@@ -12,7 +12,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Re
 pub enum State {
     /// No conversation is in progress, and the group has no subchannel.
     Idle,
-    /// The conversation is on unicast until a bearer has capacity for it.
+    /// The conversation is on unicast until a bearer has capacity for it, and the area has at least
+    /// the call's `min_listeners`.
     Waiting,
     /// The conversation is forced to unicast, until a command to map it or until the silence timer
     /// T15 expires.
@@ -38,6 +39,9 @@ pub enum Order {
     /// Like [`Order::Unicast`], but packets do not start the conversations again until the silence
     /// timer T15 has expired.
     HoldOnUnicast,
+    /// Forgets the urgency that floor control has indicated, so that the call's configured `urgency`
+    /// applies until the next floor control message.
+    ResetUrgency,
 }
 
 /// A conversation's state and counters, shared with the pipeline's call stage, which receives the
@@ -77,8 +81,7 @@ impl SharedState {
     }
 
     pub fn urgency(&self) -> Urgency {
-        const ALL: [Urgency; 3] = [Urgency::Normal, Urgency::ImminentPeril, Urgency::Emergency];
-        ALL[usize::from(self.urgency.load(Relaxed))]
+        Urgency::ALL[usize::from(self.urgency.load(Relaxed))]
     }
 
     pub(super) fn set_bearer_unreachable(&self, is_unreachable: bool) {

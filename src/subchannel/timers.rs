@@ -55,6 +55,9 @@ impl SubchannelControl {
                 self.enter_state(slot, State::Unmapping);
                 self.unmap_for_silence(now, slot, actions);
             }
+            State::Active if now >= conversation.leaves_for_lack_of_listeners_at() => {
+                self.displace(slot, UnmapReason::TooFewListeners, actions);
+            }
             State::Active => conversation.repeat_floor_if_due(now, &self.timers, actions),
             // T17 has expired: repeat the Unmap, and count it towards C17 (TS 24.380 clause 10.2).
             State::Unmapping if now >= conversation.next_repeat => {
@@ -63,6 +66,7 @@ impl SubchannelControl {
             }
             _ => {}
         }
+        self.forget_old_urgency(now, slot, actions);
     }
 
     /// Sends an Unmap and restarts T17. If that was the last of the C17 repeats, releases the

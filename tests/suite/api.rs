@@ -180,7 +180,7 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
             paths.len(),
             &document["components"]["schemas"]["Bearer"]["properties"]["max_cid"]["default"]
         ),
-        (22, &json!(15))
+        (24, &json!(15))
     );
 }
 
@@ -200,7 +200,7 @@ fn the_api_and_the_check_command_return_the_same_announcement_and_bmsc_flows() {
         flows.collect::<Vec<_>>(),
         [[40002, 40998, 0x0101], [40003, 40999, 0], [40000, 40000, 0]]
     );
-    assert_eq!([&announced["max_cid"], &announced["capacity"]["conversations"]], [40, 4]);
+    assert_eq!([&announced["max_cid"], &announced["capacity"]["conversations"]], [40, 6]);
 }
 
 #[test]

@@ -47,16 +47,19 @@ fn the_benchmark_takes_every_measurement_that_needs_no_other_program_and_lists_t
     assert!(is_empty(&directory));
 
     let results: Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!(results["small"], json!({ "bearers": 1, "calls": 10, "members": 200, "users": 50 }));
+    assert_eq!(
+        results["small"],
+        json!({ "bearers": 1, "calls": 10, "members": 200, "users": 200 })
+    );
     assert_eq!(
         results["large"],
-        json!({ "bearers": 10, "calls": 100, "members": 2000, "users": 500 })
+        json!({ "bearers": 10, "calls": 100, "members": 2000, "users": 2000 })
     );
     let is_on_disk = statfs(directory.path()).unwrap().filesystem_type() != TMPFS_MAGIC;
     for (measure, rows) in [
-        ("operations", 6),
+        ("operations", 7),
         ("large-call", 4),
-        ("reports", if is_on_disk { 2 } else { 0 }),
+        ("reports", if is_on_disk { 3 } else { 0 }),
         ("reactivation", 2),
         ("memory", 8),
         ("idle", 4),

@@ -44,7 +44,7 @@ fn each_kind_of_mistake_has_a_specific_error() {
         (call(0, "listen = '127.0.0.1'"), "calls.c0.listen: write an address and a port"),
         (
             call(0, &format!("group = '{}'", "g".repeat(256))),
-            "calls.c0.group: a name or a group ID must have 1 to 255",
+            "calls.c0.group: a name or an ID must have 1 to 255",
         ),
         (
             keys([1]) + &call(0, "media_key = 'K1'"),

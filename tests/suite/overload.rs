@@ -50,9 +50,12 @@ fn unicast_of_large_calls_is_shed_and_reported_in_a_burst_while_an_emergency_cal
 
     let all_events = || site.get("/v1/events/poll?since=0&all=true");
     eventually("the overload ends", || event_names(&all_events()).contains(&"overload_ended"));
-    assert_eq!(event_names(&all_events()), ["mapped", "overloaded", "overload_ended"]);
     assert_eq!(
-        [&all_events()[1]["reason"], &all_events()[1]["worker"]],
+        event_names(&all_events()),
+        ["urgency_changed", "mapped", "overloaded", "overload_ended"]
+    );
+    assert_eq!(
+        [&all_events()[2]["reason"], &all_events()[2]["worker"]],
         [&json!("unicast"), &json!(0)]
     );
     assert_eq!(event_names(&site.get("/v1/events/poll?since=0")), ["mapped"]);

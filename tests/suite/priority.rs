@@ -44,7 +44,7 @@ fn an_emergency_preempts_at_once_and_the_preempted_call_continues_by_unicast() {
         map_all(&mut fixture, [0, 1]);
         fixture.send(2, &with_floor_indicator(floor(TAKEN, 1), EMERGENCY)).unwrap();
         assert_eq!(kinds(&fixture.take_on_air()), [Paging, Paging, Unmap, Map, Floor(TAKEN)]);
-        assert_eq!(fixture.take_events()[..2], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
+        assert_eq!(fixture.take_events()[1..3], ["unmapped c0 b0 preempted", "mapped c2 b0"]);
         fixture.talk(0, 1, 0..1);
         assert_eq!(
             (fixture.take_unicast(), fixture.take_on_air().len()),

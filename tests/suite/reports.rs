@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 const ROOT: &str = "mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'";
 /// The TMGIs of bearer `b0` in area `north`, and of bearer `b1` in area `south`.
-const NORTH: &str = "00000099f907";
-const SOUTH: &str = "00000199f907";
+pub const NORTH: &str = "00000099f907";
+pub const SOUTH: &str = "00000199f907";
 
 /// The values of `has_session` in [`listening_report`].
 pub const WITH_SESSION: bool = true;
@@ -35,7 +35,7 @@ pub fn listening_report(
     ))
 }
 
-fn suspension_report(status: &str, suspended_tmgi: &str, other_tmgi: &str) -> String {
+pub fn suspension_report(status: &str, suspended_tmgi: &str, other_tmgi: &str) -> String {
     document(&format!(
         "<mbms-suspension-status><mbms-suspension-status>{status}</mbms-suspension-status>\
          <number-of-reported-bearers>2</number-of-reported-bearers><suspended-TMGI>{suspended_tmgi}</suspended-TMGI>\
@@ -76,7 +76,7 @@ fn after_each_report_the_member_gets_unicast_only_if_they_are_not_listening() {
         (listening_report("listening", WITHOUT_SESSION, Some(true), NORTH), false),
         (suspension_report("not-suspending", NORTH, SOUTH), false),
         (listening_report("listening", WITH_SESSION, None, NORTH), true),
-        (listening_report("listening", WITHOUT_SESSION, Some(true), SOUTH), true),
+        (listening_report("listening", WITHOUT_SESSION, Some(true), NORTH), true),
         (suspension_report("suspending", SOUTH, NORTH), true),
         (suspension_report("suspending", NORTH, SOUTH), false),
         (suspension_report("not-suspending", NORTH, SOUTH), true),

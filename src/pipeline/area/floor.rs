@@ -27,6 +27,9 @@ impl Broadcaster<'_> {
         }
         let share = self.police(conversation, self.stage.rtcp.len(), FLOOR_BURST)?;
         let octets_sent = self.send_rtcp(mapping.bearer, conversation.slot(), mapping.floor());
+        if let Some(packet) = self.out.packets.last_mut().filter(|_| octets_sent > 0) {
+            packet.is_floor_control = true;
+        }
         if share == Share::Own {
             self.charge(conversation, octets_sent);
         }

@@ -1,8 +1,10 @@
 //! Builds the events and the status that the server receives about a conversation.
 
 use super::{AreaStage, Broadcaster};
+use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::Name;
+use crate::pipeline::event::{PREEMPTED, TOO_FEW_LISTENERS, YIELDED};
 use crate::pipeline::{ConversationStatus, DropReason, Event, EventKind};
 use crate::subchannel::{Conversation, Decision, Mapping, MissingResource, UnmapReason};
 
@@ -11,7 +13,7 @@ impl AreaStage {
         conversation.mapping().map(|mapping| self.tunnels[mapping.bearer].setup.name.clone())
     }
 
-    pub fn status_of(&self, conversation: &Conversation) -> ConversationStatus {
+    pub fn status_of(&self, now: Nanos, conversation: &Conversation) -> ConversationStatus {
         let mapping = conversation.mapping();
         let preemption = conversation.preemption_priority();
         ConversationStatus {
@@ -21,6 +23,10 @@ impl AreaStage {
             state: conversation.state(),
             urgency: preemption.urgency,
             priority: preemption.priority,
+            talking: conversation.is_talking(now),
+            talker: conversation.talker(now).map(|user| String::from_utf8_lossy(user).into()),
+            listeners: conversation.listeners(),
+            min_listeners: conversation.setup.demand.min_listeners,
             bearer: self.bearer_name(conversation),
             media: mapping.map(Mapping::media),
             floor: mapping.map(Mapping::floor),
@@ -32,26 +38,39 @@ impl AreaStage {
     }
 
     fn event(&self, conversation: &Conversation, kind: EventKind) -> Event {
+        self.about(conversation, Event::new(kind))
+    }
+
+    /// Fills in the fields of `event` that identify a conversation.
+    fn about(&self, conversation: &Conversation, event: Event) -> Event {
         Event {
             call: Some(conversation.setup.call.clone()),
             area: Some(conversation.setup.area.clone()),
             bearer: self.bearer_name(conversation),
             media: conversation.mapping().map(Mapping::media),
-            ..Event::new(kind)
+            ..event
         }
     }
 }
 
 impl Broadcaster<'_> {
-    /// Reports a conversation's state transition (TS 24.380 clause 10.2), or its failed admission,
-    /// as an event.
+    /// Reports a conversation's state transition (TS 24.380 clause 10.2), its failed admission or
+    /// its new urgency as an event.
     pub(super) fn report_decision(&mut self, conversation: &Conversation, decision: Decision) {
-        let (kind, reason) = match decision {
-            Decision::Mapped => (EventKind::Mapped, None),
-            Decision::Unmapped(reason) => (EventKind::Unmapped, Some(unmap_reason_code(reason))),
-            Decision::Refused(missing) => (EventKind::Refused, Some(refusal_reason_code(missing))),
+        let with_reason = |kind, reason| Event { reason: Some(reason), ..Event::new(kind) };
+        let event = match decision {
+            Decision::Mapped => Event::new(EventKind::Mapped),
+            Decision::Unmapped(reason) => {
+                with_reason(EventKind::Unmapped, unmap_reason_code(reason))
+            }
+            Decision::Refused(missing) => {
+                with_reason(EventKind::Refused, refusal_reason_code(missing))
+            }
+            Decision::UrgencyChanged(cause) => {
+                Event::urgency_changed(conversation.preemption_priority().urgency, cause)
+            }
         };
-        self.events.push(Event { reason, ..self.stage.event(conversation, kind) });
+        self.events.push(self.stage.about(conversation, event));
     }
 
     /// Counts a packet that exceeds the MTU, and returns its drop reason. Only the first such
@@ -96,13 +115,16 @@ fn unmap_reason_code(reason: UnmapReason) -> &'static str {
         UnmapReason::Released => "released",
         UnmapReason::Unicast => "unicast",
         UnmapReason::Displaced => "displaced",
-        UnmapReason::Preempted => "preempted",
+        UnmapReason::Preempted => PREEMPTED,
+        UnmapReason::Yielded => YIELDED,
+        UnmapReason::TooFewListeners => TOO_FEW_LISTENERS,
         UnmapReason::Shutdown => "shutdown",
     }
 }
 
 fn refusal_reason_code(missing: MissingResource) -> &'static str {
     match missing {
+        MissingResource::Listeners => TOO_FEW_LISTENERS,
         MissingResource::Bearer => "no_bearer",
         MissingResource::SuitableQci => "no_suitable_qci",
         MissingResource::Port => "no_port",

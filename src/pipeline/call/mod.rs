@@ -19,6 +19,7 @@ mod members;
 mod routes;
 mod snapshot;
 mod unicast;
+mod urgency;
 
 pub(super) use cross_worker::AreaStagePacket;
 pub(crate) use cross_worker::CrossWorkerBatch;
@@ -30,6 +31,7 @@ pub(super) use routes::{CallAddress, Route, Routes};
 pub(super) use snapshot::CallSnapshot;
 pub(super) use unicast::{MemberChange, Unicast};
 
+use super::event::Events;
 use super::status::{CallStatus, DropCounts};
 use super::verdict::{Input, Verdict, combine, verdict_in};
 use super::{DropReason, Event, EventKind};
@@ -37,7 +39,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::Name;
 use crate::srtp::RtpSender;
-use crate::subchannel::{PreemptionPriority, State, Urgency};
+use crate::subchannel::{Order, PreemptionPriority, State, Urgency, UrgencyCause};
 use crate::wire::floor::Floor;
 use duplicates::DuplicateFilter;
 use floor_numbers::FloorNumbers;
@@ -99,10 +101,11 @@ pub(crate) struct Call {
     media_key: Option<RtpSender>,
     floor_numbers: Option<Box<FloorNumbers>>,
     exhaustion_reported: bool,
-    priority: u8,
+    /// The call's configured `priority` and `urgency`.
+    configured: PreemptionPriority,
     /// The urgency from the last floor message. The pre-emption priority uses this field only if
     /// the call has no areas, and otherwise uses the highest urgency of the call's conversations.
-    urgency: Urgency,
+    floor_urgency: Urgency,
     /// Distinguishes this call from other calls that have used the same slot.
     pub serial: u32,
     pub details: Box<CallDetails>,
@@ -128,7 +131,7 @@ impl Call {
         conversations: &[ConversationAddress],
         unicast: Option<Box<Unicast>>,
         media_key: Option<RtpSender>,
-        priority: u8,
+        configured: PreemptionPriority,
     ) -> Self {
         Self {
             duplicates: DuplicateFilter::default(),
@@ -139,15 +142,17 @@ impl Call {
             media_key,
             floor_numbers: None,
             exhaustion_reported: false,
-            priority,
-            urgency: Urgency::Normal,
+            configured,
+            floor_urgency: Urgency::Normal,
             serial,
             details: Box::new(details),
         }
     }
 
     /// Carries over the state and counters from before the call was reconfigured.
-    pub(crate) fn carry_over_from(&mut self, now: Nanos, old: Self) {
+    pub(crate) fn carry_over_from(&mut self, now: Nanos, old: Self, events: &mut Events) {
+        self.floor_urgency = old.floor_urgency;
+        self.report_urgency(old.own_urgency(), UrgencyCause::Configuration, events);
         self.duplicates = old.duplicates;
         self.last_active = old.last_active;
         self.floor_numbers = old.floor_numbers;
@@ -159,7 +164,6 @@ impl Call {
         self.forwarded = old.forwarded;
         self.details.dropped = old.details.dropped;
         self.details.floor_messages_over_limit = old.details.floor_messages_over_limit;
-        self.urgency = old.urgency;
         self.details.is_spread = old.details.is_spread;
         self.details.unicast_shed = old.details.unicast_shed;
         self.details.loops = old.details.loops;
@@ -186,21 +190,6 @@ impl Call {
         }
     }
 
-    pub(crate) fn preemption_priority(&self) -> PreemptionPriority {
-        let urgencies = self.conversations.iter().map(|conversation| conversation.shared.urgency());
-        PreemptionPriority {
-            urgency: urgencies.max().unwrap_or(self.urgency),
-            priority: self.priority,
-        }
-    }
-
-    /// Whether the call's last floor message indicated an emergency. This is cheaper than
-    /// [`Self::preemption_priority`].
-    #[inline]
-    pub(crate) fn last_floor_was_emergency(&self) -> bool {
-        self.urgency == Urgency::Emergency
-    }
-
     /// Prefetches the memory that [`Self::preemption_priority`] and [`Self::count_shed`] need.
     #[inline]
     pub(crate) fn prefetch_for_queueing(&self) {
@@ -208,6 +197,10 @@ impl Call {
         for conversation in &self.conversations {
             crate::collections::prefetch(&*conversation.shared, 1);
         }
+    }
+
+    pub(crate) fn area_count(&self) -> usize {
+        self.conversations.len()
     }
 
     pub(crate) fn status(&self) -> CallStatus {
@@ -237,7 +230,19 @@ impl Call {
             .map(|conversation| conversation.slot)
     }
 
-    pub(crate) fn reset_floor_numbers(&mut self) {
+    /// Applies the part of a command from the server that concerns the call stage.
+    pub(crate) fn apply_command(&mut self, order: Order, events: &mut Events) {
+        match order {
+            Order::Unmap | Order::Unicast => self.reset_floor_numbers(),
+            Order::ResetUrgency => {
+                self.set_floor_urgency(Urgency::Normal, UrgencyCause::Configuration, events)
+            }
+            Order::Map | Order::HoldOnUnicast => {}
+        }
+    }
+
+    /// Resets the floor sequence numbers, so that the next floor message counts as new.
+    fn reset_floor_numbers(&mut self) {
         if let Some(numbers) = &mut self.floor_numbers {
             numbers.clear();
         }
@@ -246,11 +251,15 @@ impl Call {
     /// Resets the floor sequence numbers and the urgency if the call has been silent for T15, which
     /// ends a conversation (TS 24.380 clause 10.2).
     #[inline]
-    fn expire_floor_state(&mut self, delivery: &Delivery) {
+    fn expire_floor_state(&mut self, delivery: &mut Delivery) {
         let silence = Nanos::from(delivery.control.timers().silence_ms) * MILLISECOND;
         if delivery.broadcaster.now >= self.last_active + silence {
             self.reset_floor_numbers();
-            self.urgency = Urgency::Normal;
+            self.set_floor_urgency(
+                Urgency::Normal,
+                UrgencyCause::Silence,
+                delivery.broadcaster.events,
+            );
         }
     }
 
@@ -298,7 +307,12 @@ impl Call {
         if let Input::Floor(floor) = input {
             // The message that ends an emergency is still sent with emergency priority.
             priority_before = self.preemption_priority();
-            self.urgency = self.urgency.after(floor);
+            let urgency = self.floor_urgency.after(floor);
+            self.set_floor_urgency(
+                urgency,
+                UrgencyCause::FloorControl,
+                delivery.broadcaster.events,
+            );
         }
         for conversation in &self.conversations {
             let in_area = delivery.deliver(conversation, input);

@@ -37,7 +37,7 @@ impl Call {
             floor_numbers: self.floor_numbers.clone(),
             floor_windows,
             talker_ssrcs: self.details.talker_ssrcs.clone(),
-            urgency: self.urgency,
+            urgency: self.floor_urgency,
         })
     }
 
@@ -53,6 +53,6 @@ impl Call {
             self.details.floor_keys_in.restore_windows(windows);
         }
         self.details.talker_ssrcs = from.talker_ssrcs.clone().for_new_members();
-        self.urgency = from.urgency;
+        self.floor_urgency = from.urgency;
     }
 }

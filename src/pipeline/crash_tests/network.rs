@@ -220,7 +220,7 @@ impl Network {
 
     pub fn state_of(&self, group: usize) -> State {
         let parts = self.planner.placed.parts_of(&group.to_string(), 0).unwrap();
-        self.shard.call_status(&parts).conversations[0].state
+        self.shard.call_status(self.now, &parts).conversations[0].state
     }
 
     /// Sends one of the group's speech packets to the sidecar.
@@ -285,7 +285,7 @@ impl Network {
             // On a shared media port, a handset identifies its subchannel by the floor control SSRC
             // (TS 24.380 clause 4.1.3.2).
             let parts = self.planner.placed.parts_of(&talking_group.to_string(), 0).unwrap();
-            let floor_ssrc = self.shard.call_status(&parts).conversations[0].floor_ssrc;
+            let floor_ssrc = self.shard.call_status(self.now, &parts).conversations[0].floor_ssrc;
             let is_shared =
                 self.config.catalog.bearer("b").unwrap().multiplex == crate::config::Multiplex::All;
             for (&group, tuned) in &self.handsets {

@@ -1,5 +1,6 @@
 //! Assigns a call to workers: its ports, its call stage, and its conversation in each area.
 
+use super::audiences::Audiences;
 use super::placement::{PlacedCall, PlacedKey};
 use super::slots::WorkerSlot;
 use super::{Command, Plan, Planner};
@@ -9,11 +10,11 @@ use crate::pipeline::call::{
     Call, CallAddress, CallDetails, ConversationAddress, FloorKeys, Unicast,
 };
 use crate::srtp::RtpSender;
-use crate::subchannel::{ConversationSetup, Demand, Order};
+use crate::subchannel::{ConversationSetup, Demand, Order, PreemptionPriority};
 use smallvec::SmallVec;
 use std::sync::Arc;
 
-fn worker_slot(conversation: &ConversationAddress) -> WorkerSlot {
+pub(super) fn worker_slot(conversation: &ConversationAddress) -> WorkerSlot {
     WorkerSlot { worker: conversation.worker as usize, slot: conversation.slot }
 }
 
@@ -38,9 +39,7 @@ impl Planner {
         for conversation in &call.conversations {
             plan.push(worker_slot(conversation), Command::Order(conversation.slot, order));
         }
-        if matches!(order, Order::Unmap | Order::Unicast) {
-            plan.push(stage_slot(call.stage), Command::ResetFloorNumbers(call.stage.slot));
-        }
+        plan.push(stage_slot(call.stage), Command::OrderForCall(call.stage.slot, order));
         Some(plan)
     }
 
@@ -72,17 +71,21 @@ impl Planner {
         let media_key = self.placed.key(&config.media_key);
         let media_key = media_key
             .map(|placed| RtpSender::new(&placed.key, placed.ledger.clone()).rate_limited());
-        let call =
-            Call::new(stage.serial, details, &conversations, unicast, media_key, config.priority);
+        let priority = PreemptionPriority { urgency: config.urgency, priority: config.priority };
+        let call = Call::new(stage.serial, details, &conversations, unicast, media_key, priority);
         plan.push(stage_slot(stage), Command::PutCall(stage.slot, call));
         if let Some(old) = old {
             if old.stage != stage {
                 self.remove_stage(old.stage, plan);
             }
-            self.release_resources(old, plan);
+            self.release_resources(name, old, plan);
         }
-        let placed = PlacedCall { config: config.clone(), stage, conversations, origins };
+        self.area_calls.extend(config.areas.iter().map(|area| (area.clone(), name.clone())));
+        let audiences = Audiences::new();
+        let placed =
+            PlacedCall { config: config.clone(), stage, conversations, audiences, origins };
         self.placed.calls.insert(name.clone(), Arc::new(placed));
+        self.set_audiences(name, self.count_audiences(config), plan);
     }
 
     /// Allocates a slot for a call stage. The call stage goes on the worker of the call's first
@@ -100,10 +103,10 @@ impl Planner {
         self.call_slots.release(stage_slot(stage));
     }
 
-    pub(super) fn remove_call(&mut self, call: PlacedCall, plan: &mut Plan) {
+    pub(super) fn remove_call(&mut self, name: &Name, call: PlacedCall, plan: &mut Plan) {
         self.ports.remove_routes(&call.config, call.stage);
         self.remove_stage(call.stage, plan);
-        self.release_resources(call, plan);
+        self.release_resources(name, call, plan);
     }
 
     /// Creates or updates a call's conversation in each of its areas. The conversations of `old`
@@ -115,10 +118,8 @@ impl Planner {
         mut old: Option<&mut PlacedCall>,
         plan: &mut Plan,
     ) -> SmallVec<[ConversationAddress; 1]> {
-        let srtp_overhead =
-            self.placed.key(&config.media_key).map_or(0, |placed| placed.key.rtp_overhead());
-        let srtcp_overhead =
-            self.placed.key(&config.floor_key_out).map_or(0, |placed| placed.key.rtcp_overhead());
+        let srtp_overhead = self.placed.overheads_of(&config.media_key).srtp;
+        let srtcp_overhead = self.placed.overheads_of(&config.floor_key_out).srtcp;
         let mut conversations = SmallVec::<[_; 1]>::with_capacity(config.areas.len());
         for area_name in &config.areas {
             let area = self.areas.acquire(area_name);
@@ -168,7 +169,7 @@ impl Planner {
 
     /// Removes the conversations that `old` still has, and releases its references to ports and
     /// areas.
-    fn release_resources(&mut self, old: PlacedCall, plan: &mut Plan) {
+    fn release_resources(&mut self, name: &Name, old: PlacedCall, plan: &mut Plan) {
         for conversation in &old.conversations {
             plan.push(worker_slot(conversation), Command::RemoveConversation(conversation.slot));
             self.conversation_slots.release(worker_slot(conversation));
@@ -176,6 +177,7 @@ impl Planner {
         self.ports.release(&old.config);
         for area in &old.config.areas {
             self.areas.release(area);
+            self.area_calls.remove(&(area.clone(), name.clone()));
         }
     }
 }

@@ -6,7 +6,9 @@ use crate::config::Timers;
 use crate::pipeline::UnicastOrigin;
 use crate::pipeline::area::TunnelSetup;
 use crate::pipeline::call::{Call, CallAddress, MemberChange, Route};
-use crate::subchannel::{ConversationSetup, Order, RecoveredBearer, RecoveredConversation};
+use crate::subchannel::{
+    Audience, ConversationSetup, Order, RecoveredBearer, RecoveredConversation,
+};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -28,6 +30,8 @@ pub(crate) enum Command {
         setup: Box<ConversationSetup>,
     },
     RemoveConversation(Slot),
+    /// Replaces a conversation's audience.
+    SetAudience(Slot, Audience),
     PutCall(Slot, Call),
     /// Adds, changes or removes one member. The two origins are for the call's unicast media and
     /// unicast floor control.
@@ -35,13 +39,13 @@ pub(crate) enum Command {
     RemoveCall(Slot),
     /// Applies a command from the server, such as map or unmap, to a conversation.
     Order(Slot, Order),
+    /// Applies a command from the server to a call's call stage.
+    OrderForCall(Slot, Order),
     /// Resumes a conversation from the previous run, either in forced unicast or waiting for a
     /// subchannel.
     RecoverConversation(Slot, RecoveredConversation),
     /// Restores the previous run's state of a bearer that has just been created.
     RecoverBearer(Slot, Box<RecoveredBearer>),
-    /// Resets the call's floor sequence numbers, so that its next floor message counts as new.
-    ResetFloorNumbers(Slot),
     /// Ends every conversation.
     ShutDown,
 }

@@ -37,7 +37,13 @@ impl Planner {
             self.put_call(name, config, plan);
             return;
         }
+        let mut audiences = placed.audiences.clone();
         for member in changed {
+            for (version, change) in [(member.old, -1), (member.new, 1)] {
+                if let Some(version) = version {
+                    self.count_member(version, &config.areas, change, &mut audiences);
+                }
+            }
             let change = Box::new(MemberChange {
                 name: member.key.clone(),
                 worker: worker_for_member(member.key, self.workers),
@@ -47,6 +53,7 @@ impl Planner {
             plan.push(stage_slot(placed.stage), command);
         }
         Arc::make_mut(&mut self.placed.calls[name]).config = config.clone();
+        self.set_audiences(name, audiences, plan);
     }
 
     pub(super) fn members_of(&self, call: &CallConfig) -> Vec<(Member, Destination)> {
@@ -87,7 +94,9 @@ impl Planner {
         // A TMGI that several areas use does not reveal which of those areas the member is in.
         let mut possible_areas = Vec::new();
         for tmgi in member.tmgis.iter() {
-            let areas_of_tmgi: Vec<_> = self.areas_using(tmgi).filter_map(position_of).collect();
+            let bearers = self.bearers_with(tmgi);
+            let areas_of_tmgi: Vec<_> =
+                bearers.filter_map(|bearer| position_of(&bearer.area)).collect();
             if areas_of_tmgi.len() > 1 {
                 possible_areas.extend(areas_of_tmgi);
             }

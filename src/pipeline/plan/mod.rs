@@ -1,6 +1,7 @@
 //! The planner, which turns configuration changes into commands for the shards. It runs outside the
 //! packet path.
 
+mod audiences;
 mod calls;
 mod command;
 mod keys;

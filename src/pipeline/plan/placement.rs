@@ -2,11 +2,13 @@
 //! [`Placement`] takes constant time, so other threads get their own clone and never wait for the
 //! planner.
 
+use super::audiences::Audiences;
 use super::slots::WorkerSlot;
-use crate::config::{BearerConfig, CallConfig, Hex, Name};
+use crate::config::{CallConfig, Hex, Name};
 use crate::pipeline::call::{CallAddress, ConversationAddress};
 use crate::pipeline::{CallParts, UnicastOrigin};
 use crate::srtp::{Key, Ledger, Ledgers, RtcpSender};
+use crate::subchannel::KeyOverheads;
 use crate::threads::lock;
 use imbl::OrdMap;
 use smallvec::SmallVec;
@@ -54,6 +56,8 @@ pub(super) struct PlacedCall {
     pub stage: CallAddress,
     /// The call's conversations, in the order of `config.areas`.
     pub conversations: SmallVec<[ConversationAddress; 1]>,
+    /// The audiences that the conversations have been given.
+    pub audiences: Audiences,
     /// The unicast origins for media and for floor control.
     pub origins: [UnicastOrigin; 2],
 }
@@ -80,9 +84,9 @@ impl Placement {
         self.keys.iter().map(move |(name, placed)| (name, usage(&placed.ledger)))
     }
 
-    /// Returns how many bytes SRTCP with the bearer's control key adds to a datagram of Maps.
-    pub fn control_overhead(&self, bearer: &BearerConfig) -> usize {
-        self.key(&bearer.control_key).map_or(0, |placed| placed.key.rtcp_overhead())
+    /// Returns the octets that the named key adds to a packet, which are none if there is no key.
+    pub fn overheads_of(&self, key: &Option<Name>) -> KeyOverheads {
+        self.key(key).map(|placed| KeyOverheads::of(&placed.key)).unwrap_or_default()
     }
 
     /// Returns the parts of a call that are on one worker, or `None` if there are none.

@@ -53,6 +53,10 @@ pub(crate) struct Planner {
     pub(super) ports: Ports,
     /// An index of the bearers by TMGI, as pairs of TMGI and bearer name.
     tmgi_bearers: BTreeSet<(Hex, Name)>,
+    /// An index of the calls by area, as pairs of area name and call name.
+    pub(super) area_calls: BTreeSet<(Name, Name)>,
+    /// The calls whose audiences must be counted again at the end of the current plan.
+    pub(super) calls_to_recount: BTreeSet<Name>,
     /// The bearers that the last plan has created, or moved to another area.
     pub(super) new_bearers: Vec<Name>,
     bearer_slots: WorkerSlots,
@@ -72,6 +76,8 @@ impl Planner {
             areas: CountedSlots::new(workers),
             ports: Ports::new(workers),
             tmgi_bearers: BTreeSet::new(),
+            area_calls: BTreeSet::new(),
+            calls_to_recount: BTreeSet::new(),
             new_bearers: Vec::new(),
             bearer_slots: WorkerSlots::new(workers),
             call_slots: WorkerSlots::new(workers),
@@ -140,11 +146,12 @@ impl Planner {
                 Change::Remove(Kind::Bearer, name) => self.remove_bearer(name, &mut plan),
                 Change::Remove(Kind::Call, name) => {
                     if let Some(old) = self.placed.calls.remove(name) {
-                        self.remove_call(Arc::unwrap_or_clone(old), &mut plan);
+                        self.remove_call(name, Arc::unwrap_or_clone(old), &mut plan);
                     }
                 }
             }
         }
+        self.recount_audiences(&mut plan);
         self.add_route_changes(&mut plan);
         plan
     }
@@ -172,11 +179,10 @@ impl Planner {
         Plan((0..self.workers).map(|_| command().into_iter().collect()).collect())
     }
 
-    /// Returns the areas that have a bearer with this TMGI.
-    pub(super) fn areas_using(&self, tmgi: &Hex) -> impl Iterator<Item = &Name> {
+    pub(super) fn bearers_with(&self, tmgi: &Hex) -> impl Iterator<Item = &PlacedBearer> {
         let from_first = self.tmgi_bearers.range((tmgi.clone(), Name::default())..);
         let with_tmgi = from_first.take_while(move |(other, _)| other == tmgi);
-        with_tmgi.map(|(_, bearer)| &self.placed.bearers[bearer].area)
+        with_tmgi.map(|(_, bearer)| &self.placed.bearers[bearer])
     }
 
     fn put_bearer(&mut self, name: &Name, config: &Arc<BearerConfig>, plan: &mut Plan) {
@@ -198,6 +204,9 @@ impl Planner {
         let tmgi = Hex(config.tmgi().into());
         let placed = PlacedBearer { at, area: config.area.clone(), tmgi: tmgi.clone() };
         let replaced = self.placed.bearers.insert(name.clone(), placed);
+        if replaced.as_ref().is_none_or(|old| old.tmgi != tmgi) {
+            self.outdate_audiences_in(&config.area);
+        }
         if let Some(old) = replaced {
             self.tmgi_bearers.remove(&(old.tmgi, name.clone()));
         }
@@ -206,7 +215,7 @@ impl Planner {
             name: name.clone(),
             config: config.as_granted(),
             control_key: self.placed.key(&config.control_key).map(PlacedKey::rtcp_sender),
-            control_overhead: self.placed.control_overhead(config),
+            control_overhead: self.placed.overheads_of(&config.control_key).srtcp,
         });
         plan.push(at, Command::PutBearer { slot: at.slot, area: area.slot, setup });
     }
@@ -216,6 +225,7 @@ impl Planner {
             return;
         };
         self.tmgi_bearers.remove(&(tmgi, name.clone()));
+        self.outdate_audiences_in(&area);
         plan.push(at, Command::RemoveBearer(at.slot));
         self.bearer_slots.release(at);
         self.areas.release(&area);

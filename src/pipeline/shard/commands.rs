@@ -29,6 +29,7 @@ impl Shard {
                 control.remove_conversation(slot, broadcaster);
                 broadcaster.stage.drops.forget(slot);
             }
+            Command::SetAudience(slot, audience) => control.set_audience(now, slot, audience),
             Command::PutCall(slot, call) => self.put_call(now, slot, call),
             Command::ChangeMember(slot, change, origins) => {
                 self.calls[slot].change_member(*change, origins)
@@ -42,20 +43,22 @@ impl Shard {
                     self.counters.orders_discarded += 1;
                 }
             }
+            Command::OrderForCall(slot, order) => {
+                self.calls[slot].apply_command(order, &mut self.events)
+            }
             Command::RecoverConversation(slot, recovered) => {
                 control.recover_conversation(now, slot, recovered)
             }
             Command::RecoverBearer(slot, recovered) => {
                 control.recover_bearer(now, slot, *recovered, broadcaster)
             }
-            Command::ResetFloorNumbers(slot) => self.calls[slot].reset_floor_numbers(),
             Command::ShutDown => control.shut_down(broadcaster),
         }
     }
 
     fn put_call(&mut self, now: Nanos, slot: Slot, mut call: Call) {
         if let Some(old) = self.calls.remove(slot) {
-            call.carry_over_from(now, old);
+            call.carry_over_from(now, old, &mut self.events);
         }
         self.calls.insert(slot, call);
     }

@@ -164,6 +164,13 @@ impl Shard {
         Some(&self.control.conversations.get(conversation)?.setup.call)
     }
 
+    /// Returns the name of the call that a datagram is for, and how many areas that call has. Use
+    /// this only if the shard owns all calls.
+    pub fn call_for(&self, arrival: &Arrival) -> Option<(&Name, usize)> {
+        let call = self.calls.get(self.routes.find(arrival.port, arrival.from)?.slot)?;
+        Some((&call.details.name, call.area_count()))
+    }
+
     pub fn bearer_name(&self, bearer: Slot) -> Option<&Name> {
         Some(&self.areas.tunnels.get(bearer)?.setup.name)
     }
@@ -179,14 +186,14 @@ impl Shard {
     }
 
     /// Returns this worker's part of a call's status.
-    pub fn call_status(&self, parts: &CallParts) -> CallStatus {
+    pub fn call_status(&self, now: Nanos, parts: &CallParts) -> CallStatus {
         let stage = parts.stage.and_then(|(slot, serial)| {
             self.calls.get(slot).filter(|call| call.serial == serial).map(Call::status)
         });
         let status_of = |&(slot, serial): &(Slot, u32)| {
             let conversation = self.control.conversations.get(slot)?;
             let is_current = conversation.setup.serial == serial;
-            is_current.then(|| self.areas.status_of(conversation))
+            is_current.then(|| self.areas.status_of(now, conversation))
         };
         let conversations = parts.conversations.iter().filter_map(status_of).collect();
         CallStatus { conversations, ..stage.unwrap_or_default() }
@@ -205,7 +212,7 @@ impl Shard {
         if with_conversations {
             for (_, conversation) in self.control.conversations.iter() {
                 if conversation.state() != State::Idle {
-                    status.conversations.push(self.areas.status_of(conversation));
+                    status.conversations.push(self.areas.status_of(now, conversation));
                 }
             }
         }

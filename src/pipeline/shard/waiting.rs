@@ -92,7 +92,7 @@ impl Shard {
     /// Call this after handling a datagram without queueing it.
     #[inline]
     pub(super) fn record_if_emergency(&mut self, slot: Slot, port: Slot) {
-        if self.calls.get(slot).is_some_and(Call::last_floor_was_emergency)
+        if self.calls.get(slot).is_some_and(Call::is_emergency)
             && let Some(scheduler) = &mut self.scheduler
         {
             scheduler.record_emergency_port(port);

@@ -69,6 +69,22 @@ impl Controller {
         Ok(value)
     }
 
+    /// Like [`Self::change`], for work whose rows need not be stored atomically, and may be too many for one request.
+    /// If this fails, some of the rows may have been stored, so the work must be repeated later.
+    pub(super) fn change_in_parts(&mut self, work: impl FnOnce(&mut Draft)) -> Result<(), Refusal> {
+        let (mut prepared, ()) = self.prepare(self.new_batch(), |draft| {
+            work(draft);
+            Ok(())
+        })?;
+        // The rows are taken out of the change, so that `commit` only applies it.
+        let rows = std::mem::take(&mut prepared.staged.rows);
+        if !rows.is_empty() {
+            self.services.store.0.commit_in_parts(&rows)?;
+            self.commit(prepared)?;
+        }
+        Ok(())
+    }
+
     /// Stores and applies a prepared change, and returns how many objects changed. If this process may not store yet,
     /// the changed rows are only recorded in `unstored`.
     pub(super) fn commit(&mut self, prepared: Prepared) -> Result<usize, Refusal> {
@@ -97,6 +113,7 @@ impl Controller {
         let delivered = self.plan_and_deliver(new_timers, &changes, keys, &opened);
         let sockets_committed =
             self.sockets.commit(&opened, &changes, &before.catalog, &self.planner);
+        self.user_review.left_a_call.extend(self.desired.users_who_left_since(&before).cloned());
         self.handle_key_and_bearer_changes(&before, &changes);
         self.handle_set_aside_changes(&before, emits_reinstated);
         delivered.and(sockets_committed)?;
@@ -249,23 +266,13 @@ impl Controller {
         while !self.calls_with_ended_tmgis.is_empty() && matches!(self.state(), State::Active(_)) {
             let calls =
                 Vec::from_iter(self.calls_with_ended_tmgis.iter().take(CALLS_PER_COMMIT).cloned());
-            let prepared = self.prepare(self.new_batch(), |draft| {
+            let changed = self.change_in_parts(|draft| {
                 for call in &calls {
                     draft.forget_ended_tmgis(call);
                 }
-                Ok(())
             });
-            let Ok((mut prepared, ())) = prepared else { return };
-            // These rows need not be stored atomically, and may be too many for one request. So they are taken out of
-            // the change and stored in parts, and `commit` then only applies the change.
-            let rows = std::mem::take(&mut prepared.staged.rows);
-            if !rows.is_empty() {
-                if self.services.store.0.commit_in_parts(&rows).is_err() {
-                    return;
-                }
-                if self.commit(prepared).is_err() {
-                    return;
-                }
+            if changed.is_err() {
+                return;
             }
             for call in &calls {
                 self.calls_with_ended_tmgis.remove(call);

@@ -58,10 +58,13 @@ impl EventLog {
         Some(NumberedEvent { id: id + 1, event: event.clone() })
     }
 
-    /// Like [`Self::after`], but unless `all` is set it skips the event kinds that older clients do not know.
+    /// Like [`Self::after`], but unless `all` is set it leaves out what older clients do not know.
     pub fn next_for_client(&self, id: u64, all: bool) -> Option<NumberedEvent> {
-        std::iter::successors(self.after(id), |last| self.after(last.id))
-            .find(|next| all || next.event.event.is_sent_by_default())
+        let mut later = std::iter::successors(self.after(id), |last| self.after(last.id));
+        later.find_map(|NumberedEvent { id, event }| {
+            let event = if all { event } else { event.for_older_clients()? };
+            Some(NumberedEvent { id, event })
+        })
     }
 
     fn push(&mut self, event: Event) {

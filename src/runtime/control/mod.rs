@@ -18,6 +18,7 @@ mod roles;
 mod shared_ports;
 mod take_over;
 mod transactions;
+mod users;
 
 pub(crate) use descriptors::max_connections;
 pub(super) use events::EventPump;
@@ -42,6 +43,7 @@ use mb2c::Links;
 use review::ReviewState;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use users::UserReview;
 
 /// The parts of the process that the control thread works with.
 pub(super) struct Services {
@@ -72,6 +74,7 @@ pub(super) struct Controller {
     sockets: SocketOpener,
     links: Links,
     reviews: ReviewState,
+    user_review: UserReview,
     /// Events that are held back until the view with their changes has been published.
     pending_events: Vec<Event>,
 }
@@ -104,6 +107,7 @@ impl Controller {
             recovery: Recovery::default(),
             sockets,
             links: Links::new(dial),
+            user_review: UserReview::default(),
             pending_events: Vec::new(),
         }
     }

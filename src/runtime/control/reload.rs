@@ -35,7 +35,7 @@ impl Controller {
                 self.configure_links();
             }
             self.forget_ended_tmgis();
-            self.warn_of_unserved_area();
+            self.warn_of_mistaken_areas();
         }
         // A reload applies these two settings, so they are left out of the comparison.
         runtime.batch_us = self.runtime.batch_us;
@@ -101,16 +101,11 @@ impl Controller {
         }
     }
 
-    /// Warns of the first call in the file that has an area without a bearer. A call from the API gets this warning in
-    /// the API's response instead.
-    pub(super) fn warn_of_unserved_area(&self) {
-        let catalog = &self.desired.catalog;
-        for name in self.desired.file.all(Kind::Call).keys() {
-            let Some(call) = catalog.call(name) else { continue };
-            if let Some(warning) = catalog.warning_for(name, call) {
-                tracing::warn!("{warning}");
-                return;
-            }
+    /// Warns of probable mistakes in the areas of the file's bearers and calls. An object from the API gets its warning
+    /// in the API's response instead.
+    pub(super) fn warn_of_mistaken_areas(&self) {
+        for warning in self.desired.catalog.first_warnings(|kind| self.desired.file.all(kind)) {
+            tracing::warn!("{warning}");
         }
     }
 

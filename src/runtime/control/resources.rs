@@ -16,6 +16,10 @@ pub(super) struct HostResources<'a> {
 }
 
 impl Resources for HostResources<'_> {
+    fn wall_clock_s(&self) -> u64 {
+        crate::threads::wall_clock().as_secs()
+    }
+
     fn read_key_file(&mut self, file: &KeyFile) -> Result<KeyConfig, Problem> {
         file.read()
     }

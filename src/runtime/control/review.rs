@@ -1,5 +1,6 @@
 //! The review: the control thread's periodic task. It retries failed writes and set-aside objects (those that could not
-//! be applied), looks up the BM-SCs' host names again, and checks how many SRTP indexes each key has used.
+//! be applied), looks up the BM-SCs' host names again, forgets inactive users, and checks how many SRTP indexes each
+//! key has used.
 
 use super::Controller;
 use crate::config::{Kind, Name, Object};
@@ -51,6 +52,7 @@ impl Controller {
         self.refresh_host_names();
         self.retry_set_aside();
         self.forget_ended_tmgis();
+        self.review_users();
         let usage = self.planner.placed.key_usage(&self.services.ledgers);
         let running_out = usage
             .filter(|(_, used)| *used >= KEY_RUNNING_OUT_THRESHOLD)

@@ -63,7 +63,7 @@ impl Controller {
                 // Publish first. Servers poll `/ready`, which must not wait for the scan of all members below.
                 self.publish();
                 self.forget_ended_tmgis_in_all_calls();
-                self.warn_of_unserved_area();
+                self.warn_of_mistaken_areas();
             }
             Action::StopLinks => {
                 self.publish();

@@ -10,10 +10,15 @@ const MAX_EDITS_TO_SHARE: usize = 16;
 type Answer = Result<Vec<Outcome>, RefusedTransaction>;
 
 impl Transaction {
-    /// Whether the transaction is small and only changes members or applies listening reports. Such a transaction opens
-    /// no socket, so refusing it leaves nothing behind in a shared draft.
+    /// Whether the transaction is small and only changes members or users, as a listening report does. Such a
+    /// transaction opens no socket, so refusing it leaves nothing behind in a shared draft.
     pub(super) fn can_share_commit(&self) -> bool {
-        let is_member_or_report = |edit: &Edit| matches!(edit, Edit::Member(..) | Edit::Report(..));
+        let is_member_or_report = |edit: &Edit| {
+            matches!(
+                edit,
+                Edit::Member(..) | Edit::Report(..) | Edit::UserReport(..) | Edit::RemoveUser(_)
+            )
+        };
         self.edits.len() <= MAX_EDITS_TO_SHARE && self.edits.iter().all(is_member_or_report)
     }
 }

@@ -26,19 +26,23 @@ pub(crate) enum Edit {
     Member(Name, Name, Option<Value>),
     /// The call, the member, and a listening report from the member's handset.
     Report(Name, Name, Report),
+    /// The user, and a listening report from the user's handset.
+    UserReport(Name, Report),
+    /// Forgets where a user's handset is.
+    RemoveUser(Name),
     /// The call, and a command for its conversations.
     Order(Name, Order),
 }
 
 impl Edit {
-    fn subject(&self) -> (Kind, &Name) {
+    /// Returns the object that the edit changes, if it changes one in particular.
+    fn subject(&self) -> Option<(Kind, &Name)> {
         match self {
             Self::Put(kind, name, _) | Self::Patch(kind, name, _) | Self::Remove(kind, name) => {
-                (*kind, name)
+                Some((*kind, name))
             }
-            Self::Member(call, ..) | Self::Report(call, ..) | Self::Order(call, _) => {
-                (Kind::Call, call)
-            }
+            Self::Member(call, ..) | Self::Report(call, ..) => Some((Kind::Call, call)),
+            Self::UserReport(..) | Self::RemoveUser(_) | Self::Order(..) => None,
         }
     }
 }
@@ -83,8 +87,8 @@ impl Draft<'_> {
     pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, RefusedTransaction> {
         // A single report is the most common request. A refused report changes nothing, so no copy of the draft is
         // needed for a rollback.
-        if let [Edit::Report(call, member, report)] = edits {
-            return match self.report(call, member, report) {
+        if let [report @ (Edit::Report(..) | Edit::UserReport(..))] = edits {
+            return match self.edit(report) {
                 Ok(outcome) => Ok(vec![outcome]),
                 Err(refusal) => Err(RefusedTransaction { edit: Some(0), refusal }),
             };
@@ -110,19 +114,17 @@ impl Draft<'_> {
 
     /// Adds each warning about an object to the outcome of the last edit of that object.
     fn add_warnings(&self, before: &Catalog, edits: &[Edit], outcomes: &mut [Outcome]) {
-        let changes = edits.iter().enumerate().filter(|(_, edit)| !matches!(edit, Edit::Order(..)));
+        let indexed = edits.iter().enumerate();
         let last_edits: BTreeMap<_, _> =
-            changes.map(|(index, edit)| (edit.subject(), index)).collect();
+            indexed.filter_map(|(index, edit)| Some((edit.subject()?, index))).collect();
         for ((kind, name), warning) in before.key_warnings(&self.next.catalog) {
             if let Some(&index) = last_edits.get(&(kind, &name)) {
                 outcomes[index].warnings.push(warning);
             }
         }
         for index in last_edits.into_values() {
-            if let Edit::Put(Kind::Call, name, _) | Edit::Patch(Kind::Call, name, _) = &edits[index]
-                && let Some(call) = self.next.catalog.call(name)
-            {
-                outcomes[index].warnings.extend(self.next.catalog.warning_for(name, call));
+            if let Edit::Put(kind, name, _) | Edit::Patch(kind, name, _) = &edits[index] {
+                outcomes[index].warnings.extend(self.next.catalog.warning_for(*kind, name));
             }
         }
     }
@@ -134,6 +136,13 @@ impl Draft<'_> {
             Edit::Remove(kind, name) => self.delete(*kind, name),
             Edit::Member(call, member, value) => self.put_member(call, member, value.as_ref()),
             Edit::Report(call, member, report) => self.report(call, member, report),
+            Edit::UserReport(user, report) => self.report_for_user(user, report),
+            Edit::RemoveUser(user) => {
+                // Refuse the request if nothing is known about the user.
+                self.next.user(user)?;
+                self.forget_user(user);
+                Ok(Outcome::DONE)
+            }
             Edit::Order(call, command) => {
                 // Refuse the command if the call does not exist or is set aside.
                 self.next.call(call)?;
@@ -212,6 +221,10 @@ impl Draft<'_> {
         }
         if let Some(digest) = self.next.file.digests.of(kind, name) {
             self.rows.add_file_edit(kind, name, digest, &FileEdit::Fields(value));
+        }
+        // The server's latest word on the urgency replaces what floor control has indicated so far.
+        if kind == Kind::Call && patch.get("urgency").is_some() {
+            self.conversation_commands.push((name.clone(), Order::ResetUrgency));
         }
         let set_aside = self.next.set_aside.clone();
         // A member that is already set aside must not make the patch fail, unless the patch names that member.

@@ -22,6 +22,7 @@ pub(in crate::runtime) struct Outdated {
     /// The file's objects that the API has edited. The edits must be checked, because they may have been made under
     /// another version of the file.
     edited: BTreeSet<(Kind, Name)>,
+    users: BTreeSet<Name>,
 }
 
 impl Outdated {
@@ -38,8 +39,11 @@ impl Outdated {
         }
     }
 
-    /// Adds the object or member that a row belongs to.
+    /// Adds the object, member or user that a row belongs to.
     pub fn add_row(&mut self, key: &RowKey) {
+        if let (Table::Users, &[user]) = (key.table(), &key.parts()[..]) {
+            self.users.insert(user.into());
+        }
         let Some(Subject { kind, name, member }) = Subject::of_key(key) else { return };
         if key.table() == Table::FileEdits {
             self.edited.insert((kind, name.clone()));
@@ -63,7 +67,9 @@ impl Outdated {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.members.is_empty() && self.objects.iter().all(BTreeSet::is_empty)
+        self.members.is_empty()
+            && self.users.is_empty()
+            && self.objects.iter().all(BTreeSet::is_empty)
     }
 }
 
@@ -85,8 +91,9 @@ impl Desired {
 }
 
 impl Draft<'_> {
-    /// Adds every object that has a stored row to `outdated`.
-    pub fn add_all_stored(&self, outdated: &mut Outdated) -> Result<(), StoreError> {
+    /// Loads the stored users, and adds every object that has a stored row to `outdated`.
+    pub fn add_all_stored(&mut self, outdated: &mut Outdated) -> Result<(), StoreError> {
+        self.load_users(None)?;
         for table in [Table::Objects, Table::ListeningStatus, Table::Ports] {
             self.rows
                 .for_each_subject(table, |subject| outdated.add(subject.kind, &subject.name))?;
@@ -152,9 +159,12 @@ impl Draft<'_> {
         self.reconcile_all(failed)
     }
 
-    /// Reconciles everything in `outdated`, in dependency order: keys, bearers, calls, and then single members.
+    /// Reconciles everything in `outdated`, in dependency order: users, keys, bearers, calls, and then single members.
     pub fn reconcile_all(&mut self, outdated: Outdated) -> Result<Findings, StoreError> {
-        let Outdated { mut objects, members, edited } = outdated;
+        let Outdated { mut objects, members, edited, users } = outdated;
+        for user in &users {
+            self.load_users(Some(user))?;
+        }
         let mut findings = Findings::default();
         for (kind, name) in edited {
             let edits = self.rows.file_edits(kind, &name, None)?;

@@ -1,6 +1,7 @@
 //! The desired state, which combines the configuration file, the stored rows and the API's edits. It does no I/O.
 //!
-//! An *object* is a key, a bearer or a call. The store has one *row* for each object, member and listening report.
+//! An *object* is a key, a bearer or a call. The store has one *row* for each object, member, listening report and
+//! user.
 //!
 //! `spec` works out what an object should be. `reconcile` then applies the object. If that fails, the object is *set
 //! aside*: it stays wanted, but is not applied. Every change takes this path, whether it comes from the API, from a
@@ -17,11 +18,13 @@ mod set_aside;
 mod spec;
 #[cfg(test)]
 mod tests;
+mod users;
 
 pub(crate) use edits::{Edit, Effect, Outcome};
 pub(super) use file::File;
 pub(super) use load::Outdated;
 pub(super) use set_aside::{ObjectId, SetAside, Wanted};
+pub(crate) use users::UserStatus;
 
 use super::Refusal;
 use crate::config::{
@@ -35,6 +38,7 @@ use chosen_ports::ChosenPorts;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use users::Users;
 
 /// The member name under which an object's own row is stored, as opposed to the rows of a call's members.
 const OWN_ROW: &str = "";
@@ -47,6 +51,7 @@ pub(crate) struct Desired {
     pub catalog: Catalog,
     pub(super) set_aside: SetAside,
     chosen_ports: ChosenPorts,
+    users: Users,
 }
 
 /// Why an object cannot be applied.
@@ -72,6 +77,9 @@ impl From<Problem> for ApplyError {
 
 /// The external resources that objects need, behind a trait so that this module does no I/O.
 pub(super) trait Resources {
+    /// Returns the time in seconds since 1970.
+    fn wall_clock_s(&self) -> u64;
+
     fn read_key_file(&mut self, file: &KeyFile) -> Result<KeyConfig, Problem>;
 
     /// Returns the keys in `changes` that cannot be used for sending, each with the reason.

@@ -5,7 +5,7 @@
 use super::kept_reports::store_report;
 use super::{Draft, Effect, Outcome};
 use crate::announcement::{ListeningStatus, Report};
-use crate::config::{BearerConfig, CallConfig, Catalog, MemberConfig, Name};
+use crate::config::{BearerConfig, CallConfig, Catalog, MemberConfig, Name, Problem, limits};
 use crate::runtime::Refusal;
 use std::sync::Arc;
 
@@ -13,47 +13,128 @@ fn bearers_of<'a>(catalog: &'a Catalog, call: &'a CallConfig) -> Vec<&'a BearerC
     call.areas.iter().flat_map(|area| catalog.bearers_in(area)).map(|bearer| &**bearer).collect()
 }
 
+/// A member to whom a report applies.
+struct Recipient {
+    call: Name,
+    member: Name,
+    /// Whether the report was sent for this member's call, and not only for another call of the same user.
+    is_for_this_call: bool,
+}
+
 impl Draft<'_> {
-    /// Applies a handset's listening report, and returns the updated member. A refused report changes nothing.
+    /// Applies a report that was posted for a member, and returns the updated member. A refused report changes nothing.
     pub(super) fn report(
         &mut self,
         call: &Name,
         member: &Name,
         report: &Report,
     ) -> Result<Outcome, Refusal> {
+        let user = self.next.member(call, member)?.user.clone();
+        let mut recipients =
+            vec![Recipient { call: call.clone(), member: member.clone(), is_for_this_call: true }];
+        if let Some(user) = user.as_ref().filter(|_| report.covers_all_calls()) {
+            let in_other_calls = self.members_of_user(user, |_| false).into_iter();
+            recipients.extend(in_other_calls.filter(|other| other.call != *call));
+        }
+        let warnings = self.apply_report(report, user.as_ref(), &recipients)?;
+        Ok(Outcome { warnings, ..Outcome::new(Effect::Replaced, self.next.member(call, member)?) })
+    }
+
+    /// Applies a report that was posted for a user, and returns the updated user. A refused report changes nothing.
+    pub(super) fn report_for_user(
+        &mut self,
+        user: &Name,
+        report: &Report,
+    ) -> Result<Outcome, Refusal> {
+        Catalog::check_user_id(user)?;
+        let session_id = report.session_id();
+        let is_named =
+            |call: &CallConfig| session_id.is_some() && call.session_id.as_deref() == session_id;
+        let mut recipients = self.members_of_user(user, is_named);
+        let is_call_unknown =
+            session_id.is_some() && !recipients.iter().any(|recipient| recipient.is_for_this_call);
+        if is_call_unknown && report.is_not_listening() {
+            // The report may be about any call that has no `session_id`, and when in doubt a member gets unicast.
+            recipients = self.members_of_user(user, |call| call.session_id.is_none());
+        }
+        let mut warnings = self.apply_report(report, Some(user), &recipients)?;
+        // After a call has ended, its handsets still report that they no longer listen to it.
+        if is_call_unknown && !report.is_not_listening() {
+            warnings.push(format!(
+                "no call of user {user:?} has the report's session-id as its `session_id`, so the user stays on \
+                 unicast in that call; set the call's `session_id` and the member's `user`"
+            ));
+        }
+        Ok(Outcome { warnings, ..Outcome::new(Effect::Replaced, self.next.user_status(user)) })
+    }
+
+    fn members_of_user(
+        &self,
+        user: &Name,
+        is_for_call: impl Fn(&CallConfig) -> bool,
+    ) -> Vec<Recipient> {
         let catalog = &self.next.catalog;
-        let reporter = self.next.member(call, member)?;
-        let bearers = bearers_of(catalog, self.next.call(call)?);
-        let names_no_bearer = report.names_no_bearer_of(&bearers);
-        let is_reported_call = true;
-        let status = report.apply(reporter, &bearers, is_reported_call);
-        let mut statuses = vec![(call.clone(), member.clone(), status)];
-        // Some reports are about the handset as a whole, and so also apply to the same user in other calls.
-        if report.covers_all_calls()
-            && let Some(user) = &reporter.user
-        {
-            for (name, other_member) in
-                catalog.memberships_of(user).filter(|(name, _)| *name != call)
-            {
-                let other_call = self.next.call(name)?;
-                let bearers = bearers_of(catalog, other_call);
-                let is_reported_call = false;
-                let status =
-                    report.apply(&other_call.members[other_member], &bearers, is_reported_call);
-                statuses.push((name.clone(), other_member.clone(), status));
+        let recipient = |(call, member): (&Name, &Name)| Recipient {
+            call: call.clone(),
+            member: member.clone(),
+            is_for_this_call: catalog.call(call).is_some_and(|call| is_for_call(call)),
+        };
+        catalog.memberships_of(user).map(recipient).collect()
+    }
+
+    /// Applies a report to a user's general purpose status and to members, and returns any warnings.
+    fn apply_report(
+        &mut self,
+        report: &Report,
+        user: Option<&Name>,
+        recipients: &[Recipient],
+    ) -> Result<Vec<String>, Refusal> {
+        let catalog = &self.next.catalog;
+        let mut warnings = Vec::new();
+        let mut statuses = Vec::new();
+        for Recipient { call, member, is_for_this_call } in recipients {
+            let config = self.next.member(call, member)?;
+            let bearers = bearers_of(catalog, self.next.call(call)?);
+            if *is_for_this_call && report.names_no_bearer_of(&bearers) {
+                warnings.push(format!(
+                    "the report names no bearer of call {call:?}, so member {member:?} gets unicast"
+                ));
             }
+            statuses.push((
+                call,
+                member,
+                report.apply(config, &bearers, *is_for_this_call, catalog),
+            ));
         }
-        for (call, member, status) in &statuses {
-            self.set_listening_status(call, member, status);
+        if warnings.is_empty()
+            && report.reported_areas(catalog).is_some_and(|areas| areas.is_empty())
+        {
+            let warning =
+                "the report names no active bearer, so the handset counts as outside every area";
+            warnings.push(warning.into());
         }
-        let mut outcome = Outcome::new(Effect::Replaced, self.next.member(call, member)?);
-        if names_no_bearer {
-            let warning = format!(
-                "the report names no bearer of call {call:?}, so member {member:?} gets unicast"
-            );
-            outcome.warnings.push(warning);
+        if let Some(user) = user {
+            self.apply_to_user(report, user)?;
         }
-        Ok(outcome)
+        for (call, member, status) in statuses {
+            self.set_listening_status(call, member, &status);
+        }
+        Ok(warnings)
+    }
+
+    fn apply_to_user(&mut self, report: &Report, user: &Name) -> Result<(), Refusal> {
+        let users = &self.next.users;
+        let before = users.get(user).map(|known| &*known.status);
+        let Some(after) = report.general_purpose_after(before, &self.next.catalog) else {
+            return Ok(());
+        };
+        if before.is_none() && users.len() >= limits::USERS {
+            let remedy =
+                format!("the limit is {} users; delete those who have deregistered", limits::USERS);
+            return Err(Problem::conflict("", remedy).into());
+        }
+        self.store_user(user, after.shared());
+        Ok(())
     }
 
     /// Removes ended TMGIs from the listening status of a call's members. A TMGI has ended if none of the call's

@@ -3,7 +3,7 @@
 //! - An object or member in the configuration file overrides a stored one of the same name.
 //! - An API edit of an object in the file overrides both, as long as the file's definition of that object is the same
 //!   as when the edit was made.
-//! - A handset's listening report is applied to its member last.
+//! - A handset's listening report is applied to its member last, and so is the general purpose status of its user.
 
 use super::kept_reports::{StoredReport, store_report};
 use super::{Draft, OWN_ROW};
@@ -110,7 +110,20 @@ impl Draft<'_> {
                 Err(problem) => unusable_members.push((member, problem)),
             }
         }
+        if let Ok(Some(Object::Call(call))) = &mut object {
+            self.copy_user_statuses(call);
+        }
         Ok(ObjectSpec { object, unusable_members })
+    }
+
+    fn copy_user_statuses(&self, call: &mut Arc<CallConfig>) {
+        for (name, old) in call.members.clone().iter() {
+            let mut new = old.clone();
+            self.next.copy_user_status(&mut new);
+            if !Arc::ptr_eq(old, &new) {
+                Arc::make_mut(call).members.set(name, Some(new));
+            }
+        }
     }
 
     /// Like [`Self::spec_of`], for one member of a call whose group is `group`.
@@ -123,7 +136,11 @@ impl Draft<'_> {
         let Sources { from_file, mut members } = self.sources(Kind::Call, call, Some(member))?;
         let from_file = from_file.as_ref().and_then(|call| call.as_call()?.members.get(member));
         let rows = members.remove(member).unwrap_or_default();
-        Ok(self.merge_member((call, member), group, from_file, rows))
+        let mut spec = self.merge_member((call, member), group, from_file, rows);
+        if let Ok(Some(config)) = &mut spec {
+            self.next.copy_user_status(config);
+        }
+        Ok(spec)
     }
 
     /// Merges one member's sources into its spec. This also stages a change to the member's stored listening report, if

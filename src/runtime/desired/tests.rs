@@ -9,9 +9,15 @@ use serde_json::{Value, json};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A fake host on which every port and socket is available.
-struct FakeResources;
+struct FakeResources {
+    now_s: u64,
+}
 
 impl Resources for FakeResources {
+    fn wall_clock_s(&self) -> u64 {
+        self.now_s
+    }
+
     fn read_key_file(&mut self, _: &KeyFile) -> Result<KeyConfig, Problem> {
         unreachable!("no key here has a file")
     }
@@ -58,12 +64,14 @@ struct Instance {
     rows: RowSet,
     /// The number of rows that the last change read, plus the number that it wrote.
     rows_touched: usize,
+    now_s: u64,
 }
 
 impl Instance {
     fn start(file: &str, rows: RowSet) -> Self {
         let ports = serde_json::from_value(json!("6000-6099")).unwrap();
-        let mut instance = Self { desired: Desired::new(Some(ports)), rows, rows_touched: 0 };
+        let mut instance =
+            Self { desired: Desired::new(Some(ports)), rows, rows_touched: 0, now_s: 0 };
         let is_first = true;
         instance.load(file, is_first);
         instance
@@ -71,7 +79,7 @@ impl Instance {
 
     fn change<T>(&mut self, work: impl FnOnce(&mut Draft) -> T) -> T {
         let rows = Arc::new(CountedRows { rows: self.rows.clone(), read: 0.into() });
-        let mut resources = FakeResources;
+        let mut resources = FakeResources { now_s: self.now_s };
         let mut draft = Draft::new(&self.desired, Batch::over(rows.clone()), &mut resources);
         let value = work(&mut draft);
         let staged = draft.finish();
@@ -118,10 +126,12 @@ impl Instance {
         self.change(|draft| drop(draft.reconcile_all(outdated).unwrap()));
     }
 
-    /// Returns the names of the applied objects that differ between the two instances.
+    /// Returns the names of the applied objects and the users that differ between the two instances.
     fn differences_from(&self, other: &Self) -> Vec<Name> {
         let changes = self.desired.catalog.changes_to(&other.desired.catalog);
-        changes.iter().map(Change::subject).map(|(_, name)| name.clone()).collect()
+        let objects = changes.iter().map(Change::subject).map(|(_, name)| name);
+        let users = crate::config::differences(&self.desired.users, &other.desired.users);
+        objects.chain(users.map(|user| user.key)).cloned().collect()
     }
 }
 
@@ -160,11 +170,13 @@ fn random_edit(random: &mut fastrand::Rng) -> Edit {
     let member = format!("m{}", random.u8(..3));
     let key = format!("k{}", random.u8(..3));
     let config = json!({
-        "media": "127.0.0.2:7000", "user": format!("u{}", random.u8(..2)), "listening": random.bool(),
+        "media": "127.0.0.2:7000", "user": (random.u8(..4) > 0).then(|| format!("u{}", random.u8(..2))),
+        "listening": random.bool(),
         "floor_key": (random.u8(..3) == 0).then_some(&key)
     });
     let group = format!("g{}", random.u8(..5));
-    match random.u8(..12) {
+    let user = Name::from(format!("u{}", random.u8(..3)));
+    match random.u8(..16) {
         0 => {
             let value = json!({ "master_key": format!("{:032x}", random.u8(..)), "master_salt": "00".repeat(12) });
             Edit::Put(Kind::Key, key.into(), value)
@@ -187,6 +199,10 @@ fn random_edit(random: &mut fastrand::Rng) -> Edit {
         }
         7 | 8 => Edit::Member(call, member.into(), (random.u8(..3) > 0).then_some(config)),
         9 => Edit::Report(call, member.into(), report("not-listening", "")),
+        10 => Edit::Report(call, member.into(), report("listening", "")),
+        11 => Edit::UserReport(user, report("not-listening", "")),
+        12 => Edit::UserReport(user, report("listening", "")),
+        13 => Edit::RemoveUser(user),
         _ => Edit::Report(call, member.into(), report("listening", "sip:s@example.org")),
     }
 }
@@ -258,13 +274,42 @@ fn member_edits_listening_reports_and_reloads_touch_as_many_rows_with_20_calls_a
         let edits = [
             Edit::Member("0".into(), "0".into(), Some(json!({ "media": "127.0.0.2:7002" }))),
             Edit::Report("0".into(), "1".into(), report("not-listening", "")),
+            Edit::UserReport("1.1".into(), report("listening", "")),
         ];
-        let [member, report] = edits.map(|edit| {
+        let [member, report, user_report] = edits.map(|edit| {
             instance.transact(vec![edit]).unwrap();
             instance.rows_touched
         });
         instance.reload(&file(1));
-        [member, report, instance.rows_touched]
+        [member, report, user_report, instance.rows_touched]
     };
     assert_eq!(rows_touched(2, 2), rows_touched(20, 100));
+}
+
+#[test]
+fn a_repeated_general_purpose_report_is_stored_at_most_once_an_hour() {
+    let mut instance = Instance::start(&file(0), RowSet::default());
+    let rows_written = [100, 200, 3600, 3601].map(|now_s| {
+        instance.now_s = now_s;
+        instance.transact(vec![Edit::UserReport("u0".into(), report("listening", ""))]).unwrap();
+        instance.rows_touched
+    });
+    assert_eq!(rows_written, [1, 0, 0, 1]);
+}
+
+/// An instance of version 0.1.0 may be the standby during an upgrade, and refuses a row with an unknown field.
+#[test]
+fn a_patch_stores_no_field_that_version_0_1_does_not_know_unless_that_field_is_set() {
+    let mut instance = Instance::start(BEARER, RowSet::default());
+    let call = json!({ "group": "g", "listen": "127.0.0.1:5000", "members": { "m": { "media": "127.0.0.2:7000" } } });
+    let patch = json!({ "min_listeners": 2, "members": { "m": { "listening": true } } });
+    let edits =
+        vec![Edit::Put(Kind::Call, "c".into(), call), Edit::Patch(Kind::Call, "c".into(), patch)];
+    instance.transact(edits).unwrap();
+    let stored = String::from_iter(
+        instance.rows.keys().filter_map(|key| instance.rows.value(&key).map(String::from)),
+    );
+    let is_stored = ["min_listeners", "urgency", "session_id", "floor_unicast"]
+        .map(|field| stored.contains(field));
+    assert_eq!(is_stored, [true, false, false, false]);
 }

@@ -4,7 +4,7 @@ use super::air_interface::AirInterface;
 use super::bmsc::Bmsc;
 use super::host::{Host, SimulatedProcess};
 use super::server::{self, Server};
-use super::{Constraints, faults, random, trace};
+use super::{Constraints, faults, one_in, random, trace};
 use crate::cluster::etcd::in_memory::InMemory;
 use crate::config::{Config, Kind, Purpose};
 use crate::threads::lock;
@@ -28,6 +28,8 @@ pub const FIRST_PORT: u16 = 5000;
 /// The master key of Maps and Unmaps is this octet, repeated.
 pub const CONTROL_KEY: u8 = 0xc0;
 pub const SALT: [u8; 12] = [0x5a; 12];
+/// A user who is a member of call 0, and moves in and out of its area.
+pub const ROAMING_USER: &str = "sip:roaming@example.org";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Layout {
@@ -50,6 +52,8 @@ pub struct Site {
 pub struct Deployment {
     pub is_in_cluster: bool,
     pub workers: usize,
+    /// Whether the bearer with a fixed TMGI carries only two of its groups at once, so that they yield to each other.
+    is_bearer_small: bool,
     pub sites: Vec<Site>,
     pub etcd: InMemory,
     /// The simulated process whose threads apply the delayed etcd requests.
@@ -77,7 +81,8 @@ impl Site {
     pub fn config(&self, deployment: &Deployment, host: &Host) -> Config {
         let number = self.number;
         let version = self.file_version.load(Relaxed);
-        let mut text = "runtime.batch_us = 0\ntimers.silence_ms = 700\n".to_string();
+        let mut text =
+            "runtime.batch_us = 0\ntimers = { silence_ms = 700, hang_time_ms = 100 }\n".to_string();
         if deployment.is_in_cluster {
             text += &format!(
                 "cluster = {{ etcd = ['http://127.0.0.1:2379'], name = 'site{number}', instance = '{}', secret_file = 'none' }}\n",
@@ -92,7 +97,10 @@ impl Site {
         text += &format!(
             "mb2c.core = {{ peer = ['127.0.0.1:3868'], origin_host = 'site{number}.example.org', origin_realm = 'example.org' }}\n"
         );
-        let fixed = format!("tmgi = '00000199f907'\nbmsc = '127.0.0.1:{}'", 6000 + number);
+        let mut fixed = format!("tmgi = '00000199f907'\nbmsc = '127.0.0.1:{}'", 6000 + number);
+        if deployment.is_bearer_small {
+            fixed += "\ngbr_kbps = 120";
+        }
         let granted = "mb2c = 'core'\nservice_areas = [1]\ngbr_kbps = 256".to_string();
         for (ssrc, (area, fields)) in [("north", fixed), ("south", granted)].into_iter().enumerate()
         {
@@ -110,6 +118,11 @@ impl Site {
                  members.of-file = {{ media = '127.0.0.2:7000', user = 'sip:of-file@example.org', listening = true }}\n",
                 usize::from(FIRST_PORT) + group,
             );
+            if group == 0 {
+                text += &format!(
+                    "min_listeners = 2\nmembers.roaming = {{ media = '127.0.0.2:7006', user = '{ROAMING_USER}' }}\n"
+                );
+            }
             if group == 1 {
                 text += &format!("priority = {}\n", version % 3);
             }
@@ -176,6 +189,7 @@ impl Deployment {
         Self {
             is_in_cluster: layout != Layout::Standalone,
             workers: random(1..3),
+            is_bearer_small: one_in(2),
             sites: instances.iter().enumerate().map(site).collect(),
             etcd: InMemory::default(),
             network: simulated::start_process("network", || {}),

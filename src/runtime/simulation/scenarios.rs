@@ -2,7 +2,7 @@
 
 use super::deployment::{Deployment, Layout, wait_until};
 use super::host::SimulatedProcess;
-use super::server::transact;
+use super::server::{NORTH, general_purpose_report, transact};
 use crate::cluster::etcd::in_memory::Space;
 use crate::config::Kind;
 use crate::runtime::{Edit, Refusal};
@@ -127,5 +127,36 @@ fn status_requests_do_not_wait_for_the_control_thread() {
         });
         simulated::sleep(Duration::from_millis(1));
         assert_eq!(call_count.get(), Some(&super::deployment::GROUPS));
+    });
+}
+
+#[test]
+fn a_user_is_forgotten_everywhere_a_day_after_their_last_report_and_their_last_call() {
+    run_scenario(Layout::Pair, |deployment, active| {
+        let site = &deployment.sites[0];
+        // Lets time pass on the wall clocks, and returns how many users each instance then knows.
+        let users_after = |hours: i64| {
+            simulated::sleep(Duration::from_secs(3));
+            for process in site.processes() {
+                simulated::step_wall_clock(process.id, hours * 3600);
+            }
+            simulated::sleep(Duration::from_secs(5));
+            Vec::from_iter(
+                site.processes().iter().map(|process| process.handle().view().desired.user_count()),
+            )
+        };
+        let member = json!({ "media": "127.0.0.2:7002", "user": "sip:in-call@x" });
+        let edits = vec![
+            general_purpose_report("sip:idle@x", NORTH),
+            general_purpose_report("sip:in-call@x", NORTH),
+            Edit::Member("0".into(), "added".into(), Some(member)),
+        ];
+        transact(&active, edits).unwrap().unwrap();
+        assert_eq!(users_after(23), [2, 2]);
+        assert_eq!(users_after(3), [1, 1]);
+        assert_eq!(users_after(7), [1, 1]);
+        transact(&active, vec![Edit::Member("0".into(), "added".into(), None)]).unwrap().unwrap();
+        assert_eq!(users_after(23), [1, 1]);
+        assert_eq!(users_after(3), [0, 0]);
     });
 }

@@ -1,11 +1,12 @@
 //! The simulated MCPTT server: its talkers, and its API clients, which record the changes that were acknowledged.
 
-use super::deployment::{Deployment, FIRST_PORT, GROUPS};
+use super::deployment::{Deployment, FIRST_PORT, GROUPS, ROAMING_USER, wait_until};
 use super::host::SimulatedProcess;
 use super::{one_in, random, random_milliseconds, trace};
 use crate::announcement::Report;
 use crate::cluster::FencingToken;
-use crate::config::{Catalog, Kind, Name};
+use crate::config::{Kind, Name, ReportedBearer};
+use crate::runtime::desired::Desired;
 use crate::runtime::lifecycle::State;
 use crate::runtime::{Edit, Refusal, RefusedTransaction};
 use crate::subchannel::Order;
@@ -13,9 +14,11 @@ use crate::threads::{self, lock, simulated};
 use serde_json::json;
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
+/// The TMGI of the bearer in the area `north`.
+pub const NORTH: &str = "00000199f907";
 const PACKET_INTERVAL: Duration = Duration::from_millis(200);
 
 /// The object that one client changes. A number called the *version* stands for the object's contents, and is `None`
@@ -28,9 +31,12 @@ enum Subject {
     Call,
     /// The listening status of a member that the configuration file defines. The version is 1 if listening, else 0.
     Report,
+    /// Where [`ROAMING_USER`] is. The version is 1 in the area `north` and 0 outside it, and is `None` while the
+    /// sidecar has no record of the user.
+    User,
 }
 
-const SUBJECTS: [Subject; 3] = [Subject::Member, Subject::Call, Subject::Report];
+const SUBJECTS: [Subject; 4] = [Subject::Member, Subject::Call, Subject::Report, Subject::User];
 
 type Version = Option<u32>;
 
@@ -45,10 +51,11 @@ struct Client {
 }
 
 /// One API client for each subject, in the order of `SUBJECTS`.
-pub struct Server([Mutex<Client>; 3]);
+pub struct Server([Mutex<Client>; SUBJECTS.len()]);
 
 impl Subject {
-    fn version_in(self, catalog: &Catalog) -> Version {
+    fn version_in(self, desired: &Desired) -> Version {
+        let catalog = &desired.catalog;
         let member = |call: &str, member: &str| {
             catalog.call(call).expect("the file defines the call").members.get(member)
         };
@@ -66,6 +73,18 @@ impl Subject {
             }
             Self::Report => {
                 Some(member("2", "of-file").expect("the file defines the member").listening.into())
+            }
+            Self::User => {
+                let user = desired.user(&ROAMING_USER.into()).expect("the user is in a call");
+                let version =
+                    (desired.user_count() > 0).then(|| user.areas.contains(&"north".into()).into());
+                let copy =
+                    &member("0", "roaming").expect("the file defines the member").general_purpose;
+                let of_member = copy.as_ref().map(|status| {
+                    status.heard.iter().any(|ReportedBearer(name, _)| &**name == "north").into()
+                });
+                assert_eq!(of_member, version, "a member's status differs from its user's");
+                version
             }
         }
     }
@@ -104,27 +123,45 @@ impl Subject {
             }
             Self::Report => {
                 let status = if version.is_some() { "listening" } else { "not-listening" };
-                let xml = format!(
-                    "<mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'><mbms-listening-status>\
-                     <mbms-listening-status>{status}</mbms-listening-status><session-id>sip:s@example.org</session-id>\
-                     <TMGI>00000199f907</TMGI></mbms-listening-status></mcptt-mbms-usage-info>"
-                );
-                let report = Report::parse(xml.as_bytes()).unwrap();
+                let report =
+                    listening_report(status, "<session-id>sip:s@example.org</session-id>", NORTH);
                 (
                     vec![Edit::Report("2".into(), "of-file".into(), report)],
                     Some(version.is_some().into()),
                 )
             }
+            Self::User if version.is_none() => (vec![Edit::RemoveUser(ROAMING_USER.into())], None),
+            Self::User => {
+                let is_in_area = one_in(2);
+                let tmgi = if is_in_area { NORTH } else { "aaaaaa99f907" };
+                (vec![general_purpose_report(ROAMING_USER, tmgi)], Some(is_in_area.into()))
+            }
         }
     }
+}
+
+fn listening_report(status: &str, scope_xml: &str, tmgi: &str) -> Report {
+    let xml = format!(
+        "<mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'><mbms-listening-status>\
+         <mbms-listening-status>{status}</mbms-listening-status>{scope_xml}\
+         <TMGI>{tmgi}</TMGI></mbms-listening-status></mcptt-mbms-usage-info>"
+    );
+    Report::parse(xml.as_bytes()).unwrap()
+}
+
+pub fn general_purpose_report(user: &str, tmgi: &str) -> Edit {
+    Edit::UserReport(
+        user.into(),
+        listening_report("listening", "<general-purpose>true</general-purpose>", tmgi),
+    )
 }
 
 impl Default for Server {
     fn default() -> Self {
         let client =
             |first| Client { possible: [first].into(), acknowledged_by: None, is_waiting: false };
-        // At first the added member and call do not exist, and the file's member is listening.
-        Self([None, None, Some(1)].map(client).map(Mutex::new))
+        // At first the added member and call do not exist, the file's member is listening, and the user is unknown.
+        Self([None, None, Some(1), None].map(client).map(Mutex::new))
     }
 }
 
@@ -133,10 +170,27 @@ impl Server {
         self.0.iter().all(|client| !lock(client).is_waiting)
     }
 
-    pub fn check_all(&self, active: &SimulatedProcess) {
+    /// Checks every subject, and that the workers count the right listeners. No change may be in progress.
+    pub fn check_all(&self, active: &Arc<SimulatedProcess>) {
         for subject in SUBJECTS {
             self.check(subject, active);
         }
+        let desired = &active.handle().view().desired;
+        let of_file = 1;
+        let added = u32::from(Subject::Member.version_in(desired).is_some());
+        let roaming = Subject::User.version_in(desired).unwrap_or(0);
+        let counted = Arc::new(OnceLock::new());
+        let answer = counted.clone();
+        active.run(move |_, handle| {
+            let status = handle.call_status(&"0".into()).unwrap();
+            answer.set(status.conversations[0].listeners).unwrap();
+        });
+        wait_until(Duration::from_secs(15), "the workers answer", || counted.get().is_some());
+        assert_eq!(
+            counted.get(),
+            Some(&(of_file + added + roaming)),
+            "the listeners are miscounted"
+        );
     }
 
     fn check(&self, subject: Subject, active: &SimulatedProcess) {
@@ -145,7 +199,7 @@ impl Server {
             return;
         }
         let client = lock(&self.0[subject as usize]);
-        let version = subject.version_in(&active.handle().view().desired.catalog);
+        let version = subject.version_in(&active.handle().view().desired);
         assert!(
             client.possible.contains(&version) || active.token() < client.acknowledged_by,
             "an acknowledged change is lost, or a refused one appears: {} has {subject:?} {version:?}, \

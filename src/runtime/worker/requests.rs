@@ -56,7 +56,9 @@ impl<D: Device> Worker<D> {
                     tap_missed: self.taps.missed,
                 });
             }
-            Request::ReportCall(parts, reply) => drop(reply.send(self.shard.call_status(&parts))),
+            Request::ReportCall(parts, reply) => {
+                drop(reply.send(self.shard.call_status(now, &parts)))
+            }
             Request::TakeBroadcastDrops(reply) => {
                 let drops = self.shard.take_broadcast_drops();
                 let _ = reply.send(drops);

@@ -1,26 +1,30 @@
 //! Runs the pipeline on the packets and the times of a capture, writes the pipeline's output to a
 //! new capture, and collects statistics.
 
+use super::bearer_use::BearerUse;
 use super::group_rate::GroupRate;
 use crate::capture::{Captured, Writer};
 use crate::clock::Nanos;
 use crate::collections::Slots;
 use crate::config::{Config, Name, Object};
-use crate::pipeline::{Arrival, EventKind, Output, Pipeline, Via};
+use crate::pipeline::{Arrival, DropReason, EventKind, Output, Pipeline, Via};
 use crate::srtp::Ledgers;
 use crate::tools::report::Trace;
+use crate::wire::rtp::{self, Rtp};
 use anyhow::Result;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::SocketAddr;
 
-/// The size of one call's media on its bearers, before and after header compression.
+/// How much of one call's media was broadcast, and its size before and after header compression.
 #[derive(Default, Serialize)]
 pub(crate) struct CallSavings {
     /// The source, destination and SSRC, if the call was created from a flow in the capture.
     pub flow: Option<String>,
     pub media_packets: u64,
+    /// The media packets that no bearer took. Like `media_packets`, this counts each area.
+    pub media_refused: u64,
     pub header_octets_before: u64,
     pub header_octets_after: u64,
     /// The octets of media that were sent, including headers.
@@ -31,12 +35,17 @@ pub(super) struct Converter<W> {
     pub pipeline: Pipeline,
     pub writer: Writer<W>,
     pub calls: BTreeMap<Name, CallSavings>,
+    pub octets: BTreeMap<Name, BearerUse>,
     pub trace: Trace,
     pub group_rate: GroupRate,
     pub now: Nanos,
     out: Output,
     /// For each bearer, the name and any configured source address for MB2-U datagrams.
     bearers: Slots<(Name, Option<SocketAddr>)>,
+}
+
+fn speech_in<'a>(captured: &'a Captured) -> Option<Rtp<'a>> {
+    Rtp::parse(&captured.payload).filter(|rtp| !rtp::is_rtcp(rtp.bytes()))
 }
 
 impl<W: Write> Converter<W> {
@@ -53,6 +62,7 @@ impl<W: Write> Converter<W> {
             pipeline,
             writer: Writer::new(output)?,
             calls: BTreeMap::new(),
+            octets: BTreeMap::new(),
             trace: Trace::default(),
             group_rate: GroupRate::default(),
             now: 0,
@@ -79,18 +89,37 @@ impl<W: Write> Converter<W> {
             truncated: captured.cut,
             at: 0,
         };
-        // A dropped packet needs no handling here, because the shard has already counted it.
-        let _ = self.pipeline.shard().receive(self.now, &arrival, &mut self.out);
+        let verdict = self.pipeline.shard().receive(self.now, &arrival, &mut self.out);
+        let is_valid_and_new = matches!(
+            verdict,
+            Ok(()) | Err(DropReason::NoSubchannel | DropReason::OverRate | DropReason::Oversize)
+        );
+        if is_valid_and_new && speech_in(captured).is_some() {
+            self.count_refused_speech(&arrival);
+        }
         self.write(Some(captured))?;
         Ok(true)
+    }
+
+    /// Counts the areas in which the speech packet that has just been handled was not broadcast.
+    fn count_refused_speech(&mut self, arrival: &Arrival) {
+        let Some((call, areas)) = self.pipeline.shard().call_for(arrival) else { return };
+        let on_bearers =
+            self.out.packets.iter().filter(|packet| matches!(packet.via, Via::Bearer(_)));
+        let broadcast = on_bearers.filter(|packet| packet.media.is_some()).count();
+        let refused = areas.saturating_sub(broadcast) as u64;
+        if refused > 0 {
+            self.calls.entry(call.clone()).or_default().media_refused += refused;
+            self.trace.record_refused_speech(self.now, call, refused);
+        }
     }
 
     /// Advances the clock through the timers that expire by `until`, and writes their output.
     pub fn run_timers(&mut self, until: Nanos) -> Result<()> {
         while let Some(due) = self.pipeline.shard().next_wakeup().filter(|&due| due <= until) {
-            self.now = due;
+            self.now = self.now.max(due);
             let max_timers = usize::MAX;
-            self.pipeline.shard().handle_timeout(due, max_timers, &mut self.out);
+            self.pipeline.shard().handle_timeout(self.now, max_timers, &mut self.out);
             self.write(None)?;
         }
         Ok(())
@@ -99,6 +128,7 @@ impl<W: Write> Converter<W> {
     /// Writes and counts the pipeline's output, and logs its events. `cause` is the input datagram
     /// that produced the output, or `None` after a timer.
     fn write(&mut self, cause: Option<&Captured>) -> Result<()> {
+        let speech = cause.and_then(speech_in);
         for packet in &self.out.packets {
             let len = usize::from(packet.len);
             let (header_before, header_after) = packet.media.map_or((0, 0), |media| {
@@ -109,6 +139,7 @@ impl<W: Write> Converter<W> {
                 Via::Bearer(slot) => {
                     let (name, outer_source) = &self.bearers[slot];
                     self.trace.record_bearer_packet(self.now, name, len, len_without_rohc);
+                    self.octets.entry(name.clone()).or_default().record(packet, speech);
                     *outer_source
                 }
                 Via::Unicast(_) => {

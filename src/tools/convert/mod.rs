@@ -1,9 +1,11 @@
 //! `mb2u convert`: assigns a capture's packets to calls, runs the pipeline on them, and summarises
 //! the result.
 
+mod bearer_use;
 mod converter;
 mod group_rate;
 
+pub(crate) use bearer_use::BearerUse;
 pub(crate) use converter::CallSavings;
 
 use super::report::{FormatUse, Trace};
@@ -31,6 +33,8 @@ pub(crate) struct Conversion {
     #[serde(flatten)]
     pub status: Status,
     pub calls: BTreeMap<Name, CallSavings>,
+    /// Where the octets went, by bearer.
+    pub octets: BTreeMap<Name, BearerUse>,
     /// The media packets, by ROHC packet format.
     pub formats: BTreeMap<&'static str, FormatUse>,
     pub capture: CaptureCounts,
@@ -104,6 +108,7 @@ pub(crate) fn convert(
     Ok(Conversion {
         status,
         calls: converter.calls,
+        octets: converter.octets,
         formats: converter
             .trace
             .formats

@@ -2,8 +2,11 @@
 
 use super::bars::escape;
 use super::{Trace, plots};
+use crate::config::Name;
 use crate::tools::bench::Measurement;
+use crate::tools::convert::BearerUse;
 use anyhow::Result;
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 const STYLE: &str = include_str!("page.css");
@@ -17,6 +20,8 @@ pub(crate) struct Page<'a> {
     pub trace: &'a Trace,
     /// The measurements of a benchmark. For other commands this is empty.
     pub relays: &'a [Measurement],
+    /// Where each bearer's octets went in a conversion. For other commands this is empty.
+    pub octets: &'a BTreeMap<Name, BearerUse>,
 }
 
 impl Page<'_> {
@@ -37,8 +42,17 @@ impl Page<'_> {
                 plots::latency(self.relays)?,
             )?;
         }
+        if trace.has_refused_speech() {
+            section(
+                "Speech that was broadcast, and speech that was refused",
+                plots::refused_speech(trace)?,
+            )?;
+        }
         for (name, bins) in &trace.bearers {
             section(&format!("Bit rate on bearer “{name}”"), plots::rate(trace, bins)?)?;
+            if let Some(octets) = self.octets.get(name) {
+                section(&format!("Where the octets on bearer “{name}” go"), plots::octets(octets))?;
+            }
         }
         if !trace.formats.is_empty() {
             section(

@@ -2,10 +2,12 @@
 
 use super::bars::{self, Bar, Row};
 use super::trace::{
-    Bins, CONTROL_PACKETS, MEDIA_PACKETS, OCTETS_AS_SENT, OCTETS_WITHOUT_ROHC, Trace,
+    Bins, CONTROL_PACKETS, MEDIA_PACKETS, OCTETS_AS_SENT, OCTETS_WITHOUT_ROHC, REFUSED_PACKETS,
+    Trace,
 };
 use crate::rohc::Format;
 use crate::tools::bench::Measurement;
+use crate::tools::convert::BearerUse;
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use plotters::coord::Shift;
@@ -80,21 +82,53 @@ fn format_number(number: &f64) -> String {
     format!("{}", (number * 1e6).round() / 1e6)
 }
 
-/// Plots one bearer's bit rate over time, with and without header compression.
-pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
+/// Plots counters over time. `series` has the name and the index of each counter. Each counter's
+/// value per second is multiplied by `scale`.
+fn over_time(
+    trace: &Trace,
+    bins: &Bins,
+    series: [(&str, usize); 2],
+    scale: f64,
+    y_title: &str,
+) -> Result<String> {
     let bin_seconds = trace.bin_duration as f64 / 1e9;
     let line = |counter: usize| {
         (0..)
             .map(f64::from)
             .zip(bins.iter().take(trace.bins_through_last_media()))
-            .map(|(bin, octets)| (bin * bin_seconds, octets[counter] as f64 * 0.008 / bin_seconds))
+            .map(|(bin, counters)| {
+                (bin * bin_seconds, counters[counter] as f64 * scale / bin_seconds)
+            })
             .collect()
     };
-    let series = vec![
-        ("as sent".into(), line(OCTETS_AS_SENT)),
-        ("without header compression".into(), line(OCTETS_WITHOUT_ROHC)),
-    ];
-    lines(Lines { x_title: "time (s)", y_title: "kbit/s", x_label: &format_number, series })
+    let series = series.map(|(name, counter)| (name.into(), line(counter))).into();
+    lines(Lines { x_title: "time (s)", y_title, x_label: &format_number, series })
+}
+
+/// Plots one bearer's bit rate over time, with and without header compression.
+pub(super) fn rate(trace: &Trace, bins: &Bins) -> Result<String> {
+    const KILOBITS_PER_OCTET: f64 = 0.008;
+    let series = [("as sent", OCTETS_AS_SENT), ("without header compression", OCTETS_WITHOUT_ROHC)];
+    over_time(trace, bins, series, KILOBITS_PER_OCTET, "kbit/s")
+}
+
+/// Plots how much of all calls' speech was broadcast and how much was refused, over time.
+pub(super) fn refused_speech(trace: &Trace) -> Result<String> {
+    let series = [("broadcast", MEDIA_PACKETS), ("refused", REFUSED_PACKETS)];
+    over_time(trace, &trace.all_calls, series, 1.0, "speech packets per second")
+}
+
+/// Plots each part's share of a bearer's octets.
+pub(super) fn octets(bearer: &BearerUse) -> String {
+    let rows = bearer.parts().map(|(part, octets)| {
+        let share = 100.0 * octets as f64 / bearer.total() as f64;
+        Row {
+            label: part.label().into(),
+            bars: vec![Bar { start: 0.0, end: share, colour: BLUE }],
+            value: format!("{share:.1}% of the octets"),
+        }
+    });
+    bars::draw(&rows, None)
 }
 
 fn describe_format(format: Format) -> &'static str {
@@ -142,7 +176,7 @@ pub(super) fn cpu(relays: &[Measurement]) -> String {
     )
 }
 
-/// Plots when each call was on the bearer, and when it had speech.
+/// Plots when each call was on the bearer, when it had speech, and when its speech was refused.
 pub(super) fn conversations(trace: &Trace) -> String {
     let bin_seconds = trace.bin_duration as f64 / 1e9;
     let row = |(name, bins): &(crate::config::Name, Bins)| {
@@ -167,15 +201,18 @@ pub(super) fn conversations(trace: &Trace) -> String {
         // apart, so gaps of up to a second are closed.
         let on_bearer = spans(&[CONTROL_PACKETS, MEDIA_PACKETS], 1.0, PALE_BLUE);
         let talking = spans(&[MEDIA_PACKETS], bin_seconds / 2.0, BLUE);
-        let bars = [on_bearer, talking].concat();
+        let refused = spans(&[REFUSED_PACKETS], bin_seconds / 2.0, ORANGE);
+        let bars = [on_bearer, talking, refused].concat();
         Row { label: name.escape_debug().to_string(), bars, value: String::new() }
     };
     let mut calls = Vec::from_iter(&trace.calls);
     // Shorter names come first, so that `c2` precedes `c10`.
     calls.sort_by_key(|(name, _)| (name.len(), name));
     let footnote = if trace.has_more_calls { "<p>Only the first calls are shown.</p>" } else { "" };
-    bars::legend([("talking", BLUE), ("on the bearer, but silent", PALE_BLUE)])
-        + &bars::draw(&Vec::from_iter(calls.into_iter().map(row)), Some("s"))
+    let refused = trace.has_refused_speech().then_some(("talking, but refused", ORANGE));
+    bars::legend(
+        [("talking", BLUE), ("on the bearer, but silent", PALE_BLUE)].into_iter().chain(refused),
+    ) + &bars::draw(&Vec::from_iter(calls.into_iter().map(row)), Some("s"))
         + footnote
 }
 

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 const MAX_BINS: usize = 400;
 /// Only the first few bearers and calls are plotted.
 const MAX_BEARERS: usize = 4;
-const MAX_CALLS: usize = 24;
+const MAX_CALLS: usize = 64;
 
 /// How much one ROHC packet format was used.
 #[derive(Clone, Copy, Default, Serialize)]
@@ -19,9 +19,10 @@ pub(crate) struct FormatUse {
     pub header_octets: u64,
 }
 
-/// A time series. Each element is a bin, which holds two counters for one interval of time. The
+/// A time series. Each element is a bin, which holds the counters for one interval of time. The
 /// constants below index the counters.
-pub(super) type Bins = Vec<[u64; 2]>;
+pub(super) type Bins = Vec<Bin>;
+type Bin = [u64; 3];
 
 // A bearer's counters.
 pub(super) const OCTETS_AS_SENT: usize = 0;
@@ -29,6 +30,7 @@ pub(super) const OCTETS_WITHOUT_ROHC: usize = 1;
 // A call's counters.
 pub(super) const CONTROL_PACKETS: usize = 0;
 pub(super) const MEDIA_PACKETS: usize = 1;
+pub(super) const REFUSED_PACKETS: usize = 2;
 
 #[derive(Clone)]
 pub(crate) struct Trace {
@@ -38,8 +40,11 @@ pub(crate) struct Trace {
     pub(super) bin_duration: Nanos,
     /// For each bearer, the octets per bin as sent and as they would be without ROHC.
     pub(super) bearers: Vec<(Name, Bins)>,
-    /// For each call, the numbers of control packets and of media packets per bin.
+    /// For each call, the numbers of control packets, media packets and refused media packets per
+    /// bin.
     pub(super) calls: Vec<(Name, Bins)>,
+    /// The sum of all calls' counters, including the calls that `calls` has no room for.
+    pub(super) all_calls: Bins,
     /// Whether some calls were not recorded, because of `MAX_CALLS`.
     pub(super) has_more_calls: bool,
     last_media: Option<Nanos>,
@@ -53,6 +58,7 @@ impl Default for Trace {
             bin_duration: 200 * MILLISECOND,
             bearers: Vec::new(),
             calls: Vec::new(),
+            all_calls: Vec::new(),
             has_more_calls: false,
             last_media: None,
             formats: BTreeMap::new(),
@@ -69,23 +75,33 @@ impl Trace {
         without_rohc: usize,
     ) {
         let bin = self.bin_at(now);
-        add_to_bin(
-            &mut self.bearers,
-            MAX_BEARERS,
-            bearer,
-            bin,
-            [octets as u64, without_rohc as u64],
-        );
+        let amounts = [octets as u64, without_rohc as u64, 0];
+        add_to_row(&mut self.bearers, MAX_BEARERS, bearer, bin, amounts);
     }
 
     pub fn record_call_packet(&mut self, now: Nanos, call: &Name, is_media: bool) {
+        self.count_for_call(now, call, if is_media { MEDIA_PACKETS } else { CONTROL_PACKETS }, 1);
+    }
+
+    /// Records speech packets that were not broadcast.
+    pub fn record_refused_speech(&mut self, now: Nanos, call: &Name, packets: u64) {
+        self.count_for_call(now, call, REFUSED_PACKETS, packets);
+    }
+
+    fn count_for_call(&mut self, now: Nanos, call: &Name, counter: usize, packets: u64) {
         let bin = self.bin_at(now);
-        let counts = [u64::from(!is_media), u64::from(is_media)];
-        let was_added = add_to_bin(&mut self.calls, MAX_CALLS, call, bin, counts);
+        let mut amounts = Bin::default();
+        amounts[counter] = packets;
+        add_to_bin(&mut self.all_calls, bin, amounts);
+        let was_added = add_to_row(&mut self.calls, MAX_CALLS, call, bin, amounts);
         self.has_more_calls |= !was_added;
-        if is_media {
+        if counter != CONTROL_PACKETS {
             self.last_media = Some(now);
         }
+    }
+
+    pub(super) fn has_refused_speech(&self) -> bool {
+        self.all_calls.iter().any(|bin| bin[REFUSED_PACKETS] > 0)
     }
 
     /// Returns the number of bins up to the last media packet. After that, only Map Group To
@@ -112,10 +128,11 @@ impl Trace {
         let elapsed = now.saturating_sub(origin);
         while elapsed / self.bin_duration >= MAX_BINS as u64 {
             self.bin_duration *= 2;
-            for (_, bins) in self.bearers.iter_mut().chain(&mut self.calls) {
+            let rows = self.bearers.iter_mut().chain(&mut self.calls).map(|(_, bins)| bins);
+            for bins in rows.chain([&mut self.all_calls]) {
                 *bins = bins
                     .chunks(2)
-                    .map(|pair| [0, 1].map(|at| pair.iter().map(|bin| bin[at]).sum()))
+                    .map(|pair| std::array::from_fn(|at| pair.iter().map(|bin| bin[at]).sum()))
                     .collect();
             }
         }
@@ -125,19 +142,25 @@ impl Trace {
 
 /// Adds `amounts` to one bin of the named row. Returns false if the row is new and there are
 /// already `max_rows` rows.
-fn add_to_bin(
+fn add_to_row(
     rows: &mut Vec<(Name, Bins)>,
     max_rows: usize,
     name: &Name,
     bin: usize,
-    amounts: [u64; 2],
+    amounts: Bin,
 ) -> bool {
     let at = rows.iter().position(|(row_name, _)| row_name == name).unwrap_or(rows.len());
     if at == rows.len() && at < max_rows {
         rows.push((name.clone(), Vec::new()));
     }
     let Some((_, bins)) = rows.get_mut(at) else { return false };
-    bins.resize(bins.len().max(bin + 1), [0; 2]);
-    bins[bin] = [bins[bin][0] + amounts[0], bins[bin][1] + amounts[1]];
+    add_to_bin(bins, bin, amounts);
     true
+}
+
+fn add_to_bin(bins: &mut Bins, bin: usize, amounts: Bin) {
+    bins.resize(bins.len().max(bin + 1), Bin::default());
+    for (counter, amount) in bins[bin].iter_mut().zip(amounts) {
+        *counter += amount;
+    }
 }

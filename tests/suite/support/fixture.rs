@@ -44,6 +44,18 @@ pub fn call(n: u16, extra: &str) -> String {
     )
 }
 
+/// Returns the lines of a call's table that give it `count` listening members on port 8000. `extra` has further fields
+/// for each member.
+pub fn listeners(count: usize, extra: &str) -> String {
+    let separator = if extra.is_empty() { "" } else { "," };
+    let member = |n| {
+        format!(
+            "members.m{n} = {{ media = '127.0.0.1:8000', listening = true{separator} {extra} }}\n"
+        )
+    };
+    (0..count).map(member).collect()
+}
+
 pub fn local(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
 }

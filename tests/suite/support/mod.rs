@@ -1,6 +1,7 @@
 //! Test helpers. The packet builders and parsers here are written independently of the product's own.
 
 pub mod air;
+pub mod city;
 pub mod fixture;
 pub mod packets;
 pub mod pcap;

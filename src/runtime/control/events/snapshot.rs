@@ -1,7 +1,7 @@
 //! The event log as it is passed to the new process in a take-over, which continues the numbering.
 
 use super::EventLog;
-use crate::config::Name;
+use crate::config::{Name, Urgency};
 use crate::pipeline::{Event, EventKind};
 use crate::threads::lock;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -41,6 +41,7 @@ struct Fields {
     mb2c: Option<Name>,
     size_and_mtu: Option<(u32, u16)>,
     worker: Option<u32>,
+    urgency: Option<Urgency>,
 }
 
 /// Reads an unknown event kind as `gap`, because the other process may be a later version of mb2u with more kinds.

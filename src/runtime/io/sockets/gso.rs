@@ -150,6 +150,7 @@ mod tests {
             conversation,
             arrived: 0,
             media: None,
+            is_floor_control: false,
         }
     }
 

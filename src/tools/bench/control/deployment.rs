@@ -5,7 +5,7 @@ use super::Options;
 use super::addresses::Range;
 use super::batch::send_in_batches;
 use super::http::Request;
-use super::network::{Network, Shape, bearer_name, call_path, put_bearer};
+use super::network::{AT_HOME, Network, Shape, bearer_name, call_path, put_bearer};
 use super::results::Size;
 use super::sidecar::Sidecar;
 use super::waiting::wait_for;
@@ -22,8 +22,8 @@ pub(super) struct Deployment {
     /// datagrams. The list is empty if the bearers are activated over MB2-C, because the simulated
     /// BM-SC then owns the sockets.
     pub bearer_sockets: Vec<UdpSocket>,
-    /// How long it took to create the calls and their keys, and to send a listening report for
-    /// every member.
+    /// How long it took to create the users, the calls and their keys, and to send a listening
+    /// report for every member.
     pub provisioning_time: Duration,
 }
 
@@ -54,14 +54,17 @@ impl Deployment {
         Ok(Self { bearer_sockets, ..deployment })
     }
 
-    /// Waits until the sidecar's bearers are active. Then creates the calls, and sends a listening
-    /// report for every member.
+    /// Waits until the sidecar's bearers are active. Then sends a general purpose report for every
+    /// user, creates the calls, and sends a listening report for every member.
     pub fn provision_calls(sidecar: Sidecar, size: Size, shape: Shape) -> Result<Self> {
         tracing::info!(calls = shape.calls(), members = shape.members(), "loading a network");
         let mut network = Network::new(shape)?;
         network.tmgis = wait_for_tmgis(&sidecar, shape)?;
         let start = Instant::now();
         let mut client = sidecar.client();
+        let users =
+            (0..shape.registered_users()).map(|user| network.general_purpose_report(user, AT_HOME));
+        send_in_batches(&mut client, users).context("cannot send the users' reports")?;
         let call_requests = (0..shape.calls()).flat_map(|call| network.create_call(call));
         send_in_batches(&mut client, call_requests).context("cannot create the calls")?;
         let members = (0..shape.calls()).flat_map(|call| shape.members_of_call(call));
@@ -81,10 +84,17 @@ impl Deployment {
         call_path(self.network.shape.calls() - 1)
     }
 
-    /// Checks that the sidecar has every call, and that the last call's members are listening.
+    /// Checks that the sidecar has every call and user, and that the last call's members are listening.
     pub fn verify(&self) -> Result<()> {
         let shape = self.network.shape;
-        let calls = &self.sidecar.status()?["calls"];
+        let status = self.sidecar.status()?;
+        let users = &status["users"];
+        ensure!(
+            *users == shape.registered_users(),
+            "the sidecar has {users} of {} users",
+            shape.registered_users()
+        );
+        let calls = &status["calls"];
         ensure!(*calls == shape.calls(), "the sidecar has {calls} of {} calls", shape.calls());
         let last_call =
             self.sidecar.client().send_for_json(&Request::get(self.last_call_path()))?;

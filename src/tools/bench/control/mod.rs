@@ -1,10 +1,10 @@
 //! The benchmark of the control plane. It starts real `mb2u run` processes and measures them from
 //! outside, through the HTTP API, signals, UDP on loopback and `/proc`. It can therefore measure
-//! another version of mb2u too.
+//! another build of mb2u too.
 //!
 //! A figure is one measured quantity, and a [`Measure`] is a group of figures that the user can
 //! select. Each figure is measured on a small synthetic network and on one that is ten times as
-//! large. "National size" is 1,000 bearers, 10,000 calls and 200,000 members.
+//! large. "National size" is 1,000 bearers, 10,000 calls, 200,000 members and 200,000 users.
 
 mod addresses;
 mod batch;

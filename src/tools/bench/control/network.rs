@@ -83,6 +83,12 @@ impl Shape {
         self.members() / self.calls_per_user
     }
 
+    /// Returns how many users have reported where they are. That is as many as there are members, so
+    /// at national size, 150,000 of the 200,000 users are in no call.
+    pub fn registered_users(self) -> usize {
+        self.members()
+    }
+
     /// Returns the bearer of a call. Consecutive calls are on different bearers, and so are
     /// consecutive users.
     pub fn bearer_of(self, call: usize) -> usize {
@@ -118,8 +124,15 @@ impl Shape {
     }
 }
 
+/// The `distance` of a general purpose report that names the user's home area.
+pub(super) const AT_HOME: usize = 0;
+
 pub(super) fn call_path(call: usize) -> String {
     format!("/v1/calls/call-{call}")
+}
+
+fn user_id(user: usize) -> String {
+    format!("sip:user-{user}@example.org")
 }
 
 pub(super) fn bearer_name(bearer: usize) -> String {
@@ -196,8 +209,7 @@ impl Network {
 
     fn member_fields(&self, member: Member) -> Value {
         let media = SocketAddr::from((Range::Members.host(member.user), self.member_port.port));
-        let user = format!("sip:user-{}@example.org", member.user);
-        let mut fields = json!({ "media": media, "user": user });
+        let mut fields = json!({ "media": media, "user": user_id(member.user) });
         if self.shape.has_floor_keys {
             fields["floor_key"] = json!(format!("floor-{}", member.user));
         }
@@ -250,14 +262,27 @@ impl Network {
         self.report_request(member, "not-listening", "<general-purpose>false</general-purpose>")
     }
 
+    /// Returns the request that posts a general purpose report for a user. The report names the
+    /// bearer that is `distance` bearers on from the one in the user's home area.
+    pub fn general_purpose_report(&self, user: usize, distance: usize) -> Request {
+        // In a network with one bearer, the next one belongs to somebody else.
+        let bearer = (user % self.shape.bearers + distance) % self.shape.bearers.max(2);
+        let xml = self.report_xml(bearer, "listening", "<general-purpose>true</general-purpose>");
+        Request::new("POST", format!("/v1/users/{}/report", user_id(user)), xml)
+    }
+
     fn report_request(&self, member: Member, status: &str, scope_xml: &str) -> Request {
-        let tmgi = &self.tmgis[self.shape.bearer_of(member.call)];
-        let xml = format!(
+        let xml = self.report_xml(self.shape.bearer_of(member.call), status, scope_xml);
+        Request::new("POST", format!("{}/report", member.path()), xml)
+    }
+
+    fn report_xml(&self, bearer: usize, status: &str, scope_xml: &str) -> Value {
+        let tmgi = self.tmgis.get(bearer).map_or("ffffff99f907", String::as_str);
+        Value::String(format!(
             "<?xml version='1.0'?><mcptt-mbms-usage-info xmlns='urn:3gpp:ns:mcpttMbmsUsage:1.0'>\
              <mbms-listening-status><mbms-listening-status>{status}</mbms-listening-status>\
              {scope_xml}<TMGI>{tmgi}</TMGI></mbms-listening-status><version>1</version>\
              </mcptt-mbms-usage-info>"
-        );
-        Request::new("POST", format!("{}/report", member.path()), Value::String(xml))
+        ))
     }
 }

@@ -5,7 +5,7 @@ use super::Options;
 use super::batch::send_in_batches;
 use super::deployment::Deployment;
 use super::http::{Client, Request};
-use super::network::{Member, Network, Shape, call_path, put_floor_key};
+use super::network::{AT_HOME, Member, Network, Shape, call_path, put_floor_key};
 use super::results::{Figure, Measure, Reading, Results, Size, Target, Unit};
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
@@ -18,6 +18,8 @@ const OPERATIONS_PER_ROUND: usize = 40;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Operation {
+    /// A general purpose report from another area, which takes the user off the bearer in all calls.
+    Move,
     NotListeningReport,
     ListeningReport,
     MemberPut,
@@ -29,7 +31,8 @@ enum Operation {
 impl Operation {
     /// All operations, in a sequence in which each one really changes the state that the previous
     /// one left.
-    const ALL: [Self; 6] = [
+    const ALL: [Self; 7] = [
+        Self::Move,
         Self::NotListeningReport,
         Self::ListeningReport,
         Self::MemberPut,
@@ -42,6 +45,7 @@ impl Operation {
 
     fn figure(self, measure: Measure) -> Figure {
         let (name, subject) = match self {
+            Self::Move => ("move_report", "report that moves a user to another area"),
             Self::NotListeningReport => {
                 ("not_listening_report", "not-listening report for all calls of a user")
             }
@@ -70,6 +74,7 @@ impl Operation {
         let priority = 1 + index_in_round;
         let first_call = 0;
         match self {
+            Self::Move => network.general_purpose_report(number % shape.users(), AT_HOME + 1),
             Self::NotListeningReport => {
                 network.not_listening_report(reporter(shape, number, first_call))
             }
@@ -89,6 +94,7 @@ impl Operation {
         let response = client.send(request)?;
         response.ensure_success(method, path)?;
         let has_changed = match self {
+            Self::Move => response.json()?["calls"][0].is_string(),
             Self::NotListeningReport => response.json()?["listening"] != true,
             Self::ListeningReport => response.json()?["listening"] == true,
             Self::MemberPut => response.status == 201,
@@ -146,8 +152,11 @@ fn measure(
         for (&operation, totals) in operations.iter().zip(&mut totals) {
             for (deployment, total) in deployments.iter().zip(totals) {
                 *total += run_timed_round(operation, round.clone(), deployment)?;
-                if operation == Operation::ListeningReport {
-                    restore_other_calls(round.clone(), deployment)?;
+                match operation {
+                    Operation::Move => restore_calls(0, round.clone(), deployment)?,
+                    // The timed report has already restored each user's first call.
+                    Operation::ListeningReport => restore_calls(1, round.clone(), deployment)?,
+                    _ => {}
                 }
             }
         }
@@ -179,24 +188,21 @@ fn run_timed_round(
     Ok(process.cpu_time()? - before)
 }
 
-/// A not-listening report applies to all calls of a user, but the timed listening report restores
-/// only the first call. This function checks that the users of this round are not listening to
-/// their other calls, and sends listening reports for those calls.
-fn restore_other_calls(round: Range<usize>, deployment: &Deployment) -> Result<()> {
+/// Checks that the users of this round are not listening to their calls from the `first` on. Then
+/// sends the reports that bring the users back to their home areas and to those calls.
+fn restore_calls(first: usize, round: Range<usize>, deployment: &Deployment) -> Result<()> {
     let network = &deployment.network;
     let mut client = deployment.sidecar.client();
     let mut reports = Vec::new();
     for number in round {
-        for nth in 1..network.shape.calls_per_user {
+        reports.push(network.general_purpose_report(number % network.shape.users(), AT_HOME));
+        for nth in first..network.shape.calls_per_user {
             let member = reporter(network.shape, number, nth);
             let is_listening =
                 client.send_for_json(&Request::get(member.path()))?["listening"] == true;
-            ensure!(!is_listening, "a not-listening report did not reach {}", member.path());
+            ensure!(!is_listening, "a user's report did not reach {}", member.path());
             reports.push(network.listening_report(member));
         }
-    }
-    if reports.is_empty() {
-        return Ok(());
     }
     send_in_batches(&mut client, reports)?;
     deployment.sidecar.process.wait_until_idle()

@@ -152,7 +152,7 @@ impl From<Shape> for Counts {
             bearers: shape.bearers,
             calls: shape.calls(),
             members: shape.members(),
-            users: shape.users(),
+            users: shape.registered_users(),
         }
     }
 }

@@ -5,27 +5,30 @@ use super::Options;
 use super::batch::send_in_batches;
 use super::deployment::Deployment;
 use super::http::{Client, Endpoint, Request};
+use super::network::AT_HOME;
 use super::results::{Figure, Measure, Reading, Results, Target, Unit};
 use super::waiting::join;
 use anyhow::{Result, ensure};
+use serde_json::Value;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 const CONNECTIONS: usize = 32;
 
-/// A series of listening or not-listening reports, each of which changes a different member.
+/// A series of reports, each of which changes a different member or user.
 struct ReportSeries<'a> {
     /// The number of reports in the series.
     available: usize,
     /// Builds the report with the given number.
     request: &'a (dyn Fn(usize) -> Request + Sync),
-    /// The listening status that each response must show.
-    is_listening: bool,
+    /// Whether a response shows that the report has had its effect.
+    has_effect: fn(&Value) -> bool,
 }
 
-/// Measures two rates. First the users send not-listening reports, as if they had lost their
-/// bearer. Then the same users send a listening report for each of their calls.
+/// Measures three rates. First the users send not-listening reports, as if they had lost their
+/// bearer. Then they send a general purpose report, and last a listening report for each of their
+/// calls.
 pub(super) fn measure(
     options: &Options,
     deployment: &Deployment,
@@ -39,7 +42,7 @@ pub(super) fn measure(
     let not_listening_reports = ReportSeries {
         available: shape.users(),
         request: &not_listening_report,
-        is_listening: false,
+        has_effect: |member| member["listening"] == false,
     };
     let not_listening_rate =
         send_concurrently(&sidecar.api, &not_listening_reports, options.duration)?;
@@ -47,14 +50,30 @@ pub(super) fn measure(
     results.record(figure("not_listening_reports", description), *size, not_listening_rate);
     sidecar.process.wait_until_idle()?;
 
+    // Only the users who sent a not-listening report in time have a status to change.
+    let users = not_listening_rate.samples;
+    let general_purpose_report = |user| network.general_purpose_report(user, AT_HOME);
+    let general_purpose_reports = ReportSeries {
+        available: users,
+        request: &general_purpose_report,
+        has_effect: |user| user["areas"][0].is_string(),
+    };
+    let rate = send_concurrently(&sidecar.api, &general_purpose_reports, options.duration)?;
+    let description = "Rate of general purpose reports for all calls of a user";
+    results.record(figure("general_purpose_reports", description), *size, rate);
+    send_in_batches(&mut sidecar.client(), (rate.samples..users).map(general_purpose_report))?;
+    sidecar.process.wait_until_idle()?;
+
     let listening_report = |number: usize| {
         let user = number / shape.calls_per_user;
         network.listening_report(shape.membership(user, number % shape.calls_per_user))
     };
-    // Only the users who sent a not-listening report in time have a listening status to change.
-    let available = not_listening_rate.samples * shape.calls_per_user;
-    let listening_reports =
-        ReportSeries { available, request: &listening_report, is_listening: true };
+    let available = users * shape.calls_per_user;
+    let listening_reports = ReportSeries {
+        available,
+        request: &listening_report,
+        has_effect: |member| member["listening"] == true,
+    };
     let listening_rate = send_concurrently(&sidecar.api, &listening_reports, options.duration)?;
     results.record(figure("listening_reports", "Rate of listening reports"), *size, listening_rate);
 
@@ -93,8 +112,8 @@ fn send_concurrently(
                 return Ok(());
             }
             let request = (reports.request)(number);
-            let is_listening = client.send_for_json(&request)?["listening"] == true;
-            ensure!(is_listening == reports.is_listening, "{} had no effect", request.path);
+            let response = client.send_for_json(&request)?;
+            ensure!((reports.has_effect)(&response), "{} had no effect", request.path);
             if start.elapsed() >= duration {
                 return Ok(());
             }

@@ -69,6 +69,7 @@ impl Fixture {
                 conversation: if self.has_priorities { u32::from(label / 50) } else { 0 },
                 arrived: 0,
                 media,
+                is_floor_control: false,
             });
             out.bytes.extend([label; 10]);
         }
