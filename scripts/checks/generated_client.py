@@ -81,6 +81,13 @@ def main() -> None:
         f"{status}<TMGI>000001</TMGI></mbms-listening-status></mcptt-mbms-usage-info>"
     )
     assert ask("post_report", "a/b c", "m", body=file_of(report)).listening
+    general_purpose = file_of(report.replace("<session-id>s</session-id>", ""))
+    assert ask("post_user_report", "sip:u@x", body=general_purpose).areas == ["default"]
+    assert ask("get_user", "sip:u@x").calls == []
+    ask("delete_user", "sip:u@x", status=204)
+    emergency = models.CallPatch(urgency=models.Urgency.EMERGENCY)
+    assert ask("patch_call", "a/b c", body=emergency).urgency == "emergency"
+    eventually(lambda: any(event.urgency for event in ask("poll_events", since=0, all_=True)))
     for name, *path in [
         *[(f"list_{kind}",) for kind in ("keys", "bearers", "calls")],
         *[(f"get_{what}", "b") for what in ("bearer", "announcement")],

@@ -64,6 +64,17 @@ def report(instance: Instance, member: str, tmgi: str, state: str = "listening")
     assert answer["body"]["listening"] == (state == "listening")
 
 
+def report_whereabouts(instance: Instance, user: str, tmgi: str) -> None:
+    body = (
+        '<mcptt-mbms-usage-info xmlns="urn:3gpp:ns:mcpttMbmsUsage:1.0"><mbms-listening-status>'
+        "<mbms-listening-status>listening</mbms-listening-status>"
+        f"<general-purpose>true</general-purpose><TMGI>{tmgi}</TMGI>"
+        "</mbms-listening-status></mcptt-mbms-usage-info>"
+    )
+    request = {"method": "POST", "path": f"/v1/users/{user}/report", "body": body}
+    instance.ask("POST", "batch", [request])
+
+
 def conversations(instance: Instance) -> dict[str, tuple[str, str | None, str | None]]:
     return {
         conversation["call"]: (conversation["state"], conversation["bearer"], conversation["media"])
@@ -105,10 +116,9 @@ class Network:
         instance.configure(file, self.etcd)
         instance.start()
         if program == PREVIOUS:
-            schemas = instance.ask("GET", "openapi.json")["components"]["schemas"].values()
-            self.known_fields = {
-                name for schema in schemas for name in schema.get("properties", {})
-            }
+            schemas = instance.ask("GET", "openapi.json")["components"]["schemas"]
+            kinds = ("Key", "Bearer", "Call", "Member")
+            self.known_fields = {name for kind in kinds for name in schemas[kind]["properties"]}
         return instance
 
     def start_pair(self, first: str, second: str) -> tuple[Instance, Instance]:
@@ -326,9 +336,13 @@ def test_a_take_over_from_the_previous_release_loses_no_packet(network: Network)
     assert "gap" not in [event["event"] for event in events]
     network.check_service(sidecar)
 
+    # The previous release's database has no table of users.
+    report_whereabouts(sidecar, "sip:listener@x", API_TMGI)
+
     # What was handed over has also been stored.
     sidecar.kill()
     sidecar = network.start("a", CURRENT, FILE)
+    assert sidecar.ask("GET", "users/sip:listener@x")["areas"] == ["south"]
     assert network.objects_of(sidecar) == stored and conversations(sidecar) == on_air
     network.reuse_sequence_numbers()
     network.check_service(sidecar)
@@ -379,6 +393,9 @@ def test_a_mixed_pair_shares_changes_and_steps_down_both_ways(
         member = f"calls/c9/members/m{turn}"
         active.ask("PUT", "keys/spare", Key.numbered(10 + turn).fields())
         active.ask("PATCH", "calls/c1", {"priority": turn})
+        active.ask("PATCH", "calls/c9", {"priority": turn})
+        if active.program == CURRENT:
+            report_whereabouts(active, "sip:listener@x", API_TMGI)
         active.ask("PUT", member, {"media": f"{ADDRESS}:{LISTENING_PORT}"})
         report(active, member, API_TMGI)
         check_that_the_standby_follows()

@@ -14,6 +14,19 @@ use std::time::Duration;
 
 /// The interval between refreshes with `--watch`.
 const PERIOD: Duration = Duration::from_secs(1);
+/// The columns of the table of conversations.
+const CONVERSATION_FIELDS: [&str; 10] = [
+    "call",
+    "group",
+    "area",
+    "state",
+    "bearer",
+    "media",
+    "urgency",
+    "talker",
+    "listeners",
+    "priority",
+];
 const BEARER_LEGEND: &str = "
 kbit/s     the bearer's bit rate in the last second
 admitted   the bandwidth reserved for the bearer's conversations, in kbit/s
@@ -147,40 +160,19 @@ fn describe(status: &Value) -> Status {
         Table::new(&header, 3, bearers).with_name_columns(2).with_optional_columns(&[1, 6, 8]);
     let conversations =
         status["conversations"].as_array().into_iter().flatten().map(|conversation| {
-            let fields = [
-                "call",
-                "group",
-                "area",
-                "state",
-                "bearer",
-                "media",
-                "urgency",
-                "listeners",
-                "priority",
-            ];
-            let mut row = Vec::from(fields.map(|name| text(&conversation[name])));
-            if conversation["talking"] == true {
-                row[3] += ", talking";
-            }
-            row
+            let cell = |name: &str| match (name, &conversation[name]) {
+                ("talker", Value::Null) if conversation["talking"] == true => "unknown".into(),
+                (_, value) => text(value),
+            };
+            CONVERSATION_FIELDS.map(cell).into()
         });
-    let header = [
-        "call",
-        "group",
-        "area",
-        "state",
-        "bearer",
-        "subchannel",
-        "urgency",
-        "listeners",
-        "priority",
-    ];
-    // On a narrow terminal, `area`, `priority`, `subchannel` and `listeners` are left out, in that order.
+    let header = CONVERSATION_FIELDS.map(|name| if name == "media" { "subchannel" } else { name });
+    // On a narrow terminal, `area`, `priority`, `subchannel`, `talker` and `listeners` are left out, in that order.
     let tables = [
         bearer_table,
-        Table::new(&header, 7, conversations)
+        Table::new(&header, 8, conversations)
             .with_name_columns(5)
-            .with_optional_columns(&[2, 8, 5, 7]),
+            .with_optional_columns(&[2, 9, 5, 7, 8]),
     ];
     let mut legend = String::from(BEARER_LEGEND);
     if entries(&status["dropped"]).next().is_some() {

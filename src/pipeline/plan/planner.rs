@@ -9,6 +9,7 @@ use crate::config::{BearerConfig, Change, Hex, Kind, Name, Object, Problem, Time
 use crate::pipeline::area::TunnelSetup;
 use crate::srtp::{Ledger, Ledgers, Roc};
 use crate::store_error::StoreError;
+use foldhash::HashMap;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -51,8 +52,8 @@ pub(crate) struct Planner {
     pub placed: Placement,
     pub(super) areas: CountedSlots<Name>,
     pub(super) ports: Ports,
-    /// An index of the bearers by TMGI, as pairs of TMGI and bearer name.
-    tmgi_bearers: BTreeSet<(Hex, Name)>,
+    /// The names of the bearers that have each TMGI.
+    tmgi_bearers: HashMap<Hex, BTreeSet<Name>>,
     /// An index of the calls by area, as pairs of area name and call name.
     pub(super) area_calls: BTreeSet<(Name, Name)>,
     /// The calls whose audiences must be counted again at the end of the current plan.
@@ -75,7 +76,7 @@ impl Planner {
             placed: Placement::default(),
             areas: CountedSlots::new(workers),
             ports: Ports::new(workers),
-            tmgi_bearers: BTreeSet::new(),
+            tmgi_bearers: HashMap::default(),
             area_calls: BTreeSet::new(),
             calls_to_recount: BTreeSet::new(),
             new_bearers: Vec::new(),
@@ -180,9 +181,15 @@ impl Planner {
     }
 
     pub(super) fn bearers_with(&self, tmgi: &Hex) -> impl Iterator<Item = &PlacedBearer> {
-        let from_first = self.tmgi_bearers.range((tmgi.clone(), Name::default())..);
-        let with_tmgi = from_first.take_while(move |(other, _)| other == tmgi);
-        with_tmgi.map(|(_, bearer)| &self.placed.bearers[bearer])
+        self.tmgi_bearers.get(tmgi).into_iter().flatten().map(|name| &self.placed.bearers[name])
+    }
+
+    fn remove_from_tmgi_index(&mut self, tmgi: &Hex, bearer: &Name) {
+        let Some(bearers) = self.tmgi_bearers.get_mut(tmgi) else { return };
+        bearers.remove(bearer);
+        if bearers.is_empty() {
+            self.tmgi_bearers.remove(tmgi);
+        }
     }
 
     fn put_bearer(&mut self, name: &Name, config: &Arc<BearerConfig>, plan: &mut Plan) {
@@ -208,9 +215,9 @@ impl Planner {
             self.outdate_audiences_in(&config.area);
         }
         if let Some(old) = replaced {
-            self.tmgi_bearers.remove(&(old.tmgi, name.clone()));
+            self.remove_from_tmgi_index(&old.tmgi, name);
         }
-        self.tmgi_bearers.insert((tmgi, name.clone()));
+        self.tmgi_bearers.entry(tmgi).or_default().insert(name.clone());
         let setup = Box::new(TunnelSetup {
             name: name.clone(),
             config: config.as_granted(),
@@ -224,7 +231,7 @@ impl Planner {
         let Some(PlacedBearer { at, area, tmgi }) = self.placed.bearers.remove(name) else {
             return;
         };
-        self.tmgi_bearers.remove(&(tmgi, name.clone()));
+        self.remove_from_tmgi_index(&tmgi, name);
         self.outdate_audiences_in(&area);
         plan.push(at, Command::RemoveBearer(at.slot));
         self.bearer_slots.release(at);

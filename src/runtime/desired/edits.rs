@@ -82,6 +82,14 @@ fn to_json(object: impl Serialize) -> Value {
     serde_json::to_value(object).expect("an object's maps have names for keys")
 }
 
+/// Whether a patch of a call is the server's word on the urgency, which then replaces what floor control has indicated
+/// so far. A patch that merely repeats the current `urgency` among other fields must not end an emergency.
+fn resets_urgency(old: &Object, patch: &Value) -> bool {
+    let Some((call, urgency)) = old.as_call().zip(patch.get("urgency")) else { return false };
+    let is_only_field = patch.as_object().is_some_and(|fields| fields.len() == 1);
+    is_only_field || *urgency != to_json(call.urgency)
+}
+
 impl Draft<'_> {
     /// Stages all of the edits or none. After a refusal, any sockets that the edits opened stay open.
     pub fn transact(&mut self, edits: &[Edit]) -> Result<Vec<Outcome>, RefusedTransaction> {
@@ -222,8 +230,7 @@ impl Draft<'_> {
         if let Some(digest) = self.next.file.digests.of(kind, name) {
             self.rows.add_file_edit(kind, name, digest, &FileEdit::Fields(value));
         }
-        // The server's latest word on the urgency replaces what floor control has indicated so far.
-        if kind == Kind::Call && patch.get("urgency").is_some() {
+        if resets_urgency(&old, patch) {
             self.conversation_commands.push((name.clone(), Order::ResetUrgency));
         }
         let set_aside = self.next.set_aside.clone();

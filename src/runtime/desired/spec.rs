@@ -104,6 +104,7 @@ impl Draft<'_> {
                 Ok(mut config) => {
                     if let Some(config) = &mut config {
                         self.next.catalog.share_names(&mut member, config);
+                        self.next.copy_user_status(config);
                     }
                     members.set(&member, config);
                 }
@@ -116,6 +117,7 @@ impl Draft<'_> {
         Ok(ObjectSpec { object, unusable_members })
     }
 
+    /// Gives each member of a call its user's status. Only the members that come straight from the file still lack it.
     fn copy_user_statuses(&self, call: &mut Arc<CallConfig>) {
         for (name, old) in call.members.clone().iter() {
             let mut new = old.clone();
