@@ -35,8 +35,8 @@ impl Report {
         Some(named.into_iter().map(|(_, area)| area).collect())
     }
 
-    /// Returns the handset's general purpose status after this report. A handset has no status until its first general
-    /// purpose report.
+    /// Returns the handset's general purpose status after this report. A handset has no status until it first
+    /// reports that it hears a general purpose subchannel, or that it has lost a bearer.
     pub fn general_purpose_after(
         &self,
         before: Option<&GeneralPurposeStatus>,
@@ -55,6 +55,17 @@ impl Report {
             status.heard.retain(is_still_in_reach);
             status.suspended.retain(is_still_in_reach);
             status.heard.extend(named);
+        }
+        let suspending = self.suspension.as_ref().filter(|suspension| suspension.is_suspending);
+        if status.is_none()
+            && let Some(suspension) = suspending
+        {
+            // A handset reports the suspension only of a bearer that it was hearing.
+            let named = bearers_named(&suspension.tmgis, catalog).into_iter();
+            status.get_or_insert_default().heard.extend(named.map(|(bearer, _)| bearer));
+        }
+        if !self.lost_tmgis().is_empty() || !self.left_sessions.is_empty() {
+            status.get_or_insert_default();
         }
         let GeneralPurposeStatus { mut heard, mut suspended } = status?;
         if let Some(suspension) = &self.suspension {

@@ -226,8 +226,8 @@ impl RouteTable {
         let all = (
             "all",
             "boolean",
-            "Include `overloaded`, `overload_ended`, `urgency_changed`, the reason `yielded`, and any kinds of event and \
-                reasons that later versions add. Default: false",
+            "Include `overloaded`, `overload_ended`, `urgency_changed`, the reason `yielded`, and any kinds of event \
+                and reasons that later versions add. Default: false",
         );
         self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
         let since = (

@@ -255,7 +255,8 @@ pub struct ConversationStatus {
     /// Whether speech is arriving. It is true from a Floor Taken or a speech packet until a Floor
     /// Idle, or until no speech has arrived for 400 ms.
     pub talking: bool,
-    /// While `talking`, the user ID that the last Floor Taken gave for the talker, if any.
+    /// While `talking`, the user ID that the last Floor Taken gave for the talker, if any. After a
+    /// restart or a failover, it may be unknown until the next Floor Taken.
     pub talker: Option<Arc<str>>,
     /// How many of the call's members are in the area's coverage.
     pub listeners: u32,

@@ -3,7 +3,7 @@
 
 use super::bearer::FreedCapacity;
 use super::placement::Claim;
-use super::{Actions, PreemptionPriority, SubchannelControl, UnmapReason};
+use super::{Actions, Conversation, PreemptionPriority, SubchannelControl, UnmapReason};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use std::cmp::Reverse;
@@ -35,11 +35,14 @@ impl SubchannelControl {
         true
     }
 
-    /// Chooses the conversations to remove from a bearer: lowest priority first, then longest
-    /// silent, then fewest listeners, then latest to arrive. The result is in that order. A
-    /// candidate stays on the bearer if removing the other victims frees enough capacity. With a
-    /// `claim`, only the conversations that must give way to it are candidates. Returns `None` if
-    /// removing all candidates would not free enough.
+    /// Chooses the conversations to remove from a bearer, least important first. With a `claim`,
+    /// only the conversations that must give way to it are candidates. Returns `None` if removing
+    /// all candidates would not free enough.
+    ///
+    /// The lowest priority goes first, then the longest silent, then the one with the fewest
+    /// listeners, and then the latest to arrive. But an equal that has finished talking goes before
+    /// a lower priority is cut off. It loses nothing, since it can pre-empt that lower priority as
+    /// soon as it talks again.
     pub(super) fn choose_victims(
         &self,
         now: Nanos,
@@ -47,33 +50,54 @@ impl SubchannelControl {
         claim: Option<Claim>,
         is_enough: impl Fn(FreedCapacity) -> bool,
     ) -> Option<Vec<Slot>> {
-        let mut victims = self.candidates(now, bearer_slot, claim);
-        let mut freed = self.freed_by(bearer_slot, &victims);
-        if !is_enough(freed) {
+        let mut candidates = self.candidates(now, bearer_slot, claim);
+        if !is_enough(self.freed_by(bearer_slot, &candidates)) {
             return None;
         }
-        // Start with every candidate as a victim, and spare as many as possible, most important
-        // first.
-        victims.sort_unstable_by_key(|&slot| {
+        candidates.sort_unstable_by_key(|&slot| {
             let conversation = &self.conversations[slot];
-            Reverse((
+            (
                 conversation.preemption_priority(),
                 conversation.is_talking(now),
                 conversation.talks_until.min(now),
                 conversation.listeners(),
                 Reverse(conversation.arrival_order),
-            ))
+            )
         });
-        victims.retain(|&slot| {
+        let victims = self.needed_victims(bearer_slot, &candidates, &is_enough);
+        let is_cut_off =
+            |&slot: &Slot| !self.conversations[slot].has_hang_time_expired(now, &self.timers);
+        if !victims.iter().any(is_cut_off) {
+            return Some(victims);
+        }
+        let is_finished_equal = |conversation: &Conversation| {
+            claim.is_some_and(|claim| claim.priority == conversation.preemption_priority())
+                && conversation.floor.holders.is_empty()
+        };
+        candidates.sort_by_key(|&slot| !is_finished_equal(&self.conversations[slot]));
+        Some(self.needed_victims(bearer_slot, &candidates, &is_enough))
+    }
+
+    /// Returns those of `candidates` that must leave, in the same order. As many as possible are
+    /// spared, starting from the last. Removing all candidates must free enough.
+    fn needed_victims(
+        &self,
+        bearer_slot: Slot,
+        candidates: &[Slot],
+        is_enough: impl Fn(FreedCapacity) -> bool,
+    ) -> Vec<Slot> {
+        let mut freed = self.freed_by(bearer_slot, candidates);
+        let mut victims = Vec::new();
+        for &slot in candidates.iter().rev() {
             let freed_if_spared = freed - self.freed_by(bearer_slot, &[slot]);
-            let must_leave = !is_enough(freed_if_spared);
-            if !must_leave {
+            if is_enough(freed_if_spared) {
                 freed = freed_if_spared;
+            } else {
+                victims.push(slot);
             }
-            must_leave
-        });
+        }
         victims.reverse();
-        Some(victims)
+        victims
     }
 
     /// Returns the conversations on a bearer that must give way to `claim`, or all of them if there

@@ -19,8 +19,11 @@ fn with_listeners(count: usize) -> String {
 
 #[test]
 fn a_member_counts_in_each_area_where_they_are_known_to_be() {
-    let bearers =
-        bearer(0, "area = 'north'") + &bearer(1, "area = 'north'") + &bearer(2, "area = 'south'");
+    let bearers = bearer(0, "area = 'north'")
+        + &bearer(1, "area = 'north'")
+        + &bearer(2, "area = 'south'")
+        + &bearer(3, "area = 'north'")
+        + &bearer(4, "area = 'south'\ntmgi = '00000399f907'");
     for (member, expected) in [
         ("", [0, 0]),
         ("listening = true", [0, 0]),
@@ -28,7 +31,9 @@ fn a_member_counts_in_each_area_where_they_are_known_to_be() {
         ("listening = true\narea = 'north'", [1, 0]),
         ("listening = true\ntmgis = ['00000099f907', '00000199f907']", [1, 0]),
         ("listening = true\ntmgis = ['00000099f907', '00000299f907']", [1, 1]),
-        ("listening = true\ntmgis = ['00000099f907', '00000299f907']\narea = 'south'", [0, 1]),
+        ("listening = true\ntmgis = ['00000099f907', '00000299f907']\narea = 'south'", [1, 1]),
+        ("listening = true\ntmgis = ['00000399f907']", [1, 1]),
+        ("listening = true\ntmgis = ['00000399f907']\narea = 'south'", [0, 1]),
         ("listening = true\ntmgis = ['00000999f907']", [0, 0]),
     ] {
         let call = call(0, "areas = ['north', 'south']");

@@ -73,8 +73,8 @@ fn run_seeds(timers: &str, groups: u16, default_seeds: u64) -> f64 {
         all.peak_kbps = all.peak_kbps.max(totals.peak_kbps);
     }
     println!(
-        "{groups} groups, {seeds} seeds, {timers:?}: {:.2}% broadcast, and at most {:.2}% would fit; in the worst seed, \
-         {worst_percent:.2}% of what would fit; peak {} kbit/s, longest queue {} ms",
+        "{groups} groups, {seeds} seeds, {timers:?}: {:.2}% broadcast, and at most {:.2}% would fit; in the worst \
+         seed, {worst_percent:.2}% of what would fit; peak {} kbit/s, longest queue {} ms",
         all.percent(all.broadcast),
         all.percent(all.most_that_fit),
         all.peak_kbps,

@@ -98,6 +98,22 @@ fn a_silent_conversation_keeps_its_place_against_a_lower_priority_and_a_map_comm
 }
 
 #[test]
+fn a_silent_equal_yields_before_a_lower_priority_is_cut_off_but_after_a_silent_one() {
+    for (is_low_talking, first_event) in
+        [(true, "unmapped c1 b0 yielded"), (false, "unmapped c0 b0 preempted")]
+    {
+        let mut fixture = fixture("", 2, &["", "priority = 5", "priority = 5"]);
+        burst(&mut fixture, 1);
+        burst(&mut fixture, 0);
+        fixture.wait(2000);
+        assert!(!is_low_talking || speak(&mut fixture, 0));
+        assert!(speak(&mut fixture, 2));
+        assert_eq!(fixture.take_events()[0], first_event);
+        assert!(speak(&mut fixture, 1));
+    }
+}
+
+#[test]
 fn with_a_hang_time_as_long_as_the_silence_timer_nobody_yields_before_the_last_unmap() {
     let mut fixture = fixture("timers.hang_time_ms = 30000", 1, &["", ""]);
     burst(&mut fixture, 0);

@@ -7,6 +7,8 @@ use mb2u::{Config, Order, Output, Pipeline};
 use serde_json::{Value, json};
 use std::time::Duration;
 
+/// The time at which a capture starts, in microseconds.
+const START_US: u64 = 1_000_000;
 const MIXED_SYSTEMS: &str = "give the two systems separate areas";
 
 fn check(site: &Site, config: &str) -> Value {
@@ -27,7 +29,7 @@ fn admitted(config: &str, calls: u16) -> usize {
 /// Converts a city's traffic, and returns the summary.
 fn convert(site: &Site, city: &City, flags: &str) -> String {
     let record = |(ms, call, payload): &(u64, u16, Vec<u8>)| {
-        (1_000_000 + 1000 * ms, pcap::udp_packet(local(7004), local(5000 + call), payload))
+        (START_US + 1000 * ms, pcap::udp_packet(local(7004), local(5000 + call), payload))
     };
     site.write("in", pcap::write(&Vec::from_iter(city.datagrams.iter().map(record))));
     site.write("mb2u.toml", &city.config);
@@ -124,8 +126,10 @@ fn convert_measures_the_parts_that_check_predicts_and_accounts_for_every_octet()
     assert!(summary.contains("SRTP trailers") && !summary.contains("refused"), "{summary}");
     assert!(!site.text("page").contains("refused"));
     let measured = site.json("report")["octets"]["b0"].take();
-    let written: usize =
-        pcap::read(&site.read("out")).iter().map(|(_, packet)| packet.len() - 28).sum();
+    let (last_input_ms, ..) = city.datagrams.last().unwrap();
+    let mut output = pcap::read(&site.read("out"));
+    output.retain(|(us, _)| *us <= START_US + 1000 * last_input_ms);
+    let written: usize = output.iter().map(|(_, packet)| packet.len() - 28).sum();
     let octets = |part: &str| measured[part].as_u64().unwrap() as usize;
     assert_eq!(
         ["speech", "srtp_trailers", "headers", "maps", "floor_control"]

@@ -100,6 +100,7 @@ fn the_urgency_that_the_server_sets_preempts_survives_a_kill_and_can_end_an_emer
     site.socket(7004).send_to(&taken, site.at(5001)).unwrap();
     site.status_after_packets(1);
     site.request("PATCH", "/v1/calls/c1", &site.get("/v1/calls/c1").to_string());
+    site.request("PATCH", "/v1/calls/c1", r#"{"urgency": null, "priority": 1}"#);
     assert_eq!(shown(), "active emergency");
     set("normal");
     assert_eq!(shown(), "active normal");

@@ -136,6 +136,28 @@ fn a_member_who_reports_only_another_areas_bearer_has_moved_and_gets_unicast() {
 }
 
 #[test]
+fn members_that_the_server_has_placed_stop_counting_when_their_handset_loses_the_bearer() {
+    let lost = listening_report("not-listening", WITHOUT_SESSION, Some(false), NORTH);
+    let suspended = suspension_report("suspending", NORTH, SOUTH);
+    for (loss, recovery) in [
+        (lost, general_purpose(NORTH)),
+        (suspended, suspension_report("not-suspending", NORTH, SOUTH)),
+    ] {
+        let site = Site::new();
+        let _started = start(&site);
+        let mut call = call_with_user(&site, 0, "");
+        call["members"]["m"]["area"] = json!("north");
+        call["members"]["m"]["listening"] = json!(true);
+        call["members"]["same-user"] = call["members"]["m"].clone();
+        site.put("/v1/calls/c0", &call);
+        for (report, listeners) in [(loss, 0), (recovery, 2)] {
+            site.request("POST", "/v1/calls/c0/members/m/report", &report);
+            assert_eq!(by_area(&site, 0, "listeners"), json!([listeners, 0]), "{report}");
+        }
+    }
+}
+
+#[test]
 fn a_users_report_finds_its_call_by_the_session_id_and_in_doubt_leads_to_unicast() {
     let site = Site::new();
     let _started = start(&site);

@@ -233,7 +233,11 @@ impl Call {
     /// Applies the part of a command from the server that concerns the call stage.
     pub(crate) fn apply_command(&mut self, order: Order, events: &mut Events) {
         match order {
-            Order::Unmap | Order::Unicast => self.reset_floor_numbers(),
+            Order::Unmap => {
+                self.reset_floor_numbers();
+                self.set_floor_urgency(Urgency::Normal, UrgencyCause::Released, events);
+            }
+            Order::Unicast => self.reset_floor_numbers(),
             Order::ResetUrgency => {
                 self.set_floor_urgency(Urgency::Normal, UrgencyCause::Configuration, events)
             }

@@ -1,15 +1,13 @@
 //! Counts each conversation's audience: the members of its call who are in its area's coverage.
 
 use super::calls::worker_slot;
+use super::placement::{Audiences, PlacedBearer};
 use super::{Command, Plan, Planner};
 use crate::collections::Slot;
 use crate::config::{CallConfig, MemberConfig, Name, ReportedBearer};
 use crate::subchannel::Audience;
 use smallvec::SmallVec;
 use std::sync::Arc;
-
-/// One audience for each of a call's areas, in the order of the call's `areas`.
-pub(super) type Audiences = SmallVec<[Audience; 1]>;
 
 /// Returns the index of the area in which the server has placed a member, unless the handset's
 /// reports say otherwise.
@@ -32,17 +30,17 @@ impl Planner {
         let for_general_purpose = reported.filter_map(|ReportedBearer(name, tmgi)| {
             self.placed.bearers.get(name).filter(|bearer| bearer.tmgi == *tmgi)
         });
-        let mut heard: SmallVec<_> = for_call
-            .chain(for_general_purpose)
-            .filter_map(|bearer| {
-                let area = areas.iter().position(|area| *area == bearer.area)?;
-                Some((area, bearer.at.slot))
-            })
-            .collect();
+        let reported: SmallVec<[&PlacedBearer; 4]> = for_call.chain(for_general_purpose).collect();
         // Several areas may use one TMGI. The member's `area` then tells them apart.
-        let is_in_own_area = |area: usize| member.area.as_ref() == Some(&areas[area]);
-        if heard.iter().any(|&(area, _)| is_in_own_area(area)) {
-            heard.retain(|(area, _)| is_in_own_area(*area));
+        let is_in_own_area = |bearer: &PlacedBearer| member.area.as_ref() == Some(&bearer.area);
+        let shares_own_areas_tmgi = |bearer: &PlacedBearer| {
+            !is_in_own_area(bearer)
+                && reported.iter().any(|own| is_in_own_area(own) && own.tmgi == bearer.tmgi)
+        };
+        let mut heard = SmallVec::new();
+        for bearer in reported.iter().filter(|bearer| !shares_own_areas_tmgi(bearer)) {
+            let area = areas.iter().position(|area| *area == bearer.area);
+            heard.extend(area.map(|area| (area, bearer.at.slot)));
         }
         heard.sort_unstable();
         heard.dedup();

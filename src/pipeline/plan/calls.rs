@@ -1,7 +1,6 @@
 //! Assigns a call to workers: its ports, its call stage, and its conversation in each area.
 
-use super::audiences::Audiences;
-use super::placement::{PlacedCall, PlacedKey};
+use super::placement::{Audiences, PlacedCall, PlacedKey};
 use super::slots::WorkerSlot;
 use super::{Command, Plan, Planner};
 use crate::config::{CallConfig, Name};

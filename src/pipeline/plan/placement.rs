@@ -2,13 +2,12 @@
 //! [`Placement`] takes constant time, so other threads get their own clone and never wait for the
 //! planner.
 
-use super::audiences::Audiences;
 use super::slots::WorkerSlot;
 use crate::config::{CallConfig, Hex, Name};
 use crate::pipeline::call::{CallAddress, ConversationAddress};
 use crate::pipeline::{CallParts, UnicastOrigin};
 use crate::srtp::{Key, Ledger, Ledgers, RtcpSender};
-use crate::subchannel::KeyOverheads;
+use crate::subchannel::{Audience, KeyOverheads};
 use crate::threads::lock;
 use imbl::OrdMap;
 use smallvec::SmallVec;
@@ -49,6 +48,9 @@ pub(super) struct PlacedBearer {
     pub area: Name,
     pub tmgi: Hex,
 }
+
+/// One audience for each of a call's areas, in the order of the call's `areas`.
+pub(super) type Audiences = SmallVec<[Audience; 1]>;
 
 #[derive(Clone)]
 pub(super) struct PlacedCall {

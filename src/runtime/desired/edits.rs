@@ -7,7 +7,7 @@ use super::kept_reports::{keep_reports_through_patch, keeps_reports, store_repor
 use super::reconcile::{MayLeaveOut, no_member};
 use super::{Cause, Draft, OWN_ROW, ObjectId};
 use crate::announcement::Report;
-use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem, from_value};
+use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem, Urgency, from_value};
 use crate::runtime::{Refusal, RefusedTransaction};
 use crate::store::FileEdit;
 use crate::store_error::StoreError;
@@ -87,7 +87,9 @@ fn to_json(object: impl Serialize) -> Value {
 fn resets_urgency(old: &Object, patch: &Value) -> bool {
     let Some((call, urgency)) = old.as_call().zip(patch.get("urgency")) else { return false };
     let is_only_field = patch.as_object().is_some_and(|fields| fields.len() == 1);
-    is_only_field || *urgency != to_json(call.urgency)
+    // The patched call has been validated, so only null fails to parse, and null means the default.
+    let new_urgency: Urgency = from_value(urgency).unwrap_or_default();
+    is_only_field || new_urgency != call.urgency
 }
 
 impl Draft<'_> {

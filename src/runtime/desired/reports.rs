@@ -5,7 +5,7 @@
 use super::kept_reports::store_report;
 use super::{Draft, Effect, Outcome};
 use crate::announcement::{ListeningStatus, Report};
-use crate::config::{BearerConfig, CallConfig, Catalog, MemberConfig, Name, Problem, limits};
+use crate::config::{BearerConfig, CallConfig, Catalog, MemberConfig, Name, limits};
 use crate::runtime::Refusal;
 use std::sync::Arc;
 
@@ -33,8 +33,9 @@ impl Draft<'_> {
         let mut recipients =
             vec![Recipient { call: call.clone(), member: member.clone(), is_for_this_call: true }];
         if let Some(user) = user.as_ref().filter(|_| report.covers_all_calls()) {
-            let in_other_calls = self.members_of_user(user, |_| false).into_iter();
-            recipients.extend(in_other_calls.filter(|other| other.call != *call));
+            let all_members = self.members_of_user(user, |_| false).into_iter();
+            recipients
+                .extend(all_members.filter(|other| (&other.call, &other.member) != (call, member)));
         }
         let warnings = self.apply_report(report, user.as_ref(), &recipients)?;
         Ok(Outcome { warnings, ..Outcome::new(Effect::Replaced, self.next.member(call, member)?) })
@@ -114,7 +115,7 @@ impl Draft<'_> {
             warnings.push(warning.into());
         }
         if let Some(user) = user {
-            self.apply_to_user(report, user)?;
+            warnings.extend(self.apply_to_user(report, user));
         }
         for (call, member, status) in statuses {
             self.set_listening_status(call, member, &status);
@@ -122,19 +123,21 @@ impl Draft<'_> {
         Ok(warnings)
     }
 
-    fn apply_to_user(&mut self, report: &Report, user: &Name) -> Result<(), Refusal> {
+    /// Updates a user's general purpose status. Returns a warning if there are too many users to store another. The
+    /// report is not refused then, because it may have to move members to unicast.
+    fn apply_to_user(&mut self, report: &Report, user: &Name) -> Option<String> {
         let users = &self.next.users;
         let before = users.get(user).map(|known| &*known.status);
-        let Some(after) = report.general_purpose_after(before, &self.next.catalog) else {
-            return Ok(());
-        };
+        let after = report.general_purpose_after(before, &self.next.catalog)?;
         if before.is_none() && users.len() >= limits::USERS {
-            let remedy =
-                format!("the limit is {} users; delete those who have deregistered", limits::USERS);
-            return Err(Problem::conflict("", remedy).into());
+            return Some(format!(
+                "the areas of user {user:?} are not stored, because the limit is {} users; delete those who have \
+                 deregistered",
+                limits::USERS
+            ));
         }
         self.store_user(user, after.shared());
-        Ok(())
+        None
     }
 
     /// Removes ended TMGIs from the listening status of a call's members. A TMGI has ended if none of the call's

@@ -33,7 +33,7 @@ pub(crate) struct Conversion {
     #[serde(flatten)]
     pub status: Status,
     pub calls: BTreeMap<Name, CallSavings>,
-    /// Where the octets went, by bearer.
+    /// Where the octets went until the last input packet, by bearer.
     pub octets: BTreeMap<Name, BearerUse>,
     /// The media packets, by ROHC packet format.
     pub formats: BTreeMap<&'static str, FormatUse>,
@@ -85,6 +85,8 @@ pub(crate) fn convert(
     } else {
         feed_flows(&mut converter, config, &mut packets, selectors)?
     };
+    // The Maps that follow the capture would dominate the shares of a short one.
+    let octets = std::mem::take(&mut converter.octets);
     converter.run_timers(Nanos::MAX)?;
     converter.writer.out.flush()?;
     let status = converter.pipeline.status(Duration::from_nanos(converter.now));
@@ -108,7 +110,7 @@ pub(crate) fn convert(
     Ok(Conversion {
         status,
         calls: converter.calls,
-        octets: converter.octets,
+        octets,
         formats: converter
             .trace
             .formats

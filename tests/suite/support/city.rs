@@ -1,7 +1,7 @@
 //! A simulated busy city: many groups on one encrypted 256 kbit/s bearer for ten minutes.
 //!
-//! In each group, an exchange starts after a random wait, which is exponential with a mean of 150 s. An exchange has one
-//! to three talk bursts of 4 s, 1.5 s apart, each with a Floor Taken and a Floor Idle.
+//! In each group, an exchange starts after a random wait, which is exponential with a mean of 150 s. An exchange has
+//! one to three talk bursts of 4 s, 1.5 s apart, each with a Floor Taken and a Floor Idle.
 
 use super::{IDLE, TAKEN, bearer, call, floor_with_talker, keys, rtp_with};
 
