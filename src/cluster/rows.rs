@@ -230,6 +230,11 @@ impl Backend for Shared {
         self.restore_unknown_rows()
     }
 
+    /// Another instance may have been elected and have changed the rows. Only a fenced write shows that none has.
+    fn confirm_rows(&self) -> Result<(), StoreError> {
+        self.commit(&RowChanges::new()).map_err(WriteError::into_cause)
+    }
+
     fn journal(self: Arc<Self>, _is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError> {
         Ok(self.journal.clone())
     }

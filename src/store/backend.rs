@@ -21,6 +21,12 @@ pub(crate) trait Backend: Rows {
     /// effect.
     fn undo_unknown_writes(&self) -> Result<(), StoreError>;
 
+    /// Checks that the stored rows are still those that this instance reads. Call this before
+    /// acknowledging a request that changes no row.
+    fn confirm_rows(&self) -> Result<(), StoreError> {
+        self.undo_unknown_writes()
+    }
+
     /// Returns the journal of used SRTP indexes. With `is_taking_over`, the journal skips its
     /// start-up step, because the new process continues with the old process's reserved indexes.
     fn journal(self: Arc<Self>, is_taking_over: bool) -> Result<Arc<dyn Journal>, StoreError>;

@@ -73,7 +73,7 @@ impl Controller {
         let forces_unicast = commands.iter().any(|(_, command)| *command == Order::HoldOnUnicast);
         if prepared.staged.rows.is_empty() && !has_commands {
             // Nothing will be written, but the response implies that the stored rows match this process's state.
-            self.services.store.0.undo_unknown_writes()?;
+            self.services.store.0.confirm_rows()?;
         }
         prepared.emits_reinstated = false;
         self.commit(prepared)?;

@@ -85,6 +85,19 @@ fn a_change_whose_answer_is_lost_has_an_unknown_outcome_and_is_undone() {
 }
 
 #[test]
+fn an_instance_that_is_cut_off_from_etcd_does_not_acknowledge_a_report_that_seems_to_change_nothing()
+ {
+    run_scenario(Layout::Pair, |_, active| {
+        let report = || vec![general_purpose_report("sip:u@x", NORTH)];
+        for _ in 0..2 {
+            transact(&active, report()).unwrap().unwrap();
+        }
+        lock(&active.host.etcd_faults).partition = simulated::time() + MINUTE;
+        assert!(matches!(transact(&active, report()), Some(Err(Refusal::StoreUnavailable(_)))));
+    });
+}
+
+#[test]
 fn when_a_change_fills_etcd_the_response_matches_what_was_stored() {
     run_scenario(Layout::Pair, |deployment, active| {
         deployment.etcd.set_space(Space::NearlyFull);
