@@ -162,8 +162,12 @@ impl Client {
         for (bearer, action, host) in actions {
             match (&store_result, &action) {
                 // An activation is sent only if its lease is stored. The bearer would otherwise be
-                // forgotten after a restart.
-                (Err(problem), Action::Activate(..)) => {
+                // forgotten after a restart. The same goes for a release, because an instance that
+                // cannot store may have a successor that is using the bearer.
+                (
+                    Err(problem),
+                    Action::Activate(..) | Action::Deactivate(_) | Action::Deallocate(_),
+                ) => {
                     let failure = Failure::new("storage", problem, Effect::None);
                     let answer = Answer::failed(action, now, host, failure);
                     self.exchange.events.push_back(ExchangeEvent::Answer(Some(bearer), answer));

@@ -225,6 +225,21 @@ fn killing_the_client_at_any_point_of_a_replacement_leaves_exactly_one_bearer() 
 }
 
 #[test]
+fn a_bearer_is_released_only_after_the_release_has_been_stored() {
+    let mut sim = Simulation::with_bearer();
+    sim.sidecar.is_disk_full = true;
+    sim.want("b", None);
+    sim.run_seconds(60);
+    // Another instance that reads the store still finds the bearer, and may be sending on it.
+    assert!(sim.sidecar.disk.contains_key("b"));
+    assert_eq!((sim.take_bmsc_actions(), sim.user_plane.tunnels.len()), (vec![], 1));
+    sim.sidecar.is_disk_full = false;
+    sim.run_seconds(60);
+    assert!(sim.sidecar.disk.is_empty());
+    assert!(sim.user_plane.tunnels.is_empty());
+}
+
+#[test]
 fn an_unanswered_allocation_is_resent_with_the_retransmission_flag() {
     let mut sim = Simulation::new();
     sim.run_seconds(1);

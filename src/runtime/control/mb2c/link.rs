@@ -375,7 +375,8 @@ impl Sidecar for SidecarAccess<'_> {
             {
                 tracing::error!(
                     %error,
-                    "cannot store the state of the MB2-C bearers; no bearer is activated until the store works again"
+                    "cannot store the state of the MB2-C bearers; no bearer is activated or released until the store \
+                     works again"
                 );
             }
             *failure = error.map(|error| (threads::now(), error.to_string()));
