@@ -7,7 +7,7 @@ use super::text::{ABOUT_DROP_REASONS, count, named_counts, ratio, table};
 use crate::capture::{Classifier, Flows, Input};
 use crate::config::{BearerConfig, Compression, Config, Object, Purpose};
 use crate::subchannel::Part;
-use crate::tools::convert::{CallSavings, Conversion, cids_needed, convert};
+use crate::tools::convert::{BearerUse, CallSavings, Conversion, cids_needed, convert};
 use crate::tools::report::Page;
 use anyhow::Result;
 use std::io::{self, Write};
@@ -222,7 +222,7 @@ fn savings(conversion: &Conversion) -> String {
 /// Formats the table of where each bearer's octets went.
 fn octets_by_part(conversion: &Conversion) -> String {
     let [speech, trailers, headers, maps, floor] = Part::ALL.map(Part::label);
-    let rows = conversion.octets.iter().map(|(name, bearer)| {
+    let rows = conversion.octets.iter().map(|(name, BearerUse(bearer))| {
         let shares = bearer
             .parts()
             .map(|(_, octets)| format!("{:.1}%", 100.0 * ratio(octets, bearer.total())));

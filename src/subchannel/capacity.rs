@@ -1,7 +1,7 @@
 //! How many conversations of one kind fit on a bearer, and what other settings would gain.
 
 use super::layout::Layout;
-use super::rate::{self, Demand, Rate};
+use super::rate::{self, Breakdown, Demand};
 use crate::config::{BearerConfig, Compression, Timers};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -62,12 +62,12 @@ impl Scenario {
         if self.bearer.compression == Compression::Rohc { self.bearer.max_cid.into() } else { 0 }
     }
 
-    fn rate(&self, with_cid: bool) -> Rate {
+    fn rate(&self, with_cid: bool) -> Breakdown {
         rate::of(&self.bearer, self.control_overhead, &self.timers, &self.demand, with_cid)
     }
 
     /// Returns the rate at which the first conversation on the bearer is admitted.
-    pub fn first_rate(&self) -> Rate {
+    pub fn first_rate(&self) -> Breakdown {
         self.rate(self.cids() > 0)
     }
 

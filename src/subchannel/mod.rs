@@ -44,7 +44,7 @@ pub(crate) use control::SubchannelControl;
 pub(crate) use conversation::{Conversation, ConversationSetup};
 pub(crate) use planning::{Alternative, CallsOfArea, Estimate, KeyOverheads};
 pub(crate) use priority::PreemptionPriority;
-pub(crate) use rate::{Demand, Part, rohc_settings};
+pub(crate) use rate::{Breakdown, Demand, Part, rohc_settings};
 pub(crate) use recovery::{RecoveredBearer, RecoveredConversation};
 pub(crate) use reservation::LogPosition;
 pub(crate) use saved::{LogEntry, Saved, SavedConversation, SavedReservation};

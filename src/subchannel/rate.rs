@@ -41,10 +41,15 @@ impl Part {
     }
 }
 
-/// A conversation's bandwidth in bit/s, indexed by [`Part`].
-pub(crate) struct Rate([u64; Part::ALL.len()]);
+/// A bit rate or a number of octets, with one amount for each [`Part`].
+#[derive(Default)]
+pub(crate) struct Breakdown([u64; Part::ALL.len()]);
 
-impl Rate {
+impl Breakdown {
+    pub fn add(&mut self, part: Part, amount: u64) {
+        self.0[part as usize] += amount;
+    }
+
     pub fn total(&self) -> u64 {
         self.0.iter().sum()
     }
@@ -142,7 +147,7 @@ pub(super) fn of(
     timers: &Timers,
     demand: &Demand,
     with_cid: bool,
-) -> Rate {
+) -> Breakdown {
     let uncompressed_header = uncompressed_header_len(bearer);
     let packet_ms = u32::from(demand.packet_ms);
     let headers = match header_costs(bearer) {
@@ -159,7 +164,7 @@ pub(super) fn of(
         Multiplex::All => uncompressed_header + FLOOR_TAKEN_OCTETS + demand.floor_overhead,
         Multiplex::None | Multiplex::Floor => 0,
     };
-    Rate(Part::ALL.map(|part| match part {
+    Breakdown(Part::ALL.map(|part| match part {
         Part::Speech => u64::from(demand.payload_kbps) * 1000,
         Part::SrtpTrailers => rate_of(packet_ms, demand.srtp_overhead),
         Part::Headers => headers,

@@ -119,7 +119,7 @@ pub(super) fn refused_speech(trace: &Trace) -> Result<String> {
 }
 
 /// Plots each part's share of a bearer's octets.
-pub(super) fn octets(bearer: &BearerUse) -> String {
+pub(super) fn octets(BearerUse(bearer): &BearerUse) -> String {
     let rows = bearer.parts().map(|(part, octets)| {
         let share = 100.0 * octets as f64 / bearer.total() as f64;
         Row {
