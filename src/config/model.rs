@@ -129,8 +129,8 @@ pub(crate) struct CallConfig {
     /// imminent peril calls win over any priority.
     #[serde(default)]
     pub priority: u8,
-    /// The call's urgency, as the server knows it from signalling. Floor control can raise a conversation's urgency
-    /// above this value, but cannot lower it below.
+    /// The call's urgency, as the server knows it from signalling. A conversation has this urgency, or the one that
+    /// floor control indicates if that is higher.
     #[serde(default)]
     pub urgency: Urgency,
     /// The call is broadcast in an area only while at least this many of its members are in that area's coverage. An

@@ -49,7 +49,7 @@ pub(crate) struct LiveStatus {
     pub last_event: u64,
     pub workers: usize,
     pub calls: usize,
-    /// How many users' whereabouts are known from their general purpose reports.
+    /// How many users' areas are known from their general purpose reports.
     pub users: usize,
     /// The time from the kernel's receipt of a packet until mb2u sends it, in microseconds, since the process started.
     pub latency_us: Percentiles,

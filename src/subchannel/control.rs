@@ -27,7 +27,7 @@ pub(super) struct Area {
     /// The conversations that have just become `Waiting`, and whose refusal the server has not been
     /// notified of yet.
     pub newly_waiting: Vec<Slot>,
-    /// Before this time, no further hang time expires on the area's bearers.
+    /// The earliest time at which another hang time can expire on the area's bearers.
     pub next_hang_expiry: Nanos,
     /// For each distinct [`Demand::resources_only`], the number of conversations that have it.
     pub demands: BTreeMap<Demand, usize>,

@@ -57,12 +57,13 @@ impl Conversation {
         if timers.hang_time_ms >= timers.silence_ms {
             return Nanos::MAX;
         }
-        // However short the hang time is, the place stays unused until its rate has paid for the
-        // change of group. Otherwise frequent changes would take the bearer over its GBR.
-        let time_to_pay = self
+        // However short the hang time is, the place stays unused for as long as its admitted rate
+        // needs to carry the octets of a change of group. Otherwise frequent changes would take the
+        // bearer over its GBR.
+        let min_hang_time = self
             .mapping
             .map_or(0, |mapping| CHANGE_OF_GROUP_OCTETS * 8 * SECOND / mapping.bits_per_second);
-        let hang_time = (Nanos::from(timers.hang_time_ms) * MILLISECOND).max(time_to_pay);
+        let hang_time = (Nanos::from(timers.hang_time_ms) * MILLISECOND).max(min_hang_time);
         // The gap between two packets is not silence.
         let two_packets = 2 * Nanos::from(self.setup.demand.packet_ms) * MILLISECOND;
         let last_speech = self.talks_until.checked_sub(SPEECH_ENDS_AFTER);

@@ -1,7 +1,9 @@
 //! The admission queue of an area, in which conversations wait for capacity on a bearer.
 
 use super::placement::Claim;
-use super::{Actions, Decision, MissingResource, PreemptionPriority, State, SubchannelControl};
+use super::{
+    Actions, Audience, Decision, MissingResource, PreemptionPriority, State, SubchannelControl,
+};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use std::cmp::Reverse;
@@ -53,8 +55,8 @@ impl SubchannelControl {
         }
     }
 
-    /// Has the next [`Self::admit_waiting`] either map a conversation that has just become
-    /// `Waiting`, or notify the server of the refusal.
+    /// Call this when a conversation has just become `Waiting`. The next [`Self::admit_waiting`]
+    /// then either maps the conversation, or notifies the server of the refusal.
     pub(super) fn request_admission(&mut self, slot: Slot) {
         let conversation = &mut self.conversations[slot];
         conversation.refusal_reported = false;
@@ -143,7 +145,9 @@ impl SubchannelControl {
     /// If so, none could be admitted with a weaker claim either.
     fn is_full_for(&self, now: Nanos, area: Slot, claim: Claim) -> bool {
         let mut demands = self.areas[area].demands.keys();
-        demands.all(|demand| self.placement_for(now, area, demand, claim, &<_>::default()).is_err())
+        demands.all(|demand| {
+            self.placement_for(now, area, demand, claim, &Audience::default()).is_err()
+        })
     }
 
     /// Reports a refusal for each conversation that has just become `Waiting`, and that admission

@@ -13,8 +13,8 @@ const USERS_PER_REVIEW: usize = 2048;
 pub(super) struct UserReview {
     /// The user after whom the next review continues.
     last: Option<Name>,
-    /// The users who have left a call, and whose time has not been restarted yet. That is stored later than the change
-    /// of the call, so that deleting a large call stays a small write.
+    /// The users who have left a call, and whose expiry has not been renewed yet. The renewal is stored later than the
+    /// change of the call, so that deleting a large call stays a small write.
     pub left_a_call: BTreeSet<Name>,
 }
 

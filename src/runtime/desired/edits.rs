@@ -82,8 +82,9 @@ fn to_json(object: impl Serialize) -> Value {
     serde_json::to_value(object).expect("an object's maps have names for keys")
 }
 
-/// Whether a patch of a call is the server's word on the urgency, which then replaces what floor control has indicated
-/// so far. A patch that merely repeats the current `urgency` among other fields must not end an emergency.
+/// Whether a patch of a call clears the urgency that floor control has indicated so far. It does if it changes
+/// `urgency`, or has no other field. A patch that merely repeats the current `urgency`
+/// among other fields must not end an emergency.
 fn resets_urgency(old: &Object, patch: &Value) -> bool {
     let Some((call, urgency)) = old.as_call().zip(patch.get("urgency")) else { return false };
     let is_only_field = patch.as_object().is_some_and(|fields| fields.len() == 1);

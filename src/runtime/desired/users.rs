@@ -53,7 +53,7 @@ impl Desired {
         self.users.len()
     }
 
-    /// Fails if the user has neither reported nor is in a call.
+    /// Fails if the user has no stored status and is in no call.
     pub fn user(&self, user: &Name) -> Result<UserStatus, Refusal> {
         let status = self.user_status(user);
         if status.calls.is_empty() && !self.users.contains_key(user) {
@@ -122,7 +122,7 @@ impl Desired {
 }
 
 impl Draft<'_> {
-    /// Stores a user's status, and starts the time until they are forgotten again.
+    /// Stores a user's status, and keeps it for [`KEEP_FOR_S`] from now.
     pub(super) fn store_user(&mut self, name: &Name, status: Arc<GeneralPurposeStatus>) {
         let until = (self.resources.wall_clock_s() + KEEP_FOR_S).next_multiple_of(HOUR_S);
         let user = User { status, until };
