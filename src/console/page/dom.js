@@ -18,6 +18,8 @@ const SVG_TAGS = new Set(["svg", "path"]);
 
 /** @type {WeakMap<Node, Description>} */
 const descriptions = new WeakMap();
+/** @type {WeakMap<Node, string>} */
+const slots = new WeakMap();
 
 /**
  * Describes an element.
@@ -38,7 +40,13 @@ export function h(tag, props = {}, ...children) {
 export function render(parent, children) {
   const unused = new Map([...parent.childNodes].map((node) => [slots.get(node) ?? node, node]));
   const nodes = [];
-  for (const [slot, child] of withSlots(children, "")) {
+  /** @type {Map<string, number>} */
+  const uses = new Map();
+  for (const [name, child] of withSlots(children, "")) {
+    // Siblings may have the same key, and are then told apart by their order.
+    const earlier = uses.get(name) ?? 0;
+    uses.set(name, earlier + 1);
+    const slot = `${earlier} ${name}`;
     const node = unused.get(slot) ?? create(child);
     unused.delete(slot);
     slots.set(node, slot);
@@ -50,9 +58,6 @@ export function render(parent, children) {
   }
   arrange(parent, nodes);
 }
-
-/** @type {WeakMap<Node, string>} */
-const slots = new WeakMap();
 
 /**
  * Flattens the children, and names the slot of each: its key, or else its place in the nested lists.

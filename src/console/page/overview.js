@@ -77,7 +77,7 @@ function problemsPanel({ problems, role }, context) {
 function problemItem({ severity, text, call }) {
   return h(
     "li",
-    { key: `${severity} ${call ?? text.replace(/[\d,]+ /g, "")}`, class: severity },
+    { key: `${severity} ${call}`, class: severity },
     badge(severity, capitalized(severity)),
     h("span", {}, text),
     call !== null &&
