@@ -35,8 +35,8 @@ const AREAS_PER_PAGE = 8;
 const ENTRIES_PER_PAGE = 100;
 /** The sidecar answers with about 2,000 entries at a time. The page joins this many answers. */
 const MOST_ANSWERS = 10;
-/** A long history is read less often: the interval grows by this time for each entry. */
-const INTERVAL_PER_ENTRY = 5;
+/** A long history is read less often: the interval grows by this many milliseconds for each entry. */
+const INTERVAL_PER_ENTRY = 2;
 /** A period that ended longer ago than this gets no more entries, so it is not read again. */
 const FINAL_AFTER = MINUTE;
 const SHORTEST_PERIOD = 2 * SECOND;

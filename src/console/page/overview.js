@@ -13,8 +13,13 @@ const BEARERS_PER_PAGE = 24;
 /** Each severity has its own limit, so that many emergencies cannot hide a fault. */
 const PROBLEMS_PER_SEVERITY = 3;
 const LINKS_SHOWN = 4;
-/** A bearer is marked as nearly full from this share of its GBR. */
-const NEARLY_FULL = 0.9;
+/**
+ * A bearer is marked as nearly full when it sends this share of its GBR. The admitted bandwidth would
+ * be a poor measure, because silent conversations keep theirs until another one needs it.
+ */
+const NEARLY_FULL = 0.8;
+/** Bearers are ordered by this many of their latest samples, which cover a minute. */
+const RANKED_SAMPLES = 12;
 const FAULT_ORDER = { unreachable: 0, inactive: 1, ok: 2 };
 const NAME_ORDER = new Intl.Collator("en", { numeric: true });
 
@@ -187,37 +192,18 @@ function historyFact({ enabled, problem, missed, bytes }) {
 }
 
 /**
- * The share of its GBR that a bearer has admitted or is sending, whichever is greater.
- * @param {Bearer} bearer
- */
-function fullness({ gbr_kbps: gbr, admitted_kbps: admitted, rate_kbps: rate }) {
-  return gbr ? Math.max(admitted, rate) / gbr : 0;
-}
-
-/**
- * Puts faulty bearers first, and then those that are nearly full now. Within each of these classes
- * the load of the last minutes decides, so that the cards do not change places at every refresh.
+ * Puts faulty bearers first, and then the fullest. The load of the last minute decides, so that the
+ * cards do not change places at every refresh.
  * @param {Bearer[]} bearers
  */
 function byAttention(bearers) {
   const ranked = bearers.map((bearer) => {
-    const sum = bearer.recent_kbps.reduce(
-      (/** @type {number} */ total, kbps) => total + (kbps ?? 0),
-      0,
-    );
-    return {
-      bearer,
-      fault: FAULT_ORDER[bearer.state],
-      nearlyFull: Number(fullness(bearer) >= NEARLY_FULL),
-      load: bearer.gbr_kbps ? sum / bearer.gbr_kbps : 0,
-    };
+    const samples = bearer.recent_kbps.slice(-RANKED_SAMPLES).map((kbps) => kbps ?? 0);
+    const sum = samples.reduce((total, kbps) => total + kbps, 0);
+    const load = bearer.gbr_kbps ? sum / bearer.gbr_kbps : 0;
+    return { bearer, fault: FAULT_ORDER[bearer.state], load };
   });
-  ranked.sort(
-    (first, second) =>
-      first.fault - second.fault ||
-      second.nearlyFull - first.nearlyFull ||
-      second.load - first.load,
-  );
+  ranked.sort((first, second) => first.fault - second.fault || second.load - first.load);
   return ranked.map(({ bearer }) => bearer);
 }
 
@@ -246,7 +232,7 @@ function bearersPanel({ bearers, sample_s: sampleSeconds }, context) {
     h(
       "span",
       { class: "remark grow" },
-      number(bearers.length),
+      `${number(bearers.length)} in all`,
       faulty > 0 && `, of which ${number(faulty)} cannot broadcast`,
       bearers.some((bearer) => bearer.gbr_kbps !== null) && ". The dashed line is the GBR.",
     ),
@@ -278,7 +264,8 @@ function bearerState(bearer) {
   if (bearer.state === "inactive") {
     return badge("warning", "Not active");
   }
-  return fullness(bearer) >= NEARLY_FULL ? state("warning", "Nearly full") : state("ok", "OK");
+  const isNearlyFull = bearer.gbr_kbps && bearer.rate_kbps >= NEARLY_FULL * bearer.gbr_kbps;
+  return isNearlyFull ? state("warning", "Nearly full") : state("ok", "OK");
 }
 
 /**

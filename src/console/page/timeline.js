@@ -1,9 +1,8 @@
 // Draws a group's history as a chart with a lane for each area, and as a table.
 
 import { classes, column, h, identifier, sortableColumn, state, table } from "./dom.js";
-import { DAY, HOUR, MINUTE, SECOND, capitalized, clock, count, date } from "./format.js";
+import { DAY, HOUR, MINUTE, SECOND, clock, count, date } from "./format.js";
 import { dateAndClock, number, preciseDuration } from "./format.js";
-import { urgencyBadge } from "./groups.js";
 
 /** @import { Burst, Item, Period } from "./types.js" */
 
@@ -26,7 +25,8 @@ const LEGEND = [
   ["burst ok", "Talk burst"],
   ["burst warning", "Burst with a warning"],
   ["burst problem", "Burst with a problem"],
-  ["gap ok", "Nobody talked"],
+  ["gap ok", "No talk"],
+  ["gap unknown", "No records"],
   ["gap problem", "Gap with a fault"],
   ["event ok", "Event"],
   ["event problem", "Fault event"],
@@ -78,7 +78,9 @@ function marksOf(items, period) {
   /** @type {Map<string, Mark>} */
   const latest = new Map();
   for (const item of items) {
-    const kind = `${item.type} ${item.severity}`;
+    // A period that this instance knows nothing about must not look like silence.
+    const isUnknown = item.type === "gap" && item.severity === "ok" && item.cause !== "idle";
+    const kind = `${item.type} ${isUnknown ? "unknown" : item.severity}`;
     const mark = latest.get(kind);
     // An event is drawn as a point, so a joined one must stay near the first.
     if (mark && item.from - (item.type === "event" ? mark.from : mark.to) < nearby) {
@@ -161,7 +163,8 @@ function startDrag(press, period, actions) {
 }
 
 /**
- * Gives each area a lane. Entries that concern no single area get a lane of their own.
+ * Gives each area a lane. A gap of the whole group is drawn in every lane, and the other entries that
+ * concern no single area get a lane of their own.
  * @param {Item[]} items
  * @param {string[]} areas
  */
@@ -169,7 +172,10 @@ function lanesOf(items, areas) {
   /** @type {Map<string | null, Item[]>} */
   const byArea = new Map([null, ...areas].map((area) => [area, []]));
   for (const item of items) {
-    byArea.get(item.area)?.push(item);
+    const isEverywhere = item.type === "gap" && item.area === null && areas.length > 0;
+    for (const area of isEverywhere ? areas : [item.area]) {
+      byArea.get(area)?.push(item);
+    }
   }
   const lanes = [...byArea]
     .map(([area, own]) => ({ area, items: own }))
@@ -177,7 +183,10 @@ function lanesOf(items, areas) {
   if (lanes.length > MOST_LANES) {
     /** @param {{area: string | null, items: Item[]}} lane */
     const concern = (lane) =>
-      Number(lane.area === null || lane.items.some((item) => item.severity !== "ok"));
+      Number(
+        lane.area === null ||
+          lane.items.some((item) => item.area !== null && item.severity !== "ok"),
+      );
     lanes.sort((first, second) => concern(second) - concern(first));
   }
   return lanes;
@@ -265,7 +274,7 @@ export function entryTable(items, period, { isNewestFirst, reverse, selected }) 
 function entryRow(item, withDate, isSelected) {
   const { type, severity, burst } = item;
   const icons = /** @type {const} */ ({ burst: "talking", gap: "idle", event: "info" });
-  const name = classes(type, severity, isSelected && "selected");
+  const name = classes(type, severity, burst?.urgency, isSelected && "selected");
   return h(
     "tr",
     { key: item.key, class: name, tabindex: isSelected && -1 },
@@ -283,26 +292,15 @@ function entryRow(item, withDate, isSelected) {
       state(severity === "ok" ? icons[type] : severity, TYPES[type]),
       severity !== "ok" && h("span", { class: "unseen" }, ` (${severity})`),
     ),
-    h(
-      "td",
-      {},
-      burst && [urgencyBadge(burst.urgency), " "],
-      item.text,
-      burst && h("div", { class: "remark" }, describeBurst(burst)),
-    ),
+    h("td", {}, item.text, burst && h("div", { class: "remark" }, describeBurst(burst))),
   );
 }
 
 /** @param {Burst} burst */
 function describeBurst(burst) {
   const facts = [
-    burst.in_progress && "in progress",
-    `${count(burst.packets_in, "packet")} in`,
-    `${number(burst.packets_broadcast)} broadcast`,
-    `${number(burst.packets_unicast)} sent by unicast`,
     count(burst.listeners, "listener"),
-    burst.bearer && `bearer ${burst.bearer}`,
     burst.key_fingerprint && `key fingerprint ${burst.key_fingerprint}`,
   ];
-  return capitalized(facts.filter(Boolean).join(" · "));
+  return facts.filter(Boolean).join(" · ");
 }

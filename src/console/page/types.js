@@ -109,14 +109,9 @@
 /**
  * The fields of a talk burst that the page shows.
  * @typedef {object} Burst
- * @property {string | null} bearer
  * @property {Urgency} urgency
  * @property {string | null} key_fingerprint
  * @property {number} listeners
- * @property {number} packets_in
- * @property {number} packets_broadcast
- * @property {number} packets_unicast
- * @property {boolean} in_progress
  */
 
 /** @typedef {{from: number, to: number}} Period Milliseconds since the Unix epoch. */
