@@ -53,6 +53,14 @@ export function sentence(text) {
 }
 
 /**
+ * Cuts very long names in a sentence short, so that they do not push the rest out of sight.
+ * @param {string} text
+ */
+export function abridged(text) {
+  return text.replace(/(\S{64})\S{8,}/gu, "$1…");
+}
+
+/**
  * Lists the first few names, and counts the rest.
  * @param {string[]} names
  * @param {number} limit
@@ -81,7 +89,8 @@ export function duration(milliseconds) {
  * @param {number} milliseconds
  */
 export function preciseDuration(milliseconds) {
-  return milliseconds < MINUTE ? `${(milliseconds / SECOND).toFixed(1)} s` : duration(milliseconds);
+  const seconds = milliseconds / SECOND;
+  return seconds < 60 ? `${seconds.toFixed(1)} s` : duration(Math.round(seconds) * SECOND);
 }
 
 /** @param {number} value */

@@ -3,13 +3,13 @@
 import { loadChart } from "./chart.js";
 import { badge, button, classes, empty, h, identifier, pageOf, pager, panel } from "./dom.js";
 import { searchBox, select, state } from "./dom.js";
-import { address, capitalized, count, dateAndClock, groupAddress } from "./format.js";
+import { abridged, address, capitalized, count, dateAndClock, groupAddress } from "./format.js";
 import { number, sentence, size, someOf } from "./format.js";
 
 /** @import { Child } from "./dom.js" */
 /** @import { Bearer, Context, Mb2cLink, Overview, Problem, View } from "./types.js" */
 
-const BEARERS_PER_PAGE = 24;
+const BEARERS_PER_PAGE = 20;
 /** Each severity has its own limit, so that many emergencies cannot hide a fault. */
 const PROBLEMS_PER_SEVERITY = 3;
 const LINKS_SHOWN = 4;
@@ -84,7 +84,7 @@ function problemItem({ severity, text, call }) {
     "li",
     { key: `${severity} ${call}`, class: severity },
     badge(severity, capitalized(severity)),
-    h("span", {}, text),
+    h("span", { title: abridged(text) !== text && text }, abridged(text)),
     call !== null &&
       h("a", { href: groupAddress(call), "aria-label": `Open group ${call}` }, "Open group"),
   );
@@ -211,7 +211,8 @@ function byAttention(bearers) {
  * @param {Overview} overview
  * @param {Context} context
  */
-function bearersPanel({ bearers, sample_s: sampleSeconds }, context) {
+function bearersPanel(overview, context) {
+  const { bearers } = overview;
   const search = context.parameter("search");
   const wanted = search.trim().toLowerCase();
   const matching = bearers.filter(({ name, area }) =>
@@ -233,7 +234,7 @@ function bearersPanel({ bearers, sample_s: sampleSeconds }, context) {
       "span",
       { class: "remark grow" },
       `${number(bearers.length)} in all`,
-      faulty > 0 && `, of which ${number(faulty)} cannot broadcast`,
+      faulty > 0 && `, ${number(faulty)} faulty`,
       bearers.some((bearer) => bearer.gbr_kbps !== null) && ". The dashed line is the GBR.",
     ),
     searchBox("Search", "Bearer or area", search, (text) =>
@@ -251,15 +252,22 @@ function bearersPanel({ bearers, sample_s: sampleSeconds }, context) {
       : h(
           "ul",
           {},
-          shown.map((bearer) => bearerCard(bearer, sampleSeconds)),
+          shown.map((bearer) => bearerCard(bearer, overview)),
         ),
   );
 }
 
-/** @param {Bearer} bearer */
-function bearerState(bearer) {
+/**
+ * @param {Bearer} bearer
+ * @param {Overview["role"]} role
+ */
+function bearerState(bearer, role) {
+  // A standby sends nothing, so it cannot know whether the bearer works.
+  if (role === "standby") {
+    return state("idle", "Standby");
+  }
   if (bearer.state === "unreachable") {
-    return badge("problem", "BM-SC unreachable");
+    return badge("problem", "Unreachable");
   }
   if (bearer.state === "inactive") {
     return badge("warning", "Not active");
@@ -270,15 +278,15 @@ function bearerState(bearer) {
 
 /**
  * @param {Bearer} bearer
- * @param {number} sampleSeconds
+ * @param {Overview} overview
  */
-function bearerCard(bearer, sampleSeconds) {
+function bearerCard(bearer, { role, sample_s: sampleSeconds }) {
   const { name, area, gbr_kbps: gbr, rate_kbps: rate } = bearer;
   const groups = address("#/groups", { area });
   return h(
     "li",
     { key: name, class: `bearer ${bearer.state}` },
-    h("div", { class: "spread" }, h("h3", {}, identifier(name)), bearerState(bearer)),
+    h("div", { class: "spread" }, h("h3", {}, identifier(name)), bearerState(bearer, role)),
     h(
       "div",
       { class: "spread" },

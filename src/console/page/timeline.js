@@ -31,6 +31,8 @@ const LEGEND = [
   ["event ok", "Event"],
   ["event problem", "Fault event"],
 ];
+/** The causes of gaps in which somebody may have talked, which must not look like silence. */
+const UNRECORDED = new Set(["no_history", "standby", "not_recorded"]);
 const TYPES = { burst: "Talk burst", gap: "Gap", event: "Event" };
 
 /**
@@ -78,8 +80,7 @@ function marksOf(items, period) {
   /** @type {Map<string, Mark>} */
   const latest = new Map();
   for (const item of items) {
-    // A period that this instance knows nothing about must not look like silence.
-    const isUnknown = item.type === "gap" && item.severity === "ok" && item.cause !== "idle";
+    const isUnknown = item.type === "gap" && UNRECORDED.has(item.cause ?? "");
     const kind = `${item.type} ${isUnknown ? "unknown" : item.severity}`;
     const mark = latest.get(kind);
     // An event is drawn as a point, so a joined one must stay near the first.
