@@ -29,7 +29,8 @@ const LEGEND = [
   ["gap unknown", "No records"],
   ["gap problem", "Gap with a fault"],
   ["event ok", "Event"],
-  ["event problem", "Fault event"],
+  ["event warning", "Warning"],
+  ["event problem", "Fault"],
 ];
 /** The causes of gaps in which somebody may have talked, which must not look like silence. */
 const UNRECORDED = new Set(["no_history", "standby", "not_recorded"]);
