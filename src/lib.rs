@@ -37,6 +37,10 @@ pub mod cli;
 #[cfg(feature = "sidecar")]
 mod cluster;
 #[cfg(feature = "sidecar")]
+mod console;
+#[cfg(feature = "sidecar")]
+mod history;
+#[cfg(feature = "sidecar")]
 mod listener;
 #[cfg(feature = "sidecar")]
 mod mb2c;

@@ -107,6 +107,17 @@ impl<'a> Element<'a> {
 }
 
 impl Report {
+    /// Says in a few words what the handset has reported, without saying where the handset is.
+    pub fn summary(&self) -> &'static str {
+        match (&self.listening, &self.suspension) {
+            (Some(ReportedListening { is_listening: true, .. }), _) => "listening",
+            (Some(_), _) => "not listening",
+            (None, Some(Suspension { is_suspending: true, .. })) => "suspending",
+            (None, Some(_)) => "not suspending",
+            (None, None) => "left a session",
+        }
+    }
+
     pub fn parse(body: &[u8]) -> Result<Self, Problem> {
         let refuse =
             |why: &str| Problem::new("", format!("the body is not a listening report: {why}"));

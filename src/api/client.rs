@@ -4,8 +4,9 @@ use super::warnings;
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper::header::WARNING;
-use hyper::{Method, Request};
+use hyper::{Method, Request, Response};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
@@ -19,10 +20,46 @@ pub(crate) fn path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
     })
 }
 
+/// Appends the parameters that have a value to a path, percent-encoded.
+pub(crate) fn with_query<'a>(
+    path: String,
+    parameters: impl IntoIterator<Item = (&'a str, Option<&'a str>)>,
+) -> String {
+    let present = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(present).finish();
+    if query.is_empty() { path } else { format!("{path}?{query}") }
+}
+
 /// A client of the control socket at this path.
 pub(crate) struct Client(pub PathBuf);
 
 impl Client {
+    /// Sends a request on a new connection, and returns the response whatever its status.
+    pub(super) async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> Result<Response<Incoming>> {
+        let socket = tokio::net::UnixStream::connect(&self.0).await.with_context(|| {
+            format!(
+                "cannot reach the sidecar at {}; start it, or give --control-socket \
+                    or --config",
+                self.0.display()
+            )
+        })?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+        tokio::spawn(connection);
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("host", "mb2u")
+            .header("content-type", "application/json");
+        let request = request.body(Full::new(Bytes::from(body)))?;
+        Ok(sender.send_request(request).await?)
+    }
+
     /// Sends a request, and writes the response's body to `out` as it arrives. An error status becomes an error.
     pub fn stream(
         &self,
@@ -32,23 +69,7 @@ impl Client {
         out: &mut dyn Write,
     ) -> Result<()> {
         tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
-            let socket = tokio::net::UnixStream::connect(&self.0).await.with_context(|| {
-                format!(
-                    "cannot reach the sidecar at {}; start it, or give --control-socket \
-                    or --config",
-                    self.0.display()
-                )
-            })?;
-            let (mut sender, connection) =
-                hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
-            tokio::spawn(connection);
-            let request = Request::builder()
-                .method(method)
-                .uri(path)
-                .header("host", "mb2u")
-                .header("content-type", "application/json");
-            let request = request.body(Full::new(Bytes::from(body)))?;
-            let (answer, mut body) = sender.send_request(request).await?.into_parts();
+            let (answer, mut body) = self.send(method, path, body).await?.into_parts();
             for warning in answer.headers.get_all(WARNING).iter().filter_map(warnings::text_of) {
                 tracing::warn!("{warning}");
             }

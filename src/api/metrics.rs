@@ -39,8 +39,7 @@ async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
 }
 
 async fn metrics(State(handle): State<Handle>) -> ApiResult {
-    let with_conversations = false;
-    let status = query(handle, move |handle| handle.status(with_conversations)).await?;
+    let status = query(handle, Handle::status).await?;
     let mut registry = Registry::with_prefix("mb2u");
     registry.register_collector(Box::new(Snapshot(status)));
     let mut body = String::new();
@@ -230,6 +229,24 @@ impl Collector for Snapshot {
                 Counter,
                 "Log lines dropped because standard error was read too slowly.",
                 live.log_lines_dropped,
+            ),
+            (
+                "history_missed",
+                Counter,
+                "Talk bursts, events and changes that could not be stored in the history.",
+                live.history.missed,
+            ),
+            (
+                "history_failing",
+                Gauge,
+                "1 while the history cannot be written or cannot keep up, and otherwise 0.",
+                live.history.problem.is_some().into(),
+            ),
+            (
+                "history_bytes",
+                Gauge,
+                "The size of the history's files, in bytes.",
+                live.history.bytes,
             ),
         ] {
             encode_metric(encoder, name, kind, help, [(vec![], value as f64)])?;

@@ -80,8 +80,9 @@ impl Description {
             json!({ "name": name, "in": "query", "description": meaning, "schema": { "type": kind } })
         });
         let collection = self.path.split('/').nth(2);
-        let tag = collection
-            .filter(|name| ["keys", "bearers", "calls", "users", "events"].contains(name));
+        let tag = collection.filter(|name| {
+            ["keys", "bearers", "calls", "users", "events", "history"].contains(name)
+        });
         let refused =
             "The request was refused. Nothing has changed, unless `outcome_unknown` is true";
         let mut operation = json!({

@@ -5,11 +5,12 @@ use super::error::ApiError;
 use super::openapi::{self, Body, Description, OCTETS, TEXT, json, octets, text};
 use super::request::{BODY_LIMIT, Target, job, parse, query, read};
 use super::schemas::{Patch, any_object};
-use super::{announcements, streams, warnings};
+use super::{announcements, console, history, streams, warnings};
 use crate::announcement::{Report, Vocabulary};
 use crate::config::{BearerConfig, CallConfig, KeyConfig, Kind, MemberConfig};
+use crate::history::{BurstRecord, EventRecord, Timeline};
 use crate::pipeline::CallStatus;
-use crate::runtime::{Edit, Handle, LiveStatus, NumberedEvent, Refusal, UserStatus};
+use crate::runtime::{Edit, Handle, LiveStatus, NumberedEvent, Refusal, ShownObject, UserStatus};
 use crate::subchannel::Announcement;
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{DefaultBodyLimit, State};
@@ -85,11 +86,19 @@ impl RouteTable {
         let summary = format!("List all {plural}, by name");
         self.query(
             get(plural, &name, &summary, json::<BTreeMap<String, T>>()),
-            move |handle, _| json_response(Ok(handle.view().desired.catalog.all(kind))),
+            move |handle, _| {
+                let view = handle.view();
+                let objects = view.desired.catalog.all(kind).iter();
+                json_response(Ok(BTreeMap::from_iter(
+                    objects.map(|(name, object)| (name, ShownObject(object))),
+                )))
+            },
         );
         self.query(
             describe(Method::GET, "get", "Read").with_response(json::<T>()),
-            move |handle, target| json_response(handle.view().desired.get(kind, &target.name)),
+            move |handle, target| {
+                json_response(handle.view().desired.get(kind, &target.name).map(ShownObject))
+            },
         );
         self.edit(
             describe(Method::PUT, "put", "Create or replace")
@@ -226,8 +235,8 @@ impl RouteTable {
         let all = (
             "all",
             "boolean",
-            "Include `overloaded`, `overload_ended`, `urgency_changed`, the reason `yielded`, and any kinds of event \
-                and reasons that later versions add. Default: false",
+            "Include `overloaded`, `overload_ended`, `urgency_changed`, `unknown_sender`, `authentication_failed`, \
+                `key_replaced`, the reason `yielded`, and any kinds of event and reasons that later versions add. Default: false",
         );
         self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
         let since = (
@@ -249,16 +258,66 @@ impl RouteTable {
         self.route(poll.with_query(since).with_query(wait).with_query(all), streams::poll);
     }
 
+    fn history(&mut self) {
+        let for_period = |description: Description, default_from| {
+            description
+                .with_query(("call", "string", "Select this call, which need not exist any more"))
+                .with_query(("area", "string", "Select this area"))
+                .with_query(("from", "string", default_from))
+                .with_query(("to", "string", "The end of the period, in RFC 3339. Default: now"))
+        };
+        let paged = |description| {
+            for_period(
+                description,
+                "The start of the period, in RFC 3339. Default: the oldest record",
+            )
+            .with_query(("after", "string", "Continue after the record with this `cursor`"))
+            .with_query((
+                "limit",
+                "integer",
+                "The most records to return, up to 10000. Default: 1000",
+            ))
+        };
+        let summary = "List the talk bursts that overlap a period, oldest first, with one record for each burst and area";
+        self.route(
+            paged(get("history/bursts", "list_bursts", summary, json::<Vec<BurstRecord>>())),
+            history::bursts,
+        );
+        let summary = "List the stored events and changes, oldest first. Those of a call include the events of its \
+            bearers, of its ports and of the whole sidecar";
+        let events =
+            get("history/events", "list_stored_events", summary, json::<Vec<EventRecord>>());
+        self.route(paged(events), history::events);
+        let summary = "Read one call's bursts and events, and the gaps between its bursts, each explained in words";
+        let timeline = get("history/timeline", "get_timeline", summary, json::<Timeline>());
+        let from = "The start of the period, in RFC 3339. Default: an hour before its end";
+        self.route(for_period(timeline, from), history::timeline);
+    }
+
     fn sidecar(&mut self) {
         let summary = "Read the sidecar's counters, bearers and conversations";
+        let search = "List only the conversations with this text in their call, group, talker, area or bearer";
+        let show = "List only some conversations: `talking`, `broadcast`, `unicast`, `emergency` or `losses`";
         self.route(
-            get("status", "get_status", summary, json::<LiveStatus>()),
-            async |State::<Handle>(handle)| {
+            get("status", "get_status", summary, json::<LiveStatus>())
+                .with_query(("search", "string", search))
+                .with_query(("area", "string", "List only the conversations in this area"))
+                .with_query(("show", "string", show)),
+            async |State::<Handle>(handle), target: Target| {
+                let filter = target.filter()?;
                 // The ID is read before the status, so a client that resumes after it misses no later change.
                 let last_event = handle.events.borrow().last_id;
-                let with_conversations = true;
-                let status = query(handle, move |handle| handle.status(with_conversations)).await?;
-                Ok::<_, ApiError>(Json(LiveStatus { last_event, ..status }))
+                query(handle, move |handle| {
+                    let mut status = LiveStatus { last_event, ..handle.status()? };
+                    let with_idle = false;
+                    status.pipeline.conversations = handle.conversations(with_idle)?;
+                    status
+                        .pipeline
+                        .conversations
+                        .retain(|conversation| filter.matches(conversation));
+                    json_response(Ok(status))
+                })
+                .await
             },
         );
         let batch = Description::new(
@@ -300,6 +359,7 @@ pub(super) fn router(handle: Handle) -> Router {
     table.calls();
     table.bearers();
     table.events();
+    table.history();
     // This comes last, because it builds the OpenAPI document from the routes added so far.
     table.sidecar();
     let refuse = |status| {
@@ -307,6 +367,7 @@ pub(super) fn router(handle: Handle) -> Router {
     };
     table
         .router
+        .merge(console::router())
         .fallback(refuse(StatusCode::NOT_FOUND))
         .method_not_allowed_fallback(refuse(StatusCode::METHOD_NOT_ALLOWED))
         .layer(DefaultBodyLimit::max(BODY_LIMIT))

@@ -2,6 +2,7 @@
 
 use super::error::ApiError;
 use crate::config::{Name, Problem};
+use crate::console::Filter;
 use crate::runtime::{Handle, Refusal};
 use axum::extract::rejection::BytesRejection;
 use axum::extract::{FromRequestParts, RawPathParams};
@@ -9,6 +10,7 @@ use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode, request::Parts};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use clap::ValueEnum;
 use serde_json::Value;
 
 pub(crate) const BODY_LIMIT: usize = 1 << 20;
@@ -42,9 +44,46 @@ impl Target {
         name: &str,
         remedy: &str,
     ) -> Result<Option<T>, Problem> {
-        let value =
-            self.query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        let value = self.value_of(name);
         value.map(|value| value.parse().map_err(|_| Problem::new(name, remedy))).transpose()
+    }
+
+    fn value_of(&self, name: &str) -> Option<String> {
+        let pair = self
+            .query
+            .split('&')
+            .find(|pair| pair.strip_prefix(name).is_some_and(|rest| rest.starts_with('=')))?;
+        form_urlencoded::parse(pair.as_bytes()).next().map(|(_, value)| value.into())
+    }
+
+    /// Returns the value of a query parameter, unless it is absent or empty.
+    pub fn text(&self, name: &str) -> Option<String> {
+        self.value_of(name).filter(|value| !value.is_empty())
+    }
+
+    /// Like [`Self::parameter`], but an empty value counts as absent.
+    pub fn optional_parameter<T: std::str::FromStr>(
+        &self,
+        name: &str,
+        remedy: &str,
+    ) -> Result<Option<T>, Problem> {
+        if self.text(name).is_some() { self.parameter(name, remedy) } else { Ok(None) }
+    }
+
+    /// Returns the value of a query parameter that is one of a few words, or else the default.
+    pub fn choice<T: ValueEnum + Default>(&self, name: &str) -> Result<T, Problem> {
+        let Some(word) = self.text(name) else { return Ok(T::default()) };
+        let ignores_case = true;
+        T::from_str(&word, ignores_case).map_err(|_| {
+            let choices = T::value_variants().iter().filter_map(T::to_possible_value);
+            let words = Vec::from_iter(choices.map(|choice| choice.get_name().to_owned()));
+            Problem::new(name, format!("write one of {}", words.join(", ")))
+        })
+    }
+
+    /// Returns the filter of conversations that the parameters `search`, `area` and `show` give.
+    pub fn filter(&self) -> Result<Filter, Problem> {
+        Ok(Filter::new(self.text("search").as_deref(), self.text("area"), self.choice("show")?))
     }
 
     /// Returns the value of a boolean query parameter, which is false if it is absent.

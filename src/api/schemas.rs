@@ -34,6 +34,13 @@ pub(super) fn finish(mut schemas: Map<String, Value>) -> Map<String, Value> {
     for schema in schemas.values_mut() {
         write_as_enum(schema);
     }
+    // Only responses have this field, so the type that reads a key does not.
+    schemas["Key"]["properties"]["fingerprint"] = json!({
+        "type": "string",
+        "readOnly": true,
+        "description": "A check value that identifies the key's material, and does not reveal it. It is ignored in a \
+            request.",
+    });
     let patches = PATCHABLE.map(|name| (format!("{name}Patch"), patch_of(&schemas[name])));
     schemas.extend(patches);
     schemas

@@ -21,7 +21,8 @@ use tokio::task::JoinHandle;
 const METRICS_OPTIONS: ConnectionOptions =
     ConnectionOptions { idle_timeout: Some(Duration::from_secs(10)), access: None };
 const API_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
-const BLOCKING_THREADS: usize = 2;
+/// Queries of the history use at most one of these threads.
+const BLOCKING_THREADS: usize = 3;
 
 /// The API server. When dropped, it removes the control socket if it has bound or served that socket.
 pub(crate) struct Server {

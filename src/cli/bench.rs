@@ -64,7 +64,7 @@ pub(super) struct Bench {
     /// Also measure another relay, which COMMAND starts; docs/performance.md describes the protocol
     #[arg(long, value_name = "NAME=COMMAND", value_parser = peer)]
     peer: Vec<(String, String)>,
-    /// Take [runtime], [timers] and the first bearer's tuning from this configuration file
+    /// Take [runtime], [timers], keep_days in [history], and the first bearer's tuning from this configuration file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Print the results as JSON

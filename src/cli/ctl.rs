@@ -3,7 +3,7 @@
 use super::flags::{is_standard_stream, write_json};
 use super::outputs::Outputs;
 use super::status;
-use crate::api::{Client, path};
+use crate::api::{Client, ConsoleProxy, path};
 use crate::capture::OutputFile;
 use crate::config::{Config, Overrides, Purpose};
 use crate::runtime::control_socket_path;
@@ -59,7 +59,7 @@ enum Action {
     /// Show the counters, bearers and live conversations
     Status {
         /// Print only this call's status, as JSON. docs/operating.md defines the counters
-        #[arg(conflicts_with = "watch")]
+        #[arg(conflicts_with_all = ["watch", "search", "area", "show"])]
         call: Option<String>,
         /// Refresh the status every second
         #[arg(long)]
@@ -67,6 +67,16 @@ enum Action {
         /// Print the status as JSON, as the API returns it
         #[arg(long, conflicts_with = "watch")]
         json: bool,
+        #[command(flatten)]
+        filter: status::FilterFlags,
+    },
+    /// Show a call's talk bursts and events in one timeline, with the cause of each gap
+    History(super::history::History),
+    /// Serve the web console on loopback and print its address, until interrupted
+    Console {
+        /// The TCP port on 127.0.0.1 [default: any free port]
+        #[arg(long, default_value_t = 0, hide_default_value = true)]
+        port: u16,
     },
     /// Print one key, bearer or call, or all objects of one kind
     Get {
@@ -218,8 +228,12 @@ impl Ctl {
             Action::Status { call: Some(call), .. } => {
                 (Method::GET, path(["calls", call, "status"]), vec![])
             }
-            Action::Status { json: true, .. } => (Method::GET, path(["status"]), vec![]),
-            Action::Status { watch, .. } => return status::show(&client, *watch, out),
+            Action::Status { json: true, filter, .. } => (Method::GET, filter.path(), vec![]),
+            Action::Status { watch, filter, .. } => {
+                return status::show(&client, filter.path(), *watch, out);
+            }
+            Action::History(history) => return history.run(&client, out),
+            Action::Console { port } => return serve_console(client, *port, out),
             Action::Get { collection, name } => {
                 (Method::GET, path([collection.name()].into_iter().chain(name.as_deref())), vec![])
             }
@@ -272,6 +286,19 @@ impl Ctl {
             answer => write_json(out, &answer),
         }
     }
+}
+
+fn serve_console(client: Client, port: u16, out: &mut dyn Write) -> Result<()> {
+    // Fail now if there is no sidecar, or if it is too old to have a console.
+    client.stream(Method::GET, "/console/", vec![], &mut io::sink())?;
+    let proxy = ConsoleProxy::bind(client, port)?;
+    writeln!(out, "The console is at {}", proxy.url)?;
+    writeln!(
+        out,
+        "Anyone on this host who has that address can read the console. Press Ctrl-C to stop."
+    )?;
+    out.flush()?;
+    proxy.serve()
 }
 
 /// An output file that replaces its destination at the first write. The capture can then be read while it grows, and a

@@ -1,11 +1,16 @@
-//! `mb2u demo`: runs a short demonstration over loopback, or writes a sample capture.
+//! `mb2u demo`: runs a short demonstration over loopback, shows the console on a made-up city, or writes a
+//! sample capture.
 
 use super::Usage;
 use super::flags::is_standard_stream;
 use super::text::ratio;
+use crate::api::{Client, ConsoleProxy, Server};
 use crate::clock::{MILLISECOND, Nanos};
-use crate::tools::demo::{self, Handset, LATE_ENTRY, LATE_JOIN};
+use crate::runtime::{Sidecar, StateStore};
+use crate::tools::demo::{self, City, Handset, LATE_ENTRY, LATE_JOIN};
 use anyhow::{Context, Result, ensure};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -15,10 +20,23 @@ pub(super) struct Demo {
     /// [default: call.pcap]
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "call.pcap")]
     capture: Option<PathBuf>,
+    /// Instead, run a made-up city with an emergency and a bearer fault, and serve the web console until interrupted.
+    /// Only errors are logged, unless --log-level is given
+    #[arg(long, conflicts_with = "capture")]
+    pub console: bool,
+    /// With --console, the number of groups in the city. There is one bearer for every ten
+    #[arg(long, requires = "console", default_value_t = 60, value_parser = clap::value_parser!(u32).range(2..=i64::from(City::MAX_GROUPS)))]
+    groups: u32,
+    /// With --console, the TCP port on 127.0.0.1 [default: any free port]
+    #[arg(long, requires = "console", default_value_t = 0, hide_default_value = true)]
+    port: u16,
 }
 
 impl Demo {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
+        if self.console {
+            return self.show_console(out);
+        }
         let Some(path) = self.capture else { return show(out) };
         let capture = demo::sample_capture()?;
         let name = path.display();
@@ -40,6 +58,50 @@ impl Demo {
             out,
             "Wrote {name}: two groups in G.711, with floor control. Next: mb2u convert {name} bearer.pcap"
         )?)
+    }
+
+    fn show_console(&self, out: &mut dyn Write) -> Result<()> {
+        let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+        let directory = tempfile::tempdir()?;
+        let state_dir = directory.path().join("state");
+        let control_socket = state_dir.join("api");
+        let proxy = ConsoleProxy::bind(Client(control_socket.clone()), self.port)?;
+        let city = City::new(self.groups as usize)?;
+        let mut config = city.config()?;
+        config.runtime.state_dir = Some(state_dir);
+        config.runtime.workers = Some(1);
+        // The temporary directory may be in memory.
+        config.history.max_mib = 64;
+        let state_store = StateStore::open(&config)?;
+        let mut server = Server::bind(&control_socket, &config, None)?;
+        let sidecar = Sidecar::start(config, &state_store)?;
+        server.start(&sidecar.handle)?;
+        writeln!(
+            out,
+            "{} groups of a made-up city are talking through the real sidecar, over loopback.",
+            self.groups
+        )?;
+        writeln!(
+            out,
+            "Every 90 seconds, one group has an emergency, and one bearer's BM-SC fails for half a minute."
+        )?;
+        writeln!(out, "The console is at {}", proxy.url)?;
+        writeln!(
+            out,
+            "For the same in a terminal: mb2u ctl history {} --control-socket {}",
+            City::call_with_fault(),
+            control_socket.display()
+        )?;
+        writeln!(out, "Press Ctrl-C to stop.")?;
+        out.flush()?;
+        let serving =
+            std::thread::Builder::new().name("mb2u-console".into()).spawn(|| proxy.serve())?;
+        let played = city.run(|| serving.is_finished() || signals.pending().next().is_some());
+        sidecar.stop()?;
+        if serving.is_finished() {
+            serving.join().map_err(|_| anyhow::anyhow!("the console's thread has panicked"))??;
+        }
+        played
     }
 }
 

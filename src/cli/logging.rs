@@ -14,19 +14,19 @@ enum Format {
 #[derive(Args)]
 #[command(next_help_heading = "Logging")]
 pub(super) struct Logging {
-    /// The lowest severity that is logged: error, warn, info, debug or trace
-    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
-    log_level: Level,
+    /// The lowest severity that is logged: error, warn, info, debug or trace [default: info]
+    #[arg(long, global = true, value_name = "LEVEL")]
+    log_level: Option<Level>,
     /// The format of log entries, which take one line each
     #[arg(long, global = true, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     log_format: Format,
 }
 
 impl Logging {
-    pub fn start(&self) {
+    pub fn start(&self, default_level: Level) {
         let logs = tracing_subscriber::fmt()
             .with_writer(|| LogQueue)
-            .with_max_level(self.log_level)
+            .with_max_level(self.log_level.unwrap_or(default_level))
             .with_target(false)
             .log_internal_errors(false);
         match self.log_format {

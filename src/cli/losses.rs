@@ -1,6 +1,7 @@
 //! Periodic log lines about the packets that `mb2u run` has lost. The number of lines is bounded, however many packets
 //! are lost.
 
+use crate::history::NewEvent;
 use crate::pipeline::BroadcastDrop;
 use crate::runtime::Handle;
 use std::cmp::Reverse;
@@ -10,6 +11,16 @@ use std::time::Instant;
 /// The drop reasons that are part of normal operation, and are not logged.
 const ROUTINE: [&str; 5] =
     ["duplicate", "no_procedure", "floor_request", "no_subchannel", "keepalive"];
+/// The losses that no talk burst or event shows, and that therefore get a record of their own in the history.
+const NOT_IN_BURSTS: [&str; 7] = [
+    "kernel_dropped",
+    "malformed",
+    "truncated",
+    "loop",
+    "unicast_lost",
+    "unicast_shed",
+    "bearer_lost",
+];
 /// How many combinations of call, area and reason get a log line of their own in one check.
 const MAX_BROADCAST_DROP_LINES: usize = 10;
 
@@ -27,8 +38,7 @@ impl LossLog {
 
     /// Logs the packets that have been lost since the previous check.
     pub fn log_new_losses(&mut self, handle: &Handle) {
-        let with_conversations = false;
-        let Ok(live) = handle.status(with_conversations) else { return };
+        let Ok(live) = handle.status() else { return };
         // Taking the drops resets their counts, so they are taken only once the status is at hand.
         let Ok(broadcast_drops) = handle.take_broadcast_drops() else { return };
         let seconds = self.checked_at.elapsed().as_secs();
@@ -49,6 +59,14 @@ impl LossLog {
             let packets = total.saturating_sub(previous);
             if packets > 0 {
                 tracing::warn!(reason, packets, "in the last {seconds} s, {}", describe(reason));
+            }
+            if packets > 0 && NOT_IN_BURSTS.contains(&reason) {
+                let event = NewEvent::of_sidecar("packets_lost")
+                    .with("reason", reason)
+                    .with("packets", packets);
+                handle.history.add_event(
+                    event.with("detail", format!("in the last {seconds} s, {}", describe(reason))),
+                );
             }
         }
         log_broadcast_drops(broadcast_drops, seconds);

@@ -10,6 +10,7 @@ mod demo;
 mod events;
 mod flags;
 mod flows;
+mod history;
 mod listen;
 mod listen_summary;
 mod logging;
@@ -17,6 +18,7 @@ mod losses;
 mod new_process;
 mod outputs;
 mod panics;
+mod period;
 mod reload;
 mod replay;
 mod run;
@@ -31,6 +33,7 @@ use crate::runtime::LogQueue;
 use clap::{Parser, Subcommand};
 use std::io::{self, Write};
 use std::process::ExitCode;
+use tracing::Level;
 
 /// Broadcasts MCPTT groups over MBMS or 5G MBS: SRTP, ROHCv2 and subchannel control, sent over MB2-U
 #[derive(Parser)]
@@ -84,7 +87,9 @@ struct Usage(String);
 /// The entry point of the `mb2u` program.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    cli.logging.start();
+    // A city's events would scroll the console's address off the screen.
+    let is_city = matches!(&cli.command, Command::Demo(demo) if demo.console);
+    cli.logging.start(if is_city { Level::ERROR } else { Level::INFO });
     let code = dispatch(cli);
     LogQueue::drain();
     code

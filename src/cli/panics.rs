@@ -58,7 +58,7 @@ mod tests {
     fn run_until_a_thread_panics(state_dir: &str) {
         let socket = Path::new(state_dir).join("api");
         let cli = Cli::parse_from(["mb2u", "run", "--workers", "1", "--state-dir", state_dir]);
-        cli.logging.start();
+        cli.logging.start(tracing::Level::INFO);
         let fail = move || {
             while !socket.exists() {
                 std::thread::sleep(Duration::from_millis(10));

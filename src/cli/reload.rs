@@ -1,7 +1,7 @@
 //! Reloading the configuration file, which someone may still be writing, and applying it.
 
 use crate::api::{Access, Credentials};
-use crate::config::{ApiConfig, ClusterConfig, Config, ConfigError};
+use crate::config::{ApiConfig, ClusterConfig, Config, ConfigError, HistoryConfig};
 use crate::runtime::Handle;
 use anyhow::{Result, bail, ensure};
 use std::os::unix::fs::MetadataExt;
@@ -21,6 +21,7 @@ pub(super) struct AppliedConfig {
     pub is_blank: bool,
     pub api: ApiConfig,
     pub cluster: Option<ClusterConfig>,
+    pub history: HistoryConfig,
     pub access: Option<Access>,
 }
 
@@ -32,6 +33,7 @@ impl AppliedConfig {
         let api_needs_restart = config.api.listen != self.api.listen
             || config.api.tls_cert.is_some() != self.api.tls_cert.is_some();
         let has_cluster_changed = config.cluster != self.cluster;
+        let has_history_changed = config.history != self.history;
         let is_large = config.catalog.size() >= LARGE_FILE;
         let outcome = handle.reload(config);
         // The memory is released even if the reload was refused.
@@ -42,6 +44,11 @@ impl AppliedConfig {
         if has_cluster_changed {
             tracing::warn!(
                 "the changes to [cluster] were not applied; [cluster] changes only with a restart"
+            );
+        }
+        if has_history_changed {
+            tracing::warn!(
+                "the changes to [history] were not applied; [history] changes only with a restart or a take-over"
             );
         }
         self.is_blank = is_blank;

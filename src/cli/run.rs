@@ -6,6 +6,7 @@ use super::new_process;
 use super::reload::{AppliedConfig, load_when_stable};
 use crate::api::Server;
 use crate::config::{Config, ConfigError, Purpose};
+use crate::history::NewEvent;
 use crate::runtime::{Handle, LogQueue, Sidecar, StateStore, control_socket_path};
 use crate::take_over::{self, Outcome, UpgradeSocket};
 use crate::threads::{IdleThread, lock};
@@ -79,12 +80,14 @@ impl Run {
         let is_blank = config.is_blank;
         let api = config.api.clone();
         let cluster = config.cluster.clone();
+        let history = config.history.clone();
         // Nothing may fail once a take-over has been committed, so the threads are started first.
         let take_over_thread = IdleThread::start("mb2u-take-over")?;
         let signals_thread = IdleThread::start("mb2u-signals")?;
         let upkeep_thread = IdleThread::start("mb2u-upkeep")?;
         let (mut sidecar, server, upgrade_socket) = self.start(config)?;
-        let applied = AppliedConfig { is_blank, api, cluster, access: server.access.clone() };
+        let applied =
+            AppliedConfig { is_blank, api, cluster, history, access: server.access.clone() };
         let (request_reload, reload_requests) = bounded(1);
         let (request_exit, exit_requests) = unbounded();
         let handle = sidecar.handle.clone();
@@ -116,6 +119,7 @@ impl Run {
             }
             notify(&[NotifyState::Watchdog]);
         };
+        let old_handle = sidecar.handle.clone();
         let was_asked_to_stop = matches!(first_reason, ExitReason::Stop);
         if was_asked_to_stop {
             notify(&[NotifyState::Stopping]);
@@ -131,6 +135,8 @@ impl Run {
             ExitReason::TakenOverBy(new_process) => Some(new_process),
             ExitReason::Stop => None,
         });
+        // This comes first, because the supervisor may end this process once it knows of the new one.
+        old_handle.close_history_after_take_over();
         let has_pending_reload = pending_sighups.load(SeqCst) > 0;
         // A take-over is reported only once, so anything that is still queued is a request to stop.
         let has_pending_stop = was_asked_to_stop || !exit_requests.is_empty();
@@ -204,8 +210,14 @@ impl Run {
             .map_err(|error| error.to_string());
         handle.set_reload_error(outcome.as_ref().err().cloned());
         match outcome {
-            Ok(changes) => tracing::info!(changes, "configuration reloaded"),
+            Ok(changes) => {
+                handle.history.add_event(NewEvent::of_sidecar("reloaded").with("changes", changes));
+                tracing::info!(changes, "configuration reloaded")
+            }
             Err(error) => {
+                handle
+                    .history
+                    .add_event(NewEvent::of_sidecar("reload_refused").with("detail", &error));
                 tracing::error!(error, "reload refused; the old configuration remains in use")
             }
         }

@@ -3,8 +3,10 @@
 use super::screen::{Screen, Status};
 use super::table::Table;
 use super::text::{ABOUT_DROP_REASONS, count, named_counts, ratio};
-use crate::api::{Client, path};
+use crate::api::{Client, path, with_query};
+use crate::console::Show;
 use anyhow::Result;
+use clap::ValueEnum;
 use hyper::Method;
 use serde_json::Value;
 use std::io::Write;
@@ -35,27 +37,52 @@ hdr bytes  the mean size of a media packet's headers, after compression
 lost       the number of packets that the bearer refused or could not send
 ";
 
-fn fetch_status(client: &Client) -> Result<Value> {
-    client.json(Method::GET, &path(["status"]), vec![])
+#[derive(clap::Args)]
+pub(super) struct FilterFlags {
+    /// List only the conversations with this text in their call, group, talker, area or bearer
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    /// List only the conversations in this area
+    #[arg(long)]
+    area: Option<String>,
+    /// List only some conversations
+    #[arg(long, value_name = "WHICH")]
+    show: Option<Show>,
+}
+
+impl FilterFlags {
+    /// Returns the API's path for the filtered status.
+    pub fn path(&self) -> String {
+        let show = self.show.and_then(|show| show.to_possible_value());
+        let show = show.as_ref().map(|show| show.get_name());
+        with_query(
+            path(["status"]),
+            [("search", self.search.as_deref()), ("area", self.area.as_deref()), ("show", show)],
+        )
+    }
+}
+
+fn fetch_status(client: &Client, path: &str) -> Result<Value> {
+    client.json(Method::GET, path, vec![])
 }
 
 /// Polls the status on another thread, because a request to a hung sidecar blocks instead of failing.
-fn poll_status(client: Client) -> Receiver<Result<Value>> {
+fn poll_status(client: Client, path: String) -> Receiver<Result<Value>> {
     let (sender, answers) = sync_channel(0);
     thread::spawn(move || {
         loop {
             thread::sleep(PERIOD);
-            let Ok(()) = sender.send(fetch_status(&client)) else { break };
+            let Ok(()) = sender.send(fetch_status(&client, &path)) else { break };
         }
     });
     answers
 }
 
-pub(super) fn show(client: &Client, watch: bool, out: &mut dyn Write) -> Result<()> {
-    let mut status = describe(&fetch_status(client)?);
+pub(super) fn show(client: &Client, path: String, watch: bool, out: &mut dyn Write) -> Result<()> {
+    let mut status = describe(&fetch_status(client, &path)?);
     let mut is_fresh = true;
     let Client(socket_path) = client;
-    let answers = if watch { Some(poll_status(Client(socket_path.clone()))) } else { None };
+    let answers = if watch { Some(poll_status(Client(socket_path.clone()), path)) } else { None };
     loop {
         let waiting = "Waiting for the sidecar, which does not answer.";
         // The terminal's size is read for each refresh, because the user may resize the window.
@@ -208,6 +235,15 @@ fn describe(status: &Value) -> Status {
     }
     if let Some(problem) = status["xdp_problem"].as_str() {
         problems += &format!("AF_XDP is not in use: {problem}\n");
+    }
+    if let Some(problem) = status["history"]["problem"].as_str() {
+        problems += &format!("The history cannot be written: {problem}\n");
+    }
+    if let missed @ 1.. = number(&status["history"]["missed"]) {
+        problems += &format!(
+            "Bursts, events and changes that are missing from the history: {}\n",
+            count(missed)
+        );
     }
     if let Some(error) = status["reload_error"].as_str() {
         problems += &format!("The last reload was refused: {error}\n");

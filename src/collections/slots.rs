@@ -52,6 +52,11 @@ impl<T> Slots<T> {
         (0..).zip(&self.values).filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
     }
 
+    /// Returns one more than the highest slot that has ever been used.
+    pub fn end(&self) -> Slot {
+        self.values.len() as Slot
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (Slot, &mut T)> {
         (0..).zip(&mut self.values).filter_map(|(slot, value)| Some((slot, value.as_mut()?)))
     }

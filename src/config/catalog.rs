@@ -92,6 +92,13 @@ impl Catalog {
         self.all(Kind::Call).iter().filter_map(|(name, object)| Some((name, object.as_call()?)))
     }
 
+    pub fn key(&self, name: &str) -> Option<&KeyConfig> {
+        match self.all(Kind::Key).get(name)? {
+            Object::Key(key) => Some(key),
+            _ => None,
+        }
+    }
+
     pub fn bearer(&self, name: &str) -> Option<&Arc<BearerConfig>> {
         self.all(Kind::Bearer).get(name)?.as_bearer()
     }
@@ -196,6 +203,19 @@ impl Catalog {
         let first = Claim::Route { port, address: Ipv4Addr::UNSPECIFIED.into(), from: Sender::Any };
         let next = self.indexes.claims.range(first..).next();
         matches!(next, Some((Claim::Route { port: claimed, .. }, _)) if *claimed == port)
+    }
+
+    /// The calls that listen on exactly this address, each with the sender that it accepts there.
+    pub fn calls_on(&self, listen: SocketAddr) -> impl Iterator<Item = (&Name, Sender)> {
+        let first = Claim::Route { port: listen.port(), address: listen.ip(), from: Sender::Any };
+        self.indexes.claims.range(first..).map_while(move |(claim, call)| match *claim {
+            Claim::Route { port, address, from }
+                if (address, port) == (listen.ip(), listen.port()) =>
+            {
+                Some((call, from))
+            }
+            _ => None,
+        })
     }
 
     /// The call that listens on exactly this address, with exactly this `from`.

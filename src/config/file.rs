@@ -12,8 +12,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-const TABLES: [&str; 8] =
-    ["runtime", "api", "cluster", "timers", "mb2c", "keys", "bearers", "calls"];
+const TABLES: [&str; 9] =
+    ["runtime", "api", "cluster", "timers", "history", "mb2c", "keys", "bearers", "calls"];
 
 /// A bearer with all the required settings except `bmsc`. Offline commands use it when the file has no bearer.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
@@ -139,6 +139,7 @@ fn build(
     let runtime = from_value(&tables["runtime"]).and_then(super::Runtime::validated);
     let timers = from_value(&tables["timers"]).and_then(super::Timers::validated);
     let api = from_value(&tables["api"]).and_then(ApiConfig::validated);
+    let history = from_value(&tables["history"]).and_then(super::HistoryConfig::validated);
     let cluster =
         tables.get("cluster").map(|table| from_value(table).and_then(ClusterConfig::validated));
     let has_real_sockets = matches!(purpose, Purpose::Live | Purpose::Running);
@@ -146,6 +147,7 @@ fn build(
         runtime: runtime.map_err(|problem| problem.within(&["runtime"]))?,
         api: api.map_err(|problem| problem.within(&["api"]))?,
         timers: timers.map_err(|problem| problem.within(&["timers"]))?,
+        history: history.map_err(|problem| problem.within(&["history"]))?,
         catalog: super::Catalog::new(has_real_sockets),
         cluster: cluster.transpose().map_err(|problem| problem.within(&["cluster"]))?,
         ..Config::default()

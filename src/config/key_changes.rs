@@ -1,16 +1,9 @@
 //! Warnings about key changes that handsets cannot detect, because the key ID or MKI stays the same.
 
-use super::{Catalog, Difference, KeyConfig, Kind, Name, Object, differences};
+use super::{Catalog, Difference, Kind, Name, Object, differences};
 
 const REMEDY: &str = "handsets select a key by its ID or MKI, so those that hold the old key cannot decrypt; \
     give each new key an ID or MKI of its own";
-
-fn key_in(object: Option<&Object>) -> Option<&KeyConfig> {
-    match object? {
-        Object::Key(key) => Some(key),
-        _ => None,
-    }
-}
 
 /// Returns each field that names a key in both versions of an object, with the old and the new key's name.
 fn key_fields<'a>(old: &'a Object, new: &'a Object) -> Vec<(&'static str, &'a Name, &'a Name)> {
@@ -34,9 +27,7 @@ impl Catalog {
     pub fn key_warnings(&self, next: &Self) -> Vec<((Kind, Name), String)> {
         // Whether handsets would mistake the key `new` of the next catalog for the key `old` of this one.
         let is_mistaken = |old: &Name, new: &Name| {
-            let old = key_in(self.all(Kind::Key).get(old));
-            let new = key_in(next.all(Kind::Key).get(new));
-            new.zip(old).is_some_and(|(new, old)| new.is_mistaken_for(old))
+            next.key(new).zip(self.key(old)).is_some_and(|(new, old)| new.is_mistaken_for(old))
         };
         let mut warnings = Vec::new();
         for kind in Kind::ALL {

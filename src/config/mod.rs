@@ -34,7 +34,9 @@ pub(crate) use listening::Tmgis;
 pub(crate) use members::{Difference, Members, differences};
 pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
-pub(crate) use settings::{ApiConfig, ClusterConfig, Mb2cConfig, Runtime, Timers, XdpMode};
+pub(crate) use settings::{
+    ApiConfig, ClusterConfig, HistoryConfig, Mb2cConfig, Runtime, Timers, XdpMode,
+};
 pub(crate) use text::{from_utf_16, read as read_text};
 pub use urgency::Urgency;
 pub(crate) use values::{
@@ -65,6 +67,7 @@ pub struct Config {
     pub(crate) runtime: Runtime,
     pub(crate) api: ApiConfig,
     pub(crate) timers: Timers,
+    pub(crate) history: HistoryConfig,
     pub(crate) cluster: Option<ClusterConfig>,
     pub(crate) catalog: Catalog,
     /// The digests of the file's objects. Empty unless the configuration was loaded for a running sidecar.

@@ -96,7 +96,7 @@ impl Object {
 
     /// Returns the keys that the object refers to, each with its field's name. The keys of a call's members are not
     /// included.
-    pub(super) fn keys(&self) -> impl Iterator<Item = (&'static str, &Name)> {
+    pub fn keys(&self) -> impl Iterator<Item = (&'static str, &Name)> {
         let fields = match self {
             Self::Key(_) => vec![],
             Self::Bearer(bearer) => vec![("control_key", &bearer.control_key)],

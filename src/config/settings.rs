@@ -91,6 +91,29 @@ impl Default for Timers {
     }
 }
 
+/// The `[history]` table.
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct HistoryConfig {
+    /// Zero turns the history off.
+    pub keep_days: u32,
+    pub max_mib: u32,
+    /// A relative path is in the state directory.
+    pub file: PathBuf,
+    /// Whether talkers' and members' IDs are stored.
+    pub user_ids: bool,
+}
+
+impl HistoryConfig {
+    pub const DEFAULT_FILE: &str = "history.sqlite";
+}
+
+impl Default for HistoryConfig {
+    fn default() -> Self {
+        Self { keep_days: 7, max_mib: 1024, file: Self::DEFAULT_FILE.into(), user_ids: true }
+    }
+}
+
 /// The `[api]` table, which serves the control API on TCP.
 #[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]

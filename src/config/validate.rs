@@ -177,6 +177,17 @@ impl Mb2cConfig {
     }
 }
 
+impl super::HistoryConfig {
+    pub(super) fn validated(self) -> Result<Self, Problem> {
+        check_range("keep_days", self.keep_days, 0..=36_500)?;
+        check_range("max_mib", self.max_mib, 1..=16 << 20)?;
+        let names_file = self.file.file_name().is_some()
+            && !self.file.as_os_str().as_encoded_bytes().ends_with(b"/");
+        require(names_file, "file", "write the path of a file, such as \"history.sqlite\"")?;
+        Ok(self)
+    }
+}
+
 impl Timers {
     pub(super) fn validated(self) -> Result<Self, Problem> {
         check_range("map_repeat_ms", self.map_repeat_ms, 10..=DAY_MS)?;

@@ -209,10 +209,11 @@ impl Pipeline {
 
     /// Returns the counters, and the current state of the bearers and conversations.
     pub fn status(&mut self, now: Duration) -> Status {
-        let mut status = Status::default();
-        let with_conversations = true;
-        // Merge into an empty status, because merging sorts the conversations.
-        status.merge(self.shard.status(nanos(now), with_conversations));
+        let mut status = self.shard.status(nanos(now));
+        let with_idle = false;
+        let all = self.shard.conversation_statuses(nanos(now), 0..Slot::MAX, with_idle);
+        status.conversations = all.conversations;
+        super::ConversationStatus::sort(&mut status.conversations);
         status
     }
 }

@@ -72,6 +72,19 @@ pub enum EventKind {
     /// `reason` is `floor_control`, `configuration`, `silence` or `released`. The API sends this
     /// event only with `all=true`.
     UrgencyChanged,
+    /// `packets` datagrams from `source` were dropped, because no call on the local address `listen`
+    /// accepts that sender. `calls` names up to 16 of the calls there. `reason` is `wrong_port` if
+    /// they accept another port of the sender's address, and otherwise `wrong_address`. The first
+    /// datagram gives an event at once, and later ones give one every ten seconds. The API sends
+    /// this event only with `all=true`.
+    UnknownSender,
+    /// `packets` floor control datagrams from `source` failed authentication with the call's
+    /// `floor_key_in`. The rate is limited as for `unknown_sender`. The API sends this event only
+    /// with `all=true`.
+    AuthenticationFailed,
+    /// A key has new material. `reason` is `same_id` if its key ID or MKI has stayed the same, so
+    /// that handsets cannot tell the two keys apart. The API sends this event only with `all=true`.
+    KeyReplaced,
 }
 
 impl EventKind {
@@ -101,6 +114,9 @@ impl EventKind {
             Self::Overloaded => "overloaded",
             Self::OverloadEnded => "overload_ended",
             Self::UrgencyChanged => "urgency_changed",
+            Self::UnknownSender => "unknown_sender",
+            Self::AuthenticationFailed => "authentication_failed",
+            Self::KeyReplaced => "key_replaced",
         }
     }
 }
@@ -157,6 +173,24 @@ pub struct Event {
     /// For `urgency_changed`: the new urgency.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub urgency: Option<Urgency>,
+    /// The address and port from which rejected datagrams came.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<SocketAddr>,
+    /// For `unknown_sender`: the local address and port to which the datagrams were sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub listen: Option<SocketAddr>,
+    /// For `unknown_sender`: the names of the calls that the datagrams may have been meant for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub calls: Option<Arc<[Arc<str>]>>,
+    /// How many datagrams were rejected since the previous event about their sender.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub packets: Option<u64>,
+    /// For `key_replaced`: the fingerprint of the new key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<Arc<str>>,
+    /// For `key_replaced`: the fingerprint of the old key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub previous_fingerprint: Option<Arc<str>>,
 }
 
 impl Event {
@@ -166,7 +200,12 @@ impl Event {
     #[cfg(feature = "sidecar")]
     pub(crate) fn for_older_clients(self) -> Option<Self> {
         match self.event {
-            EventKind::Overloaded | EventKind::OverloadEnded | EventKind::UrgencyChanged => None,
+            EventKind::Overloaded
+            | EventKind::OverloadEnded
+            | EventKind::UrgencyChanged
+            | EventKind::UnknownSender
+            | EventKind::AuthenticationFailed
+            | EventKind::KeyReplaced => None,
             _ if self.reason == Some(YIELDED) => Some(Self { reason: Some(PREEMPTED), ..self }),
             _ => Some(self),
         }
@@ -207,6 +246,12 @@ impl Event {
                     mtu = self.size_and_mtu.map(|(_, mtu)| mtu),
                     worker = self.worker,
                     urgency = self.urgency.map(Urgency::name),
+                    source = self.source.map(tracing::field::display),
+                    listen = self.listen.map(tracing::field::display),
+                    calls = self.calls.as_ref().map(tracing::field::debug),
+                    packets = self.packets,
+                    fingerprint = self.fingerprint.as_deref(),
+                    previous_fingerprint = self.previous_fingerprint.as_deref(),
                     $message
                 )
             };
@@ -272,6 +317,17 @@ impl Event {
             ),
             EventKind::OverloadEnded => line!(info, "a worker is no longer overloaded"),
             EventKind::UrgencyChanged => line!(info, "a call's urgency has changed"),
+            EventKind::UnknownSender => line!(
+                warn,
+                "dropping datagrams from a sender that no call on this port accepts; compare \
+                 `source` with the calls' `from`"
+            ),
+            EventKind::AuthenticationFailed => line!(
+                warn,
+                "dropping floor control that fails authentication; check that the call's \
+                 `floor_key_in` is the server's key"
+            ),
+            EventKind::KeyReplaced => line!(info, "a key has been replaced"),
             EventKind::Gap => {
                 line!(
                     warn,
@@ -297,6 +353,12 @@ impl Event {
             size_and_mtu: None,
             worker: None,
             urgency: None,
+            source: None,
+            listen: None,
+            calls: None,
+            packets: None,
+            fingerprint: None,
+            previous_fingerprint: None,
         }
     }
 }

@@ -23,13 +23,19 @@ mod embedded;
 mod event;
 mod output;
 mod plan;
+mod rejections;
 mod scheduler;
 mod shard;
 mod status;
 mod verdict;
 
 pub(crate) use activation::{Activation, ActivationState};
-pub(crate) use area::{BroadcastDrop, Loss};
+#[cfg(all(test, feature = "sidecar"))]
+pub(crate) use area::BurstLabels;
+pub(crate) use area::{
+    BroadcastDrop, Burst, BurstReports, LOAD_SAMPLE_SECONDS, LOAD_SAMPLES, Loss, MAX_BURST_LENGTH,
+    NotBroadcast,
+};
 pub(crate) use call::CrossWorkerBatch;
 pub use embedded::Pipeline;
 pub use event::{Event, EventKind};
@@ -39,7 +45,8 @@ pub(crate) use plan::{
     Command, Placement, Plan, Planner, PortChange, PortUse, ReadyKeys, Recovery, RouteChange,
     Sharing, srtp_key,
 };
+pub(crate) use rejections::REJECTION_INTERVAL;
 pub(crate) use scheduler::Class;
-pub(crate) use shard::{Arrival, BATCH, CallParts, Feedback, Shard, Snapshot};
-pub(crate) use status::CallStatus;
+pub(crate) use shard::{Arrival, BATCH, CallParts, ConversationPage, Feedback, Shard, Snapshot};
 pub use status::{BearerStatus, ConversationStatus, DropReason, Status};
+pub(crate) use status::{CallStatus, UnicastReason};

@@ -1,7 +1,7 @@
 //! Counters, and the current state of bearers and conversations.
 
 use super::Activation;
-use crate::subchannel::{State, Urgency};
+use crate::subchannel::{Conversation, MissingResource, State, SubchannelControl, Urgency};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -79,6 +79,44 @@ impl DropReason {
     }
 }
 
+/// Why a conversation's speech does not reach the listeners of a bearer, so that its members depend
+/// on unicast.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum UnicastReason {
+    NotAdmitted(MissingResource),
+    Forced,
+    BmscUnreachable,
+}
+
+impl UnicastReason {
+    /// Returns `None` if the conversation is being broadcast, or is not in progress.
+    pub(super) fn of(control: &SubchannelControl, conversation: &Conversation) -> Option<Self> {
+        match conversation.state() {
+            // An unreachable bearer still admits conversations until it is full, but more capacity
+            // on it would not help.
+            State::Waiting if control.are_all_bmscs_unreachable(conversation) => {
+                Some(Self::BmscUnreachable)
+            }
+            State::Waiting => Some(Self::NotAdmitted(conversation.missing_resource())),
+            State::Held => Some(Self::Forced),
+            State::Active if !conversation.setup.shared.is_on_air() => Some(Self::BmscUnreachable),
+            State::Active | State::Idle | State::Unmapping => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NotAdmitted(MissingResource::Listeners) => super::event::TOO_FEW_LISTENERS,
+            Self::NotAdmitted(MissingResource::Bearer) => "no_bearer",
+            Self::NotAdmitted(MissingResource::SuitableQci) => "no_suitable_qci",
+            Self::NotAdmitted(MissingResource::Port) => "no_port",
+            Self::NotAdmitted(MissingResource::Bandwidth) => "no_bandwidth",
+            Self::Forced => "forced_unicast",
+            Self::BmscUnreachable => "bmsc_unreachable",
+        }
+    }
+}
+
 /// Counters since startup, and the current state of bearers and conversations. `packets_in` equals
 /// `packets_forwarded` plus the sum of `dropped`.
 #[derive(Debug, Clone, Default, Serialize, JsonSchema)]
@@ -118,7 +156,7 @@ pub struct Status {
 }
 
 impl Status {
-    /// Adds another worker's status to this one.
+    /// Adds another worker's counters and bearers to this status.
     pub(crate) fn merge(&mut self, other: Self) {
         self.packets_in += other.packets_in;
         self.packets_forwarded += other.packets_forwarded;
@@ -134,8 +172,13 @@ impl Status {
         self.orders_discarded += other.orders_discarded;
         self.conversations_waiting += other.conversations_waiting;
         self.bearers.extend(other.bearers);
-        self.conversations.extend(other.conversations);
-        self.conversations.sort_by(|a, b| (&a.call, &a.area).cmp(&(&b.call, &b.area)));
+    }
+}
+
+impl ConversationStatus {
+    /// Sorts conversations by call, and then by area.
+    pub(crate) fn sort(conversations: &mut [Self]) {
+        conversations.sort_unstable_by(|a, b| (&a.call, &a.area).cmp(&(&b.call, &b.area)));
     }
 }
 
@@ -192,6 +235,9 @@ pub struct BearerStatus {
     /// For a bearer with `control_key`, the next SRTCP index of the general purpose subchannel's
     /// SSRC. The index wraps at 2^31.
     pub control_index: Option<u32>,
+    /// The bytes sent in the busiest second of each recent sample period, oldest first.
+    #[serde(skip)]
+    pub(crate) recent_peaks: Vec<u32>,
 }
 
 /// One call's counters, since the call was created or its group ID last changed.
@@ -230,7 +276,7 @@ impl CallStatus {
         let (mut with_counts, rest) =
             if self.packets_in > 0 { (self, other) } else { (other, self) };
         with_counts.conversations.extend(rest.conversations);
-        with_counts.conversations.sort_by(|a, b| a.area.cmp(&b.area));
+        ConversationStatus::sort(&mut with_counts.conversations);
         with_counts
     }
 }
@@ -264,6 +310,10 @@ pub struct ConversationStatus {
     pub min_listeners: u16,
     /// The bearer's name, while the conversation has a subchannel.
     pub bearer: Option<Arc<str>>,
+    /// Why the call's members in this area depend on unicast, or null if the conversation is being
+    /// broadcast or is not in progress: `no_bearer`, `no_suitable_qci`, `no_port`, `no_bandwidth`,
+    /// `too_few_listeners`, `forced_unicast` or `bmsc_unreachable`. Later versions may add reasons.
+    pub unicast_reason: Option<&'static str>,
     /// The subchannel's address and port for media, inside the MB2-U tunnel.
     pub media: Option<SocketAddr>,
     /// The subchannel's address and port for floor control, inside the MB2-U tunnel.
@@ -277,6 +327,9 @@ pub struct ConversationStatus {
     /// How many of the call's packets were not sent on a bearer of this area, by reason. A packet
     /// counts even if it was sent by unicast. A reason that has not occurred is absent.
     pub not_broadcast: BTreeMap<&'static str, u64>,
+    /// Why a packet that should have been broadcast was dropped in the last few seconds, if one was.
+    #[serde(skip)]
+    pub(crate) recent_drop: Option<DropReason>,
 }
 
 /// Pairs each count with its name, and leaves out the counts that are zero.

@@ -10,6 +10,7 @@ use super::workers::Workers;
 use super::{ClockAndSeed, Edit, Outcome, Refusal, RefusedTransaction, Resolver, Tapped};
 use crate::cluster::{Cluster, Fence};
 use crate::config::{Config, Name, Problem};
+use crate::history::{History, RunEnding, Time};
 use crate::pipeline::{BroadcastDrop, CallStatus};
 use crate::srtp::Ledgers;
 use crate::threads::{self, lock};
@@ -25,7 +26,10 @@ pub(crate) struct Handle {
     pub(super) shared: Arc<Shared>,
     pub resolver: Resolver,
     pub events: watch::Receiver<EventLog>,
+    pub history: History,
     pub clock_and_seed: ClockAndSeed,
+    /// When this process started.
+    pub started: Time,
 }
 
 pub(super) struct Shared {
@@ -142,6 +146,13 @@ impl Handle {
     pub(super) fn stop(&self) -> Result<bool, Refusal> {
         self.shared.is_stopping.store(true, Relaxed);
         self.submit_and_wait(Job::Stop)?
+    }
+
+    /// Stores the bursts that were in progress when a new process took over. That process records the rest of them.
+    pub fn close_history_after_take_over(&self) {
+        // If a worker does not answer, only the last half second of its bursts is lost.
+        let _ = self.ask_workers(|_, done| Some(Request::FinishBursts(done)));
+        self.history.close(RunEnding::TakenOver);
     }
 
     /// Like [`Workers::ask`], but fails at once if the sidecar has stopped.

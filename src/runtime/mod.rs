@@ -19,10 +19,10 @@ mod worker;
 mod workers;
 
 pub(crate) use control::{
-    EventLog, LastState, LogQueue, NewProcess, NumberedEvent, OldProcess, Resolver, UpgradeState,
-    max_connections,
+    EventLog, LastState, LogQueue, Mb2cStatus, NewProcess, NumberedEvent, OldProcess, Resolver,
+    UpgradeState, max_connections,
 };
-pub(crate) use desired::{Edit, Effect, Outcome, UserStatus};
+pub(crate) use desired::{Edit, Effect, Outcome, ShownObject, UserStatus};
 pub(crate) use handle::Handle;
 pub(crate) use io::{any_source, frame};
 pub(crate) use process::{ClockAndSeed, OldProcessInfo};

@@ -12,6 +12,7 @@ use super::workers::Workers;
 use super::{Handle, Resolver};
 use crate::cluster::{Cluster, ClusterThreads, Fence};
 use crate::config::Config;
+use crate::history::{History, NewEvent, Time};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, Store};
 use crate::sys::descriptors::Incoming;
@@ -47,6 +48,7 @@ pub(super) struct Platform<'a> {
     pub start_worker: &'a mut dyn FnMut(WorkerSetup) -> io::Result<()>,
     pub xdp: Option<XdpControl>,
     pub dial: Dial,
+    pub history: History,
 }
 
 /// A process whose threads have been started. It has not applied a configuration yet, and sends nothing.
@@ -73,14 +75,18 @@ impl Process {
         platform: Platform,
         old: Option<OldProcessInfo>,
     ) -> Result<Self> {
-        let Platform { store, cluster, mailboxes, start_worker, xdp, dial } = platform;
+        let Platform { store, cluster, mailboxes, start_worker, xdp, dial, history } = platform;
         let (address_changed, address_changes) = crossbeam_channel::bounded(1);
         let resolver = Resolver::new(store.addresses()?, address_changed);
         let is_taking_over = old.is_some();
         let journal = store.0.clone().journal(is_taking_over)?;
         let ledgers = Ledgers::without_reserve(journal)?;
         let conversation_log = ConversationLog::new(store.clone())?;
-        let (events, event_log, event_pump) = EventPump::start()?;
+        let lifecycle = Lifecycle::new(cluster.is_some(), old.map(|old| old.is_active));
+        let view = PublishedView::new(lifecycle.state());
+        let (events, event_log, event_pump) = EventPump::start(view.clone(), history.clone())?;
+        let started = NewEvent::of_sidecar("started").with("version", env!("CARGO_PKG_VERSION"));
+        history.add_event(started.with("reason", is_taking_over.then_some("take_over")));
         let fence = cluster.as_ref().map_or_else(Fence::standalone, Cluster::fence);
         let hash_seed = u64::from_ne_bytes(crate::srtp::random::octets());
         let clock_and_seed = old
@@ -91,6 +97,7 @@ impl Process {
                 index,
                 mailboxes: mailboxes.clone(),
                 events: events.events.clone(),
+                history: history.clone(),
                 clock: Box::new(SystemClock { origin: clock_and_seed.origin }),
                 conversation_log: conversation_log.clone(),
                 fence: fence.clone(),
@@ -104,8 +111,6 @@ impl Process {
         let has_tcp_api = config.api.listen.is_some();
         let sockets =
             SocketOpener::new(workers.clone(), xdp.clone(), has_tcp_api, inherited_descriptors);
-        let lifecycle = Lifecycle::new(cluster.is_some(), old.map(|old| old.is_active));
-        let view = PublishedView::new(lifecycle.state());
         let (job_sender, jobs) = crossbeam_channel::unbounded();
         let shared = Arc::new(Shared {
             jobs: job_sender,
@@ -119,8 +124,14 @@ impl Process {
             is_stopping: false.into(),
             problems: <_>::default(),
         });
-        let handle =
-            Handle { shared, resolver: resolver.clone(), events: event_log, clock_and_seed };
+        let handle = Handle {
+            shared,
+            resolver: resolver.clone(),
+            events: event_log,
+            history: history.clone(),
+            clock_and_seed,
+            started: Time::now(),
+        };
         let cluster_threads = if cluster.is_some() { Some(ClusterThreads::start()?) } else { None };
         let services = Services {
             store,
@@ -131,6 +142,7 @@ impl Process {
             resolver,
             workers,
             events,
+            history,
             view,
         };
         Ok(Self {

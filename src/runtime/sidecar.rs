@@ -6,6 +6,7 @@ use super::process::{Platform, Process, RunningProcess};
 use super::worker::{Mailbox, Worker, WorkerSetup, usable_cores};
 use super::{Handle, OldProcess, OldProcessInfo, StateStore, UpgradeState};
 use crate::config::{Config, ConfigError, Problem, Runtime};
+use crate::history::{History, NewEvent, RunEnding};
 use crate::sys::{self, descriptors::Incoming};
 use crate::threads::RunningThread;
 use anyhow::{Result, bail};
@@ -97,6 +98,7 @@ fn assemble(
         start_worker: &mut start_worker,
         xdp: xdp_monitor.as_ref().map(XdpMonitor::control),
         dial: Arc::new(Stream::dial),
+        history: History::start(&config.history, &state_store.directory.path)?,
     };
     let process = Process::assemble(config, platform, old)?;
     tracing::debug!(?cores, open_files, "workers started");
@@ -183,6 +185,8 @@ impl Sidecar {
             anyhow::ensure!(matches!(result, Ok(Ok(()))), "a worker failed while stopping");
         }
         self.event_pump.join();
+        self.handle.history.add_event(NewEvent::of_sidecar("stopped"));
+        self.handle.history.close(RunEnding::Stopped);
         Ok(true)
     }
 }

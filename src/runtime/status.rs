@@ -4,7 +4,8 @@ use super::control::Mb2cStatus;
 use super::{Handle, Refusal};
 use crate::cluster::ClusterStatus;
 use crate::config::{Kind, Name, Problem};
-use crate::pipeline::Status;
+use crate::history::HistoryStatus;
+use crate::pipeline::{ConversationStatus, Status};
 use crate::runtime::worker::Request;
 use crate::runtime::{LogQueue, latency_histogram};
 use crate::threads::lock;
@@ -15,6 +16,9 @@ use std::collections::BTreeMap;
 
 /// A key is reported as running out once it has used this fraction of its SRTP index space.
 pub(super) const KEY_RUNNING_OUT_THRESHOLD: f64 = 0.75;
+
+/// How many conversations a worker describes between two rounds of packets.
+const CONVERSATIONS_PER_REQUEST: u32 = 256;
 
 /// The status of a running sidecar: the pipeline's status, and the role, I/O and health of the process.
 #[derive(Debug, Serialize, JsonSchema)]
@@ -64,6 +68,7 @@ pub(crate) struct LiveStatus {
     pub keys_running_out: BTreeMap<Name, f64>,
     /// Log lines that were dropped because they could not be written to standard error in time.
     pub log_lines_dropped: u64,
+    pub history: HistoryStatus,
     #[serde(skip)]
     pub latency_histogram: Option<Histogram<u64>>,
 }
@@ -100,12 +105,31 @@ impl Percentiles {
 }
 
 impl Handle {
-    /// Collects the status. It waits for the workers, but never for the control thread. The result has
-    /// `last_event` set to 0, and a caller that needs that field must fill it in.
-    pub fn status(&self, with_conversations: bool) -> Result<LiveStatus, Refusal> {
+    /// Collects the conversations, sorted by call and area. The workers describe a few at a time, so the result is not
+    /// from a single instant.
+    pub fn conversations(&self, with_idle: bool) -> Result<Vec<ConversationStatus>, Refusal> {
+        let mut conversations = Vec::new();
+        for first in (0..).step_by(CONVERSATIONS_PER_REQUEST as usize) {
+            let slots = first..first + CONVERSATIONS_PER_REQUEST;
+            let request = |_, reply| {
+                Some(Request::ReportConversations { slots: slots.clone(), with_idle, reply })
+            };
+            let pages = self.ask_workers(request)?;
+            let has_more = pages.iter().any(|page| page.has_more);
+            conversations.extend(pages.into_iter().flat_map(|page| page.conversations));
+            if !has_more {
+                break;
+            }
+        }
+        ConversationStatus::sort(&mut conversations);
+        Ok(conversations)
+    }
+
+    /// Collects the status. It waits for the workers, but never for the control thread. The result has no
+    /// `conversations` and no `last_event`, and a caller that needs those fields must fill them in.
+    pub fn status(&self) -> Result<LiveStatus, Refusal> {
         let shared = &*self.shared;
-        let worker_statuses =
-            self.ask_workers(|_, reply| Some(Request::Report { with_conversations, reply }))?;
+        let worker_statuses = self.ask_workers(|_, reply| Some(Request::Report(reply)))?;
         let view = self.view();
         let mut pipeline = Status::default();
         let mut latency = latency_histogram();
@@ -157,6 +181,7 @@ impl Handle {
             key_spent,
             keys_running_out,
             log_lines_dropped: LogQueue::dropped(),
+            history: self.history.status(),
             latency_histogram: Some(latency),
         })
     }

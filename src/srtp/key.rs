@@ -30,6 +30,17 @@ pub struct Key {
     pub(super) roc: Roc,
 }
 
+/// A check value that identifies a master key and salt, and does not reveal them. It is shown in
+/// hex, as the `fingerprint` of a key. The store identifies keys by a longer hash.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ShortFingerprint([u8; 8]);
+
+impl fmt::Display for ShortFingerprint {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", u64::from_be_bytes(self.0))
+    }
+}
+
 impl Key {
     /// Creates a key that has no MKI and uses [`Roc::Carried`].
     pub fn new(master_key: [u8; 16], master_salt: [u8; 12]) -> Self {
@@ -72,6 +83,14 @@ impl Key {
         context.update(&*self.master_salt);
         context.update(&self.mki);
         u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
+    }
+
+    pub(crate) fn fingerprint(&self) -> ShortFingerprint {
+        let mut context = ring::digest::Context::new(&ring::digest::SHA256);
+        context.update(b"mb2u fingerprint");
+        context.update(&*self.master_key);
+        context.update(&*self.master_salt);
+        ShortFingerprint(crate::wire::octets(context.finish().as_ref(), 0))
     }
 
     pub(crate) fn roc(&self) -> Roc {

@@ -24,6 +24,7 @@ pub(crate) use high_water_marks::{furthest, raise_marks};
 pub(crate) use journal::{
     Fingerprint, HighWaterMarks, Journal, KeyBaseline, KeyRecord, Records, Revision,
 };
+pub(crate) use key::ShortFingerprint;
 pub use key::{Key, Roc};
 pub(crate) use ledger::Ledger;
 pub use ledgers::Ledgers;

@@ -233,7 +233,12 @@ fn has_other_files(directory: &Path) -> io::Result<bool> {
         let entry = entry?;
         // The root of a new volume has `lost+found`.
         let known = [FORMAT_FILE, DATABASE_FILE, DRAFT_FILE, "lost+found"].map(OsStr::new);
-        if !known.contains(&&*entry.file_name()) && !entry.file_type()?.is_socket() {
+        // SQLite keeps two more files beside the history, whose names begin with the history's.
+        let is_history = entry
+            .file_name()
+            .as_encoded_bytes()
+            .starts_with(crate::config::HistoryConfig::DEFAULT_FILE.as_bytes());
+        if !known.contains(&&*entry.file_name()) && !is_history && !entry.file_type()?.is_socket() {
             return Ok(true);
         }
     }

@@ -114,6 +114,13 @@ impl SubchannelControl {
         self.bearers.get(bearer_slot).map(|bearer| bearer.is_reachable)
     }
 
+    /// Whether a conversation's area has active bearers, and none of their BM-SCs is reachable.
+    pub fn are_all_bmscs_unreachable(&self, conversation: &Conversation) -> bool {
+        let bearers = self.areas[conversation.area].bearers.iter().map(|&slot| &self.bearers[slot]);
+        let mut active = bearers.filter(|bearer| bearer.config.is_active()).peekable();
+        active.peek().is_some() && active.all(|bearer| !bearer.is_reachable)
+    }
+
     /// Handles an RTP packet, which starts the conversation or restarts its T15
     /// (TS 24.380 clause 10.2). The caller broadcasts the packet if the returned state is `Active`.
     #[inline]

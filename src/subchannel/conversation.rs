@@ -7,12 +7,15 @@
 use super::cids::TalkerCids;
 use super::floor_holders::{FloorHolders, SPEECH_ENDS_AFTER};
 use super::queue::QueuePosition;
-use super::{Actions, Audience, Demand, Mapping, PreemptionPriority, SharedState, State, Urgency};
+use super::{
+    Actions, Audience, Demand, Mapping, MissingResource, PreemptionPriority, SharedState, State,
+    Urgency,
+};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::{Name, Timers};
-use crate::srtp::RtcpSender;
-use crate::wire::floor::{Floor, FloorKind};
+use crate::srtp::{RtcpSender, ShortFingerprint};
+use crate::wire::floor::{Floor, FloorKind, Party};
 use std::sync::Arc;
 
 /// Returns the time `ms` milliseconds after `now`.
@@ -28,6 +31,8 @@ pub(crate) struct ConversationSetup {
     pub serial: u32,
     pub demand: Demand,
     pub floor_key: Option<Box<RtcpSender>>,
+    /// The fingerprint of the key with which the call stage encrypts the speech.
+    pub media_key: Option<ShortFingerprint>,
     pub shared: Arc<SharedState>,
 }
 
@@ -90,6 +95,8 @@ pub(crate) struct Conversation {
     pub(super) floor_urgency: Urgency,
     /// Whether the server has been told that the conversation is waiting for a subchannel.
     pub(super) refusal_reported: bool,
+    /// What the conversation lacked when admission last refused it.
+    pub(super) last_missing: MissingResource,
     /// Whether the bearer carries all groups on one port (`multiplex = "all"`). Each Map is then
     /// followed by the Floor Taken of every current talker.
     pub(super) shares_media_port: bool,
@@ -137,6 +144,7 @@ impl Conversation {
             unmaps_left: 0,
             floor_urgency: Urgency::Normal,
             refusal_reported: false,
+            last_missing: MissingResource::Bandwidth,
             shares_media_port: false,
             queued_at: None,
             hang_time_from: 0,
@@ -179,7 +187,25 @@ impl Conversation {
 
     /// Returns the user ID of the current talker, if a Floor Taken has named one.
     pub fn talker(&self, now: Nanos) -> Option<&[u8]> {
-        self.floor.holders.latest_user().filter(|_| self.is_talking(now))
+        let latest = self.floor.holders.talkers().next()?;
+        latest.user.filter(|_| self.is_talking(now))
+    }
+
+    /// Returns the floor holder whose speech has this SSRC. With `is_only_talker`, that may be a
+    /// holder whose Floor Taken gave no SSRC.
+    pub fn floor_holder_with(&self, ssrc: u32, is_only_talker: bool) -> Option<Party<&[u8]>> {
+        let has_ssrc = |party: &Party<&[u8]>| party.ssrc.map_or(is_only_talker, |own| own == ssrc);
+        self.floor.holders.talkers().find(has_ssrc)
+    }
+
+    /// Returns what keeps a `Waiting` conversation from being admitted.
+    pub fn missing_resource(&self) -> MissingResource {
+        match self.last_missing {
+            _ if self.lacks_listeners() => MissingResource::Listeners,
+            // The listeners have arrived since, and admission has not reached the conversation.
+            MissingResource::Listeners => MissingResource::Bandwidth,
+            missing => missing,
+        }
     }
 
     /// Restores the urgency that floor control had indicated before a restart or a take-over. The

@@ -69,14 +69,16 @@ impl FloorHolders {
         self.len == 0
     }
 
-    /// Returns the user ID of the talker who took the floor last and still has it, if a Floor Taken
-    /// has named that user.
-    pub fn latest_user(&self) -> Option<&[u8]> {
-        let holder = self.all[..self.len].last()?;
-        let user_hash = holder.talkers.first()?.user?;
-        let taken = App::parse(&holder.taken).and_then(Floor::parse)?;
-        let mut users = taken.all_parties().filter_map(|party| party.user);
-        users.find(|user| hash_of_user(user) == user_hash)
+    /// Returns the talkers who have the floor, starting with those who took it last.
+    pub fn talkers(&self) -> impl Iterator<Item = Party<&[u8]>> {
+        self.all[..self.len].iter().rev().flat_map(|holder| {
+            let taken = App::parse(&holder.taken).and_then(Floor::parse);
+            let named = taken.into_iter().flat_map(Floor::all_parties);
+            named.filter(|party| {
+                let named = (party.user.map(hash_of_user), party.ssrc);
+                holder.talkers.iter().any(|talker| (talker.user, talker.ssrc) == named)
+            })
+        })
     }
 
     /// Removes the holders that a floor control message ends or replaces. The holders that the

@@ -72,6 +72,7 @@ impl SubchannelControl {
         missing: MissingResource,
         actions: &mut impl Actions,
     ) {
+        self.conversations[slot].last_missing = missing;
         if !self.conversations[slot].refusal_reported {
             self.conversations[slot].refusal_reported = true;
             self.enter_state(slot, State::Waiting);

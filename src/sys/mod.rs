@@ -22,9 +22,9 @@ pub(crate) use ethtool::{
 pub(crate) use icmp::{IcmpError, take_icmp_errors};
 pub(crate) use netlink::{Netlink, NetworkChange, NetworkChanges, has_ipsec_policy, mac_of};
 pub(crate) use process::{
-    forbid_core_dumps, grow_descriptor_table, open_file_limit, open_files, raise_open_file_limit,
-    reduce_timer_slack, release_free_memory, set_realtime_priority, unix_time, unix_time_at_boot,
-    wait_for_packets_in_flight,
+    forbid_core_dumps, grow_descriptor_table, lower_thread_priority, open_file_limit, open_files,
+    raise_open_file_limit, reduce_timer_slack, release_free_memory, set_realtime_priority,
+    unix_time, unix_time_at_boot, wait_for_packets_in_flight,
 };
 pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use reuseport::{Steering, bind_additional_receiver, steer};

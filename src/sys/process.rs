@@ -59,6 +59,13 @@ pub(crate) fn reduce_timer_slack() {
     let _ = nix::sys::prctl::set_timerslack(1000);
 }
 
+/// Lowers this thread's CPU priority, so that it gets about a tenth of a core that a worker needs. If this fails, the
+/// thread keeps its priority.
+pub(crate) fn lower_thread_priority() {
+    // SAFETY: the call takes no pointer. On Linux, it changes only the calling thread (setpriority(2)).
+    unsafe { libc::nice(10) };
+}
+
 /// Gives a thread the lowest of the real-time priorities.
 pub(crate) fn set_realtime_priority(thread: nix::unistd::Pid) -> std::io::Result<()> {
     // SAFETY: a C structure of integers, for which zeros are valid.

@@ -132,7 +132,7 @@ fn events_are_numbered_and_an_event_stream_can_resume_after_a_given_id() {
     let live: Vec<_> = live.take(4).collect();
     assert_eq!(
         live[1],
-        json!({ "id": 2, "event": "unmapped", "call": "c0", "area": "default", "bearer": "b0", "media": "239.10.0.2:40002", "reason": "unicast" })
+        json!({ "id": 2, "time": live[1]["time"].as_str().unwrap(), "event": "unmapped", "call": "c0", "area": "default", "bearer": "b0", "media": "239.10.0.2:40002", "reason": "unicast" })
     );
     assert_eq!(
         open_event_stream(&site, "/v1/events", "Last-Event-ID: 2\r\n").take(2).collect::<Vec<_>>(),
@@ -180,7 +180,7 @@ fn every_operation_in_the_openapi_document_exists_and_every_schema_resolves() {
             paths.len(),
             &document["components"]["schemas"]["Bearer"]["properties"]["max_cid"]["default"]
         ),
-        (24, &json!(15))
+        (27, &json!(15))
     );
 }
 

@@ -56,9 +56,10 @@ fn the_configuration_reference_lists_every_field_of_each_object_with_its_default
         let fields = schemas[schema]["properties"].as_object().unwrap();
         // The key `file` exists only in the configuration file, and members are documented under their own heading.
         documented.retain(|key, _| key != "file");
+        let is_setting = |key: &&String| *key != "members" && fields[*key]["readOnly"] != true;
         assert_eq!(
             documented.keys().collect::<Vec<_>>(),
-            fields.keys().filter(|key| *key != "members").collect::<Vec<_>>()
+            fields.keys().filter(is_setting).collect::<Vec<_>>()
         );
         for (key, default) in documented {
             let is_required = schemas[schema]["required"]
@@ -93,8 +94,8 @@ fn the_configuration_reference_lists_every_runtime_key_and_timer_and_each_has_a_
 }
 
 #[test]
-fn the_configuration_reference_lists_every_key_of_the_api_cluster_and_mb2c_tables() {
-    for (table, heading) in [("api", "`[api]"), ("cluster", "`[cluster]"), ("mb2c.x", "`[mb2c.")] {
+fn the_configuration_reference_lists_every_key_of_the_api_cluster_history_and_mb2c_tables() {
+    for (table, heading) in [("api", "`[api]"), ("cluster", "`[cluster]"), ("history", "`[history]"), ("mb2c.x", "`[mb2c.")] {
         let refusal =
             mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();
         let known = refusal.split_once("here are ").unwrap().1.split(", ");

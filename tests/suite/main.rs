@@ -22,6 +22,8 @@ mod documentation;
 mod field_faults;
 mod floor_control;
 mod hang_time;
+mod history;
+mod history_outages;
 mod isolation;
 mod kept_reports;
 mod late_entry;

@@ -42,7 +42,8 @@ impl Broadcaster<'_> {
                 }
             });
         } else {
-            self.stage.tunnels.insert(slot, Tunnel::new(slot, setup, self.stage.has_run_before));
+            let tunnel = Tunnel::new(self.now, slot, setup, self.stage.has_run_before);
+            self.stage.tunnels.insert(slot, tunnel);
         }
 
         control.put_bearer(self.now, slot, area, (name, config), overhead, self);

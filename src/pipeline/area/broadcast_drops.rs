@@ -3,12 +3,16 @@
 //! A call counts a packet as forwarded if it reached any destination. Without these counters, a
 //! single member on unicast would therefore hide every packet that the bearer's listeners missed.
 
+use crate::clock::{Nanos, SECOND};
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
 use crate::pipeline::DropReason;
 use crate::pipeline::status::{DropCounts, nonzero_counts};
 use crate::subchannel::Conversation;
 use std::collections::BTreeMap;
+
+/// A drop counts as recent for this long.
+const RECENT: Nanos = 5 * SECOND;
 
 /// How many packets of one call were not broadcast in one area, for one reason.
 pub(crate) struct BroadcastDrop {
@@ -19,9 +23,16 @@ pub(crate) struct BroadcastDrop {
 }
 
 #[derive(Default)]
+struct ConversationDrops {
+    totals: DropCounts,
+    /// The time and the reason of the last drop other than [`DropReason::NoSubchannel`].
+    last: Option<(Nanos, DropReason)>,
+}
+
+#[derive(Default)]
 pub(crate) struct BroadcastDrops {
-    /// The totals, indexed by the conversation's slot.
-    counts: Slots<Box<DropCounts>>,
+    /// Indexed by the conversation's slot.
+    counts: Slots<Box<ConversationDrops>>,
     /// The counts since the last [`Self::take_recent`], by conversation and reason. They leave out
     /// [`DropReason::NoSubchannel`].
     recent: BTreeMap<(Slot, DropReason), BroadcastDrop>,
@@ -29,7 +40,7 @@ pub(crate) struct BroadcastDrops {
 
 impl BroadcastDrops {
     #[cold]
-    pub fn count(&mut self, conversation: &Conversation, reason: DropReason) {
+    pub fn count(&mut self, now: Nanos, conversation: &Conversation, reason: DropReason) {
         // These packets are not meant to be broadcast, so listeners have lost nothing.
         if matches!(reason, DropReason::FloorRequest | DropReason::NoProcedure) {
             return;
@@ -38,10 +49,11 @@ impl BroadcastDrops {
         if self.counts.get(slot).is_none() {
             self.counts.insert(slot, Box::default());
         }
-        self.counts[slot][reason as usize] += 1;
+        self.counts[slot].totals[reason as usize] += 1;
         // A missing subchannel has already been reported as an event, and the members get unicast
         // instead.
         if reason != DropReason::NoSubchannel {
+            self.counts[slot].last = Some((now, reason));
             let new_entry = || BroadcastDrop {
                 call: conversation.setup.call.clone(),
                 area: conversation.setup.area.clone(),
@@ -57,10 +69,15 @@ impl BroadcastDrops {
     /// the packets that were lost or shed before they reached the area stage.
     pub fn totals_of(&self, conversation: &Conversation) -> BTreeMap<&'static str, u64> {
         let counts = self.counts.get(conversation.slot());
-        let mut counts = counts.map_or_else(DropCounts::default, |counts| **counts);
+        let mut counts = counts.map_or_else(DropCounts::default, |counts| counts.totals);
         counts[DropReason::QueueFull as usize] += conversation.setup.shared.lost_in_queue();
         counts[DropReason::Shed as usize] += conversation.setup.shared.shed();
         nonzero_counts(&DropReason::NAMES, &counts)
+    }
+
+    pub fn recent_drop_of(&self, now: Nanos, conversation: &Conversation) -> Option<DropReason> {
+        let (at, reason) = self.counts.get(conversation.slot())?.last?;
+        (now < at + RECENT).then_some(reason)
     }
 
     pub fn forget(&mut self, conversation: Slot) {

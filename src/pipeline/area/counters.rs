@@ -3,6 +3,12 @@
 use crate::clock::{Nanos, SECOND};
 use crate::pipeline::status::nonzero_counts;
 use crate::pipeline::{BearerStatus, DropReason};
+use std::collections::VecDeque;
+
+/// The length of one sample of a bearer's recent load.
+pub(crate) const LOAD_SAMPLE_SECONDS: u64 = 5;
+/// How many samples of a bearer's load are kept.
+pub(crate) const LOAD_SAMPLES: usize = 60;
 
 /// Why a datagram that was generated for a bearer was not sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,6 +37,9 @@ pub(super) struct BearerCounters {
     octets_at_second: u64,
     /// The bytes counted in the second before `second`.
     octets_last_second: u64,
+    /// The bytes counted in the busiest second of each sample period, oldest first. The last entry
+    /// is for the period that contains `second`.
+    recent_peaks: VecDeque<u32>,
     pub media_without_cid: u64,
     pub lost: [u64; Loss::NAMES.len()],
     pub bounced: u64,
@@ -38,6 +47,13 @@ pub(super) struct BearerCounters {
 }
 
 impl BearerCounters {
+    pub fn new(now: Nanos) -> Self {
+        // The samples are allocated here, so that the packet path does not allocate them.
+        let mut recent_peaks = VecDeque::with_capacity(LOAD_SAMPLES);
+        recent_peaks.push_back(0);
+        Self { second: now / SECOND, recent_peaks, ..Self::default() }
+    }
+
     #[inline]
     pub fn count_packet(&mut self, now: Nanos, octets: usize) {
         self.advance_second(now);
@@ -56,16 +72,38 @@ impl BearerCounters {
     fn advance_second(&mut self, now: Nanos) {
         let second = now / SECOND;
         if second != self.second {
-            let is_next_second = second == self.second + 1;
-            self.octets_last_second =
-                if is_next_second { self.octets - self.octets_at_second } else { 0 };
-            self.second = second;
-            self.octets_at_second = self.octets;
+            self.begin_second(second);
         }
+    }
+
+    #[cold]
+    fn begin_second(&mut self, second: u64) {
+        let octets = self.octets - self.octets_at_second;
+        self.octets_last_second = if second == self.second + 1 { octets } else { 0 };
+        if let Some(peak) = self.recent_peaks.back_mut() {
+            *peak = u32::try_from(octets).unwrap_or(u32::MAX).max(*peak);
+        }
+        let new_periods =
+            (second / LOAD_SAMPLE_SECONDS).saturating_sub(self.second / LOAD_SAMPLE_SECONDS);
+        for _ in 0..new_periods.min(LOAD_SAMPLES as u64) {
+            if self.recent_peaks.len() == LOAD_SAMPLES {
+                self.recent_peaks.pop_front();
+            }
+            self.recent_peaks.push_back(0);
+        }
+        self.second = second;
+        self.octets_at_second = self.octets;
     }
 
     pub fn status(&mut self, now: Nanos) -> BearerStatus {
         self.advance_second(now);
+        let mut recent_peaks = Vec::from_iter(self.recent_peaks.iter().copied());
+        // A period that has just begun has no whole second yet, so the second before it stands in.
+        if let Some(current) =
+            recent_peaks.last_mut().filter(|_| self.second.is_multiple_of(LOAD_SAMPLE_SECONDS))
+        {
+            *current = u32::try_from(self.octets_last_second).unwrap_or(u32::MAX);
+        }
         BearerStatus {
             rate_kbps: self.octets_last_second as f64 * 8.0 / 1000.0,
             packets: self.packets,
@@ -77,6 +115,7 @@ impl BearerCounters {
             refused: nonzero_counts(&DropReason::NAMES, &self.refused),
             lost: nonzero_counts(&Loss::NAMES, &self.lost),
             bounced: self.bounced,
+            recent_peaks,
             ..BearerStatus::default()
         }
     }

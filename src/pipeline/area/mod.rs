@@ -6,6 +6,7 @@
 
 mod bearers;
 mod broadcast_drops;
+mod bursts;
 mod control_messages;
 mod counters;
 mod floor;
@@ -16,13 +17,16 @@ mod snapshot;
 mod tunnel;
 
 pub(crate) use broadcast_drops::BroadcastDrop;
-pub(crate) use counters::Loss;
+#[cfg(all(test, feature = "sidecar"))]
+pub(crate) use bursts::BurstLabels;
+pub(crate) use bursts::{Burst, BurstReports, Bursts, MAX_BURST_LENGTH, NotBroadcast};
+pub(crate) use counters::{LOAD_SAMPLE_SECONDS, LOAD_SAMPLES, Loss};
 pub(super) use snapshot::ChannelSnapshot;
 pub(super) use tunnel::{Tunnel, TunnelSetup};
 
-use super::Output;
 use super::event::Events;
 use super::verdict::{Input, Verdict, verdict_in};
+use super::{DropReason, Output};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::subchannel::SubchannelControl;
@@ -37,6 +41,8 @@ pub(crate) struct AreaStage {
     /// Whether handsets may still have ROHC contexts from an earlier run of the sidecar.
     pub has_run_before: bool,
     pub drops: BroadcastDrops,
+    /// `None` unless a history is kept.
+    pub bursts: Option<Bursts>,
     /// A scratch buffer for the RTCP packet that is being built.
     rtcp: Vec<u8>,
 }
@@ -62,9 +68,46 @@ impl Broadcaster<'_> {
     ) -> Verdict {
         let verdict = self.broadcast(control, slot, input);
         if let Err(reason) = verdict {
-            self.stage.drops.count(&control.conversations[slot], reason);
+            self.stage.drops.count(self.now, &control.conversations[slot], reason);
+        }
+        let AreaStage { bursts, tunnels, .. } = self.stage;
+        match (bursts, input) {
+            (None, _) => {}
+            (Some(bursts), Input::Media(rtp)) => {
+                bursts.add_speech(self.now, (control, tunnels), slot, rtp.ssrc(), verdict)
+            }
+            (Some(bursts), Input::Floor(floor)) => {
+                bursts.add_floor(self.now, &control.conversations[slot], tunnels, floor)
+            }
         }
         verdict
+    }
+
+    /// Counts a speech packet that was dropped before it reached the conversation in `slot`.
+    pub fn count_dropped_speech(
+        &mut self,
+        control: &SubchannelControl,
+        slot: Slot,
+        ssrc: u32,
+        reason: DropReason,
+    ) {
+        let AreaStage { bursts, tunnels, drops, .. } = self.stage;
+        // The worker that sheds a packet counts it in the conversation's shared state.
+        if reason != DropReason::Shed {
+            drops.count(self.now, &control.conversations[slot], reason);
+        }
+        if let Some(bursts) = bursts {
+            bursts.add_speech(self.now, (control, tunnels), slot, ssrc, Err(reason));
+        }
+    }
+
+    /// Records that the last speech packet of the conversation in `slot` was sent to some member by
+    /// unicast.
+    #[inline]
+    pub fn count_unicast(&mut self, slot: Slot) {
+        if let Some(bursts) = &mut self.stage.bursts {
+            bursts.count_unicast(slot);
+        }
     }
 
     /// Passes a packet to the state machine, and sends the packet if the conversation is then

@@ -5,15 +5,22 @@ use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::config::Name;
 use crate::pipeline::event::{PREEMPTED, TOO_FEW_LISTENERS, YIELDED};
-use crate::pipeline::{ConversationStatus, DropReason, Event, EventKind};
-use crate::subchannel::{Conversation, Decision, Mapping, MissingResource, UnmapReason};
+use crate::pipeline::{ConversationStatus, DropReason, Event, EventKind, UnicastReason};
+use crate::subchannel::{
+    Conversation, Decision, Mapping, SubchannelControl, UnmapReason, UrgencyCause,
+};
 
 impl AreaStage {
     fn bearer_name(&self, conversation: &Conversation) -> Option<Name> {
         conversation.mapping().map(|mapping| self.tunnels[mapping.bearer].setup.name.clone())
     }
 
-    pub fn status_of(&self, now: Nanos, conversation: &Conversation) -> ConversationStatus {
+    pub fn status_of(
+        &self,
+        now: Nanos,
+        control: &SubchannelControl,
+        conversation: &Conversation,
+    ) -> ConversationStatus {
         let mapping = conversation.mapping();
         let preemption = conversation.preemption_priority();
         ConversationStatus {
@@ -28,12 +35,14 @@ impl AreaStage {
             listeners: conversation.listeners(),
             min_listeners: conversation.setup.demand.min_listeners,
             bearer: self.bearer_name(conversation),
+            unicast_reason: UnicastReason::of(control, conversation).map(UnicastReason::name),
             media: mapping.map(Mapping::media),
             floor: mapping.map(Mapping::floor),
             floor_ssrc: mapping.map(|mapping| mapping.floor_ssrc),
             admitted_kbps: mapping.map(|mapping| mapping.bits_per_second as f64 / 1000.0),
             cids: conversation.talkers.cids().collect(),
             not_broadcast: self.drops.totals_of(conversation),
+            recent_drop: self.drops.recent_drop_of(now, conversation),
         }
     }
 
@@ -64,9 +73,15 @@ impl Broadcaster<'_> {
                 with_reason(EventKind::Unmapped, unmap_reason_code(reason))
             }
             Decision::Refused(missing) => {
-                with_reason(EventKind::Refused, refusal_reason_code(missing))
+                with_reason(EventKind::Refused, UnicastReason::NotAdmitted(missing).name())
             }
             Decision::UrgencyChanged(cause) => {
+                // A floor message may begin another talker's burst, so it is applied separately.
+                if let Some(bursts) = &mut self.stage.bursts
+                    && !matches!(cause, UrgencyCause::FloorControl)
+                {
+                    bursts.raise_urgency(self.now, conversation);
+                }
                 Event::urgency_changed(conversation.preemption_priority().urgency, cause)
             }
         };
@@ -119,15 +134,5 @@ fn unmap_reason_code(reason: UnmapReason) -> &'static str {
         UnmapReason::Yielded => YIELDED,
         UnmapReason::TooFewListeners => TOO_FEW_LISTENERS,
         UnmapReason::Shutdown => "shutdown",
-    }
-}
-
-fn refusal_reason_code(missing: MissingResource) -> &'static str {
-    match missing {
-        MissingResource::Listeners => TOO_FEW_LISTENERS,
-        MissingResource::Bearer => "no_bearer",
-        MissingResource::SuitableQci => "no_suitable_qci",
-        MissingResource::Port => "no_port",
-        MissingResource::Bandwidth => "no_bandwidth",
     }
 }

@@ -75,14 +75,14 @@ pub(crate) struct Tunnel {
 }
 
 impl Tunnel {
-    pub fn new(slot: Slot, setup: Box<TunnelSetup>, has_run_before: bool) -> Self {
+    pub fn new(now: Nanos, slot: Slot, setup: Box<TunnelSetup>, has_run_before: bool) -> Self {
         let new_channel =
             if has_run_before { Channel::with_unknown_contexts } else { Channel::new };
         Self {
             slot,
             encapsulation: Encapsulation::new(&setup.config),
             busy_until: 0,
-            counters: BearerCounters::default(),
+            counters: BearerCounters::new(now),
             channel: rohc_settings(&setup.config).map(new_channel),
             setup,
         }

@@ -1,10 +1,11 @@
-//! The batches that one worker sends to another through the cross-worker queue. A batch holds three
+//! The batches that one worker sends to another through the cross-worker queue. A batch holds four
 //! kinds of item for the receiving worker:
 //!
 //! - A [`CallStageDatagram`] is a UDP datagram as it came from the network. The receiving worker
 //!   owns the datagram's call, and runs the call stage.
 //! - An [`AreaStagePacket`] is one RTP packet or floor message that has been through the call
 //!   stage. The receiving worker owns one of the call's areas, and runs the area stage.
+//! - A [`DroppedSpeech`] says that the call stage has dropped a packet for one of those areas.
 //! - A [`FanOut`] is the receiving worker's share of sending a packet to a large call's members.
 //!
 //! A nearly full batch accepts only *urgent* items: all RTCP, and an emergency call's speech once
@@ -14,7 +15,7 @@
 use super::{CallAddress, FanOut};
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::Arrival;
+use crate::pipeline::{Arrival, DropReason};
 use crate::subchannel::Urgency;
 use bytes::{Buf, BufMut, BytesMut};
 use std::ops::Range;
@@ -23,6 +24,7 @@ use std::ops::Range;
 const MAX_OCTETS_UNLESS_URGENT: usize = 1 << 20;
 /// At this size in bytes, a batch stops accepting urgent items too.
 const MAX_OCTETS_IF_URGENT: usize = 2 << 20;
+const MAX_DROPPED_SPEECH: usize = 1 << 16;
 
 /// An RTP packet or one unencrypted floor message that has been through the call stage, for a
 /// conversation on another worker.
@@ -30,7 +32,18 @@ pub(crate) struct AreaStagePacket<'a> {
     pub conversation: Slot,
     pub serial: u32,
     pub arrived: Nanos,
+    /// Whether the packet is speech that was sent to some member by unicast.
+    pub is_unicast_speech: bool,
     pub bytes: &'a [u8],
+}
+
+/// A speech packet that was dropped before it reached a conversation.
+#[derive(Clone, Copy)]
+pub(crate) struct DroppedSpeech {
+    pub conversation: Slot,
+    pub serial: u32,
+    pub ssrc: u32,
+    pub reason: DropReason,
 }
 
 /// A datagram as it came from the network, for a call on another worker. Its payload is a range of
@@ -47,6 +60,7 @@ pub(crate) struct CrossWorkerBatch {
     packets: BytesMut,
     datagrams: Vec<CallStageDatagram>,
     datagram_bytes: Vec<u8>,
+    dropped_speech: Vec<DroppedSpeech>,
     fan_outs: Vec<FanOut>,
     fan_out_octets: usize,
     /// The earliest arrival time of any item in the batch.
@@ -69,6 +83,7 @@ impl CrossWorkerBatch {
         self.packets.clear();
         self.datagrams.clear();
         self.datagram_bytes.clear();
+        self.dropped_speech.clear();
         self.fan_outs.clear();
         self.fan_out_octets = 0;
         self.first_arrival = None;
@@ -102,6 +117,7 @@ impl CrossWorkerBatch {
             self.packets.put_u32_ne(packet.conversation);
             self.packets.put_u32_ne(packet.serial);
             self.packets.put_u64_ne(packet.arrived);
+            self.packets.put_u8(packet.is_unicast_speech.into());
             self.packets.put_u16_ne(packet.bytes.len() as u16);
             self.packets.put_slice(packet.bytes);
         }
@@ -122,6 +138,19 @@ impl CrossWorkerBatch {
             });
         }
         has_capacity
+    }
+
+    /// Adds a notice of dropped speech, unless the batch has too many. Notices have a limit of their
+    /// own, so that they never take the place of a packet.
+    pub(super) fn push_dropped_speech(&mut self, arrived: Nanos, dropped: DroppedSpeech) {
+        if self.dropped_speech.len() < MAX_DROPPED_SPEECH {
+            self.first_arrival.get_or_insert(arrived);
+            self.dropped_speech.push(dropped);
+        }
+    }
+
+    pub(crate) fn dropped_speech(&self) -> &[DroppedSpeech] {
+        &self.dropped_speech
     }
 
     /// Adds a fan-out. If the batch is full, returns the fan-out as the error.
@@ -164,9 +193,10 @@ impl CrossWorkerBatch {
             let conversation = rest.try_get_u32_ne().ok()?;
             let serial = rest.get_u32_ne();
             let arrived = rest.get_u64_ne();
+            let is_unicast_speech = rest.get_u8() != 0;
             let len = usize::from(rest.get_u16_ne());
             let bytes = rest.split_off(..len)?;
-            Some(AreaStagePacket { conversation, serial, arrived, bytes })
+            Some(AreaStagePacket { conversation, serial, arrived, is_unicast_speech, bytes })
         })
     }
 }
@@ -178,7 +208,13 @@ mod tests {
     #[test]
     fn a_batch_that_refuses_non_urgent_packets_still_accepts_an_urgent_one() {
         let mut batch = CrossWorkerBatch::default();
-        let packet = AreaStagePacket { conversation: 1, serial: 2, arrived: 3, bytes: &[4; 45] };
+        let packet = AreaStagePacket {
+            conversation: 1,
+            serial: 2,
+            arrived: 3,
+            is_unicast_speech: false,
+            bytes: &[4; 45],
+        };
         let is_urgent = false;
         let mut non_urgent_packets = 0;
         while batch.push_for_area_stage(&packet, is_urgent) {

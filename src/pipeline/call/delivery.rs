@@ -3,7 +3,7 @@
 //! another. A reply goes back to the sender.
 
 use super::FanOut;
-use super::cross_worker::{AreaStagePacket, CrossWorkerBatch};
+use super::cross_worker::{AreaStagePacket, CrossWorkerBatch, DroppedSpeech};
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::area::Broadcaster;
@@ -48,14 +48,19 @@ impl Delivery<'_> {
         (1..self.stale_before).contains(&self.broadcaster.out.arrived)
     }
 
-    /// Runs the area stage for a conversation on this worker, or else queues the packet for the
-    /// conversation's worker.
-    #[inline]
-    pub fn deliver(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
-        if conversation.worker == self.worker {
-            self.broadcaster.process(self.control, conversation.slot, input)
+    /// Tells a conversation, on any worker, that one of its speech packets has been dropped.
+    pub(super) fn report_dropped_speech(
+        &mut self,
+        conversation: &ConversationAddress,
+        ssrc: u32,
+        reason: DropReason,
+    ) {
+        let &ConversationAddress { worker, slot, serial, .. } = conversation;
+        if worker == self.worker {
+            self.broadcaster.count_dropped_speech(self.control, slot, ssrc, reason);
         } else {
-            self.forward_to_worker(conversation, input)
+            let dropped = DroppedSpeech { conversation: slot, serial, ssrc, reason };
+            self.outbox[worker as usize].push_dropped_speech(self.broadcaster.out.arrived, dropped);
         }
     }
 
@@ -99,7 +104,12 @@ impl Delivery<'_> {
 
     /// Queues a packet for a conversation on another worker. The result is predicted from the
     /// conversation state that the other worker last published.
-    fn forward_to_worker(&mut self, conversation: &ConversationAddress, input: Input) -> Verdict {
+    pub(super) fn forward_to_worker(
+        &mut self,
+        conversation: &ConversationAddress,
+        input: Input,
+        is_unicast_speech: bool,
+    ) -> Verdict {
         let (bytes, is_media) = match input {
             Input::Media(rtp) => (rtp.bytes(), true),
             Input::Floor(floor) => (floor.app.bytes(), false),
@@ -108,6 +118,7 @@ impl Delivery<'_> {
             conversation: conversation.slot,
             serial: conversation.serial,
             arrived: self.broadcaster.out.arrived,
+            is_unicast_speech,
             bytes,
         };
         let is_urgent = !is_media || conversation.shared.urgency() == Urgency::Emergency;

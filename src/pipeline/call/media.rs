@@ -21,7 +21,7 @@ impl Call {
         let now = delivery.broadcaster.now;
         let mut rtp = Rtp::parse(bytes).ok_or_else(reason_if_not_rtp)?;
         if delivery.is_stale() {
-            return Err(DropReason::Stale);
+            return Err(self.drop_speech(rtp.ssrc(), DropReason::Stale, delivery));
         }
         let loop_sample = self.check_for_loop(Input::Media(rtp), arrival.from, delivery)?;
         let is_duplicate = self.duplicates.detect_duplicate_rtp(now, rtp, delivery.hasher);
@@ -33,11 +33,14 @@ impl Call {
         if let Some(key) = &mut self.media_key {
             scratch.clear();
             let protected = key.protect(now, rtp, scratch);
-            match protected {
-                Ok(()) => rtp = rtp.with_bytes(scratch),
-                Err(srtp::Error::TooManyStreams) => return Err(DropReason::TooManyTalkers),
-                Err(_) => return Err(self.report_key_exhausted("media_key", delivery)),
+            if let Err(error) = protected {
+                let reason = match error {
+                    srtp::Error::TooManyStreams => DropReason::TooManyTalkers,
+                    _ => self.report_key_exhausted("media_key", delivery),
+                };
+                return Err(self.drop_speech(rtp.ssrc(), reason, delivery));
             }
+            rtp = rtp.with_bytes(scratch);
         }
         self.distribute(Input::Media(rtp), loop_sample, delivery)
     }

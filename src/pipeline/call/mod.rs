@@ -21,8 +21,8 @@ mod snapshot;
 mod unicast;
 mod urgency;
 
-pub(super) use cross_worker::AreaStagePacket;
 pub(crate) use cross_worker::CrossWorkerBatch;
+pub(super) use cross_worker::{AreaStagePacket, DroppedSpeech};
 pub(super) use delivery::{ConversationAddress, Delivery};
 pub(super) use fan_out::{Destination, FanOut};
 pub(super) use floor_keys::FloorKeys;
@@ -190,6 +190,21 @@ impl Call {
         }
     }
 
+    /// Tells each of the call's conversations that a speech packet has been dropped, and returns
+    /// `reason`.
+    #[cold]
+    pub(crate) fn drop_speech(
+        &self,
+        ssrc: u32,
+        reason: DropReason,
+        delivery: &mut Delivery,
+    ) -> DropReason {
+        for conversation in &self.conversations {
+            delivery.report_dropped_speech(conversation, ssrc, reason);
+        }
+        reason
+    }
+
     /// Prefetches the memory that [`Self::preemption_priority`] and [`Self::count_shed`] need.
     #[inline]
     pub(crate) fn prefetch_for_queueing(&self) {
@@ -297,7 +312,7 @@ impl Call {
         Ok(Some(LoopSample { signature, from }))
     }
 
-    /// Passes a packet to each of the call's areas, and then to the members who need it by unicast.
+    /// Passes a packet to each of the call's areas, and to the members who need it by unicast.
     /// `loop_sample` is `None` if the call has no members.
     #[inline]
     fn distribute(
@@ -318,17 +333,32 @@ impl Call {
                 delivery.broadcaster.events,
             );
         }
-        for conversation in &self.conversations {
-            let in_area = delivery.deliver(conversation, input);
+        // The areas on this worker come first, because a packet that starts a conversation changes
+        // which members need unicast.
+        let worker = delivery.worker;
+        for conversation in self.conversations.iter().filter(|address| address.worker == worker) {
+            let in_area = delivery.broadcaster.process(delivery.control, conversation.slot, input);
             verdict = combine(verdict, in_area);
         }
+        let mut by_unicast = None;
         if let Some(LoopSample { signature, from }) = loop_sample {
-            let served = self.serve_members(input, priority_before, delivery);
-            if let Some(by_unicast) = served {
+            by_unicast = self.serve_members(input, priority_before, delivery);
+            if by_unicast.is_some() {
                 let loops = self.details.loops.get_or_insert_default();
                 loops.record_sent(delivery.broadcaster.now, signature, from, delivery.hasher);
-                verdict = combine(verdict, by_unicast);
             }
+        }
+        let is_unicast_speech = by_unicast == Some(Ok(())) && matches!(input, Input::Media(_));
+        for conversation in &self.conversations {
+            if conversation.worker != worker {
+                let in_area = delivery.forward_to_worker(conversation, input, is_unicast_speech);
+                verdict = combine(verdict, in_area);
+            } else if is_unicast_speech {
+                delivery.broadcaster.count_unicast(conversation.slot);
+            }
+        }
+        if let Some(by_unicast) = by_unicast {
+            verdict = combine(verdict, by_unicast);
         }
         // A packet for which there is neither an area nor a member gets the same drop reason as in
         // a conversation that is waiting for a subchannel.

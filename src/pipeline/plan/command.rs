@@ -52,8 +52,8 @@ pub(crate) enum Command {
 
 #[derive(Clone, Copy)]
 pub(crate) enum RouteChange {
-    /// A change for the worker's network device. The shard ignores such a change, because the shard
-    /// knows ports only through routes.
+    /// A change for the worker's network device. The shard only notes each port's address, for its
+    /// events.
     Port(PortChange),
     Put(Route, CallAddress),
     Remove(Route, CallAddress),

@@ -75,7 +75,7 @@ pub(super) enum Stage {
     /// [`Arrival`] has empty `bytes`.
     Call(CallAddress, Arrival<'static>),
     /// The packet has been through the call stage on another worker.
-    Area { conversation: Slot, serial: u32, arrived: Nanos },
+    Area { conversation: Slot, serial: u32, arrived: Nanos, is_unicast_speech: bool },
 }
 
 impl Stage {

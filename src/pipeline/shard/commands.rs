@@ -4,7 +4,7 @@ use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::Slot;
 use crate::pipeline::call::Call;
-use crate::pipeline::{Command, Output, RouteChange};
+use crate::pipeline::{Command, Output, PortChange, RouteChange};
 
 impl Shard {
     /// Applies one command. Call [`Self::handle_timeout`] after the last command of a plan.
@@ -23,11 +23,21 @@ impl Shard {
             }
             Command::RemoveBearer(slot) => broadcaster.remove_bearer(control, slot),
             Command::PutConversation { slot, area, setup } => {
+                // A burst has one key, so speech under a new key begins another burst.
+                let old = control.conversations.get(slot);
+                if let Some(bursts) = &mut broadcaster.stage.bursts
+                    && old.is_some_and(|old| old.setup.media_key != setup.media_key)
+                {
+                    bursts.finish(slot);
+                }
                 control.put_conversation(now, slot, area, setup, broadcaster)
             }
             Command::RemoveConversation(slot) => {
                 control.remove_conversation(slot, broadcaster);
                 broadcaster.stage.drops.forget(slot);
+                if let Some(bursts) = &mut broadcaster.stage.bursts {
+                    bursts.finish(slot);
+                }
             }
             Command::SetAudience(slot, audience) => control.set_audience(now, slot, audience),
             Command::PutCall(slot, call) => self.put_call(now, slot, call),
@@ -65,6 +75,11 @@ impl Shard {
 
     fn apply_route_change(&mut self, change: &RouteChange) {
         match change {
+            RouteChange::Port(PortChange::Open { slot, address, .. }) => {
+                if let Some(rejections) = &mut self.rejections {
+                    rejections.ports.insert(*slot, *address);
+                }
+            }
             RouteChange::Port(_) => {}
             RouteChange::Put(route, call) => self.routes.insert(route, *call),
             RouteChange::Remove(route, call) => self.routes.remove(route, *call),

@@ -11,12 +11,16 @@ pub(crate) use feedback::Feedback;
 pub(crate) use receive::{Arrival, BATCH};
 pub(crate) use snapshot::Snapshot;
 
-use super::area::{AreaStage, Broadcaster};
+use super::area::{AreaStage, Broadcaster, Bursts};
 use super::call::{Call, Routes};
 use super::event::Events;
+use super::rejections::Rejections;
 use super::scheduler::Scheduler;
 use super::status::Counters;
-use super::{BroadcastDrop, CallStatus, CrossWorkerBatch, Event, Output, Status};
+use super::{
+    BroadcastDrop, BurstReports, CallStatus, ConversationStatus, CrossWorkerBatch, Event, Output,
+    Status,
+};
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::config::Name;
@@ -24,6 +28,7 @@ use crate::subchannel::{LogEntry, LogPosition, PreemptionPriority, State, Subcha
 use foldhash::quality::FixedState;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::ops::Range;
 
 /// The parts of a call that are on one shard. Each slot comes with a serial number, which reveals
 /// whether the slot has since been reused.
@@ -32,6 +37,13 @@ pub(crate) struct CallParts {
     /// The call stage, if it is on this shard.
     pub stage: Option<(Slot, u32)>,
     pub conversations: Vec<(Slot, u32)>,
+}
+
+/// The statuses of the conversations in a range of slots.
+pub(crate) struct ConversationPage {
+    pub conversations: Vec<ConversationStatus>,
+    /// Whether there may be conversations in later slots.
+    pub has_more: bool,
 }
 
 pub(crate) struct Shard {
@@ -53,6 +65,9 @@ pub(crate) struct Shard {
     pub late_before: Nanos,
     /// If this is `None`, as in the library, all work is done immediately and nothing is shed.
     scheduler: Option<Scheduler>,
+    /// If this is `None`, as in the library, rejected datagrams give no events. The library's caller
+    /// is told why each datagram was dropped.
+    rejections: Option<Rejections>,
     counters: Counters,
     hasher: FixedState,
     scratch: Vec<u8>,
@@ -73,6 +88,7 @@ impl Shard {
             direct_limit: usize::MAX,
             late_before: 0,
             scheduler: None,
+            rejections: None,
             counters: Counters::default(),
             hasher: FixedState::with_seed(seed),
             scratch: Vec::new(),
@@ -95,15 +111,48 @@ impl Shard {
 
     pub fn next_wakeup(&self) -> Option<Nanos> {
         let overload_ends = self.scheduler.as_ref().and_then(Scheduler::next_wakeup);
-        self.control.next_wakeup().into_iter().chain(overload_ends).min()
+        let rejections_due = self.rejections.as_ref().and_then(Rejections::next_wakeup);
+        let bursts_due = self.areas.bursts.as_ref().and_then(Bursts::next_wakeup);
+        let times = [self.control.next_wakeup(), overload_ends, rejections_due, bursts_due];
+        times.into_iter().flatten().min()
+    }
+
+    /// Starts generating events for unknown senders and for failed authentication. Call this before
+    /// any port is opened.
+    pub fn start_reporting_rejections(&mut self) {
+        self.rejections = Some(Rejections::default());
+    }
+
+    /// Starts dividing speech into talk bursts, which [`Self::take_burst_reports`] returns.
+    pub fn start_tracking_bursts(&mut self) {
+        self.areas.bursts = Some(Bursts::default());
+    }
+
+    #[inline]
+    pub fn take_burst_reports(&mut self) -> Option<BurstReports> {
+        self.areas.bursts.as_mut()?.take_reports()
+    }
+
+    /// Ends and reports every burst, because this process will handle no more packets.
+    pub fn finish_bursts(&mut self) {
+        if let Some(bursts) = &mut self.areas.bursts {
+            bursts.finish_all();
+        }
     }
 
     /// Handles up to `limit` expired timers (TS 24.380 clause 10.2), admits waiting conversations
-    /// if capacity has become free, and sheds the packets that have waited too long.
+    /// if capacity has become free, sheds the packets that have waited too long, and makes the
+    /// reports that are due.
     pub fn handle_timeout(&mut self, now: Nanos, limit: usize, out: &mut Output) {
         let (control, mut broadcaster) = self.area_stage(now, out);
         control.handle_timeout(now, limit, &mut broadcaster);
         self.shed_overdue(now);
+        if let Some(rejections) = &mut self.rejections {
+            rejections.report_due(now, limit, &mut self.events);
+        }
+        if let Some(bursts) = &mut self.areas.bursts {
+            bursts.report_due(now);
+        }
     }
 
     /// Starts generating entries for the conversation log. From then on, call
@@ -193,15 +242,14 @@ impl Shard {
         let status_of = |&(slot, serial): &(Slot, u32)| {
             let conversation = self.control.conversations.get(slot)?;
             let is_current = conversation.setup.serial == serial;
-            is_current.then(|| self.areas.status_of(now, conversation))
+            is_current.then(|| self.areas.status_of(now, &self.control, conversation))
         };
         let conversations = parts.conversations.iter().filter_map(status_of).collect();
         CallStatus { conversations, ..stage.unwrap_or_default() }
     }
 
-    /// Returns this worker's part of the status. `with_conversations` says whether to list the
-    /// conversations that are not idle.
-    pub fn status(&mut self, now: Nanos, with_conversations: bool) -> Status {
+    /// Returns this worker's part of the status, without the conversations.
+    pub fn status(&mut self, now: Nanos) -> Status {
         let mut status = self.counters.to_status();
         status.conversations_waiting = self.control.waiting_count();
         let is_overloaded = self.scheduler.as_ref().is_some_and(Scheduler::is_overloaded);
@@ -209,13 +257,23 @@ impl Shard {
         for (_, tunnel) in self.areas.tunnels.iter_mut() {
             status.bearers.insert(tunnel.setup.name.clone(), tunnel.status(now, &self.control));
         }
-        if with_conversations {
-            for (_, conversation) in self.control.conversations.iter() {
-                if conversation.state() != State::Idle {
-                    status.conversations.push(self.areas.status_of(now, conversation));
-                }
-            }
-        }
         status
+    }
+
+    pub fn conversation_statuses(
+        &self,
+        now: Nanos,
+        slots: Range<Slot>,
+        with_idle: bool,
+    ) -> ConversationPage {
+        let all = &self.control.conversations;
+        let in_range = (slots.start..slots.end.min(all.end())).filter_map(|slot| all.get(slot));
+        let wanted = in_range.filter(|found| with_idle || found.state() != State::Idle);
+        ConversationPage {
+            conversations: wanted
+                .map(|found| self.areas.status_of(now, &self.control, found))
+                .collect(),
+            has_more: slots.end < all.end(),
+        }
     }
 }

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::clock::Nanos;
 use crate::collections::{Slot, Slots};
 use crate::pipeline::area::Broadcaster;
-use crate::pipeline::call::{AreaStagePacket, Call, CallAddress, Delivery};
+use crate::pipeline::call::{AreaStagePacket, Call, CallAddress, Delivery, DroppedSpeech};
 use crate::pipeline::verdict::{Input, Verdict};
 use crate::pipeline::{CrossWorkerBatch, DropReason, Output};
 use crate::subchannel::{Conversation, State};
@@ -99,6 +99,9 @@ impl Shard {
         if let Some(call) = call_at(1).and_then(|call| self.calls.get(call)) {
             if let Some(slot) = call.first_conversation_on(self.worker) {
                 self.control.conversations.prefetch(slot, Conversation::HOT_LINES);
+                if let Some(bursts) = &self.areas.bursts {
+                    bursts.prefetch(slot);
+                }
             }
             call.prefetch();
         }
@@ -128,6 +131,13 @@ impl Shard {
         }
         if let Some(call) = call_at(2).and_then(|call| self.calls.get(call)) {
             call.prefetch_for_queueing();
+            // Shed speech is added to its burst.
+            if let Some(bursts) = &self.areas.bursts
+                && let Some(slot) = call.first_conversation_on(self.worker)
+            {
+                self.control.conversations.prefetch(slot, Conversation::HOT_LINES);
+                bursts.prefetch(slot);
+            }
         }
     }
 
@@ -188,11 +198,11 @@ impl Shard {
         }
     }
 
-    /// Runs the call stage for a datagram, and counts the result. `call` may be [`NO_CALL`].
+    /// Runs the call stage for a datagram, and counts the result. `slot` may be [`NO_CALL`].
     #[inline]
     pub(super) fn receive_for_call(
         &mut self,
-        call: Slot,
+        slot: Slot,
         now: Nanos,
         arrival: &Arrival,
         out: &mut Output,
@@ -200,7 +210,7 @@ impl Shard {
         let Arrival { bytes, truncated, at, .. } = *arrival;
         out.arrived = at;
         let (calls, scratch, mut delivery) = self.borrow_for_call_stage(now, out);
-        let verdict = if let Some(call) = calls.get_mut(call) {
+        let verdict = if let Some(call) = calls.get_mut(slot) {
             let verdict = if truncated {
                 Err(DropReason::Truncated)
             } else if bytes.len() > MAX_DATAGRAM_LEN {
@@ -217,9 +227,35 @@ impl Shard {
         };
         match verdict {
             Ok(()) => self.counters.forwarded += 1,
-            Err(reason) => self.counters.dropped[reason as usize] += 1,
+            Err(reason) => {
+                self.counters.dropped[reason as usize] += 1;
+                self.report_if_rejected(now, slot, arrival, reason);
+            }
         }
         verdict
+    }
+
+    /// Generates a rate-limited event for a datagram that was dropped because of who sent it.
+    fn report_if_rejected(
+        &mut self,
+        now: Nanos,
+        call: Slot,
+        arrival: &Arrival,
+        reason: DropReason,
+    ) {
+        let Some(rejections) = &mut self.rejections else { return };
+        let &Arrival { port, from, .. } = arrival;
+        match reason {
+            // A datagram also counts as this if its call was removed while the datagram waited.
+            DropReason::UnknownSender if self.routes.find(port, from).is_none() => {
+                rejections.add_unknown_sender(now, port, from, &mut self.events)
+            }
+            DropReason::Authentication => {
+                let call = &self.calls[call].details.name;
+                rejections.add_unauthentic(now, call, from, &mut self.events)
+            }
+            _ => {}
+        }
     }
 
     /// Queues the fan-outs in a batch from another worker, and either runs the area stage for the
@@ -242,6 +278,23 @@ impl Shard {
             } else {
                 self.run_area_stage(now, &packet, out);
             }
+        }
+        for &dropped in batch.dropped_speech() {
+            self.count_dropped_speech(now, dropped, out);
+        }
+    }
+
+    /// Counts dropped speech in its conversation, unless that has been removed in the meantime.
+    pub(super) fn count_dropped_speech(
+        &mut self,
+        now: Nanos,
+        dropped: DroppedSpeech,
+        out: &mut Output,
+    ) {
+        let DroppedSpeech { conversation: slot, serial, ssrc, reason } = dropped;
+        let (control, mut broadcaster) = self.area_stage(now, out);
+        if control.conversations.get(slot).is_some_and(|found| found.setup.serial == serial) {
+            broadcaster.count_dropped_speech(control, slot, ssrc, reason);
         }
     }
 
@@ -266,16 +319,27 @@ impl Shard {
             delivery.counters.handoff_lost += 1;
             return;
         };
-        if matches!(input, Input::Media(_)) && delivery.is_stale() {
-            delivery.broadcaster.stage.drops.count(conversation, DropReason::Stale);
-            delivery.counters.handoff_lost += 1;
-            return;
+        let slot = packet.conversation;
+        let verdict = match input {
+            Input::Media(rtp) if delivery.is_stale() => {
+                let stale = DropReason::Stale;
+                delivery.broadcaster.count_dropped_speech(
+                    delivery.control,
+                    slot,
+                    rtp.ssrc(),
+                    stale,
+                );
+                Err(stale)
+            }
+            _ => delivery.broadcaster.process(delivery.control, slot, input),
+        };
+        if packet.is_unicast_speech {
+            delivery.broadcaster.count_unicast(slot);
         }
-        let verdict = delivery.broadcaster.process(delivery.control, packet.conversation, input);
         // Count only the losses that are counted nowhere else. The tunnel counts refused packets,
         // and the call stage counts the drops that were predictable from the conversation's state.
         let is_uncounted_loss = match verdict {
-            Err(DropReason::NoProcedure) => true,
+            Err(DropReason::NoProcedure | DropReason::Stale) => true,
             Err(DropReason::NoSubchannel) => !matches!(state_before, State::Waiting | State::Held),
             _ => false,
         };
@@ -285,7 +349,7 @@ impl Shard {
     /// Borrows the shard as three separate parts: its calls, a scratch buffer, and everything that
     /// a call delivers packets to.
     #[inline]
-    fn borrow_for_call_stage<'a>(
+    pub(super) fn borrow_for_call_stage<'a>(
         &'a mut self,
         now: Nanos,
         out: &'a mut Output,

@@ -5,11 +5,11 @@ use super::Shard;
 use super::receive::{NO_CALL, PREFETCH_DISTANCE, PREFETCH_STEPS};
 use crate::clock::Nanos;
 use crate::collections::Slot;
-use crate::pipeline::call::{AreaStagePacket, Call, CallAddress};
+use crate::pipeline::call::{AreaStagePacket, Call, CallAddress, DroppedSpeech};
 use crate::pipeline::scheduler::{Class, QueuedPacket, Scheduler, Stage};
 use crate::pipeline::{Arrival, DropReason, Output};
 use crate::subchannel::PreemptionPriority;
-use crate::wire::rtp;
+use crate::wire::rtp::{self, Rtp};
 use smallvec::SmallVec;
 
 impl Shard {
@@ -110,10 +110,10 @@ impl Shard {
     }
 
     pub(super) fn queue_cross_worker_packet(&mut self, now: Nanos, packet: &AreaStagePacket) {
-        let AreaStagePacket { conversation, serial, arrived, bytes } = *packet;
+        let AreaStagePacket { conversation, serial, arrived, is_unicast_speech, bytes } = *packet;
         let priority =
             self.control.conversations.get(conversation).map(|found| found.preemption_priority());
-        let stage = Stage::Area { conversation, serial, arrived };
+        let stage = Stage::Area { conversation, serial, arrived, is_unicast_speech };
         self.queue(now, priority.unwrap_or_default(), stage, bytes);
     }
 
@@ -124,13 +124,13 @@ impl Shard {
         if is_speech {
             let is_suspended = scheduler.check_suspension(now, &stage, priority);
             if is_suspended {
-                self.count_as_shed(&stage, is_speech);
+                self.count_as_shed(now, &stage, bytes);
                 return;
             }
         }
         let packet = QueuedPacket { stage, bytes: SmallVec::from_slice(bytes) };
         scheduler.push_unhandled(now, priority, packet);
-        self.drain_shed_packets();
+        self.drain_shed_packets(now);
     }
 
     /// Handles a packet from the queue. The call or conversation may have been removed while the
@@ -147,8 +147,9 @@ impl Shard {
                 let _ = self.receive_for_call(slot, now, &Arrival { bytes, ..arrival }, out);
                 (still_exists && is_control).then(|| self.calls[slot].preemption_priority())
             }
-            Stage::Area { conversation, serial, arrived } => {
-                let packet = AreaStagePacket { conversation, serial, arrived, bytes };
+            Stage::Area { conversation, serial, arrived, is_unicast_speech } => {
+                let packet =
+                    AreaStagePacket { conversation, serial, arrived, is_unicast_speech, bytes };
                 self.run_area_stage(now, &packet, out);
                 if is_control {
                     self.control
@@ -173,7 +174,7 @@ impl Shard {
         if let Some(scheduler) = &mut self.scheduler {
             scheduler.sweep(now, &mut self.counters);
         }
-        self.drain_shed_packets();
+        self.drain_shed_packets(now);
         if let Some(scheduler) = &mut self.scheduler {
             scheduler.report_overload(now, self.worker, &mut self.events);
         }
@@ -181,14 +182,38 @@ impl Shard {
 
     /// Takes the packets that the scheduler has shed, and counts them.
     #[inline]
-    fn drain_shed_packets(&mut self) {
+    fn drain_shed_packets(&mut self, now: Nanos) {
         while let Some(packet) = self.scheduler.as_mut().and_then(Scheduler::pop_shed) {
-            let is_speech = !rtp::is_rtcp(&packet.bytes);
-            self.count_as_shed(&packet.stage, is_speech);
+            self.count_as_shed(now, &packet.stage, &packet.bytes);
         }
     }
 
-    fn count_as_shed(&mut self, stage: &Stage, is_speech: bool) {
+    fn add_shed_speech_to_bursts(&mut self, now: Nanos, stage: &Stage, ssrc: u32) {
+        let reason = DropReason::Shed;
+        // Counting generates no datagrams.
+        let mut no_output = Output::default();
+        match *stage {
+            Stage::Call(CallAddress { slot, serial, .. }, arrival) => {
+                no_output.arrived = arrival.at;
+                let (calls, _, mut delivery) = self.borrow_for_call_stage(now, &mut no_output);
+                if let Some(call) = calls.get(slot).filter(|call| call.serial == serial) {
+                    call.drop_speech(ssrc, reason, &mut delivery);
+                }
+            }
+            Stage::Area { conversation, serial, .. } => {
+                let dropped = DroppedSpeech { conversation, serial, ssrc, reason };
+                self.count_dropped_speech(now, dropped, &mut no_output);
+            }
+        }
+    }
+
+    fn count_as_shed(&mut self, now: Nanos, stage: &Stage, bytes: &[u8]) {
+        let is_speech = !rtp::is_rtcp(bytes);
+        if self.areas.bursts.is_some()
+            && let Some(rtp) = Rtp::parse(bytes)
+        {
+            self.add_shed_speech_to_bursts(now, stage, rtp.ssrc());
+        }
         let Some(scheduler) = &mut self.scheduler else { return };
         match *stage {
             Stage::Call(CallAddress { slot, serial, .. }, _) => {

@@ -5,6 +5,7 @@ use super::Controller;
 use super::resources::HostResources;
 use crate::announcement;
 use crate::config::{BearerConfig, Change, Difference, Kind, Name, Object, Timers, differences};
+use crate::history::{KeyReplacement, Origin};
 use crate::pipeline::{Event, EventKind, ReadyKeys};
 use crate::runtime::Refusal;
 use crate::runtime::desired::{Desired, Draft, ObjectId, Staged};
@@ -25,6 +26,8 @@ pub(super) struct Prepared {
     /// Whether to emit a `reinstated` event for each object that leaves the set-aside list. It is false for an API
     /// request, whose response already tells the client.
     pub emits_reinstated: bool,
+    /// What made the change, if the history is to describe its differences.
+    pub origin: Option<Origin>,
 }
 
 /// Returns how many of the leading `changes` fit in one plan of at most [`CALLS_PER_PLAN`] calls.
@@ -56,7 +59,10 @@ impl Controller {
         let value = work(&mut draft)?;
         let staged = draft.finish();
         let opened = resources.opened;
-        Ok((Prepared { staged, opened, timers: self.timers, emits_reinstated: true }, value))
+        Ok((
+            Prepared { staged, opened, timers: self.timers, emits_reinstated: true, origin: None },
+            value,
+        ))
     }
 
     /// Prepares a change and commits it.
@@ -93,6 +99,7 @@ impl Controller {
             opened,
             timers,
             emits_reinstated,
+            origin,
         } = prepared;
         let changes = self.desired.catalog.changes_to(&next.catalog);
         let keys = self.planner.prepare_keys(&changes)?;
@@ -107,6 +114,9 @@ impl Controller {
         drop(rows);
         // The change is stored, so from here on it takes effect even if a later step fails.
         let before = std::mem::replace(&mut self.desired, next);
+        if let Some(origin) = origin.filter(|_| !changes.is_empty()) {
+            self.services.history.add_changes(origin, &before.catalog, &self.desired.catalog);
+        }
         let new_timers = (self.timers != timers).then_some(timers);
         self.timers = timers;
         let opened = Arc::new(opened);
@@ -158,8 +168,8 @@ impl Controller {
         }
     }
 
-    /// Does what committed changes to keys and bearers require outside the workers: warnings, `announcement_changed`
-    /// events, MB2-C requests, and storing the BM-SCs' addresses.
+    /// Does what committed changes to keys and bearers require outside the workers: warnings, events, MB2-C
+    /// requests, and storing the BM-SCs' addresses.
     fn handle_key_and_bearer_changes(&mut self, before: &Desired, changes: &[Change]) {
         let mut new_keys = BTreeSet::new();
         let mut has_named_host = false;
@@ -168,6 +178,11 @@ impl Controller {
                 Change::Put(name, Object::Key(key)) => {
                     new_keys.insert(name);
                     self.reviews.keys_running_out.remove(name);
+                    let old = before.catalog.key(name);
+                    if let Some(replacement) = old.and_then(|old| KeyReplacement::between(old, key))
+                    {
+                        self.emit_key_replaced(name, replacement);
+                    }
                     if let Some(warning) = key.warning() {
                         tracing::warn!(key = ?name, "{warning}");
                     }
@@ -201,6 +216,16 @@ impl Controller {
         if has_named_host {
             self.store_addresses();
         }
+    }
+
+    fn emit_key_replaced(&mut self, name: &Name, replacement: KeyReplacement) {
+        self.emit(Event {
+            key: Some(name.clone()),
+            reason: replacement.reason,
+            fingerprint: Some(replacement.fingerprint),
+            previous_fingerprint: Some(replacement.previous_fingerprint),
+            ..Event::new(EventKind::KeyReplaced)
+        });
     }
 
     pub(super) fn emit_announcement_changed(

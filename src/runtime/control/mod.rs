@@ -25,7 +25,8 @@ pub(super) use events::EventPump;
 pub(crate) use events::{EventLog, NumberedEvent};
 pub(super) use jobs::{Inbox, Job, Transaction};
 pub(crate) use log_queue::LogQueue;
-pub(super) use mb2c::{Dial, LinkStatuses, Mb2cStatus, stream};
+pub(crate) use mb2c::Mb2cStatus;
+pub(super) use mb2c::{Dial, LinkStatuses, stream};
 pub(super) use open_sockets::{KernelDrops, SocketOpener};
 pub(crate) use resolver::Resolver;
 pub(crate) use take_over::{LastState, NewProcess, OldProcess, UpgradeState};
@@ -36,6 +37,7 @@ use super::view::{PublishedView, View};
 use super::workers::Workers;
 use crate::cluster::{Cluster, Fence};
 use crate::config::{Name, Runtime, Timers};
+use crate::history::{History, RunRole};
 use crate::pipeline::{Event, Planner, Recovery};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, RowKey, Store};
@@ -55,6 +57,7 @@ pub(super) struct Services {
     pub resolver: Resolver,
     pub workers: Workers,
     pub events: EventPump,
+    pub history: History,
     pub view: PublishedView,
 }
 
@@ -77,6 +80,8 @@ pub(super) struct Controller {
     user_review: UserReview,
     /// Events that are held back until the view with their changes has been published.
     pending_events: Vec<Event>,
+    /// The role that the history was last told of.
+    recorded_role: Option<RunRole>,
 }
 
 impl Controller {
@@ -109,6 +114,7 @@ impl Controller {
             links: Links::new(dial),
             user_review: UserReview::default(),
             pending_events: Vec::new(),
+            recorded_role: None,
         }
     }
 
@@ -120,6 +126,18 @@ impl Controller {
     fn emit(&mut self, event: Event) {
         if self.state().may_publish_events() {
             self.pending_events.push(event);
+        }
+    }
+
+    fn record_role(&mut self) {
+        let role = match self.state() {
+            state if state.is_active() => RunRole::Active,
+            State::Standby { .. } => RunRole::Standby,
+            _ => return,
+        };
+        if self.recorded_role != Some(role) {
+            self.recorded_role = Some(role);
+            self.services.history.set_role(role);
         }
     }
 
@@ -137,6 +155,7 @@ impl Controller {
             timers: self.timers,
             links: self.links.statuses.clone(),
         });
+        self.record_role();
         for event in self.pending_events.drain(..) {
             // The event thread never blocks, and outlives this sender.
             let _ = self.services.events.events.send(event);

@@ -3,6 +3,7 @@
 use super::Controller;
 use crate::cluster::RowVersions;
 use crate::config::{Config, Kind, Name};
+use crate::history::Origin;
 use crate::runtime::Refusal;
 use crate::runtime::desired::Outdated;
 use crate::runtime::worker::Request;
@@ -69,6 +70,7 @@ impl Controller {
         self.warn_of_discarded_edits(&findings.discarded_edits);
         let key_warnings = self.desired.catalog.key_warnings(&prepared.staged.next.catalog);
         prepared.timers = timers;
+        prepared.origin = (!is_first_load).then_some(Origin::Reload);
         let changes = self.commit(prepared)?;
         if may_store {
             for (_, warning) in &key_warnings {

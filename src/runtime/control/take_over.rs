@@ -12,7 +12,7 @@ use super::Controller;
 use super::events::{EventLog, EventsSnapshot};
 use super::open_sockets::PassedSockets;
 use crate::cluster::FencingToken;
-use crate::config::{Kind, Name, Object};
+use crate::config::{Kind, Name};
 use crate::pipeline::{Snapshot, srtp_key};
 use crate::runtime::Refusal;
 use crate::runtime::worker::Request;
@@ -74,10 +74,7 @@ impl Controller {
     }
 
     fn announcement_digests(&self) -> AnnouncementDigests {
-        let digest_of = |key: &Name| match self.desired.catalog.all(Kind::Key).get(key)? {
-            Object::Key(key) => Some(srtp_key(key).digest()),
-            _ => None,
-        };
+        let digest_of = |key: &Name| Some(srtp_key(self.desired.catalog.key(key)?).digest());
         let bearers = self.desired.catalog.bearers().map(|(name, bearer)| {
             let key_digest = bearer.control_key.as_ref().and_then(digest_of);
             let table_digest = self.desired.file.digests.of(Kind::Bearer, name);

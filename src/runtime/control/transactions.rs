@@ -1,8 +1,9 @@
 //! Runs the API's transactions. Small transactions that are queued together share one commit.
 
 use super::{Controller, Transaction};
+use crate::history::{NewEvent, Origin};
 use crate::runtime::lifecycle::State;
-use crate::runtime::{Edit, Outcome, Refusal, RefusedTransaction};
+use crate::runtime::{Edit, Effect, Outcome, Refusal, RefusedTransaction};
 use crate::subchannel::Order;
 
 const MAX_EDITS_TO_SHARE: usize = 16;
@@ -58,6 +59,43 @@ impl Controller {
         }
     }
 
+    /// Adds an edit to the history, unless comparing the catalogs does that.
+    fn record_edit(&self, edit: &Edit, effect: Effect, is_compared: bool) {
+        if !self.services.history.is_enabled() {
+            return;
+        }
+        let event = match edit {
+            Edit::Put(..) | Edit::Patch(..) | Edit::Remove(..) => return,
+            Edit::Member(..) if is_compared => return,
+            Edit::Member(call, member, _) => {
+                let kind = match effect {
+                    Effect::Created | Effect::SetAside => "created",
+                    Effect::Replaced => "changed",
+                    Effect::Done => "removed",
+                };
+                NewEvent::of_call(kind, call).with("member", member)
+            }
+            Edit::Report(call, member, report) => NewEvent::of_call("report", call)
+                .with("member", member)
+                .with("detail", report.summary()),
+            Edit::UserReport(user, report) => {
+                NewEvent::of_other("report").with("user", user).with("detail", report.summary())
+            }
+            Edit::RemoveUser(user) => NewEvent::of_other("removed").with("user", user),
+            Edit::Order(call, command) => {
+                let name = match command {
+                    Order::Map => "map",
+                    Order::Unmap => "unmap",
+                    Order::Unicast => "unicast",
+                    Order::HoldOnUnicast => "hold",
+                    Order::ResetUrgency => return,
+                };
+                NewEvent::of_call("command", call).with("reason", name)
+            }
+        };
+        self.services.history.add_event(event.with("origin", Origin::Api));
+    }
+
     /// Stages the transactions in one draft, and commits those that the draft accepts. The outer error means that the
     /// whole group has failed.
     fn commit_together(&mut self, group: &[Transaction]) -> Result<Vec<Answer>, Refusal> {
@@ -76,7 +114,16 @@ impl Controller {
             self.services.store.0.confirm_rows()?;
         }
         prepared.emits_reinstated = false;
+        // Comparing the catalogs would give a record for each of a reporting user's calls, so the small edits that
+        // arrive by the thousand are recorded as they were requested.
+        let is_compared = !group.iter().all(Transaction::can_share_commit);
+        prepared.origin = is_compared.then_some(Origin::Api);
         self.commit(prepared)?;
+        for (transaction, outcomes) in group.iter().zip(&answers) {
+            for (edit, outcome) in transaction.edits.iter().zip(outcomes.iter().flatten()) {
+                self.record_edit(edit, outcome.effect, is_compared);
+            }
+        }
         // A cluster has no write-ahead log, so only this flush lets forced unicast or the end of a conversation survive
         // the loss of this host.
         if has_commands && self.services.cluster.is_some() {

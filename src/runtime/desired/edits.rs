@@ -5,6 +5,7 @@
 
 use super::kept_reports::{keep_reports_through_patch, keeps_reports, store_report};
 use super::reconcile::{MayLeaveOut, no_member};
+use super::shown::{ShownObject, without_fingerprint};
 use super::{Cause, Draft, OWN_ROW, ObjectId};
 use crate::announcement::Report;
 use crate::config::{Catalog, Kind, MemberConfig, Name, Object, Problem, Urgency, from_value};
@@ -142,7 +143,9 @@ impl Draft<'_> {
 
     fn edit(&mut self, edit: &Edit) -> Result<Outcome, Refusal> {
         match edit {
-            Edit::Put(kind, name, value) => self.put(*kind, name, value),
+            Edit::Put(kind, name, value) => {
+                self.put(*kind, name, &without_fingerprint(*kind, value))
+            }
             Edit::Patch(kind, name, patch) => self.patch(*kind, name, patch),
             Edit::Remove(kind, name) => self.delete(*kind, name),
             Edit::Member(call, member, value) => self.put_member(call, member, value.as_ref()),
@@ -339,6 +342,6 @@ impl Draft<'_> {
             }
             Some(error) => return Err(error.problem.into()),
         };
-        Ok(object.map_or(Outcome::DONE, |object| Outcome::new(effect, object)))
+        Ok(object.map_or(Outcome::DONE, |object| Outcome::new(effect, ShownObject(object))))
     }
 }

@@ -15,6 +15,7 @@ mod load;
 mod reconcile;
 mod reports;
 mod set_aside;
+mod shown;
 mod spec;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ pub(crate) use edits::{Edit, Effect, Outcome};
 pub(super) use file::File;
 pub(super) use load::Outdated;
 pub(super) use set_aside::{ObjectId, SetAside, Wanted};
+pub(crate) use shown::ShownObject;
 pub(crate) use users::UserStatus;
 
 use super::Refusal;

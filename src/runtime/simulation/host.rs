@@ -183,6 +183,7 @@ impl SimulatedProcess {
             start_worker: &mut start_worker,
             xdp: None,
             dial: deployment.bmsc.dial(),
+            history: crate::history::History::default(),
         };
         Ok((Process::assemble(&config, platform, old)?, config))
     }

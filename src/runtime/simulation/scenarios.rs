@@ -135,8 +135,7 @@ fn status_requests_do_not_wait_for_the_control_thread() {
         let answer = call_count.clone();
         active.run(move |_, handle| {
             handle.call_status(&"0".into()).unwrap();
-            let with_conversations = true;
-            answer.set(handle.status(with_conversations).unwrap().calls).unwrap();
+            answer.set(handle.status().unwrap().calls).unwrap();
         });
         simulated::sleep(Duration::from_millis(1));
         assert_eq!(call_count.get(), Some(&super::deployment::GROUPS));

@@ -5,7 +5,8 @@ use crate::cluster::FencingToken;
 use crate::collections::Slot;
 use crate::config::Name;
 use crate::pipeline::{
-    BroadcastDrop, CallParts, CallStatus, Command, CrossWorkerBatch, Snapshot, Status,
+    BroadcastDrop, CallParts, CallStatus, Command, ConversationPage, CrossWorkerBatch, Snapshot,
+    Status,
 };
 use crate::runtime::Tapped;
 use crate::runtime::io::{NewSockets, SendingSockets, UnicastSockets};
@@ -14,6 +15,7 @@ use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use hdrhistogram::Histogram;
 use mio::Waker;
 use std::net::{SocketAddr, UdpSocket};
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -41,9 +43,13 @@ pub(crate) enum Request {
     /// Releases an ephemeral port that the kernel chose for sending. The reply says whether the worker was using the
     /// port.
     ReleasePort(u16, Sender<bool>),
-    Report {
-        with_conversations: bool,
-        reply: Sender<WorkerReport>,
+    /// Returns the worker's counters and bearers.
+    Report(Sender<WorkerReport>),
+    /// Returns the conversations in a range of slots. Asking for all at once would delay packets.
+    ReportConversations {
+        slots: Range<Slot>,
+        with_idle: bool,
+        reply: Sender<ConversationPage>,
     },
     ReportCall(CallParts, Sender<CallStatus>),
     /// Returns and resets the counts of packets that were not broadcast.
@@ -77,6 +83,8 @@ pub(crate) enum Request {
     StartSending(FencingToken),
     /// Makes the worker discard all of its output from now on.
     Mute,
+    /// Passes the talk bursts that are in progress to the history, as finished.
+    FinishBursts(Sender<()>),
     /// Ends the worker. It replies once it has sent its last packet.
     Exit(Sender<()>),
 }

@@ -17,6 +17,7 @@ pub(crate) use taps::Tapped;
 use super::io::Device;
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::cluster::{Fence, FencingToken};
+use crate::history::History;
 use crate::pipeline::{Class, Event, Feedback, Output, Shard};
 use crate::store::ConversationLog;
 use crate::threads::Unparker;
@@ -62,6 +63,7 @@ pub(super) struct WorkerSetup {
     pub index: usize,
     pub mailboxes: Arc<[Mailbox]>,
     pub events: Sender<Event>,
+    pub history: History,
     pub clock: Box<dyn Clock>,
     pub conversation_log: Arc<ConversationLog>,
     pub fence: Fence,
@@ -75,6 +77,7 @@ pub(super) struct Worker<D> {
     index: usize,
     mailboxes: Arc<[Mailbox]>,
     events: Sender<Event>,
+    history: History,
     clock: Box<dyn Clock>,
     conversation_log: Arc<ConversationLog>,
     /// The setting `batch_us`, in nanoseconds. Zero turns batching off.
@@ -110,6 +113,10 @@ impl<D: Device> Worker<D> {
         mailboxes[index].thread.get_or_init(Unparker::of_this_thread);
         let mut shard = Shard::new(index, mailboxes.len(), setup.hash_seed);
         shard.start_scheduling();
+        shard.start_reporting_rejections();
+        if setup.history.is_enabled() {
+            shard.start_tracking_bursts();
+        }
         let quarantine_until = 0;
         shard.enable_recovery(quarantine_until, setup.has_predecessor);
         if setup.mode == Mode::Paused {
@@ -119,6 +126,7 @@ impl<D: Device> Worker<D> {
             index,
             mailboxes,
             events: setup.events,
+            history: setup.history,
             conversation_log: setup.conversation_log,
             batch_time: 0,
             stale_time: None,
@@ -274,12 +282,20 @@ impl<D: Device> Worker<D> {
         }
     }
 
+    fn pass_bursts_to_history(&mut self) {
+        if let Some(reports) = self.shard.take_burst_reports() {
+            let clock_origin = self.clock.unix_time().saturating_sub(self.now());
+            self.history.add_bursts(self.index, clock_origin, reports);
+        }
+    }
+
     /// Does this round's share of the waiting work, and passes on the round's packets and events. Returns true if some
     /// of them must be retried, because a queue or socket was full.
     fn finish_round(&mut self, now: Nanos) -> bool {
         self.do_waiting_work(now);
         let must_retry_forwarding = self.forward_to_workers(now);
         self.flush(now);
+        self.pass_bursts_to_history();
         if self.mode != Mode::Sending {
             return must_retry_forwarding;
         }

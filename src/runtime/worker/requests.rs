@@ -48,13 +48,16 @@ impl<D: Device> Worker<D> {
                 let was_in_use = self.device.release_port(port);
                 let _ = reply.send(was_in_use);
             }
-            Request::Report { with_conversations, reply } => {
-                let status = self.shard.status(now, with_conversations);
+            Request::Report(reply) => {
+                let status = self.shard.status(now);
                 let _ = reply.send(WorkerReport {
                     status,
                     latency_us: self.latency_us.clone(),
                     tap_missed: self.taps.missed,
                 });
+            }
+            Request::ReportConversations { slots, with_idle, reply } => {
+                drop(reply.send(self.shard.conversation_statuses(now, slots, with_idle)))
             }
             Request::ReportCall(parts, reply) => {
                 drop(reply.send(self.shard.call_status(now, &parts)))
@@ -111,9 +114,16 @@ impl<D: Device> Worker<D> {
                 self.device.resume()?;
             }
             Request::Mute => self.mode = Mode::Muted,
+            Request::FinishBursts(done) => {
+                self.shard.finish_bursts();
+                self.pass_bursts_to_history();
+                let _ = done.send(());
+            }
             Request::Exit(done) => {
                 self.is_reading = false;
                 self.drain(now, batch)?;
+                self.shard.finish_bursts();
+                self.pass_bursts_to_history();
                 let _ = done.send(());
                 return Ok(false);
             }

@@ -99,9 +99,10 @@ pub(super) fn start(
     let (_, bearer_template) =
         config.catalog.bearers().next().context("the profile has no bearer")?;
     let text = format!(
-        "[runtime]\ncores = {:?}\nbatch_us = {}\n[timers]\n{}",
+        "[runtime]\ncores = {:?}\nbatch_us = {}\n[history]\nkeep_days = {}\n[timers]\n{}",
         cores.relay,
         config.runtime.batch_us,
+        config.history.keep_days,
         toml::to_string(&config.timers)?
     );
     let mut config_text = ConfigText { text, bearer_template, endpoints, keys: Vec::new() };

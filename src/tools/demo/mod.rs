@@ -1,8 +1,10 @@
 //! `mb2u demo`: two groups talk through the real sidecar over loopback, and two simulated handsets
 //! listen.
 
+mod city;
 mod tunes;
 
+pub(crate) use city::City;
 pub(crate) use tunes::sample_capture;
 
 use super::{LOOPBACK, Voice, bearer_table, random_key};
@@ -62,28 +64,38 @@ pub(crate) struct Outcome {
 /// The packets to send, each with its send time and the index of its group.
 type Script = Vec<(Nanos, usize, Vec<u8>)>;
 
+/// Returns a Floor Taken for a talker's user ID and SSRC, or a Floor Idle if there is no talker.
+/// `flags` are those of the Floor Indicator.
+fn floor_message(sequence: u16, talker: Option<(&str, u32)>, flags: u16) -> Vec<u8> {
+    let [sequence, indicator] = [sequence, flags].map(u16::to_be_bytes);
+    let talker_ssrc = talker.map(|(_, ssrc)| [&ssrc.to_be_bytes()[..], &[0, 0]].concat());
+    let fields = [
+        talker.map(|(user, _)| (floor::FIELD_GRANTED_PARTY, user.as_bytes())),
+        Some((floor::FIELD_SEQUENCE, &sequence[..])),
+        talker_ssrc.as_deref().map(|ssrc| (floor::FIELD_TALKER_SSRC, ssrc)),
+        (flags != 0).then_some((floor::FIELD_INDICATOR, &indicator[..])),
+    ];
+    let subtype = if talker.is_some() { floor::TAKEN } else { floor::IDLE };
+    let server_ssrc = 1;
+    let mut message = Vec::new();
+    app::write(
+        floor::NAME,
+        subtype,
+        server_ssrc,
+        &Vec::from_iter(fields.into_iter().flatten()),
+        &mut message,
+    );
+    message
+}
+
 /// Returns the Floor Taken that starts a talk burst, and the Floor Idle that ends it.
 fn floor_messages(burst: u16, talker: &str, ssrc: u32) -> [Vec<u8>; 2] {
     let user = format!("sip:{talker}@example.org");
-    let talker_ssrc = [&ssrc.to_be_bytes()[..], &[0, 0]].concat();
-    let [taken_sequence, idle_sequence] = [2 * burst, 2 * burst + 1].map(u16::to_be_bytes);
-    let mut taken = Vec::new();
-    let mut idle = Vec::new();
-    let fields = [
-        (floor::FIELD_GRANTED_PARTY, user.as_bytes()),
-        (floor::FIELD_SEQUENCE, &taken_sequence),
-        (floor::FIELD_TALKER_SSRC, &talker_ssrc),
-    ];
-    let server_ssrc = 1;
-    app::write(floor::NAME, floor::TAKEN, server_ssrc, &fields, &mut taken);
-    app::write(
-        floor::NAME,
-        floor::IDLE,
-        server_ssrc,
-        &[(floor::FIELD_SEQUENCE, &idle_sequence)],
-        &mut idle,
-    );
-    [taken, idle]
+    let no_flags = 0;
+    [
+        floor_message(2 * burst, Some((&user, ssrc)), no_flags),
+        floor_message(2 * burst + 1, None, no_flags),
+    ]
 }
 
 fn script() -> Script {
@@ -174,8 +186,7 @@ pub(crate) fn run() -> Result<Outcome> {
         }
     }
     receive_until(last_sent_at + DRAIN_TIME)?;
-    let with_conversations = false;
-    let status = sidecar.handle.status(with_conversations)?.pipeline;
+    let status = sidecar.handle.status()?.pipeline;
     sidecar.stop()?;
     let (early, latency_us) = simulate_handset(&on_air, &sent_at, &keys, None)?;
     let (late, _) = simulate_handset(&on_air, &sent_at, &keys, Some(LATE_JOIN))?;

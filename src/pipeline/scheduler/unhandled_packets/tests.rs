@@ -41,7 +41,12 @@ fn build_packet(PacketId { call, number }: PacketId, kind: Kind) -> QueuedPacket
     };
     let bytes = SmallVec::from_slice(&[RTP_VERSION_2, packet_type, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
     // The queues do not read `arrived`, so it can carry the packet's number.
-    let stage = Stage::Area { conversation: call % SLOTS, serial: call, arrived: number };
+    let stage = Stage::Area {
+        conversation: call % SLOTS,
+        serial: call,
+        arrived: number,
+        is_unicast_speech: false,
+    };
     QueuedPacket { stage, bytes }
 }
 

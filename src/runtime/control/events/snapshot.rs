@@ -2,12 +2,13 @@
 
 use super::EventLog;
 use crate::config::{Name, Urgency};
+use crate::history::Time;
 use crate::pipeline::{Event, EventKind};
 use crate::threads::lock;
 use serde::{Deserialize, Deserializer, Serialize};
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct EventsSnapshot {
@@ -17,7 +18,13 @@ pub(crate) struct EventsSnapshot {
 }
 
 #[derive(Serialize, Deserialize)]
-struct InheritedEvent(#[serde(deserialize_with = "Fields::deserialize")] Event);
+struct InheritedEvent {
+    /// Version 0.1.0 gave its events no time, so they get the time of the take-over.
+    #[serde(default = "Time::now")]
+    time: Time,
+    #[serde(flatten, deserialize_with = "Fields::deserialize")]
+    event: Event,
+}
 
 /// An alias that hides the lifetime from serde, which would otherwise try to borrow from the input.
 type Reason = &'static str;
@@ -42,6 +49,12 @@ struct Fields {
     size_and_mtu: Option<(u32, u16)>,
     worker: Option<u32>,
     urgency: Option<Urgency>,
+    source: Option<SocketAddr>,
+    listen: Option<SocketAddr>,
+    calls: Option<Arc<[Name]>>,
+    packets: Option<u64>,
+    fingerprint: Option<Name>,
+    previous_fingerprint: Option<Name>,
 }
 
 /// Reads an unknown event kind as `gap`, because the other process may be a later version of mb2u with more kinds.
@@ -65,7 +78,7 @@ impl EventLog {
         let events = self.kept.iter().skip(id.saturating_sub(self.id_before_oldest()) as usize);
         EventsSnapshot {
             last_id: self.last_id,
-            events: events.cloned().map(InheritedEvent).collect(),
+            events: events.cloned().map(|(time, event)| InheritedEvent { time, event }).collect(),
         }
     }
 
@@ -77,8 +90,8 @@ impl EventLog {
             self.kept.clear();
             self.last_id = id_before_snapshot;
         }
-        for InheritedEvent(event) in from.events {
-            self.push(event);
+        for InheritedEvent { time, event } in from.events {
+            self.push(time, event);
         }
     }
 }

@@ -110,6 +110,7 @@ impl Simulation {
 
         let (events, published) = crossbeam_channel::unbounded();
         let (reply, report) = crossbeam_channel::unbounded();
+        let (conversations_reply, conversations) = crossbeam_channel::unbounded();
         let state = tempfile::tempdir().unwrap();
         let disk = Directory::lock(state.path()).unwrap().open_disk().unwrap();
         let clock = VirtualClock::default();
@@ -118,6 +119,7 @@ impl Simulation {
             fence: Fence::standalone(),
             mailboxes: mailboxes.clone(),
             events,
+            history: crate::history::History::default(),
             clock: Box::new(clock.clone()),
             conversation_log: ConversationLog::new(Store(Arc::new(disk))).unwrap(),
             mode: Mode::Sending,
@@ -137,7 +139,12 @@ impl Simulation {
             end: self.duration,
             mailbox: &mailboxes[0],
             last_requests: vec![
-                Request::Report { with_conversations: true, reply },
+                Request::Report(reply),
+                Request::ReportConversations {
+                    slots: 0..Slot::MAX,
+                    with_idle: false,
+                    reply: conversations_reply,
+                },
                 Request::Exit(crossbeam_channel::unbounded().0),
             ],
             outcome: &mut outcome,
@@ -145,6 +152,8 @@ impl Simulation {
         Worker::run(setup, device).unwrap();
         outcome.events = published.iter().collect();
         outcome.status = report.recv().unwrap().status;
+        outcome.status.conversations = conversations.recv().unwrap().conversations;
+        crate::pipeline::ConversationStatus::sort(&mut outcome.status.conversations);
         outcome
     }
 }
