@@ -103,5 +103,6 @@ spec:
         name: state
       spec:
         accessModes: [ReadWriteOncePod]
+        # The history of talk bursts uses this volume too, and leaves 256 MiB of it free.
         resources:
           requests: { storage: 1Gi }

@@ -129,6 +129,6 @@ spec:
           secret: { secretName: mb2u-cluster, defaultMode: 288 }  # 0440
         - name: socket
           emptyDir: { medium: Memory }
-        # The state is in etcd, so this volume need not persist.
+        # The state is in etcd, so this volume need not persist. It holds up to 1 GiB of history, which ends with the pod.
         - name: state
           emptyDir: {}

@@ -169,6 +169,17 @@ tests:
                 general_purpose_ssrc.
   - interval: 1m
     input_series:
+      - { series: 'mb2u_history_failing{job="mb2u"}', values: 0 0 1x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uHistoryFailing }
+      - eval_time: 10m
+        alertname: Mb2uHistoryFailing
+        exp_alerts:
+          - exp_labels: { job: mb2u, severity: warning }
+            exp_annotations:
+              summary: mb2u cannot write its history of talk bursts. Calls continue. Run mb2u ctl status for the cause.
+  - interval: 1m
+    input_series:
       - { series: 'mb2u_reload_refused{job="mb2u"}', values: 0 0 1x10 }
     alert_rule_test:
       - { eval_time: 1m, alertname: Mb2uReloadRefused }

@@ -153,6 +153,12 @@ groups:
           summary: >-
             mb2u refused to reload its configuration file, and still uses the old configuration. Run mb2u ctl status
             for the cause.
+      - alert: Mb2uHistoryFailing
+        expr: mb2u_history_failing == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: mb2u cannot write its history of talk bursts. Calls continue. Run mb2u ctl status for the cause.
       - alert: Mb2uNoXdp
         expr: mb2u_xdp_refused == 1
         for: 1m

@@ -7,12 +7,16 @@ import importlib
 import io
 import json
 import pkgutil
+import re
+import socket
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import httpx
 from harness.api import DEFAULT_NAME
 from harness.config import as_object, bearer
+from harness.packets import rtp
 from harness.timing import eventually
 
 PACKAGE = "mb2u_client"
@@ -34,6 +38,16 @@ def as_json(parsed: Any) -> Any:  # noqa: ANN401
     return parsed.to_dict() if hasattr(parsed, "to_dict") else parsed
 
 
+def with_parsed_times(value: Any) -> Any:  # noqa: ANN401
+    """Parses every time in a JSON value, because the client writes times in another way."""
+    if isinstance(value, dict):
+        return {name: with_parsed_times(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [with_parsed_times(item) for item in value]
+    is_time = isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\dT", value)
+    return datetime.fromisoformat(value) if is_time else value
+
+
 def ask(name: str, *path: str, status: int = 200, **arguments: object) -> Any:  # noqa: ANN401
     """Calls an operation, and checks that the parsed result holds everything in the response."""
     unused.discard(name)
@@ -41,7 +55,8 @@ def ask(name: str, *path: str, status: int = 200, **arguments: object) -> Any:  
     assert answer.status_code == status, (name, answer.content)
     is_json = "json" in answer.headers.get("content-type", "")
     expected = json.loads(answer.content) if is_json else answer.content.decode() or None
-    assert as_json(answer.parsed) == expected, (name, answer.parsed)
+    parsed = as_json(answer.parsed)
+    assert with_parsed_times(parsed) == with_parsed_times(expected), (name, parsed)
     return answer.parsed
 
 
@@ -88,6 +103,11 @@ def main() -> None:
     emergency = models.CallPatch(urgency=models.Urgency.EMERGENCY)
     assert ask("patch_call", "a/b c", body=emergency).urgency == "emergency"
     eventually(lambda: any(event.urgency for event in ask("poll_events", since=0, all_=True)))
+    address, _, port = ask("get_call", "a/b c").listen.partition(":")
+    with socket.socket(type=socket.SOCK_DGRAM) as server:
+        server.sendto(rtp(1), (address, int(port)))
+    eventually(lambda: len(ask("list_bursts", call="a/b c")) == len(call.areas))
+    assert any(entry.burst for entry in ask("get_timeline", call="a/b c").entries)
     for name, *path in [
         *[(f"list_{kind}",) for kind in ("keys", "bearers", "calls")],
         *[(f"get_{what}", "b") for what in ("bearer", "announcement")],
@@ -110,13 +130,15 @@ def main() -> None:
     for name, path in ("delete_call", ["a/b c"]), ("delete_bearer", ["b"]), ("delete_key", ["k"]):
         ask(name, *path, status=204)
     assert any(event.size_and_mtu for event in ask("poll_events", since=0))
+    eventually(lambda: any(event.event == "removed" for event in ask("list_stored_events")))
     assert "cluster" in ask("step_down", status=409).error
     assert not unused, unused
 
     # Not every kind of event can be triggered here, so build one of each kind in docs/api.md.
     manual = (Path(__file__).parents[2] / "docs/api.md").read_text().split("\n## Events")[1]
     rows = manual.split("\n\n")[1].splitlines()[2:]
-    events = [models.NumberedEvent.from_dict({"id": 1, "event": row.split("`")[1]}) for row in rows]
+    common = {"id": 1, "time": "2027-01-31T10:02:00.000Z"}
+    events = [models.NumberedEvent.from_dict(common | {"event": row.split("`")[1]}) for row in rows]
     assert {event.event for event in events} == set(models.EventKind)
 
 
