@@ -47,13 +47,17 @@ struct ConversationBursts {
     /// The bursts, oldest first.
     bursts: SmallVec<[Burst; 1]>,
     shared: Arc<SharedState>,
-    /// The value of [`SharedState::lost_in_queue`] that has been attributed to bursts.
-    lost_in_queue: u64,
+    /// The low 32 bits of the [`SharedState::lost_in_queue`] that has been attributed to bursts.
+    lost_in_queue: u32,
     /// The index in `bursts` of the burst that got the last speech packet.
     last_speaker: u8,
     /// Whether anything has changed since the last report.
     has_changed: bool,
 }
+
+/// How many cache lines a speech packet reads here, if its conversation has a single burst.
+const HOT_LINES: usize = 2;
+const _: () = assert!(size_of::<Option<ConversationBursts>>() == HOT_LINES * 64);
 
 #[derive(Default)]
 pub(crate) struct Bursts {
@@ -78,10 +82,10 @@ impl ConversationBursts {
     /// Attributes the packets that were lost between workers to the current burst. The worker that
     /// lost them had no way to send their SSRCs.
     fn collect_queue_losses(&mut self) {
-        let total = self.shared.lost_in_queue();
-        let lost = total - std::mem::replace(&mut self.lost_in_queue, total);
+        let total = self.shared.lost_in_queue() as u32;
+        let lost = total.wrapping_sub(std::mem::replace(&mut self.lost_in_queue, total));
         if let Some(burst) = self.bursts.last_mut().filter(|_| lost > 0) {
-            burst.not_broadcast[NotBroadcast::QueueFull as usize] += lost as u32;
+            burst.not_broadcast[NotBroadcast::QueueFull as usize] += lost;
             self.has_changed = true;
         }
     }
@@ -90,7 +94,7 @@ impl ConversationBursts {
 impl Bursts {
     #[inline]
     pub fn prefetch(&self, conversation: Slot) {
-        self.conversations.prefetch(conversation, size_of::<ConversationBursts>() / 64);
+        self.conversations.prefetch(conversation, HOT_LINES);
     }
 
     /// Adds a speech packet to its burst. `verdict` says whether it was put on the bearer.
@@ -165,7 +169,7 @@ impl Bursts {
             let own = ConversationBursts {
                 bursts: SmallVec::new(),
                 shared: setup.shared.clone(),
-                lost_in_queue: setup.shared.lost_in_queue(),
+                lost_in_queue: setup.shared.lost_in_queue() as u32,
                 last_speaker: 0,
                 has_changed: true,
             };
@@ -296,6 +300,8 @@ impl Bursts {
             if own.bursts.is_empty() {
                 self.conversations.remove(slot);
             } else {
+                // This moves a single burst back from the heap, where it could not be prefetched.
+                own.bursts.shrink_to_fit();
                 self.report_times.push_back((now + REPORT_INTERVAL, slot));
             }
         }
