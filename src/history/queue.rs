@@ -20,7 +20,7 @@ use std::time::Duration;
 
 /// The most calls that an `unknown_sender` event names.
 pub(crate) const MAX_NAMED_CALLS: usize = 16;
-/// The most records that may wait for the writer. They take about 20 MB.
+/// The most records that may wait for the writer. They take 20 to 50 MB.
 pub(super) const MAX_QUEUED: usize = 100_000;
 /// How long a process that is ending waits for its last records to be stored.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);

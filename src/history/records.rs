@@ -7,6 +7,7 @@ use crate::pipeline::Event;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 /// One talk burst in one area. The packet counts are of speech, and `packets_in` equals
@@ -127,14 +128,15 @@ pub(crate) struct NewEvent {
     pub(super) call: Option<Name>,
     pub(super) area: Option<Name>,
     pub(super) bearer: Option<Name>,
-    pub(super) fields: Map<String, Value>,
+    /// A map would take several times as much memory, and many events may be waiting.
+    fields: Vec<(Cow<'static, str>, Value)>,
 }
 
 impl NewEvent {
     /// Creates an event that concerns every call.
     pub fn of_sidecar(kind: &'static str) -> Self {
         let subject = Subject::Sidecar;
-        Self { kind, subject, call: None, area: None, bearer: None, fields: Map::new() }
+        Self { kind, subject, call: None, area: None, bearer: None, fields: Vec::new() }
     }
 
     pub fn of_call(kind: &'static str, call: &Name) -> Self {
@@ -153,10 +155,26 @@ impl NewEvent {
     }
 
     /// Adds a field, unless its value is null.
-    pub fn with(mut self, field: &str, value: impl Serialize) -> Self {
+    pub fn with(mut self, field: &'static str, value: impl Serialize) -> Self {
         let value = serde_json::to_value(value).ok().filter(|value| !value.is_null());
         self.fields.extend(value.map(|value| (field.into(), value)));
         self
+    }
+
+    /// Empties the fields that identify a person. The fields stay, so that an event about a member is
+    /// not taken for one about the call.
+    pub(super) fn remove_user_ids(&mut self) {
+        for (field, value) in &mut self.fields {
+            if matches!(&**field, "user" | "member") {
+                *value = "".into();
+            }
+        }
+    }
+
+    /// Returns the value of the column `fields`.
+    pub(super) fn fields_as_json(&self) -> String {
+        let fields = self.fields.iter().map(|(field, value)| (field, value));
+        serde_json::json!(BTreeMap::from_iter(fields)).to_string()
     }
 
     /// Converts an event of the event stream. `bearer_area` is the area of the event's bearer. An
@@ -170,6 +188,7 @@ impl NewEvent {
             _ => Map::new(),
         };
         fields.retain(|field, _| !["event", "call", "area", "bearer"].contains(&field.as_str()));
+        let fields = fields.into_iter().map(|(field, value)| (field.into(), value)).collect();
         let area = event.area.clone().or(bearer_area);
         let subject = match (event, &area) {
             // The call that an overload names is only the first of those affected.

@@ -361,6 +361,20 @@ fn a_timeline_with_too_many_records_is_cut_where_the_next_one_continues() {
     assert_eq!(starts, Vec::from_iter((0..5000).map(|n| origin.plus_ms(3000 * n))));
 }
 
+#[test]
+fn a_timeline_does_not_call_the_last_second_idle_because_its_bursts_may_not_be_stored_yet() {
+    let mut fixture = Fixture::new(HistoryConfig::default());
+    fixture.settle();
+    let from = Time::now();
+    let now = from.plus_ms(20_000);
+    // After this ending, the time up to `now` counts as recorded by the next process.
+    fixture.history.close(RunEnding::TakenOver);
+    let reader = fixture.history.reader().unwrap();
+    let timeline = reader.timeline(&Query { from, ..query(Some("c")) }, now).unwrap();
+    let gap = timeline.entries.iter().rfind(|entry| entry.kind == EntryType::Gap).unwrap();
+    assert_eq!((gap.cause.as_deref(), now.ms_since(gap.end)), (Some("idle"), 1000));
+}
+
 /// Later versions must open this file too, so the schema here must never be edited.
 #[test]
 fn a_file_of_schema_version_1_opens_whole_and_its_gaps_are_explained() {

@@ -25,8 +25,6 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// How often new records are synced to the disk, and old ones are looked for.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
 pub(super) const TOO_MANY_RECORDS: &str = "records arrive faster than they can be stored";
-/// The fields of an event that identify a person.
-const PERSONAL_FIELDS: [&str; 2] = ["user", "member"];
 
 /// A record with its ID.
 enum Row {
@@ -179,12 +177,7 @@ impl Writer {
 
     fn add_event(&mut self, time: Time, mut event: NewEvent) {
         if !self.config.user_ids {
-            // The field stays, so that an event about a member is not taken for one about the call.
-            for field in PERSONAL_FIELDS {
-                if let Some(value) = event.fields.get_mut(field) {
-                    *value = "".into();
-                }
-            }
+            event.remove_user_ids();
         }
         let id = self.new_id(time);
         self.add_row(Row::Event(id, event));
@@ -411,7 +404,7 @@ fn store_event(transaction: &Transaction, id: Cursor, event: &NewEvent) -> Resul
          ON CONFLICT (id) DO NOTHING",
     )?;
     let subject = event.subject.column();
-    let fields = serde_json::to_string(&event.fields).map_err(std::io::Error::from)?;
+    let fields = event.fields_as_json();
     let [call, area, bearer] = [&event.call, &event.area, &event.bearer].map(Option::as_deref);
     let mut id = id;
     while statement.execute(params![id, event.kind, subject, call, area, bearer, fields])? == 0 {

@@ -39,7 +39,11 @@ pub(crate) enum Decision {
     Mapped,
     Unmapped(UnmapReason),
     /// The conversation could not be admitted, and waits on unicast.
-    Refused(MissingResource),
+    Refused {
+        missing: MissingResource,
+        /// Whether more capacity would not have helped, because no BM-SC of the area is reachable.
+        is_area_unreachable: bool,
+    },
     UrgencyChanged(UrgencyCause),
 }
 

@@ -76,7 +76,9 @@ impl SubchannelControl {
         if !self.conversations[slot].refusal_reported {
             self.conversations[slot].refusal_reported = true;
             self.enter_state(slot, State::Waiting);
-            actions.report(&self.conversations[slot], Decision::Refused(missing));
+            let conversation = &self.conversations[slot];
+            let is_area_unreachable = self.are_all_bmscs_unreachable(conversation);
+            actions.report(conversation, Decision::Refused { missing, is_area_unreachable });
         }
         self.schedule(slot);
     }

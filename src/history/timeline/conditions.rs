@@ -7,6 +7,8 @@ use crate::history::{BurstRecord, EventRecord, RunEnding, RunRole, Time};
 
 /// A shorter silence in which nothing was wrong is only the pause between two bursts.
 const MIN_IDLE_GAP_MS: i64 = 10_000;
+/// A burst is in the history at most this long after it has begun.
+const STORAGE_DELAY_MS: i64 = 1000;
 /// A running process stores the time at least this often.
 const HEARTBEAT_SLACK_MS: i64 = 3000;
 
@@ -170,19 +172,19 @@ impl Conditions {
 
     /// Returns an entry for each part of a period that has no burst. The bursts must be in the order
     /// of their start.
-    pub fn gaps(&self, bursts: &[BurstRecord], from: Time, to: Time) -> Vec<Entry> {
+    pub fn gaps(&self, bursts: &[BurstRecord], from: Time, to: Time, now: Time) -> Vec<Entry> {
         let mut gaps = Vec::new();
         let mut silent_from = from;
         for burst in bursts {
-            self.explain_silence(silent_from, burst.start, &mut gaps);
+            self.explain_silence(silent_from, burst.start, now, &mut gaps);
             silent_from = silent_from.max(if burst.in_progress { to } else { burst.end });
         }
-        self.explain_silence(silent_from, to, &mut gaps);
+        self.explain_silence(silent_from, to, now, &mut gaps);
         gaps
     }
 
     /// Divides one silence by its causes.
-    fn explain_silence(&self, from: Time, to: Time, gaps: &mut Vec<Entry>) {
+    fn explain_silence(&self, from: Time, to: Time, now: Time, gaps: &mut Vec<Entry>) {
         let idle = Explanation::new(
             Severity::Ok,
             "idle",
@@ -210,8 +212,11 @@ impl Conditions {
             start = end;
         }
         for (start, end, explanation) in parts {
+            let is_idle = *explanation == idle;
+            // Someone may have begun to talk in the last moments.
+            let end = if is_idle { end.min(now.plus_ms(-STORAGE_DELAY_MS)) } else { end };
             let length = end.ms_since(start);
-            if length >= MIN_IDLE_GAP_MS || *explanation != idle {
+            if length >= MIN_IDLE_GAP_MS || !is_idle {
                 let is_known =
                     !matches!(explanation.cause, Some("no_history" | "standby" | "not_recorded"));
                 let lacking = if is_known { "talk" } else { "records" };

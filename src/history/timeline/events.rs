@@ -58,10 +58,8 @@ pub(super) fn explain(event: &EventRecord) -> Explanation {
         }
         "refused" => {
             let severity = if reason == "too_few_listeners" { Ok } else { Warning };
-            (
-                severity,
-                format!("The call stayed on unicast, because {}.", past_tense_reason(reason)),
-            )
+            let cause = event.text("detail").unwrap_or(past_tense_reason(reason));
+            (severity, format!("The call stayed on unicast, because {cause}."))
         }
         "bmsc_unreachable" => {
             (Problem, format!("The BM-SC of bearer {bearer} became unreachable ({reason_words})."))

@@ -153,7 +153,7 @@ impl Reader {
         conditions.add_events(&events);
         events.retain(|event| event.time < to);
 
-        let mut entries = conditions.gaps(&bursts, from, to);
+        let mut entries = conditions.gaps(&bursts, from, to, now);
         for event in events {
             let entry =
                 events::explain(&event).into_entry(EntryType::Event, event.time, event.time);

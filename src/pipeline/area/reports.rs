@@ -72,9 +72,10 @@ impl Broadcaster<'_> {
             Decision::Unmapped(reason) => {
                 with_reason(EventKind::Unmapped, unmap_reason_code(reason))
             }
-            Decision::Refused(missing) => {
-                with_reason(EventKind::Refused, UnicastReason::NotAdmitted(missing).name())
-            }
+            Decision::Refused { missing, is_area_unreachable } => Event {
+                detail: is_area_unreachable.then(|| "no BM-SC of the area was reachable".into()),
+                ..with_reason(EventKind::Refused, UnicastReason::NotAdmitted(missing).name())
+            },
             Decision::UrgencyChanged(cause) => {
                 // A floor message may begin another talker's burst, so it is applied separately.
                 if let Some(bursts) = &mut self.stage.bursts

@@ -3,7 +3,7 @@
 use super::*;
 use crate::clock::SECOND;
 use crate::config::{Catalog, Config, Urgency};
-use crate::pipeline::{Arrival, Feedback, Output, Planner, Shard};
+use crate::pipeline::{Arrival, EventKind, Feedback, Output, Planner, Shard};
 use crate::srtp::Ledgers;
 use crate::wire::{app, floor};
 use std::collections::BTreeMap;
@@ -378,7 +378,7 @@ fn each_area_counts_why_its_packets_were_not_broadcast() {
 fn a_conversation_that_a_full_and_unreachable_bearer_refuses_blames_the_bmsc() {
     let mut call = Fixture::new(1, &config("gbr_kbps = 16", ""));
     call.talk(&[1], 5);
-    call.wait(2000);
+    call.wait(40_000);
     let slot = call.planner.bearer("b").unwrap().slot;
     call.shards[0].apply_feedback(
         call.now,
@@ -389,6 +389,9 @@ fn a_conversation_that_a_full_and_unreachable_bearer_refuses_blames_the_bmsc() {
     call.finish();
     let reasons = call.in_area("b").into_iter().map(|burst| burst.unicast_reason.unwrap().name());
     assert_eq!(Vec::from_iter(reasons), ["no_bandwidth", "bmsc_unreachable"]);
+    let refusals = call.shards[0].events().iter().filter(|event| event.event == EventKind::Refused);
+    let details = Vec::from_iter(refusals.map(|event| event.detail.as_deref()));
+    assert_eq!(details, [None, Some("no BM-SC of the area was reachable")]);
 }
 
 #[test]
