@@ -25,7 +25,8 @@ pub(super) struct Demo {
     #[arg(long, conflicts_with = "capture")]
     pub console: bool,
     /// With --console, the number of groups in the city. There is one bearer for every ten
-    #[arg(long, requires = "console", default_value_t = 60, value_parser = clap::value_parser!(u32).range(2..=i64::from(City::MAX_GROUPS)))]
+    #[arg(long, requires = "console", default_value_t = 60)]
+    #[arg(value_parser = clap::value_parser!(u32).range(2..=i64::from(City::MAX_GROUPS)))]
     groups: u32,
     /// With --console, the TCP port on 127.0.0.1 [default: any free port]
     #[arg(long, requires = "console", default_value_t = 0, hide_default_value = true)]

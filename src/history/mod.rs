@@ -6,6 +6,8 @@
 
 mod changes;
 mod database;
+mod handle;
+mod insert;
 mod queue;
 mod reader;
 mod records;
@@ -18,9 +20,9 @@ mod writer;
 
 pub(crate) use changes::{KeyReplacement, Origin};
 pub(crate) use database::HistoryError;
-pub(crate) use queue::{History, HistoryStatus, MAX_NAMED_CALLS};
+pub(crate) use handle::{History, HistoryStatus};
 pub(crate) use reader::{CallScope, Cursor, Query, Reader};
-pub(crate) use records::{BurstRecord, EventRecord, NewEvent, RunEnding, RunRole};
+pub(crate) use records::{BurstRecord, EventRecord, MAX_NAMED_CALLS, NewEvent, RunEnding, RunRole};
 pub(crate) use time::Time;
 pub(crate) use timeline::{
     Entry as TimelineEntry, EntryType, Severity, Timeline, present_tense_reason,

@@ -10,6 +10,9 @@ use serde_json::{Map, Value};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+/// The most calls that an `unknown_sender` event names.
+pub(crate) const MAX_NAMED_CALLS: usize = 16;
+
 /// One talk burst in one area. The packet counts are of speech, and `packets_in` equals
 /// `packets_broadcast` plus the sum of `not_broadcast`.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
@@ -203,7 +206,7 @@ impl NewEvent {
         let stored = Self { kind, subject, call, area, bearer, fields };
         match event.calls.as_deref() {
             // A list of the greatest length may be incomplete.
-            Some(calls) if (1..super::MAX_NAMED_CALLS).contains(&calls.len()) => {
+            Some(calls) if (1..MAX_NAMED_CALLS).contains(&calls.len()) => {
                 let for_call =
                     |call| Self { fields: stored.fields.clone(), ..Self::of_call(kind, call) };
                 calls.iter().map(for_call).collect()

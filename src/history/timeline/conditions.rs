@@ -217,10 +217,13 @@ impl Conditions {
             let end = if is_idle { end.min(now.plus_ms(-STORAGE_DELAY_MS)) } else { end };
             let length = end.ms_since(start);
             if length >= MIN_IDLE_GAP_MS || !is_idle {
-                let is_known =
-                    !matches!(explanation.cause, Some("no_history" | "standby" | "not_recorded"));
-                let lacking = if is_known { "talk" } else { "records" };
-                let text = format!("No {lacking} for {}. {}", duration(length), explanation.text);
+                let lacking = match explanation.cause {
+                    Some("idle") => "No talk",
+                    Some("no_history" | "standby" | "not_recorded") => "No records",
+                    // Somebody may well have been talking.
+                    _ => "No speech was forwarded",
+                };
+                let text = format!("{lacking} for {}. {}", duration(length), explanation.text);
                 gaps.push(Explanation { text, ..explanation.clone() }.into_entry(
                     EntryType::Gap,
                     start,

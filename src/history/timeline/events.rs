@@ -98,12 +98,11 @@ pub(super) fn explain(event: &EventRecord) -> Explanation {
         ),
         "unknown_sender" => {
             let listen = text("listen");
-            (
-                Problem,
-                format!(
-                    "mb2u dropped {datagrams} from {source} on {listen}: {reason_words} of the sender."
-                ),
-            )
+            let part = if reason == "wrong_port" { "port" } else { "address" };
+            let text = format!(
+                "mb2u dropped {datagrams} from {source} on {listen}, because no call there accepts that source {part}."
+            );
+            (Problem, text)
         }
         "authentication_failed" => (
             Problem,

@@ -131,7 +131,10 @@ impl EventPump {
 /// Adds `calls` and `reason` to an `unknown_sender` event. A worker knows only the calls that it serves itself.
 fn name_calls_on_port(event: &mut Event, catalog: &Catalog) {
     let Some((listen, source)) = event.listen.zip(event.source) else { return };
-    let has_same_address = |(_, accepted): &(_, AcceptedSender)| matches!(accepted, AcceptedSender::Port(from) if from.ip().to_canonical() == source.ip());
+    let has_same_address = |(_, accepted): &(_, AcceptedSender)| match accepted {
+        AcceptedSender::Port(from) => from.ip().to_canonical() == source.ip(),
+        _ => false,
+    };
     let is_wrong_port = catalog.calls_on(listen).any(|call| has_same_address(&call));
     let candidates =
         catalog.calls_on(listen).filter(|call| !is_wrong_port || has_same_address(call));
