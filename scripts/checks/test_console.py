@@ -355,10 +355,11 @@ def test_old_data_is_marked_and_the_page_recovers_after_a_restart(
     expect(page.locator("#old-data")).to_contain_text(re.compile(r"This data is old.* \d+ s ago"))
     sidecar.signal(signal.SIGCONT)
     expect_live(page)
+    expect(page.locator("#now")).to_contain_text("sip:engine-7@x")
 
     sidecar.kill()
     expect(page.locator("#old-data")).to_be_visible()
-    expect(page.locator("main.old #now")).to_contain_text("sip:engine-7@x")
+    expect(page.locator("main.old #now")).to_contain_text("north-1")
     expect(page).to_have_title(re.compile("^Old data"))
     assert fetch(console.port, "/console/overview", f"Bearer {console.token}").status == 502
     sidecar.start()

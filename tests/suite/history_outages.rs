@@ -1,4 +1,4 @@
-//! Six outages, each of which must be recognisable from the history alone, after a restart.
+//! Outages, each of which must be recognisable from the history alone, after a restart.
 
 use crate::support::*;
 use serde_json::{Value, json};
