@@ -200,11 +200,11 @@ def fill(file: Path, bursts: int, start_ms: int, end_ms: int) -> None:
                         FROM numbers)
                INSERT INTO bursts (id, end_ms, in_progress, call, group_id, area, bearer, talker,
                    ssrc, urgency, key_fingerprint, listeners, packets_in, packets_broadcast,
-                   packets_unicast, longest_pause_ms)
+                   packets_unicast, unicast_shed, longest_pause_ms)
                SELECT ms * 65536 + n % 65536, ms + 4500, 0, 'group-' || c,
                    'sip:group-' || c || '@example.org', 'area-' || (c / 10), 'bearer-' || (c / 10),
                    'sip:unit-' || (n % 200000) || '@example.org', 1000000000 + n, 'normal',
-                   '0123456789abcdef', 20, 225, 225, 0, 20
+                   '0123456789abcdef', 20, 225, 225, 0, 0, 20
                FROM rows""",
             {"bursts": bursts, "start": start_ms, "length": end_ms - start_ms},
         )

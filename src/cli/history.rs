@@ -146,7 +146,7 @@ fn spreadsheet_cell(text: &str) -> String {
 
 fn write_csv(timeline: &Timeline, zone: &TimeZone, out: &mut dyn Write) -> Result<()> {
     const ENTRY_COLUMNS: [&str; 5] = ["type", "area", "severity", "cause", "text"];
-    const BURST_COLUMNS: [&str; 12] = [
+    const BURST_COLUMNS: [&str; 13] = [
         "group",
         "bearer",
         "talker",
@@ -157,6 +157,7 @@ fn write_csv(timeline: &Timeline, zone: &TimeZone, out: &mut dyn Write) -> Resul
         "packets_in",
         "packets_broadcast",
         "packets_unicast",
+        "unicast_shed",
         "not_broadcast",
         "unicast_reason",
     ];

@@ -12,15 +12,8 @@ use std::time::Instant;
 const ROUTINE: [&str; 5] =
     ["duplicate", "no_procedure", "floor_request", "no_subchannel", "keepalive"];
 /// The losses that no talk burst or event shows, and that therefore get a record of their own in the history.
-const NOT_IN_BURSTS: [&str; 7] = [
-    "kernel_dropped",
-    "malformed",
-    "truncated",
-    "loop",
-    "unicast_lost",
-    "unicast_shed",
-    "bearer_lost",
-];
+const NOT_IN_BURSTS: [&str; 6] =
+    ["kernel_dropped", "malformed", "truncated", "loop", "unicast_lost", "bearer_lost"];
 /// How many combinations of call, area and reason get a log line of their own in one check.
 const MAX_BROADCAST_DROP_LINES: usize = 10;
 

@@ -18,7 +18,7 @@ pub(crate) enum Show {
     Unicast,
     /// Emergency and imminent peril calls
     Emergency,
-    /// Those that have dropped packets which should have been broadcast
+    /// Those that have dropped packets for a bearer, or datagrams for members
     Losses,
 }
 
@@ -34,14 +34,14 @@ pub(super) fn is_broadcast(conversation: &ConversationStatus) -> bool {
     conversation.state == State::Active && conversation.unicast_reason.is_none()
 }
 
-/// Returns how many packets were dropped although they should have been broadcast. A packet of a
-/// conversation without a subchannel does not count, because the members get it by unicast.
-pub(super) fn lost(conversation: &ConversationStatus) -> u64 {
-    let counts = conversation.not_broadcast.iter();
-    counts
-        .filter(|(reason, _)| **reason != DropReason::NoSubchannel.name())
-        .map(|(_, packets)| packets)
-        .sum()
+/// Returns how many packets of one call's conversations were dropped although they should have been
+/// broadcast, plus the datagrams for its members that were shed. A packet of a conversation without
+/// a subchannel does not count, because the members get it by unicast.
+pub(super) fn lost(conversations: &[ConversationStatus]) -> u64 {
+    let counts = conversations.iter().flat_map(|conversation| &conversation.not_broadcast);
+    let dropped = counts.filter(|(reason, _)| **reason != DropReason::NoSubchannel.name());
+    let unicast_shed = conversations.first().map_or(0, |first| first.call_unicast_shed);
+    dropped.map(|(_, packets)| packets).sum::<u64>() + unicast_shed
 }
 
 impl Filter {
@@ -61,7 +61,7 @@ impl Filter {
             Show::Broadcast => is_broadcast(conversation),
             Show::Unicast => conversation.unicast_reason.is_some(),
             Show::Emergency => conversation.urgency != Urgency::Normal,
-            Show::Losses => lost(conversation) > 0,
+            Show::Losses => lost(std::slice::from_ref(conversation)) > 0,
         };
         let ConversationStatus { call, group, area, talker, bearer, .. } = conversation;
         let texts = [call, group, area].into_iter().chain(talker).chain(bearer);

@@ -107,7 +107,7 @@ impl Activity {
             },
             why: why.map(present_tense_reason),
             listeners: conversations.iter().map(|conversation| conversation.listeners).sum(),
-            lost: conversations.iter().map(lost).sum(),
+            lost: lost(conversations),
             losing: recent_drop.map(|reason| present_tense_reason(reason.name())),
         }
     }

@@ -13,8 +13,8 @@ use crate::runtime::{Handle, LiveStatus, Mb2cStatus, Refusal, Role};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Of many problems of one kind, this many are listed, and the rest are counted in one more line.
-const MAX_LISTED: usize = 3;
+/// More problems of one kind than this are summarized in one line, so that they hide no other kind.
+const MAX_LISTED: usize = 2;
 /// The same limit for emergencies.
 const MAX_EMERGENCIES_LISTED: usize = 10;
 
@@ -135,28 +135,28 @@ impl Problems {
         self.0.push(Problem { severity, text, call: None });
     }
 
-    /// Adds the first few problems of one kind, each with its text and its call. `others` names the
-    /// rest, as in "bearers are inactive".
+    /// Adds the problems of one kind, each with its text and its call. If there are many, it adds their
+    /// number, followed by `summary`, such as "bearers are not active", and by the first as an example.
     fn add_some(
         &mut self,
         severity: Severity,
         problems: impl Iterator<Item = (String, Option<Name>)>,
-        others: &str,
+        summary: &str,
     ) {
         let limit =
             if severity == Severity::Emergency { MAX_EMERGENCIES_LISTED } else { MAX_LISTED };
         let mut problems =
             Vec::from_iter(problems.map(|(text, call)| Problem { severity, text, call }));
-        // A line that counts a single problem would save nothing.
-        let unlisted = if problems.len() > limit + 1 { problems.split_off(limit).len() } else { 0 };
-        self.0.extend(problems);
-        if unlisted > 0 {
-            self.add(severity, format!("{unlisted} more {others}."));
+        let count = problems.len();
+        if count > limit {
+            problems.truncate(1);
+            problems[0].text = format!("{count} {summary}. For example: {}", problems[0].text);
         }
+        self.0.extend(problems);
     }
 
     fn add_groups(&mut self, groups: &[Group]) {
-        for (urgency, severity, title, others) in [
+        for (urgency, severity, title, summary) in [
             (Urgency::Emergency, Severity::Emergency, "Emergency", "groups have an emergency"),
             (
                 Urgency::ImminentPeril,
@@ -174,7 +174,7 @@ impl Problems {
                 text.extend(activity.why.map(|why| format!(" It is on unicast, because {why}.")));
                 (text, Some(call.clone()))
             };
-            self.add_some(severity, urgent.map(describe), others);
+            self.add_some(severity, urgent.map(describe), summary);
         }
         let losing = groups.iter().filter_map(|Group { call, activity, .. }| {
             Some((

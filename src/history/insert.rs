@@ -18,11 +18,11 @@ pub(super) fn store_burst(
     let mut statement = transaction.prepare_cached(
         "INSERT INTO bursts (id, call, group_id, area, key_fingerprint, listeners, end_ms, in_progress, bearer,
              talker, ssrc, urgency, packets_in, packets_broadcast, packets_unicast, not_broadcast, unicast_reason,
-             longest_pause_ms)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)
+             longest_pause_ms, unicast_shed)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19)
          ON CONFLICT (id) DO UPDATE SET end_ms = ?7, in_progress = ?8, bearer = ?9, talker = ?10, ssrc = ?11,
              urgency = ?12, packets_in = ?13, packets_broadcast = ?14, packets_unicast = ?15, not_broadcast = ?16,
-             unicast_reason = ?17, longest_pause_ms = ?18",
+             unicast_reason = ?17, longest_pause_ms = ?18, unicast_shed = ?19",
     )?;
     let labels = &*burst.labels;
     let counts = NotBroadcast::NAMES.into_iter().zip(burst.not_broadcast);
@@ -48,6 +48,7 @@ pub(super) fn store_burst(
         (!not_broadcast.is_empty()).then(|| serde_json::json!(not_broadcast).to_string()),
         burst.unicast_reason.map(|reason| reason.name()),
         burst.longest_pause_ms,
+        burst.unicast_shed,
     ])?;
     Ok(())
 }

@@ -137,7 +137,7 @@ impl Reader {
         let sql = format!(
             "SELECT id, call, group_id, area, bearer, end_ms, in_progress, talker, ssrc, urgency, key_fingerprint,
                  listeners, packets_in, packets_broadcast, packets_unicast, not_broadcast, unicast_reason,
-                 longest_pause_ms
+                 longest_pause_ms, unicast_shed
              FROM {source} id >= :first AND id < :end AND end_ms >= :from AND (:area IS NULL OR area = :area)
              ORDER BY id LIMIT :limit"
         );
@@ -248,6 +248,7 @@ impl Reader {
             packets_in: row.get("packets_in")?,
             packets_broadcast: row.get("packets_broadcast")?,
             packets_unicast: row.get("packets_unicast")?,
+            unicast_shed: row.get("unicast_shed")?,
             not_broadcast: not_broadcast
                 .and_then(|json| serde_json::from_str(&json).ok())
                 .unwrap_or_default(),

@@ -49,8 +49,11 @@ pub(crate) struct BurstRecord {
     pub packets_in: u32,
     /// Speech packets that were put on a bearer whose BM-SC was reachable.
     pub packets_broadcast: u32,
-    /// Speech packets that were sent by unicast to at least one of the call's members, in any area.
+    /// Speech packets that at least one of the call's members, in any area, needed by unicast.
     pub packets_unicast: u32,
+    /// Datagrams for the call's members, in any area, that an overloaded worker dropped during the
+    /// burst. A packet makes one datagram for each member.
+    pub unicast_shed: u32,
     /// Speech packets that were not broadcast, by reason, whether or not they were sent by unicast.
     pub not_broadcast: BTreeMap<String, u32>,
     /// Why the members depended on unicast, if they did. The values are those of a conversation's

@@ -22,6 +22,7 @@ CREATE TABLE bursts (
     packets_in INTEGER NOT NULL,
     packets_broadcast INTEGER NOT NULL,
     packets_unicast INTEGER NOT NULL,
+    unicast_shed INTEGER NOT NULL,
     not_broadcast TEXT,
     unicast_reason TEXT,
     longest_pause_ms INTEGER NOT NULL

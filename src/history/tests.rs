@@ -421,7 +421,8 @@ fn a_file_of_schema_version_1_opens_whole_and_its_gaps_are_explained() {
         "bearer": "north-1", "start": "2026-12-31T10:04:00.000Z", "end": "2026-12-31T10:04:05.000Z",
         "in_progress": false, "talker": "sip:bob@example.org", "ssrc": 4_000_000_000_u32, "urgency": "emergency",
         "key_fingerprint": "0123456789abcdef", "listeners": 12, "packets_in": 250, "packets_broadcast": 200,
-        "packets_unicast": 250, "not_broadcast": { "over_rate": 50 }, "unicast_reason": null, "longest_pause_ms": 20,
+        "packets_unicast": 250, "unicast_shed": 7, "not_broadcast": { "over_rate": 50 }, "unicast_reason": null,
+        "longest_pause_ms": 20,
     });
     assert_eq!(serde_json::to_value(burst).unwrap(), expected);
 }

@@ -327,9 +327,12 @@ pub struct ConversationStatus {
     /// How many of the call's packets were not sent on a bearer of this area, by reason. A packet
     /// counts even if it was sent by unicast. A reason that has not occurred is absent.
     pub not_broadcast: BTreeMap<&'static str, u64>,
-    /// Why a packet that should have been broadcast was dropped in the last few seconds, if one was.
+    /// Why a packet for the bearer or the members was dropped in the last few seconds, if one was.
     #[serde(skip)]
     pub(crate) recent_drop: Option<DropReason>,
+    /// The datagrams for the call's members, in any area, that have been shed.
+    #[serde(skip)]
+    pub(crate) call_unicast_shed: u64,
 }
 
 /// Pairs each count with its name, and leaves out the counts that are zero.

@@ -9,7 +9,7 @@ use super::floor_holders::{FloorHolders, SPEECH_ENDS_AFTER};
 use super::queue::QueuePosition;
 use super::{
     Actions, Audience, Demand, Mapping, MissingResource, PreemptionPriority, SharedState, State,
-    Urgency,
+    UnicastShed, Urgency,
 };
 use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
@@ -34,6 +34,7 @@ pub(crate) struct ConversationSetup {
     /// The fingerprint of the key with which the call stage encrypts the speech.
     pub media_key: Option<ShortFingerprint>,
     pub shared: Arc<SharedState>,
+    pub unicast_shed: Arc<UnicastShed>,
 }
 
 /// The floor control messages that may have to be sent again.

@@ -50,4 +50,4 @@ pub(crate) use reservation::LogPosition;
 pub(crate) use saved::{LogEntry, Saved, SavedConversation, SavedReservation};
 pub(crate) use snapshot::ControlSnapshot;
 pub use state::{Order, State};
-pub(crate) use state::{SharedState, TmgiTag};
+pub(crate) use state::{SharedState, TmgiTag, UnicastShed};

@@ -1,6 +1,7 @@
 //! The states of a conversation (TS 24.380 clause 10.2), and the commands that change them.
 
 use super::Urgency;
+use crate::clock::Nanos;
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -59,6 +60,30 @@ pub(crate) struct SharedState {
     lost_in_queue: AtomicU64,
     /// The number of speech packets that the call's worker has shed under overload.
     shed: AtomicU64,
+}
+
+/// Counts the datagrams for one call's members that overloaded workers have shed. Any worker may add
+/// to it, and each of the call's conversations reads it.
+#[derive(Default)]
+pub(crate) struct UnicastShed {
+    datagrams: AtomicU64,
+    /// When the packet that was shed last had been queued.
+    last_queued_at: AtomicU64,
+}
+
+impl UnicastShed {
+    pub fn add(&self, datagrams: u64, queued_at: Nanos) {
+        self.datagrams.fetch_add(datagrams, Relaxed);
+        self.last_queued_at.store(queued_at, Relaxed);
+    }
+
+    pub fn datagrams(&self) -> u64 {
+        self.datagrams.load(Relaxed)
+    }
+
+    pub fn has_risen_since(&self, time: Nanos) -> bool {
+        self.last_queued_at.load(Relaxed) > time
+    }
 }
 
 /// A hash of a TMGI, for fast comparison.

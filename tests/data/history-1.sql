@@ -20,6 +20,7 @@ CREATE TABLE bursts (
     packets_in INTEGER NOT NULL,
     packets_broadcast INTEGER NOT NULL,
     packets_unicast INTEGER NOT NULL,
+    unicast_shed INTEGER NOT NULL,
     not_broadcast TEXT,
     unicast_reason TEXT,
     longest_pause_ms INTEGER NOT NULL
@@ -56,9 +57,9 @@ INSERT INTO runs VALUES
     (1798712040050, 1798712100000, 'active', 'stopped');
 INSERT INTO bursts VALUES
     (117880341135360001, 1798711265000, 0, 'fire', 'sip:fire@example.org', 'north', 'north-1', 'sip:ann@example.org',
-        1, 'normal', '0123456789abcdef', 12, 250, 250, 0, NULL, NULL, 20),
+        1, 'normal', '0123456789abcdef', 12, 250, 250, 0, 0, NULL, NULL, 20),
     (117880352931840002, 1798711445000, 1, 'fire', 'sip:fire@example.org', 'north', 'north-1', 'sip:bob@example.org',
-        4000000000, 'emergency', '0123456789abcdef', 12, 250, 200, 250, '{"over_rate":50}', NULL, 20);
+        4000000000, 'emergency', '0123456789abcdef', 12, 250, 200, 250, 7, '{"over_rate":50}', NULL, 20);
 INSERT INTO events VALUES
     (117880345067520003, 'unknown_sender', 'call:fire', 'fire', NULL, NULL,
         '{"source":"192.0.2.9:7004","listen":"192.0.2.1:5004","calls":["fire"],"reason":"wrong_address","packets":1}'),

@@ -48,7 +48,7 @@ fn a_burst_in_progress_survives_a_take_over_and_a_kill() {
         "call": "c0", "group": "sip:g0@x", "area": "default", "bearer": "b0", "in_progress": true,
         "talker": "sip:001@ex", "ssrc": 1, "urgency": "emergency", "key_fingerprint": site.get("/v1/keys/k1")["fingerprint"],
         "listeners": 2, "packets_in": 20, "packets_broadcast": 20, "packets_unicast": 0, "not_broadcast": {},
-        "unicast_reason": null,
+        "unicast_shed": 0, "unicast_reason": null,
     });
     assert_eq!(burst, expected);
 
@@ -322,4 +322,22 @@ fn ctl_status_filters_the_conversations_of_every_worker() {
     assert!(text.contains("sip:g1@x") && !text.contains("sip:g0@x"), "{text}");
     assert_eq!(site.get("/v1/calls/c1/status")["conversations"][0]["unicast_reason"], "no_bearer");
     assert_eq!(site.request("GET", "/v1/status?show=loud", "").0, 400);
+}
+
+#[test]
+fn the_console_gives_the_number_of_unreachable_bearers_in_one_line() {
+    let site = Site::new();
+    let area = |n| format!("area = 'a{n}'");
+    let bearers: String = (0..5).map(|n| bearer(n, &area(n))).collect();
+    site.configure(&(bearers + &call(0, "areas = ['a0', 'a1', 'a2', 'a3', 'a4']")));
+    let _sidecar = site.start("");
+    site.run_ok("ctl map c0");
+    let mut problems = Value::Null;
+    eventually("all five bearers are unreachable", || {
+        problems = site.get("/console/overview")["problems"].take();
+        let first = problems[0]["text"].as_str().unwrap_or_default();
+        first
+            .starts_with("5 bearers have an unreachable BM-SC. For example: The BM-SC of bearer b0")
+    });
+    assert!(!problems[1].to_string().contains("BM-SC"), "{problems}");
 }

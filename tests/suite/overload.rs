@@ -70,6 +70,49 @@ fn unicast_of_large_calls_is_shed_and_reported_in_a_burst_while_an_emergency_cal
 }
 
 #[test]
+fn the_history_and_the_console_show_which_calls_lose_their_unicast() {
+    let site = Site::new();
+    let crowd: String =
+        (0..4000).map(|n| format!("members.m{n}.media = '127.0.0.1:8900'\n")).collect();
+    let large: String = (1..5).map(|n| call(n, &crowd)).collect();
+    site.configure(&(call(0, &format!("priority = 9\n{}", members(0..1))) + &large));
+    let sidecar = site.start("--workers 1 --stale-ms 0");
+    let server = site.socket(7004);
+    let _members = [site.socket(8000), site.socket(8900)];
+    sidecar.pause();
+    for n in 0..5 {
+        server.send_to(&floor(TAKEN, 1), site.at(5000 + n)).unwrap();
+        for frame in 0..100 {
+            server.send_to(&rtp(n.into(), frame), site.at(5000 + n)).unwrap();
+        }
+    }
+    sidecar.signal(Signal::SIGCONT);
+
+    let mut losing = Value::Null;
+    eventually("a group is shown as losing packets", || {
+        losing = site.get("/console/groups?show=losses")["groups"][0].clone();
+        !losing["losing"].is_null()
+    });
+    assert_eq!(losing["losing"], "a worker is overloaded");
+    assert!(losing["lost"].as_u64().unwrap() > 0, "{losing}");
+    let losing_call = losing["call"].as_str().unwrap();
+    let burst_of = |call: &str| {
+        let timeline = site.get(&format!("/v1/history/timeline?call={call}"));
+        let mut entries = timeline["entries"].as_array().unwrap().iter();
+        entries.find(|entry| entry["type"] == "burst").cloned().unwrap_or_default()
+    };
+    for call in ["c0", losing_call] {
+        eventually("the burst has all that was shed", || {
+            let shed = &site.get(&format!("/v1/calls/{call}/status"))["unicast_shed"];
+            burst_of(call)["burst"]["unicast_shed"] == *shed
+        });
+    }
+    let [spared, overloaded] = ["c0", losing_call].map(burst_of);
+    assert_eq!([&spared["cause"], &spared["severity"]], ["no_bearer", "warning"]);
+    assert_eq!([&overloaded["cause"], &overloaded["severity"]], ["overload", "problem"]);
+}
+
+#[test]
 fn all_workers_serve_a_large_call_and_packets_stay_in_order_while_members_join() {
     const MEMBERS: u16 = 64;
     let site = Site::new();

@@ -11,7 +11,7 @@ import { number, sentence, size, someOf } from "./format.js";
 
 const BEARERS_PER_PAGE = 20;
 /** Each severity has its own limit, so that many emergencies cannot hide a fault. */
-const PROBLEMS_PER_SEVERITY = 3;
+const PROBLEMS_PER_SEVERITY = 5;
 const LINKS_SHOWN = 4;
 /**
  * A bearer is marked as nearly full when it sends this share of its GBR. The admitted bandwidth would

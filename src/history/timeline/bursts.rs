@@ -133,6 +133,13 @@ pub(super) fn explain(
         format!("{urgency}{talker} took the floor.")
     } else {
         findings.extend(losses(burst));
+        if burst.unicast_shed > 0 {
+            let datagrams = plural(burst.unicast_shed.into(), "datagram");
+            let text = format!(
+                "An overloaded worker dropped {datagrams} of the unicast, so members missed speech."
+            );
+            findings.push(Explanation::new(Severity::Problem, "overload", text));
+        }
         findings
             .extend(key_doubt.map(|text| Explanation::new(Severity::Warning, "key_changed", text)));
         findings.extend(

@@ -75,9 +75,13 @@ impl BroadcastDrops {
         nonzero_counts(&DropReason::NAMES, &counts)
     }
 
+    /// Returns why a packet was recently dropped, on its way to the bearer or to the members.
     pub fn recent_drop_of(&self, now: Nanos, conversation: &Conversation) -> Option<DropReason> {
-        let (at, reason) = self.counts.get(conversation.slot())?.last?;
-        (now < at + RECENT).then_some(reason)
+        let since = now.saturating_sub(RECENT);
+        match self.counts.get(conversation.slot()).and_then(|counts| counts.last) {
+            Some((at, reason)) if at > since => Some(reason),
+            _ => conversation.setup.unicast_shed.has_risen_since(since).then_some(DropReason::Shed),
+        }
     }
 
     pub fn forget(&mut self, conversation: Slot) {

@@ -43,6 +43,7 @@ impl AreaStage {
             cids: conversation.talkers.cids().collect(),
             not_broadcast: self.drops.totals_of(conversation),
             recent_drop: self.drops.recent_drop_of(now, conversation),
+            call_unicast_shed: conversation.setup.unicast_shed.datagrams(),
         }
     }
 

@@ -9,12 +9,13 @@ use crate::pipeline::scheduler::JobInfo;
 use crate::pipeline::status::Counters;
 use crate::pipeline::{Event, EventKind, Output, UnicastOrigin};
 use crate::srtp::{RtcpSender, SharedIndex};
+use crate::subchannel::UnicastShed;
 use crate::wire::floor;
 use smallvec::SmallVec;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Where and how one member's unicast is sent.
 #[derive(Clone)]
@@ -158,8 +159,7 @@ pub(super) struct StoredPacket {
     /// `None` for speech.
     pub floor: Option<FloorSsrcs>,
     pub arrived: Nanos,
-    /// The call's counter of unicast datagrams that were shed.
-    pub shed: Arc<AtomicU64>,
+    pub shed: Arc<UnicastShed>,
 }
 
 /// One worker's share of a packet's recipients.
@@ -224,6 +224,6 @@ impl FanOut {
     /// Counts the remaining datagrams as shed (dropped because of overload).
     pub(in crate::pipeline) fn count_as_shed(&self, counters: &mut Counters) {
         counters.unicast_shed += self.remaining() as u64;
-        self.packet.shed.fetch_add(self.remaining() as u64, Relaxed);
+        self.packet.shed.add(self.remaining() as u64, self.packet.job_info.made_at);
     }
 }

@@ -39,7 +39,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::Slot;
 use crate::config::Name;
 use crate::srtp::RtpSender;
-use crate::subchannel::{Order, PreemptionPriority, State, Urgency, UrgencyCause};
+use crate::subchannel::{Order, PreemptionPriority, State, UnicastShed, Urgency, UrgencyCause};
 use crate::wire::floor::Floor;
 use duplicates::DuplicateFilter;
 use floor_numbers::FloorNumbers;
@@ -48,7 +48,6 @@ use members::TalkerSsrcs;
 use smallvec::SmallVec;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The less frequently used state of a call. A media packet needs this state only if the call has
 /// members or the packet is dropped.
@@ -61,9 +60,7 @@ pub(crate) struct CallDetails {
     /// Whether the unicast to the members is spread over all workers. Once true, this stays true,
     /// because the packets to a member could otherwise be reordered.
     is_spread: bool,
-    /// Counts the datagrams for members that any worker has shed. The counter is allocated at the
-    /// call's first fan-out.
-    unicast_shed: Option<Arc<AtomicU64>>,
+    unicast_shed: Arc<UnicastShed>,
     talker_ssrcs: TalkerSsrcs,
     dropped: DropCounts,
     floor_messages_over_limit: u64,
@@ -72,13 +69,18 @@ pub(crate) struct CallDetails {
 }
 
 impl CallDetails {
-    pub fn new(name: Name, floor_keys_in: FloorKeys, own_ssrc: u32) -> Self {
+    pub fn new(
+        name: Name,
+        floor_keys_in: FloorKeys,
+        own_ssrc: u32,
+        unicast_shed: Arc<UnicastShed>,
+    ) -> Self {
         Self {
             name,
             floor_keys_in,
             own_ssrc,
             is_spread: false,
-            unicast_shed: None,
+            unicast_shed,
             talker_ssrcs: TalkerSsrcs::default(),
             dropped: DropCounts::default(),
             floor_messages_over_limit: 0,
@@ -165,7 +167,6 @@ impl Call {
         self.details.dropped = old.details.dropped;
         self.details.floor_messages_over_limit = old.details.floor_messages_over_limit;
         self.details.is_spread = old.details.is_spread;
-        self.details.unicast_shed = old.details.unicast_shed;
         self.details.loops = old.details.loops;
         self.details.own_ssrc = old.details.own_ssrc;
         self.details.talker_ssrcs = old.details.talker_ssrcs.for_new_members();
@@ -222,7 +223,7 @@ impl Call {
         let over_limit = self.details.floor_messages_over_limit;
         CallStatus {
             floor_messages_over_limit: (over_limit > 0).then_some(over_limit),
-            unicast_shed: self.details.unicast_shed.as_ref().map_or(0, |shed| shed.load(Relaxed)),
+            unicast_shed: self.details.unicast_shed.datagrams(),
             ..CallStatus::new(self.forwarded, &self.details.dropped)
         }
     }

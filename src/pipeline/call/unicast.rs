@@ -270,7 +270,7 @@ impl Call {
             bytes: SmallVec::from_slice(bytes),
             floor,
             arrived: broadcaster.out.arrived,
-            shed: unicast_shed.get_or_insert_default().clone(),
+            shed: unicast_shed.clone(),
         });
         // Spread the members over the workers only when none of the call's fan-outs is waiting on
         // this worker, so that the packets to each member stay in order.

@@ -9,7 +9,7 @@ use crate::pipeline::call::{
     Call, CallAddress, CallDetails, ConversationAddress, FloorKeys, Unicast,
 };
 use crate::srtp::RtpSender;
-use crate::subchannel::{ConversationSetup, Demand, Order, PreemptionPriority};
+use crate::subchannel::{ConversationSetup, Demand, Order, PreemptionPriority, UnicastShed};
 use smallvec::SmallVec;
 use std::sync::Arc;
 
@@ -47,7 +47,10 @@ impl Planner {
     pub(super) fn put_call(&mut self, name: &Name, config: &Arc<CallConfig>, plan: &mut Plan) {
         let mut old = self.placed.calls.remove(name).map(Arc::unwrap_or_clone);
         let mut reusable = old.as_mut().filter(|old| old.config.group == config.group);
-        let conversations = self.put_conversations(name, config, reusable.as_deref_mut(), plan);
+        let unicast_shed =
+            reusable.as_ref().map_or_else(Arc::default, |old| old.unicast_shed.clone());
+        let conversations =
+            self.put_conversations(name, config, &unicast_shed, reusable.as_deref_mut(), plan);
         let stage = match reusable {
             Some(old) => old.stage,
             None => self.new_stage(&conversations),
@@ -65,7 +68,7 @@ impl Planner {
         let floor_key_in = self.placed.key(&config.floor_key_in);
         let floor_keys = FloorKeys::new(floor_key_in.map(|placed| (&placed.key, &placed.ledger)));
         let own_ssrc = self.ssrc_rng.u32(..);
-        let details = CallDetails::new(name.clone(), floor_keys, own_ssrc);
+        let details = CallDetails::new(name.clone(), floor_keys, own_ssrc, unicast_shed.clone());
         let unicast = Unicast::new(name.clone(), self.members_of(config), origins);
         let media_key = self.placed.key(&config.media_key);
         let media_key = media_key
@@ -81,8 +84,14 @@ impl Planner {
         }
         self.area_calls.extend(config.areas.iter().map(|area| (area.clone(), name.clone())));
         let audiences = Audiences::new();
-        let placed =
-            PlacedCall { config: config.clone(), stage, conversations, audiences, origins };
+        let placed = PlacedCall {
+            config: config.clone(),
+            stage,
+            conversations,
+            audiences,
+            origins,
+            unicast_shed,
+        };
         self.placed.calls.insert(name.clone(), Arc::new(placed));
         self.set_audiences(name, self.count_audiences(config), plan);
     }
@@ -114,6 +123,7 @@ impl Planner {
         &mut self,
         name: &Name,
         config: &CallConfig,
+        unicast_shed: &Arc<UnicastShed>,
         mut old: Option<&mut PlacedCall>,
         plan: &mut Plan,
     ) -> SmallVec<[ConversationAddress; 1]> {
@@ -134,6 +144,7 @@ impl Planner {
                 serial: conversation.serial,
                 demand: Demand::new(config, srtp_overhead, srtcp_overhead),
                 shared: conversation.shared.clone(),
+                unicast_shed: unicast_shed.clone(),
                 floor_key: self
                     .placed
                     .key(&config.floor_key_out)

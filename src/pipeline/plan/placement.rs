@@ -7,6 +7,7 @@ use crate::config::{CallConfig, Hex, Name};
 use crate::pipeline::call::{CallAddress, ConversationAddress};
 use crate::pipeline::{CallParts, UnicastOrigin};
 use crate::srtp::{Key, Ledger, Ledgers, RtcpSender};
+use crate::subchannel::UnicastShed;
 use crate::subchannel::{Audience, KeyOverheads};
 use crate::threads::lock;
 use imbl::OrdMap;
@@ -62,6 +63,7 @@ pub(super) struct PlacedCall {
     pub audiences: Audiences,
     /// The unicast origins for media and for floor control.
     pub origins: [UnicastOrigin; 2],
+    pub unicast_shed: Arc<UnicastShed>,
 }
 
 #[derive(Clone, Default)]

@@ -103,11 +103,13 @@ pub(crate) struct Burst {
     /// The slot of [`BurstLabels::bearer`].
     pub(super) bearer_slot: Option<Slot>,
     pub packets_broadcast: u32,
-    /// The speech packets that were sent to at least one member by unicast.
+    /// The speech packets that were queued for at least one member on unicast.
     pub packets_unicast: u32,
+    /// The datagrams for the call's members that were shed during the burst.
+    pub unicast_shed: u32,
     /// Packet counts, indexed by [`NotBroadcast`].
     pub not_broadcast: [u32; NotBroadcast::NAMES.len()],
-    pub longest_pause_ms: u32,
+    pub longest_pause_ms: u16,
     /// The highest urgency during the burst.
     pub urgency: Urgency,
     /// Why the last packet that missed the bearer had to go by unicast.
@@ -128,6 +130,7 @@ impl Burst {
             bearer_slot: None,
             packets_broadcast: 0,
             packets_unicast: 0,
+            unicast_shed: 0,
             not_broadcast: <_>::default(),
             longest_pause_ms: 0,
             urgency,
@@ -181,7 +184,8 @@ impl Burst {
     /// Extends the burst to `now`.
     #[inline]
     fn extend(&mut self, now: Nanos) {
-        let pause_ms = (now.saturating_sub(self.end) / MILLISECOND) as u32;
+        let pause_ms =
+            u16::try_from(now.saturating_sub(self.end) / MILLISECOND).unwrap_or(u16::MAX);
         self.longest_pause_ms = self.longest_pause_ms.max(pause_ms);
         self.end = self.end.max(now);
         self.update_closing_time();

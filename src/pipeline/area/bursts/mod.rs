@@ -16,7 +16,7 @@ use crate::clock::{MILLISECOND, Nanos};
 use crate::collections::{Slot, Slots};
 use crate::pipeline::verdict::Verdict;
 use crate::pipeline::{DropReason, UnicastReason};
-use crate::subchannel::{Conversation, SharedState, SubchannelControl};
+use crate::subchannel::{Conversation, SharedState, SubchannelControl, UnicastShed};
 use crate::wire::floor::{Floor, FloorKind, Party};
 use smallvec::SmallVec;
 use std::collections::VecDeque;
@@ -42,7 +42,7 @@ pub(crate) struct BurstReports {
 }
 
 /// One conversation's bursts that are in progress, or whose end has not been reported.
-#[repr(align(64))]
+#[repr(C, align(64))]
 struct ConversationBursts {
     /// The bursts, oldest first.
     bursts: SmallVec<[Burst; 1]>,
@@ -53,11 +53,16 @@ struct ConversationBursts {
     last_speaker: u8,
     /// Whether anything has changed since the last report.
     has_changed: bool,
+
+    // The fields below are read only for a burst that has unicast.
+    unicast_shed: Arc<UnicastShed>,
+    /// The value of [`UnicastShed::datagrams`] that has been attributed to bursts.
+    unicast_shed_seen: u64,
 }
 
 /// How many cache lines a speech packet reads here, if its conversation has a single burst.
 const HOT_LINES: usize = 2;
-const _: () = assert!(size_of::<Option<ConversationBursts>>() == HOT_LINES * 64);
+const _: () = assert!(std::mem::offset_of!(ConversationBursts, unicast_shed) == HOT_LINES * 64);
 
 #[derive(Default)]
 pub(crate) struct Bursts {
@@ -79,14 +84,20 @@ impl ConversationBursts {
         same_ssrc.or_else(|| bursts.iter().rposition(|burst| burst.awaits_speech(now)))
     }
 
-    /// Attributes the packets that were lost between workers to the current burst. The worker that
-    /// lost them had no way to send their SSRCs.
-    fn collect_queue_losses(&mut self) {
+    /// Attributes the packets that were lost between workers, and the datagrams for members that were
+    /// shed, to the latest burst. The workers that lost them could not tell whose they were.
+    fn collect_losses(&mut self) {
         let total = self.shared.lost_in_queue() as u32;
         let lost = total.wrapping_sub(std::mem::replace(&mut self.lost_in_queue, total));
         if let Some(burst) = self.bursts.last_mut().filter(|_| lost > 0) {
             burst.not_broadcast[NotBroadcast::QueueFull as usize] += lost;
             self.has_changed = true;
+        }
+        if let Some(burst) = self.bursts.iter_mut().rfind(|burst| burst.packets_unicast > 0) {
+            let total = self.unicast_shed.datagrams();
+            let shed = total - std::mem::replace(&mut self.unicast_shed_seen, total);
+            burst.unicast_shed = burst.unicast_shed.saturating_add(shed as u32);
+            self.has_changed |= shed > 0;
         }
     }
 }
@@ -172,10 +183,15 @@ impl Bursts {
                 lost_in_queue: setup.shared.lost_in_queue() as u32,
                 last_speaker: 0,
                 has_changed: true,
+                unicast_shed: setup.unicast_shed.clone(),
+                unicast_shed_seen: setup.unicast_shed.datagrams(),
             };
             self.conversations.insert(slot, own);
         }
-        let bursts = &mut self.conversations[slot].bursts;
+        let own = &mut self.conversations[slot];
+        // What has been lost so far belongs to the earlier bursts.
+        own.collect_losses();
+        let bursts = &mut own.bursts;
         if bursts.len() == MAX_BURSTS_PER_CONVERSATION {
             return None;
         }
@@ -258,7 +274,7 @@ impl Bursts {
     /// Ends a conversation's bursts now. Any further speech begins a new burst.
     pub fn finish(&mut self, conversation: Slot) {
         let Some(own) = self.conversations.get_mut(conversation) else { return };
-        own.collect_queue_losses();
+        own.collect_losses();
         for mut burst in own.bursts.drain(..) {
             burst.is_in_progress = false;
             self.reports.bursts.push(burst);
@@ -288,7 +304,7 @@ impl Bursts {
                 self.prefetch(upcoming);
             }
             let own = &mut self.conversations[slot];
-            own.collect_queue_losses();
+            own.collect_losses();
             let has_changed = std::mem::take(&mut own.has_changed);
             own.bursts.retain(|burst| {
                 burst.is_in_progress = burst.is_open(now);
