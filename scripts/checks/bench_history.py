@@ -22,11 +22,9 @@ from pathlib import Path
 
 from harness.api import Api
 from harness.config import bearer, call, key, table
-from harness.packets import floor, speech
+from harness.packets import IDLE, TAKEN, floor, speech
 from harness.timing import eventually
 
-TAKEN = 2
-IDLE = 5
 FRAMES_PER_SECOND = 50
 FIRST_PORT = 10000
 SIDECAR_CORE, GENERATOR_CORE = sorted(os.sched_getaffinity(0))[:2]

@@ -18,7 +18,7 @@ from harness.browser import TIME_ZONE, Browser, ConsoleServer, wait_for_refreshe
 from harness.cluster import EtcdMember, Instance
 from harness.config import bearer, call, table
 from harness.hosts import Host
-from harness.packets import floor, speech, with_field
+from harness.packets import EMERGENCY, FLOOR_INDICATOR, TAKEN, floor, speech, with_field
 from harness.sidecar import Sidecar
 from harness.timing import Repeating, eventually
 from playwright.sync_api import Locator, Page, Route, expect
@@ -26,9 +26,6 @@ from playwright.sync_api import Locator, Page, Route, expect
 pytestmark = pytest.mark.cpu_bound
 
 ADDRESS = "127.0.0.61"
-TAKEN = 2
-FLOOR_INDICATOR = 13
-EMERGENCY = 0x1000
 API_PORT = 9470
 API_TOKEN = "a-token-that-is-long-enough"
 DATA_ROUTES = ["overview", "groups", "group?call=fire", "timeline?call=fire"]

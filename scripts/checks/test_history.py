@@ -13,7 +13,7 @@ import pytest
 from harness.commands import run
 from harness.config import bearer, call
 from harness.hosts import Host
-from harness.packets import floor, speech
+from harness.packets import IDLE, TAKEN, floor, speech
 from harness.paths import PROJECT
 from harness.sidecar import Sidecar
 from harness.timing import eventually
@@ -21,8 +21,6 @@ from harness.timing import eventually
 pytestmark = pytest.mark.mostly_waiting
 
 ADDRESS = "127.0.0.61"
-TAKEN = 2
-IDLE = 5
 MIB = 1 << 20
 MANUAL = (PROJECT / "docs/history.md").read_text()
 # The area `east` has no bearer, so every burst has packets that are not broadcast.

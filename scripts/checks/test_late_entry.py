@@ -10,6 +10,8 @@ import pytest
 from harness.commands import run
 from harness.config import bearer, call
 from harness.packets import (
+    IDLE,
+    TAKEN,
     fields_of,
     floor,
     messages_of,
@@ -22,8 +24,6 @@ from harness.packets import (
 
 pytestmark = pytest.mark.cpu_bound
 
-TAKEN = 2
-IDLE = 5
 RELEASE = 15
 MULTI_TALKER = 0x0080
 LENGTH_US = 2_400_000

@@ -10,16 +10,21 @@ from harness.api import ask, status
 from harness.commands import run
 from harness.config import bearer, call
 from harness.hosts import Host
-from harness.packets import floor, receive_pending, rtp, with_field
+from harness.packets import (
+    EMERGENCY,
+    FLOOR_INDICATOR,
+    TAKEN,
+    floor,
+    receive_pending,
+    rtp,
+    with_field,
+)
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
 HERE = "198.51.100.1"
 FAR = "198.51.100.2"
 XDP = "--xdp-interface down0"
-TAKEN = 2
-FLOOR_INDICATOR = 13
-EMERGENCY = 0x1000
 # More seconds than a worker needs to learn a next hop or to be notified of a change.
 UPDATE_SECONDS = 0.3
 

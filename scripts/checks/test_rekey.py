@@ -8,7 +8,7 @@ import pytest
 from harness.api import ask, status
 from harness.config import bearer, call, table
 from harness.hosts import Host
-from harness.packets import floor, payload_of, receive_pending, rtp
+from harness.packets import TAKEN, floor, payload_of, receive_pending, rtp
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 from libsrtp import Key, Receiver, is_rtcp
@@ -16,7 +16,6 @@ from libsrtp import Key, Receiver, is_rtcp
 pytestmark = pytest.mark.mostly_waiting
 
 ROLES = ("media", "floor", "control", "member")
-TAKEN = 2
 MESSAGES = 140
 
 

@@ -7,14 +7,11 @@ import random
 import socket
 import struct
 
-from harness.packets import floor, with_field
+from harness.packets import EMERGENCY, IDLE, TAKEN, floor, with_field
 
 from chaos.site import SERVICE, call_port, is_remote, uri_of
 
 FRAME = 0.02
-TAKEN = 2
-IDLE = 5
-EMERGENCY = 0x1000
 
 
 def talker_ssrcs(group: int) -> range:

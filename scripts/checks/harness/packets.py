@@ -12,6 +12,13 @@ from typing import Any
 
 from harness.paths import shared
 
+# The subtypes of Floor Taken and Floor Idle (TS 24.380 clause 8.2.2).
+TAKEN = 2
+IDLE = 5
+# The ID of the Floor Indicator field, and its flag for an emergency call.
+FLOOR_INDICATOR = 13
+EMERGENCY = 0x1000
+
 
 @cache
 def rohc_decoder() -> Any:  # noqa: ANN401
