@@ -69,7 +69,7 @@ async fn groups(
     Extension(cache): Extension<SnapshotCache>,
     target: Target,
 ) -> ApiResult {
-    let count = |name| target.optional_parameter::<usize>(name, "write a whole number");
+    let count = |name| target.nonempty_parameter::<usize>(name, "write a whole number");
     let listing = Listing {
         filter: target.filter()?,
         sort: target.choice("sort")?,

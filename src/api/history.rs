@@ -20,7 +20,7 @@ const DEFAULT_TIMELINE_MS: i64 = 60 * 60 * 1000;
 static TURN: Semaphore = Semaphore::const_new(1);
 
 fn time_parameter(target: &Target, name: &str) -> Result<Option<Time>, Problem> {
-    target.optional_parameter(name, "write a time in RFC 3339, such as 2027-01-31T10:02:00Z")
+    target.nonempty_parameter(name, "write a time in RFC 3339, such as 2027-01-31T10:02:00Z")
 }
 
 fn parse_query(handle: &Handle, target: &Target) -> Result<Query, Problem> {
@@ -30,7 +30,7 @@ fn parse_query(handle: &Handle, target: &Target) -> Result<Query, Problem> {
         return Err(Problem::new("to", "the period ends before it begins"));
     }
     let limit_remedy = format!("write a number from 1 to {MAX_LIMIT}");
-    let limit = target.optional_parameter("limit", &limit_remedy)?.unwrap_or(DEFAULT_LIMIT);
+    let limit = target.nonempty_parameter("limit", &limit_remedy)?.unwrap_or(DEFAULT_LIMIT);
     if !(1..=MAX_LIMIT).contains(&limit) {
         return Err(Problem::new("limit", limit_remedy));
     }
@@ -39,7 +39,7 @@ fn parse_query(handle: &Handle, target: &Target) -> Result<Query, Problem> {
         name: name.into(),
     });
     let after = target
-        .optional_parameter("after", "write the `cursor` of the last record that you have")?;
+        .nonempty_parameter("after", "write the `cursor` of the last record that you have")?;
     Ok(Query { call, area: target.text("area"), from, to, after, limit })
 }
 

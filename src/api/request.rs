@@ -48,6 +48,7 @@ impl Target {
         value.map(|value| value.parse().map_err(|_| Problem::new(name, remedy))).transpose()
     }
 
+    /// Returns a parameter's decoded value. A name without an equals sign counts as absent.
     fn value_of(&self, name: &str) -> Option<String> {
         let pair = self
             .query
@@ -62,7 +63,7 @@ impl Target {
     }
 
     /// Like [`Self::parameter`], but an empty value counts as absent.
-    pub fn optional_parameter<T: std::str::FromStr>(
+    pub fn nonempty_parameter<T: std::str::FromStr>(
         &self,
         name: &str,
         remedy: &str,

@@ -112,7 +112,7 @@ impl Activity {
         }
     }
 
-    pub fn is_talking_on_unicast(&self) -> bool {
+    fn is_talking_on_unicast(&self) -> bool {
         self.talking && self.why.is_some()
     }
 

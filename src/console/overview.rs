@@ -2,7 +2,7 @@
 
 use super::Snapshot;
 use super::groups::Group;
-use crate::clock::MILLISECOND;
+use crate::clock::SECOND;
 use crate::cluster::ClusterStatus;
 use crate::config::{Name, Urgency};
 use crate::history::{HistoryStatus, Time};
@@ -242,7 +242,7 @@ impl Problems {
 
     /// Adds the senders whose datagrams are being rejected. Each gives an event once per interval.
     fn add_rejections(&mut self, handle: &Handle, now: Time) {
-        let since = now.plus_ms(-((REJECTION_INTERVAL / MILLISECOND) as i64) - 2000);
+        let since = now.minus(REJECTION_INTERVAL + 2 * SECOND);
         let log = handle.events.borrow();
         let rejections =
             Vec::from_iter(log.latest_since(since).filter(|event| event.source.is_some()).cloned());

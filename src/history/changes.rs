@@ -35,10 +35,11 @@ pub(crate) struct KeyReplacement {
 impl KeyReplacement {
     /// Returns `None` if both keys encrypt alike.
     pub fn between(old: &KeyConfig, new: &KeyConfig) -> Option<Self> {
+        let [old_srtp, new_srtp] = [old, new].map(srtp_key);
         let [previous_fingerprint, fingerprint] =
-            [old, new].map(|key| Arc::from(srtp_key(key).fingerprint().to_string()));
-        let has_no_id = |key: &KeyConfig| !srtp_key(key).has_mki();
-        let is_mistaken = new.is_mistaken_for(old) || (has_no_id(old) && has_no_id(new));
+            [&old_srtp, &new_srtp].map(|key| Arc::from(key.fingerprint().to_string()));
+        let neither_has_mki = !old_srtp.has_mki() && !new_srtp.has_mki();
+        let is_mistaken = new.is_mistaken_for(old) || neither_has_mki;
         let reason = is_mistaken.then_some("same_id");
         (previous_fingerprint != fingerprint).then_some(Self {
             previous_fingerprint,

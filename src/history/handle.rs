@@ -47,8 +47,8 @@ struct Shared {
 pub(crate) struct History(Option<Arc<Shared>>);
 
 impl History {
-    /// Starts the writer's thread, unless the history is turned off. A file that cannot be opened is
-    /// no error here, and the status reports it.
+    /// Starts the writer's thread, unless the history is turned off. If the file cannot be opened,
+    /// this still succeeds, and the status reports the problem.
     pub fn start(config: &HistoryConfig, state_directory: &Path) -> io::Result<Self> {
         if config.keep_days == 0 {
             return Ok(Self::default());
@@ -89,15 +89,17 @@ impl History {
     /// clock was zero.
     pub fn add_bursts(&self, worker: usize, clock_origin: Nanos, reports: BurstReports) {
         let BurstReports { bursts, missed } = reports;
-        if let Some(shared) = self.0.as_ref().filter(|_| missed > 0) {
+        if let Some(shared) = &self.0
+            && missed > 0
+        {
             shared.progress.missed.fetch_add(missed, Relaxed);
         }
         self.add(|| Item::Bursts { worker, clock_origin, bursts });
     }
 
     /// Adds an event of the event stream. `bearer_area` is the area of the event's bearer.
-    pub fn add_streamed(&self, time: Time, event: &Event, bearer_area: Option<Name>) {
-        self.add(|| Item::Streamed(time, Box::new(event.clone()), bearer_area));
+    pub fn add_stream_event(&self, time: Time, event: &Event, bearer_area: Option<Name>) {
+        self.add(|| Item::StreamEvent(time, Box::new(event.clone()), bearer_area));
     }
 
     /// Adds an event that exists only in the history.

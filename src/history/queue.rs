@@ -23,7 +23,7 @@ pub(super) enum Item {
         bursts: Vec<Burst>,
     },
     /// An event of the event stream, and the area of its bearer.
-    Streamed(Time, Box<Event>, Option<Name>),
+    StreamEvent(Time, Box<Event>, Option<Name>),
     Event(Time, NewEvent),
     Changes(Time, Box<Changes>),
     Role(Time, RunRole),
@@ -47,7 +47,7 @@ impl Item {
     pub fn weight(&self) -> usize {
         match self {
             Self::Bursts { bursts, .. } => bursts.len(),
-            Self::Streamed(..) | Self::Event(..) => 1,
+            Self::StreamEvent(..) | Self::Event(..) => 1,
             // A change keeps the replaced parts of the catalog in memory.
             Self::Changes(..) => 20,
             Self::Role(..) | Self::Close(..) => 0,

@@ -3,7 +3,6 @@
 use super::database::{Result, open_for_reading};
 use super::records::{Run, Subject};
 use super::{BurstRecord, EventRecord, RunEnding, RunRole, Time};
-use crate::clock::MILLISECOND;
 use crate::config::{CallConfig, Name, Urgency};
 use crate::pipeline::MAX_BURST_LENGTH;
 use rusqlite::types::{Assign, FromSql, FromSqlResult, ValueRef};
@@ -141,7 +140,7 @@ impl Reader {
              FROM {source} id >= :first AND id < :end AND end_ms >= :from AND (:area IS NULL OR area = :area)
              ORDER BY id LIMIT :limit"
         );
-        let earliest_start = query.from.plus_ms(-((MAX_BURST_LENGTH / MILLISECOND) as i64));
+        let earliest_start = query.from.minus(MAX_BURST_LENGTH);
         let from_ms = query.from.ms();
         let parameters = named_params! { ":from": from_ms };
         self.by_minute("bursts", &sql, parameters, earliest_start, query, |row| {

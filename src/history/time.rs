@@ -38,6 +38,10 @@ impl Time {
         Self::from_ms(self.0.saturating_add(ms))
     }
 
+    pub fn minus(self, duration: Nanos) -> Self {
+        self.plus_ms(-((duration / MILLISECOND) as i64))
+    }
+
     pub fn ms_since(self, earlier: Self) -> i64 {
         self.0 - earlier.0
     }

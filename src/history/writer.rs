@@ -6,7 +6,7 @@ use super::queue::{Item, Progress, TOO_MANY_RECORDS, finished_count};
 use super::records::Run;
 use super::retention::{SizeLimits, free_bytes};
 use super::{Cursor, NewEvent, RunEnding, Time};
-use crate::clock::{MILLISECOND, Nanos};
+use crate::clock::Nanos;
 use crate::config::HistoryConfig;
 use crate::pipeline::{Burst, MAX_BURST_LENGTH};
 use crate::threads::{self, Unparker, lock};
@@ -127,7 +127,7 @@ impl Writer {
                     self.add_burst(worker, clock_origin, burst);
                 }
             }
-            Item::Streamed(time, event, area) => {
+            Item::StreamEvent(time, event, area) => {
                 for event in NewEvent::from_stream(&event, area) {
                     self.add_event(time, event);
                 }
@@ -347,7 +347,7 @@ impl Writer {
     /// Forgets the bursts whose last report found the queue full, and releases the memory that a
     /// backlog has used.
     fn forget_lost_bursts(&mut self) {
-        let oldest_possible = Time::now().plus_ms(-2 * (MAX_BURST_LENGTH / MILLISECOND) as i64);
+        let oldest_possible = Time::now().minus(2 * MAX_BURST_LENGTH);
         self.burst_ids.retain(|_, id| id.time() >= oldest_possible);
         self.rows.shrink_to(1024);
     }

@@ -74,7 +74,7 @@ impl Rejections {
         }
     }
 
-    pub fn add_unauthentic(
+    pub fn add_failed_authentication(
         &mut self,
         now: Nanos,
         call: &Name,

@@ -32,7 +32,7 @@ pub(crate) struct ConversationSetup {
     pub demand: Demand,
     pub floor_key: Option<Box<RtcpSender>>,
     /// The fingerprint of the key with which the call stage encrypts the speech.
-    pub media_key: Option<ShortFingerprint>,
+    pub media_key_fingerprint: Option<ShortFingerprint>,
     pub shared: Arc<SharedState>,
     pub unicast_shed: Arc<UnicastShed>,
 }

@@ -75,8 +75,8 @@ impl FloorHolders {
             let taken = App::parse(&holder.taken).and_then(Floor::parse);
             let named = taken.into_iter().flat_map(Floor::all_parties);
             named.filter(|party| {
-                let named = (party.user.map(hash_of_user), party.ssrc);
-                holder.talkers.iter().any(|talker| (talker.user, talker.ssrc) == named)
+                let identity = (party.user.map(hash_of_user), party.ssrc);
+                holder.talkers.iter().any(|talker| (talker.user, talker.ssrc) == identity)
             })
         })
     }

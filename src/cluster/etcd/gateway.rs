@@ -27,7 +27,7 @@ pub(crate) struct Gateway {
 
 /// One message of a streamed response. A message without `result` is an error.
 #[derive(Deserialize)]
-struct Streamed<T> {
+struct StreamEvent<T> {
     result: Option<T>,
 }
 
@@ -136,7 +136,8 @@ impl Transport for Gateway {
 
     fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
         let request = json!({ "ID": lease.to_string() });
-        let renewed: Streamed<Lease> = self.post_and_parse("lease/keepalive", &request, timeout)?;
+        let renewed: StreamEvent<Lease> =
+            self.post_and_parse("lease/keepalive", &request, timeout)?;
         let renewed = renewed.result.ok_or_else(|| unavailable("the lease was not renewed"))?;
         Ok(renewed.seconds > 0)
     }
@@ -158,8 +159,8 @@ impl Transport for Gateway {
         let start = crate::threads::now();
         self.post("watch", &json!({ "create_request": request }), duration, |body| {
             for line in BufReader::new(body.into_reader()).lines().map_while(Result::ok) {
-                let message = serde_json::from_str::<Streamed<Changes>>(&line);
-                let Ok(Streamed { result: Some(changes) }) = message else { break };
+                let message = serde_json::from_str::<StreamEvent<Changes>>(&line);
+                let Ok(StreamEvent { result: Some(changes) }) = message else { break };
                 let keeps_watching = each(changes);
                 if !keeps_watching {
                     return Ok(());

@@ -24,6 +24,7 @@ use std::ops::Range;
 const MAX_OCTETS_UNLESS_URGENT: usize = 1 << 20;
 /// At this size in bytes, a batch stops accepting urgent items too.
 const MAX_OCTETS_IF_URGENT: usize = 2 << 20;
+/// The most notices of dropped speech in one batch.
 const MAX_DROPPED_SPEECH: usize = 1 << 16;
 
 /// An RTP packet or one unencrypted floor message that has been through the call stage, for a

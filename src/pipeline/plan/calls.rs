@@ -129,7 +129,8 @@ impl Planner {
     ) -> SmallVec<[ConversationAddress; 1]> {
         let srtp_overhead = self.placed.overheads_of(&config.media_key).srtp;
         let srtcp_overhead = self.placed.overheads_of(&config.floor_key_out).srtcp;
-        let media_key = self.placed.key(&config.media_key).map(|placed| placed.key.fingerprint());
+        let media_key_fingerprint =
+            self.placed.key(&config.media_key).map(|placed| placed.key.fingerprint());
         let mut conversations = SmallVec::<[_; 1]>::with_capacity(config.areas.len());
         for area_name in &config.areas {
             let area = self.areas.acquire(area_name);
@@ -150,7 +151,7 @@ impl Planner {
                     .key(&config.floor_key_out)
                     .map(PlacedKey::rtcp_sender)
                     .map(Box::new),
-                media_key,
+                media_key_fingerprint,
             });
 
             plan.push(

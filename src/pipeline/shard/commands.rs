@@ -26,7 +26,9 @@ impl Shard {
                 // A burst has one key, so speech under a new key begins another burst.
                 let old = control.conversations.get(slot);
                 if let Some(bursts) = &mut broadcaster.stage.bursts
-                    && old.is_some_and(|old| old.setup.media_key != setup.media_key)
+                    && old.is_some_and(|old| {
+                        old.setup.media_key_fingerprint != setup.media_key_fingerprint
+                    })
                 {
                     bursts.finish(slot);
                 }

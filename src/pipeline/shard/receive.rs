@@ -252,7 +252,7 @@ impl Shard {
             }
             DropReason::Authentication => {
                 let call = &self.calls[call].details.name;
-                rejections.add_unauthentic(now, call, from, &mut self.events)
+                rejections.add_failed_authentication(now, call, from, &mut self.events)
             }
             _ => {}
         }

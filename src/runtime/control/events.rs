@@ -171,7 +171,7 @@ fn pump(
             let catalog = &view.desired.catalog;
             name_calls_on_port(&mut event, catalog);
             let bearer = event.bearer.as_ref().and_then(|bearer| catalog.bearer(bearer));
-            history.add_streamed(time, &event, bearer.map(|bearer| bearer.area.clone()));
+            history.add_stream_event(time, &event, bearer.map(|bearer| bearer.area.clone()));
             log.send_modify(|log| log.push(time, event.clone()));
             let count = counts.entry(event.event).or_default();
             *count += 1;

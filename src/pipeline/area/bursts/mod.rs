@@ -203,7 +203,7 @@ impl Bursts {
             area: setup.area.clone(),
             bearer: None,
             talker: None,
-            key_fingerprint: setup.media_key,
+            key_fingerprint: setup.media_key_fingerprint,
             listeners: conversation.listeners(),
         };
         bursts.push(Burst::new(now, labels, conversation.preemption_priority().urgency));
