@@ -451,9 +451,10 @@ def test_ctl_console_gives_data_only_to_the_holder_of_its_token(
     page = browser.open(f"{console.url}#token=0123")
     expect(page.locator("#unauthorized")).to_contain_text("mb2u ctl console")
     assert page.evaluate("localStorage.length") == 0
-    # A shared link waits for the token, and then shows the view that it names.
-    page.goto(f"{console.url}#/groups?search=fire")
-    page.goto(console.url_with_token)
+    # A shared link waits for the token, and then shows the view that it names. The page is busy
+    # here, so it learns of the link only when the token has already replaced it.
+    addresses = [f"{console.url}#/groups?search=fire", console.url_with_token]
+    page.evaluate("addresses => addresses.forEach(each => location.assign(each))", addresses)
     expect(listed_groups(page)).to_have_text(["fire"])
     expect(page).to_have_url(f"{console.url}#/groups?search=fire")
     expect_live(page)

@@ -71,19 +71,25 @@ function parseFragment(fragment) {
   return { name: VIEWS.has(name) ? name : "#/", query: new URLSearchParams(query.join("?")) };
 }
 
-/** Moves a token out of the address, so that no link that is copied from the page contains it. */
-function takeToken() {
-  if (location.hash.startsWith("#token=")) {
-    token.set(/^#token=(\w+)/.exec(location.hash)?.[1] ?? null);
-    // A user who was asked for the token returns to the view that they had opened.
-    history.replaceState(null, "", link({}));
-    expireFeeds();
+/**
+ * Moves a token out of the address, so that no link that is copied from the page contains it.
+ * @param {string} fragment
+ * @returns {string} The fragment of the view to show.
+ */
+function takeToken(fragment) {
+  if (!fragment.startsWith("#token=")) {
+    return fragment;
   }
+  token.set(/^#token=(\w+)/.exec(fragment)?.[1] ?? null);
+  // A user who was asked for the token returns to the view that they had opened.
+  history.replaceState(null, "", link({}));
+  expireFeeds();
+  return location.hash;
 }
 
-function followAddress() {
-  takeToken();
-  const { name, query } = parseFragment(location.hash);
+/** @param {string} url */
+function followAddress(url) {
+  const { name, query } = parseFragment(takeToken(new URL(url).hash));
   const isNewView = !view || name !== path || query.get("call") !== parameters.get("call");
   const isFirstView = !view;
   path = name;
@@ -363,14 +369,15 @@ function start() {
   const text = noticeAfterReload.get();
   noticeAfterReload.set(null);
   notice = text ? { text, shownAt: Date.now() } : null;
-  addEventListener("hashchange", followAddress);
+  // The address may have changed again before the event arrives, so `location` is not used.
+  addEventListener("hashchange", (event) => followAddress(event.newURL));
   addEventListener("keydown", focusSearchOnSlash);
   // A browser slows the timers of a hidden tab, so its data may be old when it is shown again.
   document.addEventListener("visibilitychange", poll);
   // A changed filter is requested at the next tick, which limits the requests while a user types.
   setInterval(poll, TICK);
   setInterval(drawPage, SECOND);
-  followAddress();
+  followAddress(location.href);
 }
 
 start();
