@@ -1,7 +1,7 @@
 //! The tables that exist only in the configuration file, and not in the API.
 
 use super::model::number;
-use super::values::{Endpoint, Host, Name, PortRange};
+use super::values::{Endpoint, Host, LocalAddress, Name, PortRange};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
@@ -153,6 +153,9 @@ impl ClusterConfig {
 pub(crate) struct Mb2cConfig {
     #[serde(deserialize_with = "one_or_more")]
     pub peer: Vec<Host>,
+    /// This is left out of the stored copy of the table, which other hosts and older versions read.
+    #[serde(skip_serializing)]
+    pub local_address: Option<LocalAddress>,
     pub origin_host: Name,
     pub origin_realm: Name,
     pub destination_realm: Option<Name>,

@@ -154,6 +154,15 @@ impl ClusterConfig {
 impl Mb2cConfig {
     pub(super) fn validated(self) -> Result<Self, Problem> {
         require((1..=16).contains(&self.peer.len()), "peer", "list 1 to 16 peers")?;
+        if let Some(local) = self.local_address {
+            require(!local.0.ip().is_multicast(), "local_address", "write a unicast address")?;
+            let mut peers = self.peer.iter().filter_map(|peer| peer.known_address());
+            require(
+                peers.all(|peer| peer.is_ipv4() == local.0.is_ipv4()),
+                "local_address",
+                "write an address of the same IP version as every `peer`",
+            )?;
+        }
         for (field, identity) in [
             ("origin_host", Some(&self.origin_host)),
             ("origin_realm", Some(&self.origin_realm)),

@@ -181,6 +181,23 @@ impl Display for Inlet {
 
 text_value!(Inlet, { "type": "string", "examples": ["192.0.2.1:5004", "192.0.2.1:0"] });
 
+/// The address that a connection is made from. Its port is 0 if the kernel is to choose one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct LocalAddress(pub SocketAddr);
+
+impl FromStr for LocalAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let without_port = |_| text.parse().map(|address| SocketAddr::new(address, 0));
+        text.parse().or_else(without_port).map(Self).map_err(|_| {
+            "write an IP address with or without a port, such as \"192.0.2.1\" or \"192.0.2.1:3869\""
+        })
+    }
+}
+
+read_from_text!(LocalAddress, { "type": "string", "examples": ["192.0.2.1", "192.0.2.1:3869"] });
+
 /// An [`Endpoint`] that may be given by host name.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Host {

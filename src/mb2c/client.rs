@@ -8,7 +8,7 @@ use super::action::{Action, Success};
 use super::bearer::Bearer;
 use super::exchange::{Answer, Exchange, ExchangeEvent};
 use super::failure::{Effect, Failure};
-use super::lease::Lease;
+use super::lease::{Lease, Resumption};
 use crate::clock::{Nanos, SECOND};
 use crate::config::{BearerRequest, Grant, Mb2cConfig, Name};
 use crate::pipeline::{Activation, Event};
@@ -20,6 +20,9 @@ use std::sync::Arc;
 const MIN_TIME_ON_PEER: Nanos = 5 * SECOND;
 /// After an undelivered request, the next heartbeat is due within this time.
 const HEARTBEAT_AFTER_UNDELIVERED: Nanos = 2 * SECOND;
+/// A peer in the state REOPEN discards requests for two of its watchdog intervals (RFC 3539 3.4.1).
+/// This covers the usual interval of 30 s. A peer that is silent for longer counts as faulty.
+const MAX_REOPEN_TIME: Nanos = 90 * SECOND;
 
 /// The services that a [`Client`] needs from the sidecar. Errors are human-readable messages.
 pub trait Sidecar {
@@ -90,9 +93,10 @@ impl Client {
         now: Nanos,
         name: Name,
         stored: String,
+        resumption: Resumption,
     ) -> serde_json::Result<Option<Grant>> {
-        let bearer = Bearer::resumed(serde_json::from_str(&stored)?, now);
-        let grant = unexpired_grant(&bearer, now);
+        let bearer = Bearer::resumed(serde_json::from_str(&stored)?, now, resumption);
+        let grant = bearer.grant().cloned();
         let tracked = TrackedBearer { bearer, stored: Some(stored), applied_grant: grant.clone() };
         self.bearers.insert(name, tracked);
         Ok(grant)
@@ -125,6 +129,11 @@ impl Client {
     pub fn process_events(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         while let Some(event) = self.exchange.events.pop_front() {
             self.handle_event(now, event);
+        }
+        // Until the peer has answered once, its silence says nothing about the BM-SCs behind it.
+        let may_be_reopening = !self.exchange.is_open() || now < self.opened_at + MAX_REOPEN_TIME;
+        if may_be_reopening && !self.exchange.has_had_answer {
+            self.for_each_bearer(|bearer| bearer.postpone_fail_over(now));
         }
         self.for_each_bearer(|bearer| bearer.prune_leases(now));
         while self.bearers.values().any(|tracked| tracked.bearer.is_changed) {
@@ -189,6 +198,8 @@ impl Client {
                 self.opened_at = now;
                 self.next_heartbeat = now;
                 self.awaits_first_heartbeats = true;
+                let origin_host = self.exchange.origin_host().clone();
+                self.for_each_bearer(|bearer| bearer.review_ownership(&origin_host));
                 self.for_each_bearer(|bearer| bearer.schedule_checks());
                 self.for_each_bearer(|bearer| bearer.end_backoffs(now));
             }
@@ -234,7 +245,10 @@ impl Client {
             _ => {}
         }
         match bearer {
-            Some(name) => self.bearers.entry(name).or_default().bearer.handle_answer(now, answer),
+            Some(name) => {
+                let bearer = &mut self.bearers.entry(name).or_default().bearer;
+                bearer.handle_answer(now, self.exchange.origin_host(), answer)
+            }
             None => self.handle_heartbeat_answer(now, answer),
         }
     }
@@ -282,6 +296,7 @@ impl Client {
         for host in hosts {
             self.exchange.send_request(now, None, Action::Heartbeat, host);
         }
+        self.for_each_bearer(Bearer::schedule_checks_of_shared_tmgis);
         self.next_heartbeat = now + Nanos::from(self.exchange.config.heartbeat_s) * SECOND;
     }
 
@@ -341,16 +356,13 @@ impl Client {
     }
 }
 
-fn unexpired_grant(bearer: &Bearer, now: Nanos) -> Option<Grant> {
-    let is_unexpired = |grant: &&Grant| {
-        bearer.leases.iter().any(|lease| lease.tmgi == grant.tmgi && !lease.is_expired(now))
-    };
-    bearer.grant().filter(is_unexpired).cloned()
-}
-
 /// Returns the grant that [`Client::resume`] would return for a bearer's stored leases.
-pub fn stored_grant(stored: &str, now: Nanos) -> serde_json::Result<Option<Grant>> {
-    Ok(unexpired_grant(&Bearer::resumed(serde_json::from_str(stored)?, now), now))
+pub fn stored_grant(
+    stored: &str,
+    now: Nanos,
+    resumption: Resumption,
+) -> serde_json::Result<Option<Grant>> {
+    Ok(Bearer::resumed(serde_json::from_str(stored)?, now, resumption).grant().cloned())
 }
 
 fn to_json(leases: &[Lease]) -> Option<String> {

@@ -4,10 +4,11 @@
 use super::action::{Action, Success};
 use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
 use super::diameter::dictionary::{ORIGIN_HOST, RESTART_COUNTER};
-use super::diameter::{Connection, Message, Node};
+use super::diameter::{Connection, Message, Node, RecentRequests};
 use super::failure::Failure;
 use super::fields;
 use super::notification::Notification;
+use super::peers::Reconnect;
 use crate::clock::{Nanos, SECOND};
 use crate::config::{Mb2cConfig, Name};
 use std::collections::{BTreeMap, VecDeque};
@@ -72,6 +73,10 @@ pub struct Exchange {
     /// answer does not leak.
     timed_out_allocations: VecDeque<Pending>,
     restart_counters: BTreeMap<Name, u32>,
+    /// The notifications that have been handled, on this connection or an earlier one.
+    handled_requests: RecentRequests,
+    /// Whether any MB2-C request has been answered on the current connection, even with an error.
+    pub has_had_answer: bool,
 }
 
 impl Exchange {
@@ -86,6 +91,8 @@ impl Exchange {
             pending: BTreeMap::new(),
             timed_out_allocations: VecDeque::new(),
             restart_counters: BTreeMap::new(),
+            handled_requests: RecentRequests::default(),
+            has_had_answer: false,
         }
     }
 
@@ -107,14 +114,28 @@ impl Exchange {
     /// Handles the loss of the connection. Pending allocations are retransmitted on the next
     /// connection, where the BM-SC can detect duplicates by their identifier (RFC 6733 5.5.4). All
     /// other pending requests fail. The client makes them again once it knows whether the BM-SC has
-    /// restarted.
-    pub fn handle_closed(&mut self) {
-        self.connection = None;
+    /// restarted. Returns when the same peer may be connected to again.
+    pub fn handle_closed(&mut self) -> Reconnect {
+        self.has_had_answer = false;
         self.restart_counters.clear();
         self.fail_pending(
             |pending| !matches!(pending.action, Action::Allocate),
             "the connection closed before the answer came",
         );
+        self.connection.take().map_or(Reconnect::Soon, |connection| connection.reconnect)
+    }
+
+    /// Adds the likely cause to `why`, which says how the TCP connection has failed or closed.
+    pub fn explain_closure(&self, why: String) -> String {
+        match &self.connection {
+            Some(connection) => connection.explain_closure(why),
+            None => why,
+        }
+    }
+
+    /// The Origin-Host of the current or the last connection.
+    pub fn origin_host(&self) -> &Name {
+        &self.node.host
     }
 
     /// Removes and returns the bytes that the caller must send to the peer.
@@ -185,7 +206,7 @@ impl Exchange {
                 }
             }
             match message {
-                Some(request) if request.is_request() => self.handle_request(&request),
+                Some(request) if request.is_request() => self.handle_request(now, &request),
                 Some(answer) => self.handle_answer(&answer),
                 None => break,
             }
@@ -220,14 +241,18 @@ impl Exchange {
         }
     }
 
-    fn handle_request(&mut self, request: &Message) {
+    fn handle_request(&mut self, now: Nanos, request: &Message) {
         let answer = match self.node.error_answer(request, GCS_NOTIFICATION) {
             Some(error_answer) => error_answer,
             None => {
-                let restart_event = self.record_restart_counter(request);
-                self.events.extend(restart_event);
-                let notifications = Notification::read_all(&request.avps);
-                self.events.extend(notifications.map(ExchangeEvent::Notification));
+                // A duplicate gets the same answer, and changes nothing (RFC 6733 3).
+                let is_new = self.handled_requests.insert(now, request);
+                if is_new {
+                    let restart_event = self.record_restart_counter(request);
+                    self.events.extend(restart_event);
+                    let notifications = Notification::read_all(&request.avps);
+                    self.events.extend(notifications.map(ExchangeEvent::Notification));
+                }
                 self.node.answer(request, SUCCESS, [])
             }
         };
@@ -249,6 +274,7 @@ impl Exchange {
     }
 
     fn handle_answer(&mut self, message: &Message) {
+        self.has_had_answer = true;
         let mut restart_event = self.record_restart_counter(message);
         if let Some(pending) = self.take_request_for(message) {
             let Pending { bearer, action, host, asked, .. } = pending;

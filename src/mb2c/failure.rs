@@ -1,7 +1,7 @@
 //! Why an MB2-C request failed: a reason code, a description, and the effect on the TMGI and its
 //! bearer.
 
-use super::diameter::codes::{TOO_BUSY, UNABLE_TO_DELIVER};
+use super::diameter::codes::is_routing_failure;
 use super::diameter::dictionary::*;
 use super::diameter::{Avps, Message};
 
@@ -149,13 +149,18 @@ impl Failure {
         ["unauthorized", "qos_refused", "area_overlaps", "invalid_request"].contains(&self.reason)
     }
 
+    /// Whether this is how a BM-SC would refuse a request about another client's TMGI.
+    pub fn denies_ownership(&self) -> bool {
+        [UNAUTHORIZED.reason, UNKNOWN_TMGI.reason].contains(&self.reason)
+    }
+
     /// Checks an answer's Result-Code.
     pub fn check(answer: &Message) -> Result<(), Self> {
         match answer.failure() {
             None => Ok(()),
-            // A Diameter agent also returns these codes if it loses its connection to the BM-SC
+            // A Diameter agent also returns such a code if it loses its connection to the BM-SC
             // after forwarding the request.
-            Some((Some(UNABLE_TO_DELIVER | TOO_BUSY), description)) => {
+            Some((Some(code), description)) if is_routing_failure(code) => {
                 Err(Self::new("undeliverable", description, Effect::Undelivered))
             }
             Some((_, description)) => Err(Self::new("diameter_error", description, Effect::None)),

@@ -20,6 +20,41 @@ const RELEASE_TIMEOUT: Nanos = 86_400 * SECOND;
 const FAIL_OVER_AFTER: Nanos = 15 * SECOND;
 /// How long to wait for the notification that a granted bearer is on the air.
 pub const ON_AIR_TIMEOUT: Nanos = 60 * SECOND;
+/// How long a resumed TMGI that appears to have expired is kept, so that a renewal can be tried.
+const CONFIRMATION_TIMEOUT: Nanos = 15 * SECOND;
+
+/// Where stored leases come from.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Resumption {
+    /// The sidecar may have been stopped for any length of time.
+    AfterStop,
+    /// Another process was using the leases a moment ago, as in a take-over or a failover.
+    FromLiveProcess,
+}
+
+/// The state of a resumed TMGI that has expired according to the wall clock. That clock may have been
+/// stepped, or may differ from another host's, so the BM-SC is asked before the TMGI is given up.
+#[derive(Debug, Clone, Copy)]
+pub struct UnconfirmedExpiry {
+    deadline: Nanos,
+    /// Whether the bearer stays unused meanwhile, because its tunnel may belong to another by now.
+    is_grant_withheld: bool,
+}
+
+/// Whether the BM-SC treats a TMGI as this client's. That is in question if the TMGI was allocated to
+/// another Origin-Host, as after a failover between instances that each have their own.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Ownership {
+    /// The TMGI was allocated to the Origin-Host that the client has now.
+    #[default]
+    Own,
+    /// The TMGI was allocated to another Origin-Host, and the BM-SC has not been asked about it yet.
+    Inherited,
+    /// The BM-SC has accepted a request about the inherited TMGI.
+    Shared,
+    /// The BM-SC refuses requests about the inherited TMGI.
+    Denied,
+}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -83,6 +118,9 @@ pub struct Lease {
     pub tmgi: Hex,
     /// The Origin-Host of the BM-SC that allocated the TMGI.
     pub host: Name,
+    /// The client's own Origin-Host when the TMGI was allocated. Version 0.1.0 did not store it.
+    #[serde(default)]
+    pub origin_host: Option<Name>,
     /// The last known Restart-Counter of that BM-SC.
     pub restart_counter: Option<u32>,
     /// `None` if the TMGI never expires.
@@ -113,6 +151,10 @@ pub struct Lease {
     /// Diameter agent.
     #[serde(skip)]
     pub early_notifications: ArrayVec<Notification, 4>,
+    #[serde(skip)]
+    pub unconfirmed_expiry: Option<UnconfirmedExpiry>,
+    #[serde(skip)]
+    pub ownership: Ownership,
 }
 
 impl Lease {
@@ -120,6 +162,7 @@ impl Lease {
         Self {
             tmgi,
             host,
+            origin_host: None,
             restart_counter,
             term,
             phase: Phase::Allocated,
@@ -130,22 +173,45 @@ impl Lease {
             change_backoff: Backoff::default(),
             cut_off_since: None,
             early_notifications: ArrayVec::new(),
+            unconfirmed_expiry: None,
+            ownership: Ownership::Own,
         }
     }
 
     /// Prepares a lease that an earlier run stored.
-    pub fn resume(&mut self, now: Nanos) {
+    pub fn resume(&mut self, now: Nanos, resumption: Resumption) {
         // If the clock has gone back, the remaining lifetime is unknown. Assume that half of the
         // lifetime has passed, which makes a renewal due at once.
         if let Some(term) = self.term.as_mut().filter(|term| term.from > now) {
             let half = (term.until - term.from) / 2;
             *term = Term { from: now.saturating_sub(half), until: now + half };
         }
+        let deadline = now + CONFIRMATION_TIMEOUT;
+        if self.is_active() && self.term.is_some_and(|term| term.until < deadline) {
+            let is_grant_withheld = resumption == Resumption::AfterStop && self.is_expired(now);
+            self.unconfirmed_expiry = Some(UnconfirmedExpiry { deadline, is_grant_withheld });
+        }
         match &mut self.phase {
             Phase::Activating => self.start_release(now),
             Phase::Starting { deadline, .. } => *deadline = now + ON_AIR_TIMEOUT,
             _ => {}
         }
+    }
+
+    /// Records a successful renewal. If its answer has no lifetime, the previous one applies again.
+    pub fn handle_renewal(&mut self, asked: Nanos, lifetime_s: Option<u32>) {
+        self.term = Term::new(asked, lifetime_s.unwrap_or(self.term.map_or(0, Term::lifetime_s)));
+        self.failed_renewal = None;
+        if self.is_grant_withheld()
+            && let Phase::Active(bearer) = &self.phase
+        {
+            self.phase = Phase::Ready(bearer.clone());
+        }
+        self.unconfirmed_expiry = None;
+    }
+
+    pub fn is_grant_withheld(&self) -> bool {
+        self.unconfirmed_expiry.is_some_and(|expiry| expiry.is_grant_withheld)
     }
 
     /// Returns the bearer that the BM-SC has granted, unless there is none or it is being released.
@@ -169,8 +235,12 @@ impl Lease {
 
     /// Whether the TMGI has expired, or the time for releasing it has run out.
     pub fn is_expired(&self, now: Nanos) -> bool {
+        let expires_at = match self.unconfirmed_expiry {
+            Some(expiry) => Some(expiry.deadline),
+            None => self.term.map(|term| term.until),
+        };
         matches!(self.phase, Phase::Leaving { deadline, .. } if now >= deadline)
-            || self.term.is_some_and(|term| now >= term.until)
+            || expires_at.is_some_and(|time| now >= time)
     }
 
     /// Whether this lease's bearer needs no replacement: its QCI and bit rate, which cannot be
@@ -185,7 +255,10 @@ impl Lease {
         let has_wanted_qci_and_rate = granted.is_some_and(|granted| {
             granted.qci == wanted.qci && granted.gbr_kbps == wanted.gbr_kbps
         });
-        has_wanted_qci_and_rate && !is_running_out && !has_been_unreachable_too_long
+        has_wanted_qci_and_rate
+            && !is_running_out
+            && !has_been_unreachable_too_long
+            && self.ownership != Ownership::Denied
     }
 
     /// Starts to release the TMGI. Any bearer on the TMGI will be deactivated first.
@@ -193,6 +266,8 @@ impl Lease {
         self.backoff =
             Backoff::until(if self.is_active() { now + DEACTIVATION_DELAY } else { now });
         let flow = self.activated().map(|bearer| bearer.flow.clone());
+        // A TMGI that may have expired is not released, because it may be another client's by now.
+        self.unconfirmed_expiry = None;
         self.phase = Phase::Leaving { flow, deadline: now + RELEASE_TIMEOUT };
     }
 

@@ -16,10 +16,13 @@ mod failure;
 mod fields;
 mod lease;
 mod notification;
+mod peers;
 mod simple_bmsc;
 
 pub(crate) use client::{Client, Sidecar, stored_grant};
 pub(crate) use diameter::Connection;
+pub(crate) use lease::Resumption;
+pub(crate) use peers::PeerSchedule;
 pub(crate) use simple_bmsc::{SimpleBmsc, Tunnels};
 
 #[cfg(fuzzing)]

@@ -8,14 +8,15 @@ use crate::mb2c::action::{Action, Success};
 use crate::mb2c::backoff::Backoff;
 use crate::mb2c::exchange::Answer;
 use crate::mb2c::failure::{Effect, Failure};
-use crate::mb2c::lease::{Activated, Lease, ON_AIR_TIMEOUT, Phase, Term};
+use crate::mb2c::lease::{Activated, Lease, ON_AIR_TIMEOUT, Ownership, Phase, Term};
 use crate::mb2c::notification::Notification;
 
 /// The lifetime that is assumed for a TMGI if the BM-SC's answer does not include one.
 const DEFAULT_LIFETIME_S: u32 = 600;
 
 impl Bearer {
-    pub fn handle_answer(&mut self, now: Nanos, answer: Answer) {
+    /// Applies an answer. `origin_host` is the client's own.
+    pub fn handle_answer(&mut self, now: Nanos, origin_host: &Name, answer: Answer) {
         let Answer { action, asked, host, restart_counter, outcome } = answer;
         self.is_changed = true;
         if matches!(action, Action::Allocate) {
@@ -25,12 +26,17 @@ impl Bearer {
             |lease: &Lease| lease.asked == Some(asked) && Some(&lease.tmgi) == action.tmgi();
         let index = self.leases.iter().position(awaits_this_answer);
         if let Some(index) = index {
-            self.leases[index].asked = None;
+            let lease = &mut self.leases[index];
+            lease.asked = None;
+            if lease.ownership == Ownership::Inherited && outcome.is_ok() {
+                lease.ownership = Ownership::Shared;
+            }
         }
         match (index, &action, outcome) {
             (_, Action::Allocate, Ok(Success::Tmgi { tmgi, lifetime })) => {
                 let term = Term::new(asked, lifetime.unwrap_or(DEFAULT_LIFETIME_S));
-                self.leases.push(Lease::new(tmgi, host, restart_counter, term))
+                let lease = Lease::new(tmgi, host, restart_counter, term);
+                self.leases.push(Lease { origin_host: Some(origin_host.clone()), ..lease })
             }
             (_, Action::Allocate, Err(failure)) => {
                 self.handle_setup_failure(now, action.name(), &failure)
@@ -43,12 +49,8 @@ impl Bearer {
                 let term = lifetime.and_then(|lifetime| Term::new(asked, lifetime));
                 self.handle_activation(now, index, activated, term, is_on_air)
             }
-            // A renewal. If the answer has no lifetime, the previous lifetime applies again.
             (Some(index), _, Ok(Success::Tmgi { lifetime, .. })) => {
-                let lease = &mut self.leases[index];
-                let lifetime = lifetime.unwrap_or(lease.term.map_or(0, Term::lifetime_s));
-                lease.term = Term::new(asked, lifetime);
-                lease.failed_renewal = None;
+                self.leases[index].handle_renewal(asked, lifetime)
             }
             (Some(index), _, Ok(Success::Done)) => self.handle_success(index, action),
             (Some(index), _, Err(failure)) => self.handle_failure(now, index, &action, &failure),
@@ -70,7 +72,8 @@ impl Bearer {
         if requested.tmgi != bearer.grant.tmgi {
             let host = requested.host.clone();
             let counter = requested.restart_counter;
-            let granted = Lease::new(bearer.grant.tmgi.clone(), host, counter, requested.term);
+            let mut granted = Lease::new(bearer.grant.tmgi.clone(), host, counter, requested.term);
+            granted.origin_host.clone_from(&requested.origin_host);
             requested.start_release(now);
             index = self.leases.len();
             self.leases.push(granted);
@@ -106,6 +109,10 @@ impl Bearer {
 
     fn handle_failure(&mut self, now: Nanos, index: usize, action: &Action, failure: &Failure) {
         let lease = &mut self.leases[index];
+        let is_inherited = matches!(lease.ownership, Ownership::Inherited | Ownership::Denied);
+        if is_inherited && failure.denies_ownership() {
+            return self.handle_denied_ownership(now, index, action);
+        }
         let effect = failure.effect;
         match (action, effect) {
             (Action::Activate(..), _) => {
@@ -118,7 +125,11 @@ impl Bearer {
                 }
                 self.handle_setup_failure(now, action.name(), failure);
             }
-            (_, Effect::TmgiGone) => self.lose_tmgi(now, index, "lost", &failure.description),
+            (_, Effect::TmgiGone) => {
+                let reason =
+                    if lease.unconfirmed_expiry.is_some() { "tmgi_expired" } else { "lost" };
+                self.lose_tmgi(now, index, reason, &failure.description)
+            }
             (_, Effect::BearerGone) => self.lose_bearer(now, index, "lost", &failure.description),
             (Action::Renew(_), _) => {
                 lease.failed_renewal.get_or_insert_default().after_failure(now);
@@ -139,6 +150,27 @@ impl Bearer {
                 lease.backoff.after_failure(now);
                 self.record_failure(action.name(), failure);
             }
+        }
+    }
+
+    /// Handles a BM-SC that keeps a TMGI for the Origin-Host to which it was allocated. A bearer that
+    /// is on the air stays in use until it has been replaced. Its TMGI is then left to expire.
+    fn handle_denied_ownership(&mut self, now: Nanos, index: usize, action: &Action) {
+        let lease = &mut self.leases[index];
+        if !lease.is_active() {
+            self.leases.remove(index);
+            return;
+        }
+        let is_news = lease.ownership != Ownership::Denied;
+        lease.ownership = Ownership::Denied;
+        lease.needs_check = false;
+        lease.failed_renewal.get_or_insert_default().after_failure(now);
+        lease.change_backoff.after_failure(now);
+        if is_news {
+            let description = "the BM-SC keeps the TMGI for the `origin_host` that allocated it, so \
+                the bearer is being replaced";
+            let failure = Failure::new("unauthorized", description, Effect::None);
+            self.problem = Some(self.record_failure(action.name(), &failure));
         }
     }
 
@@ -196,6 +228,35 @@ impl Bearer {
     pub fn schedule_checks(&mut self) {
         for lease in &mut self.leases {
             lease.needs_check = true;
+        }
+    }
+
+    /// Finds the TMGIs that were allocated to an Origin-Host other than the client's `origin_host`.
+    pub fn review_ownership(&mut self, origin_host: &Name) {
+        for lease in &mut self.leases {
+            let is_own = lease
+                .origin_host
+                .as_ref()
+                .is_none_or(|owner| owner.eq_ignore_ascii_case(origin_host));
+            if is_own {
+                lease.ownership = Ownership::Own;
+            } else if lease.ownership == Ownership::Own {
+                lease.ownership = Ownership::Inherited;
+            }
+        }
+    }
+
+    /// Schedules a check of each bearer whose notifications may go to another Origin-Host.
+    pub fn schedule_checks_of_shared_tmgis(&mut self) {
+        for lease in self.leases.iter_mut().filter(|lease| lease.ownership == Ownership::Shared) {
+            lease.needs_check = true;
+        }
+    }
+
+    /// Makes the time for which each BM-SC has been unreachable start again.
+    pub fn postpone_fail_over(&mut self, now: Nanos) {
+        for since in self.leases.iter_mut().filter_map(|lease| lease.cut_off_since.as_mut()) {
+            *since = now;
         }
     }
 

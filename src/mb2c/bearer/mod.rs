@@ -12,7 +12,7 @@ mod handlers;
 use super::action::Action;
 use super::backoff::Backoff;
 use super::failure::{Effect, Failure};
-use super::lease::{Lease, Phase};
+use super::lease::{Lease, Ownership, Phase, Resumption};
 use crate::clock::{Nanos, SECOND};
 use crate::config::{BearerRequest, Grant, Hex, Name};
 use crate::pipeline::{Activation, ActivationState, Event, EventKind};
@@ -40,9 +40,9 @@ pub struct Bearer {
 
 impl Bearer {
     /// Restores a bearer from the leases that an earlier run stored.
-    pub fn resumed(mut leases: Vec<Lease>, now: Nanos) -> Self {
+    pub fn resumed(mut leases: Vec<Lease>, now: Nanos, resumption: Resumption) -> Self {
         for lease in &mut leases {
-            lease.resume(now);
+            lease.resume(now, resumption);
         }
         Self { leases, is_changed: true, ..Self::default() }
     }
@@ -72,7 +72,8 @@ impl Bearer {
 
     /// The grant of the active lease. Conversations are broadcast only with this grant.
     pub fn grant(&self) -> Option<&Grant> {
-        Some(&self.active_lease()?.activated()?.grant)
+        let lease = self.active_lease().filter(|lease| !lease.is_grant_withheld())?;
+        Some(&lease.activated()?.grant)
     }
 
     /// The grant of the ready lease, whose MBMS bearer is on the air but not yet in use. That lease
@@ -153,9 +154,11 @@ impl Bearer {
                 self.handle_setup_failure(now, "activation", &Failure::no_answer(description));
             }
         }
-        let is_healthy = self
-            .active_lease()
-            .is_some_and(|lease| lease.failed_renewal.is_none() && lease.cut_off_since.is_none());
+        let is_healthy = self.active_lease().is_some_and(|lease| {
+            lease.failed_renewal.is_none()
+                && lease.cut_off_since.is_none()
+                && lease.ownership != Ownership::Denied
+        });
         if self.problem.is_some() && is_healthy && self.is_as_wanted() {
             self.problem = None;
             self.is_changed = true;

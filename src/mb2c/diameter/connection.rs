@@ -6,6 +6,7 @@ use super::codes::*;
 use super::dictionary::*;
 use super::{Avp, Message, Node};
 use crate::clock::{Nanos, SECOND};
+use crate::mb2c::peers::Reconnect;
 use std::net::IpAddr;
 
 const CAPABILITIES_TIMEOUT: Nanos = 3 * SECOND;
@@ -15,6 +16,12 @@ const JITTER: Nanos = 2 * SECOND;
 /// Values of Disconnect-Cause.
 const REBOOTING: u32 = 0;
 const BUSY: u32 = 1;
+const DO_NOT_WANT_TO_TALK_TO_YOU: u32 = 2;
+/// A peer rejects a second connection from one Origin-Host (RFC 6733 5.6). No Result-Code is defined
+/// for that, so the cause can only be guessed.
+const SECOND_CONNECTION: &str = "the peer may still hold a connection from this `origin_host`, as it \
+    does for a while after an instance has failed; give each instance its own `origin_host`, or \
+    shorten the peer's watchdog interval";
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -43,6 +50,8 @@ pub struct Connection {
     pub output: Vec<u8>,
     /// The peer's Origin-Host, known once the capabilities have been exchanged.
     pub peer: Option<String>,
+    /// When the peer may be connected to again, once this connection has closed.
+    pub reconnect: Reconnect,
 }
 
 impl Connection {
@@ -57,6 +66,7 @@ impl Connection {
             consumed: 0,
             output: Vec::new(),
             peer: None,
+            reconnect: Reconnect::Soon,
         }
     }
 
@@ -72,6 +82,16 @@ impl Connection {
 
     pub fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::Probing)
+    }
+
+    /// Adds the likely cause to `why`, which says how the peer has closed the TCP connection.
+    pub fn explain_closure(&self, why: String) -> String {
+        match self.state {
+            State::AwaitingAnswer => {
+                format!("{why} during the capabilities exchange; {SECOND_CONNECTION}")
+            }
+            _ => why,
+        }
     }
 
     /// Buffers bytes from the peer. `poll_message` parses them.
@@ -163,7 +183,11 @@ impl Connection {
                 self.open(message)?;
             }
             (State::AwaitingAnswer, Some(CAPABILITIES_EXCHANGE), false) => {
-                if let Some((_, description)) = message.failure() {
+                if let Some((code, mut description)) = message.failure() {
+                    if matches!(code, Some(UNABLE_TO_COMPLY | ELECTION_LOST)) {
+                        description =
+                            format!("{}; {SECOND_CONNECTION}", description.trim_end_matches('.'));
+                    }
                     return Err(format!("the peer refused the connection: {description}"));
                 }
                 self.open(message)?;
@@ -178,12 +202,17 @@ impl Connection {
             (_, Some(DEVICE_WATCHDOG), true) => self.send(&node.answer(message, SUCCESS, [])),
             (_, Some(DISCONNECT_PEER), true) => {
                 self.send(&node.answer(message, SUCCESS, []));
-                return Err(match message.avps.number(DISCONNECT_CAUSE) {
-                    Some(REBOOTING) => "the peer disconnected to restart",
-                    Some(BUSY) => "the peer disconnected because it is busy",
-                    _ => "the peer disconnected, and does not want the connection",
-                }
-                .into());
+                let (why, reconnect) = match message.avps.number(DISCONNECT_CAUSE) {
+                    Some(REBOOTING) => ("the peer disconnected to restart", Reconnect::Soon),
+                    Some(BUSY) => ("the peer disconnected because it is busy", Reconnect::AfterTc),
+                    Some(DO_NOT_WANT_TO_TALK_TO_YOU) => (
+                        "the peer disconnected, and does not want the connection",
+                        Reconnect::AfterTc,
+                    ),
+                    _ => ("the peer disconnected without a known cause", Reconnect::Soon),
+                };
+                self.reconnect = reconnect;
+                return Err(why.into());
             }
             (State::Closing, Some(DISCONNECT_PEER), false) => return Err("disconnected".into()),
             // Other answers of the base protocol, such as a watchdog's, need no action.

@@ -1,7 +1,9 @@
 //! Tests of the client against the simple BM-SC, on a virtual clock. `scripts/checks/test_mb2c.py`
 //! tests the client against other Diameter implementations.
 
+mod agents;
 mod connection;
 mod faults;
 mod leases;
+mod resumption;
 mod simulation;

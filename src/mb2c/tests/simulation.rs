@@ -6,7 +6,7 @@ use crate::mb2c::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION};
 use crate::mb2c::diameter::dictionary::*;
 use crate::mb2c::diameter::{Avp, Message};
 pub use crate::mb2c::sample::request;
-use crate::mb2c::{Client, Connection, Sidecar, SimpleBmsc, Tunnels};
+use crate::mb2c::{Client, Connection, Resumption, Sidecar, SimpleBmsc, Tunnels};
 use crate::pipeline::{Activation, Event};
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,6 +17,7 @@ use std::sync::mpsc::{Receiver, channel};
 
 pub const START: Nanos = 1_800_000_000 * SECOND;
 pub const LIFETIME_S: u32 = 600;
+pub const ORIGIN: &str = "as.example.org";
 const TICK: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]
@@ -90,6 +91,8 @@ type MessageFilter = Box<dyn FnMut(Message) -> Option<Message>>;
 pub struct Simulation {
     pub now: Nanos,
     pub client: Client,
+    /// How far the client's clock is ahead of `now`, which is the BM-SC's time.
+    pub client_clock_lead: Nanos,
     pub sidecar: MockSidecar,
     pub wanted: BTreeMap<Name, BearerRequest>,
     pub bmsc: SimpleBmsc,
@@ -106,8 +109,8 @@ pub struct Simulation {
     pub inbound: MessageFilter,
 }
 
-fn new_client(now: Nanos) -> Client {
-    let table = json!({ "peer": "192.0.2.1:3868", "origin_host": "as.example.org", "origin_realm": "example.org" });
+fn new_client(now: Nanos, origin_host: &str) -> Client {
+    let table = json!({ "peer": "192.0.2.1:3868", "origin_host": origin_host, "origin_realm": "example.org" });
     let config: Mb2cConfig = from_value(&table).unwrap();
     let restart_counter = 7;
     let seed = now;
@@ -135,7 +138,8 @@ impl Simulation {
     pub fn new() -> Self {
         Self {
             now: START,
-            client: new_client(START),
+            client: new_client(START, ORIGIN),
+            client_clock_lead: 0,
             sidecar: MockSidecar::default(),
             wanted: BTreeMap::new(),
             bmsc: SimpleBmsc::new(START, LIFETIME_S, 1),
@@ -166,6 +170,10 @@ impl Simulation {
         self.client.want(bearer.into(), request);
     }
 
+    fn client_now(&self) -> Nanos {
+        self.now + self.client_clock_lead
+    }
+
     pub fn run_seconds(&mut self, seconds: u64) {
         for _ in 0..seconds * SECOND / TICK {
             self.tick();
@@ -176,22 +184,23 @@ impl Simulation {
     pub fn tick(&mut self) {
         self.now += TICK;
         let now = self.now;
+        let client_now = self.client_now();
         let address = [192, 0, 2, 1].into();
         if self.bmsc_connection.is_none() && self.is_reachable {
             self.bmsc_connection = Some(Connection::accepted(now, address, 3600 * SECOND));
-            self.client.exchange.handle_connected(now, address);
+            self.client.exchange.handle_connected(client_now, address);
         }
-        self.client.process_and_send(now, &mut self.sidecar);
+        self.client.process_and_send(client_now, &mut self.sidecar);
         let sent = messages(&self.client.exchange.take_output());
         self.sent.extend(sent.clone());
         self.bmsc.expire(now, self.bmsc_connection.iter_mut(), &mut self.user_plane);
-        let mut result = self.client.exchange.handle_timeout(now);
+        let mut result = self.client.exchange.handle_timeout(client_now);
         if let Some(connection) = &mut self.bmsc_connection {
             connection.receive(&bytes_of(sent.into_iter().filter_map(&mut self.outbound)));
             let served = self.bmsc.serve(now, connection, &mut self.user_plane);
             let replies = messages(&std::mem::take(&mut connection.output));
             let replies = bytes_of(replies.into_iter().filter_map(&mut self.inbound));
-            let received = self.client.exchange.receive(now, &replies);
+            let received = self.client.exchange.receive(client_now, &replies);
             result = result.and(received).and(served);
         }
         if let Err(why) = result {
@@ -208,12 +217,17 @@ impl Simulation {
 
     /// Replaces the client with a new one that resumes from the stored leases, as after a kill.
     pub fn kill_and_restart_client(&mut self) {
-        self.client = new_client(self.now);
+        self.replace_client(Resumption::AfterStop, ORIGIN);
+    }
+
+    pub fn replace_client(&mut self, resumption: Resumption, origin_host: &str) {
+        self.client = new_client(self.client_now(), origin_host);
         self.bmsc_connection = None;
         self.sidecar.applied_grants.clear();
         self.sidecar.statuses.clear();
         for (bearer, json) in self.sidecar.disk.clone() {
-            let grant = self.client.resume(self.now, bearer.clone(), json).unwrap();
+            let grant =
+                self.client.resume(self.client_now(), bearer.clone(), json, resumption).unwrap();
             self.sidecar.applied_grants.extend(grant.map(|grant| (bearer, grant)));
         }
         self.client.want_only(self.wanted.clone());
@@ -228,18 +242,18 @@ impl Simulation {
     }
 
     pub fn notification(&mut self, avps: impl IntoIterator<Item = Avp>) -> Message {
-        self.bmsc.node.mb2c_request(GCS_NOTIFICATION, (Some("as.example.org"), "example.org"), avps)
+        self.bmsc.node.mb2c_request(GCS_NOTIFICATION, (Some(ORIGIN), "example.org"), avps)
     }
 
     /// Delivers a request to the client, and returns the client's answer.
     pub fn deliver(&mut self, request: Message) -> Message {
-        self.client.exchange.receive(self.now, &bytes_of([request])).unwrap();
+        self.client.exchange.receive(self.client_now(), &bytes_of([request])).unwrap();
         messages(&self.client.exchange.take_output()).remove(0)
     }
 
     /// Sends the client an MBMS-Bearer-Event for bearer `b`, or for the first TMGI if `b` has no
-    /// grant. `event` is 1 for a termination, and 2 for an activation.
-    pub fn notify_bearer_event(&mut self, event: u32) {
+    /// grant. `event` is 1 for a termination, and 2 for an activation. Returns the request.
+    pub fn notify_bearer_event(&mut self, event: u32) -> Message {
         let tmgi = self.sidecar.applied_grants.get("b").map(|grant| grant.tmgi.0.to_vec());
         let members = [
             TMGI.octets(tmgi.unwrap_or(vec![0, 0, 1, 0x99, 0xf9, 0x07])),
@@ -247,7 +261,8 @@ impl Simulation {
             MBMS_BEARER_EVENT.number(event),
         ];
         let request = self.notification([MBMS_BEARER_EVENT_NOTIFICATION.group(members)]);
-        assert_eq!(self.deliver(request).avps.number(RESULT_CODE), Some(2001));
+        assert_eq!(self.deliver(request.clone()).avps.number(RESULT_CODE), Some(2001));
+        request
     }
 
     /// Replaces the members of the `response` AVP in every answer that has one.
@@ -281,7 +296,7 @@ impl Simulation {
 
     /// Delivers the answers that [`Self::hold_back`] has held back.
     pub fn deliver_held_back(&mut self, answers: &Receiver<Message>) {
-        self.client.exchange.receive(self.now, &bytes_of(answers.try_iter())).unwrap();
+        self.client.exchange.receive(self.client_now(), &bytes_of(answers.try_iter())).unwrap();
     }
 
     /// Returns the events since the last call, each as its name and reason.

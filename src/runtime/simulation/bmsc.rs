@@ -137,7 +137,7 @@ impl Bmsc {
 
     pub(super) fn dial(&self) -> Dial {
         let bmsc = self.clone();
-        Arc::new(move |_, _| {
+        Arc::new(move |_| {
             let (sender, inputs) = unbounded();
             let mut state = lock(&bmsc.0);
             state.connections += 1;

@@ -6,10 +6,10 @@
 //! releases its bearers and TMGIs.
 
 use super::Mb2cStatus;
-use super::stream::{Dial, Input, Stream};
+use super::stream::{Dial, Input, Route, Stream};
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
 use crate::config::{BearerRequest, Grant, Mb2cConfig, Name};
-use crate::mb2c::{Client, Sidecar};
+use crate::mb2c::{Client, PeerSchedule, Sidecar};
 use crate::pipeline::{Activation, Event, EventKind};
 use crate::runtime::Refusal;
 use crate::store::Store;
@@ -20,9 +20,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(100);
-const NEXT_PEER_DELAY: Nanos = 200 * MILLISECOND;
-/// The delay after every peer has been tried once, before the first peer is tried again.
-const NEXT_ROUND_DELAY: Nanos = SECOND;
 /// How long a stop waits for the answers to outstanding requests.
 const STOP_TIMEOUT: Nanos = 500 * MILLISECOND;
 /// How long the link tries to release its bearers and TMGIs after its table has been removed from the file.
@@ -92,9 +89,7 @@ pub(super) struct Link {
     unix_time_at_start: Nanos,
     started_at: Instant,
     stream: Option<Stream>,
-    /// The number of connection attempts so far, which selects the next peer.
-    attempts: usize,
-    next_attempt_at: Nanos,
+    peers: PeerSchedule,
     /// The peer of the current or the last connection attempt.
     peer: String,
     /// Whether the `mb2c_connected` event has been emitted for the current connection.
@@ -120,6 +115,7 @@ impl Link {
         Self {
             outbox: Outbox { mb2c, messages },
             dial,
+            peers: PeerSchedule::new(client.exchange.config.peer.len()),
             client,
             commands,
             store,
@@ -127,8 +123,6 @@ impl Link {
             unix_time_at_start: nanos(threads::wall_clock()),
             started_at: threads::now(),
             stream: None,
-            attempts: 0,
-            next_attempt_at: 0,
             peer: String::new(),
             has_emitted_connected: false,
             problems: BTreeMap::new(),
@@ -163,8 +157,8 @@ impl Link {
                         return;
                     }
                 }
-                if self.stream.is_none() && now >= self.next_attempt_at {
-                    self.dial();
+                if self.stream.is_none() {
+                    self.dial_if_due(now);
                 }
             }
             let result = self
@@ -204,13 +198,13 @@ impl Link {
         is_retired
     }
 
-    fn dial(&mut self) {
-        let peers = &self.client.exchange.config.peer;
-        let peer = &peers[self.attempts % peers.len()];
+    fn dial_if_due(&mut self, now: Nanos) {
+        let Some(attempt) = self.peers.start_attempt(now) else { return };
+        let config = &self.client.exchange.config;
+        let peer = config.peer[attempt.peer].clone();
         self.peer = peer.to_string();
-        // Each round through the peers tries the next of the addresses that a peer's name resolves to.
-        let round = self.attempts / peers.len();
-        self.stream = Some((self.dial)(peer.clone(), round));
+        let local = config.local_address.map(|local| local.0);
+        self.stream = Some((self.dial)(Route { peer, attempt: attempt.number, local }));
     }
 
     fn flush(&mut self) -> Result<(), String> {
@@ -256,7 +250,7 @@ impl Link {
                 Ok(())
             }
             Input::Bytes(bytes) => exchange.receive(now, &bytes),
-            Input::Closed(why) => Err(why),
+            Input::Closed(why) => Err(exchange.explain_closure(why)),
         }
     }
 
@@ -265,7 +259,12 @@ impl Link {
         match command {
             LinkCommand::Configure(Some(config), wanted) => {
                 if config != self.client.exchange.config {
+                    self.peers = PeerSchedule::new(config.peer.len());
                     self.client.exchange.config = config;
+                    // An attempt that has not connected yet would otherwise go on with the old table.
+                    if !self.client.exchange.is_connected() {
+                        self.stream = None;
+                    }
                     self.client.exchange.disconnect(now);
                     self.problems.clear();
                 }
@@ -292,13 +291,10 @@ impl Link {
     fn close(&mut self, why: String) {
         // The only output that can be left is the answer to the peer's disconnect request.
         let _ = self.flush();
-        self.client.exchange.handle_closed();
+        let reconnect = self.client.exchange.handle_closed();
+        self.peers.handle_closed(self.now(), reconnect);
         self.stream = None;
         self.has_emitted_connected = false;
-        self.attempts += 1;
-        let is_round_over = self.attempts.is_multiple_of(self.client.exchange.config.peer.len());
-        self.next_attempt_at =
-            self.now() + if is_round_over { NEXT_ROUND_DELAY } else { NEXT_PEER_DELAY };
         let problem = format!("{}: {why}", self.peer);
         let previous = self.problems.insert(self.peer.clone(), problem.clone());
         let is_new = previous.as_ref() != Some(&problem);

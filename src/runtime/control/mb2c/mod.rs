@@ -15,7 +15,7 @@ use crate::clock::nanos;
 use crate::config::{
     BearerConfig, BearerRequest, Grant, Kind, Mb2cConfig, Name, Object, from_value,
 };
-use crate::mb2c::{Client, stored_grant};
+use crate::mb2c::{Client, Resumption, stored_grant};
 use crate::pipeline::{Activation, Event};
 use crate::runtime::Refusal;
 use crate::runtime::desired::Desired;
@@ -83,6 +83,8 @@ pub(super) struct Links {
     /// The BM-SC's grants, by `[mb2c]` table and bearer name.
     grants: BTreeMap<(Name, Name), Arc<Grant>>,
     pub statuses: LinkStatuses,
+    /// Whether this process, or one that it has seen, has been using the stored leases.
+    pub resumption: Resumption,
 }
 
 fn new_client(store: &Store, name: &Name, config: Arc<Mb2cConfig>) -> Result<Client, StoreError> {
@@ -117,6 +119,7 @@ impl Links {
             has_start_failed: false,
             grants: BTreeMap::new(),
             statuses: LinkStatuses::default(),
+            resumption: Resumption::AfterStop,
         }
     }
 
@@ -142,7 +145,8 @@ impl Links {
         bearer: &str,
         stored: Option<&str>,
     ) -> Result<(), StoreError> {
-        let grant = stored.map(|json| stored_grant(json, nanos(threads::wall_clock())));
+        let now = nanos(threads::wall_clock());
+        let grant = stored.map(|json| stored_grant(json, now, self.resumption));
         let grant = grant.transpose().map_err(|error| unreadable(mb2c, error))?.flatten();
         self.set_grant(&mb2c.into(), &bearer.into(), grant.map(Arc::new));
         Ok(())
@@ -174,7 +178,7 @@ impl Links {
             let config = from_value(&config).map_err(|problem| unreadable(&name, problem))?;
             let mut client = new_client(store, &name, Arc::new(config))?;
             for (bearer, json) in stored.by_bearer {
-                let grant = client.resume(now, bearer.clone(), json);
+                let grant = client.resume(now, bearer.clone(), json, self.resumption);
                 let grant = grant.map_err(|error| unreadable(&name, error))?;
                 if let Some(grant) = grant {
                     grants.insert((name.clone(), bearer), Arc::new(grant));
@@ -236,6 +240,7 @@ impl Controller {
     /// Starts the prepared links, and sends each link its table and its wanted bearers.
     pub(super) fn configure_links(&mut self) {
         let links = &mut self.links;
+        links.resumption = Resumption::FromLiveProcess;
         for (name, client) in std::mem::take(&mut links.prepared) {
             let (command_sender, commands) = unbounded();
             let store = self.services.store.clone();

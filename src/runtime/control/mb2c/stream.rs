@@ -3,8 +3,9 @@
 
 use crate::config::Host;
 use crossbeam_channel::{Receiver, Sender, bounded};
+use socket2::{Domain, Type};
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, Shutdown, TcpStream};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,8 +13,16 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 const READS_IN_FLIGHT: usize = 16;
 
-/// Starts a connection to a peer. The number selects one of the addresses that the peer's name resolves to.
-pub(in crate::runtime) type Dial = Arc<dyn Fn(Host, usize) -> Stream + Send + Sync>;
+/// The two ends of a connection attempt.
+pub(in crate::runtime) struct Route {
+    pub peer: Host,
+    /// Successive values cycle through the addresses that the peer's name resolves to.
+    pub attempt: usize,
+    pub local: Option<SocketAddr>,
+}
+
+/// Starts a connection to a peer.
+pub(in crate::runtime) type Dial = Arc<dyn Fn(Route) -> Stream + Send + Sync>;
 
 /// The sending side of a connection.
 pub(in crate::runtime) trait Socket: Send + Sync {
@@ -49,13 +58,12 @@ pub(in crate::runtime) struct Stream {
 }
 
 impl Stream {
-    /// Starts connecting to `peer`. Successive values of `attempt` cycle through the addresses that the peer's name
-    /// resolves to.
-    pub fn dial(peer: Host, attempt: usize) -> Self {
+    /// Starts connecting.
+    pub fn dial(route: Route) -> Self {
         let (sender, inputs) = bounded(READS_IN_FLIGHT);
         let thread_sender = sender.clone();
         let work = move || {
-            let why = match connect(&peer, attempt) {
+            let why = match connect(&route) {
                 Ok(socket) => {
                     read(Arc::new(socket), &thread_sender).unwrap_or_else(|error| error.to_string())
                 }
@@ -93,10 +101,31 @@ impl Drop for Stream {
     }
 }
 
-fn connect(peer: &Host, attempt: usize) -> Result<TcpStream, String> {
-    let addresses = peer.look_up()?;
-    TcpStream::connect_timeout(&addresses[attempt % addresses.len()], CONNECT_TIMEOUT)
-        .map_err(|error| error.to_string())
+fn connect(Route { peer, attempt, local }: &Route) -> Result<TcpStream, String> {
+    let mut addresses = peer.look_up()?;
+    addresses.retain(|address| local.is_none_or(|local| local.is_ipv4() == address.is_ipv4()));
+    if addresses.is_empty() {
+        return Err("the peer has no address of the same IP version as `local_address`".into());
+    }
+    let address = addresses[attempt % addresses.len()];
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)
+        .map_err(|error| error.to_string())?;
+    if let Some(local) = *local {
+        bind(&socket, local)
+            .map_err(|error| format!("`local_address` {local} cannot be used: {error}"))?;
+    }
+    socket.connect_timeout(&address.into(), CONNECT_TIMEOUT).map_err(|error| error.to_string())?;
+    Ok(socket.into())
+}
+
+fn bind(socket: &socket2::Socket, local: SocketAddr) -> io::Result<()> {
+    if local.port() != 0 {
+        socket.set_reuse_address(true)?;
+        // The next connection will have the same addresses and ports, so the kernel must not keep this one after it
+        // has been closed.
+        socket.set_linger(Some(Duration::ZERO))?;
+    }
+    socket.bind(&local.into())
 }
 
 /// Forwards received bytes to `inputs` until the connection ends, and returns why it ended.

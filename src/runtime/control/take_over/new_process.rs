@@ -3,6 +3,7 @@
 use super::{LastState, UpgradeState};
 use crate::cluster::{FencingToken, Session};
 use crate::config::{Config, Name};
+use crate::mb2c::Resumption;
 use crate::pipeline::Recovery;
 use crate::runtime::Refusal;
 use crate::runtime::control::Controller;
@@ -79,6 +80,7 @@ impl Controller {
         if let Some(ledgers) = &ledgers {
             self.services.ledgers.inherit(ledgers)?;
             self.services.conversation_log.prepare_to_inherit()?;
+            self.links.resumption = Resumption::FromLiveProcess;
         }
         self.load(config)?;
         let is_applied_in_old_process = |ObjectId { kind, name, member }: &ObjectId| {
