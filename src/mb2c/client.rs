@@ -23,6 +23,9 @@ const HEARTBEAT_AFTER_UNDELIVERED: Nanos = 2 * SECOND;
 /// A peer in the state REOPEN discards requests for two of its watchdog intervals (RFC 3539 3.4.1).
 /// This covers the usual interval of 30 s. A peer that is silent for longer counts as faulty.
 const MAX_REOPEN_TIME: Nanos = 90 * SECOND;
+/// freeDiameter leaves REOPEN after a few round trips, but drops the answers that it has for the client
+/// until then. The first heartbeats are repeated after this time, instead of waiting for their timeout.
+const REPEAT_AFTER_REOPEN: Nanos = SECOND / 2;
 
 /// The services that a [`Client`] needs from the sidecar. Errors are human-readable messages.
 pub trait Sidecar {
@@ -57,6 +60,8 @@ pub struct Client {
     /// Set until the first round of heartbeats (one to each BM-SC) on a connection has finished. No
     /// other new request is sent until then, because the BM-SC may have restarted.
     awaits_first_heartbeats: bool,
+    /// When to repeat the first heartbeats if the peer seems to be in the state REOPEN.
+    repeat_heartbeats_at: Option<Nanos>,
     /// The first failure in the last completed round of heartbeats.
     pub heartbeat_problem: Option<String>,
     /// The first failure in the current round of heartbeats.
@@ -81,6 +86,7 @@ impl Client {
             opened_at: 0,
             next_heartbeat: 0,
             awaits_first_heartbeats: false,
+            repeat_heartbeats_at: None,
             heartbeat_problem: None,
             new_heartbeat_problem: None,
         }
@@ -198,6 +204,7 @@ impl Client {
                 self.opened_at = now;
                 self.next_heartbeat = now;
                 self.awaits_first_heartbeats = true;
+                self.repeat_heartbeats_at = Some(now + REPEAT_AFTER_REOPEN);
                 let origin_host = self.exchange.origin_host().clone();
                 self.for_each_bearer(|bearer| bearer.review_ownership(&origin_host));
                 self.for_each_bearer(|bearer| bearer.schedule_checks());
@@ -285,6 +292,11 @@ impl Client {
     /// If heartbeats are due, sends one to each BM-SC that allocated one of the client's TMGIs. If
     /// the client holds no TMGI, sends one heartbeat to the default destination.
     fn send_heartbeats(&mut self, now: Nanos) {
+        let is_repeat_due = self.repeat_heartbeats_at.take_if(|time| now >= *time).is_some();
+        if is_repeat_due && self.exchange.has_only_been_probed() {
+            self.exchange.abandon_heartbeats();
+            self.next_heartbeat = now;
+        }
         if self.has_pending_heartbeat() || !self.exchange.is_open() || now < self.next_heartbeat {
             return;
         }

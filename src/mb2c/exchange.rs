@@ -160,6 +160,18 @@ impl Exchange {
         self.connection.as_ref().is_some_and(Connection::is_open)
     }
 
+    /// Whether the peer has sent a watchdog request before answering any request of ours, as it does in
+    /// the state REOPEN.
+    pub fn has_only_been_probed(&self) -> bool {
+        !self.has_had_answer
+            && self.connection.as_ref().is_some_and(|connection| connection.has_been_probed)
+    }
+
+    /// Stops waiting for the answers to heartbeats, without reporting a failure.
+    pub fn abandon_heartbeats(&mut self) {
+        self.pending.retain(|_, pending| !matches!(pending.action, Action::Heartbeat));
+    }
+
     /// How many more requests may be sent now.
     pub fn free_request_slots(&self) -> usize {
         if self.is_open() { MAX_PENDING.saturating_sub(self.pending.len()) } else { 0 }

@@ -52,6 +52,8 @@ pub struct Connection {
     pub peer: Option<String>,
     /// When the peer may be connected to again, once this connection has closed.
     pub reconnect: Reconnect,
+    /// Whether the peer has sent a watchdog request on this connection.
+    pub has_been_probed: bool,
 }
 
 impl Connection {
@@ -67,6 +69,7 @@ impl Connection {
             output: Vec::new(),
             peer: None,
             reconnect: Reconnect::Soon,
+            has_been_probed: false,
         }
     }
 
@@ -199,7 +202,10 @@ impl Connection {
             (_, Some(CAPABILITIES_EXCHANGE), true) => {
                 self.send(&node.answer(message, SUCCESS, self.capabilities()))
             }
-            (_, Some(DEVICE_WATCHDOG), true) => self.send(&node.answer(message, SUCCESS, [])),
+            (_, Some(DEVICE_WATCHDOG), true) => {
+                self.has_been_probed = true;
+                self.send(&node.answer(message, SUCCESS, []))
+            }
             (_, Some(DISCONNECT_PEER), true) => {
                 self.send(&node.answer(message, SUCCESS, []));
                 let (why, reconnect) = match message.avps.number(DISCONNECT_CAUSE) {

@@ -1,14 +1,19 @@
 //! Tests of what a Diameter agent between the client and the BM-SC may do.
 
 use super::simulation::{Simulation, bytes_of, request};
-use crate::mb2c::diameter::codes::{DISCONNECT_PEER, GCS_ACTION};
+use crate::mb2c::diameter::codes::{DEVICE_WATCHDOG, DISCONNECT_PEER, GCS_ACTION};
 use crate::mb2c::diameter::dictionary::*;
-use crate::mb2c::diameter::{Avps, Message};
+use crate::mb2c::diameter::{Avp, Avps, Message};
 use crate::mb2c::peers::Reconnect;
 use std::sync::Arc;
 
 const NOTHING: [&str; 0] = [];
 const TERMINATED: u32 = 1;
+
+fn base_request(command: u32, avps: Vec<Avp>) -> Message {
+    let avps = Avps(avps);
+    Message { flags: Message::REQUEST, command, application: 0, hop_by_hop: 1, end_to_end: 1, avps }
+}
 
 /// Terminates the bearer, waits until it is back, and returns the notification. The new bearer has
 /// the flow identifier of the old one, as it may with a real BM-SC.
@@ -103,6 +108,19 @@ fn a_sound_bearer_is_not_replaced_while_the_peer_is_reopening() {
 }
 
 #[test]
+fn a_heartbeat_that_is_lost_in_a_brief_reopen_delays_a_new_bearer_by_only_half_a_second() {
+    let mut sim = Simulation::with_bearer();
+    reconnect_to_reopening_peer(&mut sim);
+    sim.want("new", Some(request(256, &[2])));
+    sim.tick();
+    sim.tick();
+    sim.deliver(base_request(DEVICE_WATCHDOG, vec![]));
+    sim.outbound = Box::new(Some);
+    sim.run_seconds(1);
+    assert_eq!(sim.take_events(), ["bearer_activated"]);
+}
+
+#[test]
 fn a_peer_that_never_answers_does_not_delay_the_replacement_for_ever() {
     let mut sim = Simulation::with_bearer();
     reconnect_to_reopening_peer(&mut sim);
@@ -119,14 +137,7 @@ fn the_disconnect_cause_decides_when_the_peer_is_tried_again() {
         [(0, Reconnect::Soon), (1, Reconnect::AfterTc), (2, Reconnect::AfterTc)]
     {
         let mut sim = Simulation::with_bearer();
-        let request = Message {
-            flags: Message::REQUEST,
-            command: DISCONNECT_PEER,
-            application: 0,
-            hop_by_hop: 1,
-            end_to_end: 1,
-            avps: Avps(vec![DISCONNECT_CAUSE.number(cause)]),
-        };
+        let request = base_request(DISCONNECT_PEER, vec![DISCONNECT_CAUSE.number(cause)]);
         sim.client.exchange.receive(sim.now, &bytes_of([request])).unwrap_err();
         assert_eq!(sim.client.exchange.handle_closed(), expected);
     }

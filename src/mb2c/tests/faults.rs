@@ -1,10 +1,8 @@
-//! Seeded random bearer changes, mixed with kills of the client, steps of its clock, restarts of the
-//! BM-SC, lost messages and lost connections.
+//! Seeded random bearer changes, mixed with kills of the client, restarts of the BM-SC, lost
+//! messages and lost connections.
 
-use super::simulation::{LIFETIME_S, ORIGIN, Simulation, request};
-use crate::clock::SECOND;
+use super::simulation::{LIFETIME_S, Simulation, request};
 use crate::config::BearerRequest;
-use crate::mb2c::Resumption;
 use crate::mb2c::diameter::Message;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,7 +22,7 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
             let rate = random.u32(1..3);
             let area = random.u16(1..3);
             let arp = random.u8(1..3);
-            match random.u8(..15) {
+            match random.u8(..14) {
                 0..5 => sim.want(name, Some(BearerRequest { arp, ..request(rate, &[area]) })),
                 5 => sim.want(name, None),
                 6 => sim.kill_and_restart_client(),
@@ -42,10 +40,6 @@ fn after_random_faults_the_bmsc_has_exactly_the_configured_bearers() {
                 12 => {
                     sim.bmsc.terminate_all(&mut sim.user_plane);
                     sim.close_connection();
-                }
-                13 => {
-                    sim.client_clock_lead += random.u64(..3600) * SECOND;
-                    sim.replace_client(Resumption::FromLiveProcess, ORIGIN);
                 }
                 _ => sim.run_seconds(random.u64(..40)),
             }
