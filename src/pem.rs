@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio_rustls::rustls::crypto::{self, CryptoProvider};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use zeroize::Zeroizing;
 
 pub(crate) type Certificate = CertificateDer<'static>;
 
@@ -15,26 +16,31 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
-/// Reads and parses `file`. An error names the configuration's `field`, and `what` the file should have held.
-fn read<T>(
-    field: &str,
-    file: &Path,
-    what: &str,
-    parse: impl Fn(&[u8]) -> Option<T>,
-) -> Result<T, Problem> {
-    let text = read_text(file).map_err(|error| Problem::new(field, error.to_string()))?;
-    parse(text.as_bytes()).ok_or_else(|| {
-        Problem::new(field, format!("{} holds no {what} in PEM format", file.display()))
-    })
+fn read(field: &str, file: &Path) -> Result<Zeroizing<String>, Problem> {
+    read_text(file).map_err(|error| Problem::new(field, error.to_string()))
+}
+
+/// The error names the configuration's `field`, and `what` the file should have held.
+fn lacks(field: &str, file: &Path, what: &str) -> Problem {
+    Problem::new(field, format!("{} holds no {what} in PEM format", file.display()))
 }
 
 pub(crate) fn certificates(field: &str, file: &Path) -> Result<Vec<Certificate>, Problem> {
-    read(field, file, "certificate", |text| {
-        let chain = Certificate::pem_slice_iter(text).collect::<Result<Vec<_>, _>>();
-        chain.ok().filter(|chain| !chain.is_empty())
-    })
+    let text = read(field, file)?;
+    let chain = Certificate::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
+    chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| lacks(field, file, "certificate"))
 }
 
 pub(crate) fn private_key(field: &str, file: &Path) -> Result<PrivateKeyDer<'static>, Problem> {
-    read(field, file, "unencrypted private key", |text| PrivateKeyDer::from_pem_slice(text).ok())
+    private_key_in(field, file, &read(field, file)?)
+}
+
+/// Parses the `text` of a file that has already been read.
+pub(crate) fn private_key_in(
+    field: &str,
+    file: &Path,
+    text: &str,
+) -> Result<PrivateKeyDer<'static>, Problem> {
+    PrivateKeyDer::from_pem_slice(text.as_bytes())
+        .map_err(|_| lacks(field, file, "unencrypted private key"))
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::header::WARNING;
-use hyper::{Method, Request, Response};
+use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
@@ -28,6 +28,16 @@ pub(crate) fn with_query<'a>(
     let present = parameters.into_iter().filter_map(|(name, value)| Some((name, value?)));
     let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(present).finish();
     if query.is_empty() { path } else { format!("{path}?{query}") }
+}
+
+/// A response with an error status.
+#[derive(Debug, thiserror::Error)]
+#[error("{message} ({status})")]
+pub(crate) struct Refused {
+    message: String,
+    status: StatusCode,
+    /// Whether the request was refused because another instance is the active one.
+    pub is_from_standby: bool,
 }
 
 /// A client of the control socket at this path.
@@ -76,7 +86,9 @@ impl Client {
             if !answer.status.is_success() {
                 let text = body.collect().await?.to_bytes();
                 let refusal: Value = serde_json::from_slice(&text).unwrap_or_default();
-                bail!("{} ({})", refusal["error"].as_str().unwrap_or("refused"), answer.status);
+                let message = refusal["error"].as_str().unwrap_or("refused").into();
+                let is_from_standby = refusal["active"].is_string();
+                bail!(Refused { message, status: answer.status, is_from_standby });
             }
             while let Some(frame) = body.frame().await {
                 let frame = frame.context("the sidecar has stopped")?;

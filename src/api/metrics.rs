@@ -3,6 +3,7 @@
 
 use super::escape_control_characters;
 use super::request::{ApiResult, query};
+use crate::cluster::WarningKind;
 use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
 use crate::runtime::{Handle, Io, LiveStatus, Role};
 use axum::Router;
@@ -26,14 +27,22 @@ pub(super) fn router(handle: Handle) -> Router {
     // A hung worker makes the process exit, so any response proves that the process is alive.
     Router::new()
         .route("/live", get(async || "live\n"))
-        .route("/ready", get(ready))
+        .route(
+            "/ready",
+            get(async |State::<Handle>(handle)| probe("ready", handle.not_ready_reason())),
+        )
+        .route(
+            "/available",
+            get(async |State::<Handle>(handle)| probe("available", handle.unavailable_reason())),
+        )
         .route("/metrics", get(metrics))
         .with_state(handle)
 }
 
-async fn ready(State(handle): State<Handle>) -> impl IntoResponse {
-    match handle.not_ready_reason() {
-        None => (StatusCode::OK, "ready\n".into()),
+/// Answers a probe with one word: `success`, or the reason for its failure.
+fn probe(success: &str, failure: Option<&str>) -> (StatusCode, String) {
+    match failure {
+        None => (StatusCode::OK, format!("{success}\n")),
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
     }
 }
@@ -354,7 +363,13 @@ impl Snapshot {
                 [(vec![("name", &*cluster.name)], value as f64)],
             )?;
         }
-        Ok(())
+        let warnings = WarningKind::ALL.map(|kind| {
+            let is_present = cluster.warnings.iter().any(|warning| warning.kind == kind);
+            (vec![("name", &*cluster.name), ("reason", kind.name())], f64::from(is_present))
+        });
+        let help =
+            "1 while the cluster has this fault, which puts failover at risk, and otherwise 0.";
+        encode_metric(encoder, "cluster_warning", Gauge, help, warnings)
     }
 
     fn encode_latency(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {

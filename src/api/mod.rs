@@ -24,7 +24,7 @@ mod streams;
 mod warnings;
 
 pub(crate) use access::{Access, Credentials};
-pub(crate) use client::{Client, path, with_query};
+pub(crate) use client::{Client, Refused, path, with_query};
 pub(crate) use console_proxy::ConsoleProxy;
 pub(crate) use escaping::escape_control_characters;
 pub(crate) use request::BODY_LIMIT;

@@ -236,7 +236,8 @@ impl RouteTable {
             "all",
             "boolean",
             "Include `overloaded`, `overload_ended`, `urgency_changed`, `unknown_sender`, `authentication_failed`, \
-                `key_replaced`, the reason `yielded`, and any kinds of event and reasons that later versions add. Default: false",
+                `key_replaced`, `cluster_warning`, `cluster_warning_ended`, the reason `yielded`, and any kinds \
+                of event and reasons that later versions add. Default: false",
         );
         self.route(stream.with_query(("since", "integer", since)).with_query(all), streams::events);
         let since = (

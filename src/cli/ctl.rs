@@ -3,7 +3,7 @@
 use super::flags::{is_standard_stream, write_json};
 use super::outputs::Outputs;
 use super::status;
-use crate::api::{Client, ConsoleProxy, path};
+use crate::api::{Client, ConsoleProxy, Refused, path};
 use crate::capture::OutputFile;
 use crate::config::{Config, Overrides, Purpose};
 use crate::runtime::control_socket_path;
@@ -166,7 +166,11 @@ enum Action {
         sdp: bool,
     },
     /// Make the active instance of a cluster hand over to a standby
-    StepDown,
+    StepDown {
+        /// Succeed without doing anything if another instance is already the active one
+        #[arg(long)]
+        if_active: bool,
+    },
     /// Print events as they occur, until interrupted
     Events {
         /// Start after the event with this ID; 0 prints all retained events [default: only new events]
@@ -265,8 +269,7 @@ impl Ctl {
                 }
                 (Method::GET, path, vec![])
             }
-            // `path` would percent-encode the hyphen, and the route would then not match.
-            Action::StepDown => (Method::POST, path(["cluster"]) + "/step-down", vec![]),
+            Action::StepDown { if_active } => return step_down(&client, *if_active),
             Action::Events { since } => return super::events::follow(&client, *since, out),
             Action::Tap { out, .. } if is_standard_stream(out) && io::stdout().is_terminal() => {
                 return Err(super::Usage(
@@ -285,6 +288,16 @@ impl Ctl {
             Value::Null => Ok(()),
             answer => write_json(out, &answer),
         }
+    }
+}
+
+fn step_down(client: &Client, if_active: bool) -> Result<()> {
+    let is_from_standby = |error: &anyhow::Error| {
+        error.downcast_ref().is_some_and(|refused: &Refused| refused.is_from_standby)
+    };
+    match client.json(Method::POST, "/v1/cluster/step-down", vec![]) {
+        Err(error) if if_active && is_from_standby(&error) => Ok(()),
+        result => result.map(drop),
     }
 }
 

@@ -125,6 +125,7 @@ impl Run {
             notify(&[NotifyState::Stopping]);
             let has_stopped = sidecar.stop()?;
             if has_stopped {
+                old_handle.finish_steering();
                 tracing::info!("stopped");
                 return Ok(());
             }
@@ -147,6 +148,7 @@ impl Run {
         if let Some(new_process) = new_process {
             redirect_to_new_process(new_process, signals);
         }
+        old_handle.finish_steering();
         Ok(())
     }
 

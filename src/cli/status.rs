@@ -122,15 +122,27 @@ fn describe(status: &Value) -> Status {
     let mut totals =
         format!("{calls} calls; {arrived} packets in, {forwarded} forwarded, dropped: {dropped}\n");
     if let cluster @ Value::Object(_) = &status["cluster"] {
-        let standbys =
-            Vec::from_iter(cluster["standbys"].as_array().into_iter().flatten().map(text));
+        let list = |field: &str| cluster[field].as_array().into_iter().flatten();
+        let standby = |name: &Value| {
+            let is_unhealthy = list("unhealthy_standbys").any(|unhealthy| unhealthy == name);
+            text(name) + if is_unhealthy { " (UNHEALTHY)" } else { "" }
+        };
+        let standbys = Vec::from_iter(list("standbys").map(standby));
         let [instance, role, name, active] =
             [&cluster["instance"], &status["role"], &cluster["name"], &cluster["active"]].map(text);
         let standbys = if standbys.is_empty() { "NONE".into() } else { standbys.join(", ") };
-        totals +=
-            &format!("{instance} is {role} in {name}; active: {active}; standbys: {standbys}\n");
+        // The previous release does not report its lease.
+        let lease =
+            cluster["granted_lease_s"].as_u64().map(|seconds| format!("; lease: {seconds} s"));
+        let lease = lease.unwrap_or_default();
+        totals += &format!(
+            "{instance} is {role} in {name}; active: {active}; standbys: {standbys}{lease}\n"
+        );
         if let Some(problem) = cluster["problem"].as_str() {
             totals += &format!("ETCD IS UNREACHABLE: {problem}\n");
+        }
+        for warning in list("warnings") {
+            totals += &format!("WARNING: {}\n", text(&warning["message"]));
         }
     }
     let io = if status["io"] == "xdp" { "AF_XDP" } else { "UDP sockets" };

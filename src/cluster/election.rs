@@ -6,100 +6,56 @@
 //! of the leader's write attempts, and a write is applied only if it raises that value. So once a write has been
 //! applied, etcd rejects any former leader's write and any earlier attempt that arrives late.
 
-use super::etcd::{Comparison, Entry, EtcdError, Operation, Outcome, Range, Transaction};
+use super::etcd::{Comparison, Entry, EtcdError, Operation, Outcome, Transaction};
+use super::health::Health;
+use super::rollback::Rollback;
 use super::session::Session;
+use super::steering::{Role, RoleQueues};
+use super::view::{ElectionView, WriteFence, revision_of};
 use super::{Cluster, FencingToken, Shared};
-use crate::config::Name;
+use crate::config::FileSummary;
 use crate::store::{Backend, RowChanges};
 use crate::store_error::StoreError;
 use crate::threads::{self, lock};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 const SUCCESSOR_POLL_INTERVAL: Duration = Duration::from_millis(5);
-
-/// The election's keys in etcd, as read at one revision.
-#[derive(Clone, Default)]
-pub(super) struct ElectionView {
-    revision: i64,
-    pub active: Option<Entry>,
-    serial: Option<Entry>,
-    /// One entry for each registered mb2u instance, including the active one.
-    members: Vec<Entry>,
-}
-
-/// The value of the etcd key `serial`, which fences writes: the leader's epoch, and its count of write attempts.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct WriteFence {
-    pub epoch: u64,
-    pub attempts: u64,
-}
-
-impl WriteFence {
-    /// Parses the key's value. It has 16 hex digits for each of the two numbers, and a missing or unreadable number
-    /// counts as zero.
-    pub fn of(entry: Option<&Entry>) -> Self {
-        let number = |half: usize| {
-            let digits = entry?.value.chunks(16).nth(half)?;
-            u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
-        };
-        Self { epoch: number(0).unwrap_or(0), attempts: number(1).unwrap_or(0) }
-    }
-
-    pub fn next_epoch(self) -> Self {
-        Self { epoch: self.epoch + 1, attempts: 0 }
-    }
-
-    /// Formats the value as fixed-width hex, so that etcd's comparison of text follows numeric order.
-    pub fn text(self) -> String {
-        format!("{:016x}{:016x}", self.epoch, self.attempts)
-    }
-}
-
-impl ElectionView {
-    pub fn write_fence(&self) -> WriteFence {
-        WriteFence::of(self.serial.as_ref())
-    }
-
-    /// Whether the instance with `lease` may campaign. An `active` key under that same lease counts as vacant, because
-    /// it can come from a campaign whose response was lost.
-    pub fn is_vacant_for(&self, lease: i64) -> bool {
-        self.active.as_ref().is_none_or(|active| active.lease == lease)
-    }
-
-    /// Whether the mb2u instance with `lease` is registered in the cluster.
-    pub fn has_instance(&self, lease: i64) -> bool {
-        self.members.iter().any(|member| member.lease == lease)
-    }
-
-    pub fn has_instance_besides(&self, lease: i64) -> bool {
-        self.members.iter().any(|member| member.lease != lease)
-    }
-
-    /// Returns the names of the active instance and of the standbys.
-    pub fn roles(&self) -> (Option<Name>, Vec<Name>) {
-        let name = |entry: &Entry| Name::from(String::from_utf8_lossy(&entry.value));
-        let active_lease = self.active.as_ref().map(|active| active.lease);
-        let standbys = self.members.iter().filter(|member| Some(member.lease) != active_lease);
-        (self.active.as_ref().map(name), standbys.map(name).collect())
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Election {
     pub session: Session,
+    /// Whether the session has come from an old process, in a take-over.
+    pub is_session_adopted: bool,
+    /// The lifetime that etcd gave the lease at its last renewal.
+    pub granted_lease_s: Option<u64>,
     pub view: ElectionView,
+    /// Since when every read has found no key `active`.
+    pub vacant_since: Option<Instant>,
     /// Whether a watch has seen the key `active` deleted since `view` was read.
     pub may_be_vacant: bool,
     /// Whether the control thread has confirmed that it is sending under the current epoch.
     pub is_sending: bool,
     /// Whether this process has left the cluster or handed over its session, and so no longer renews the lease.
     pub has_left: bool,
-    /// Set when etcd's revision has decreased. The keep-alive thread then recreates the etcd keys `format` and `check`.
-    pub was_etcd_rolled_back: bool,
+    /// The highest value that the key `serial` is known to have had since the last rollback of etcd.
+    pub highest_fence: WriteFence,
+    /// Whether this instance has noticed a rollback of etcd, and has not yet written the key `restored`.
+    pub has_unrecorded_rollback: bool,
+    /// The health of the server beside this instance.
+    pub server: Health,
+    pub is_stopping: bool,
+    /// The summary of the configuration file, once one has been applied.
+    pub file: Option<Arc<FileSummary>>,
+    pub role_queues: RoleQueues,
 }
 
-fn revision_of(entry: &Option<Entry>) -> i64 {
-    entry.as_ref().map_or(0, |entry| entry.mod_revision)
+impl Election {
+    fn set_sending(&mut self, is_sending: bool) {
+        let epoch = self.session.epoch.filter(|_| is_sending);
+        self.is_sending = epoch.is_some();
+        self.role_queues.set_role(epoch.map_or(Role::Standby, Role::Active));
+    }
 }
 
 impl Shared {
@@ -110,8 +66,8 @@ impl Shared {
     /// Sets the epoch and the workers' fencing token together, so that the two agree.
     pub(super) fn set_epoch(&self, election: &mut Election, epoch: Option<u64>) {
         election.session.epoch = epoch;
-        election.is_sending = false;
         self.fence.set(election.session.token());
+        election.set_sending(false);
     }
 
     /// The timeout of a single attempt. It is short enough that one hung etcd member cannot make the lease expire.
@@ -129,35 +85,24 @@ impl Shared {
 
     /// Reads the election's keys from etcd, and updates the cached view.
     pub(super) fn read_election(&self) -> Result<ElectionView, EtcdError> {
-        let reads = vec![
-            Operation::get(&self.key("active")),
-            Operation::get(&self.key("serial")),
-            Operation::Get(Range::prefix(&self.key("members/"))),
-        ];
-        let mirror_revision = lock(&self.mirror).revision;
-        let known_revision = mirror_revision.max(lock(&self.election).view.revision);
-        let outcome = self.transact_once(Vec::new(), reads)?;
-        let revision = outcome.header.revision;
-        let mut found = outcome.found().into_iter();
-        let active = found.next().unwrap_or_default().pop();
-        let serial = found.next().unwrap_or_default().pop();
-        let members = found.next().unwrap_or_default();
-        let view = ElectionView { revision, active, serial, members };
-        // The revision decreases only if etcd was restored from a backup or emptied. If a leader's writes were lost in
-        // this way, the keep-alive thread detects the loss from the etcd key `serial`.
-        let is_rolled_back = revision < known_revision;
-        if is_rolled_back {
+        let progress = self.progress();
+        let reads = ElectionView::reads(|suffix| self.key(suffix));
+        let view = ElectionView::new(self.transact_once(Vec::new(), reads)?);
+        // If a leader's own writes were lost in a rollback, the keep-alive thread deposes that leader.
+        let rollback = progress.rollback_in(&view);
+        if rollback.is_some() {
             lock(&self.mirror).forget_revision();
+            self.warn_of_rollback();
         }
         let mut election = lock(&self.election);
-        if is_rolled_back && !election.was_etcd_rolled_back {
-            election.was_etcd_rolled_back = true;
-            tracing::error!(
-                "etcd has lost recent data, probably because it was restored from a backup or emptied, so SRTP nonces \
-                 could be reused; replace every key that mb2u encrypts with, and repeat the lost API changes"
-            );
+        if rollback == Some(Rollback::Noticed) {
+            election.has_unrecorded_rollback = true;
+            election.highest_fence = WriteFence::default();
         }
-        if revision >= election.view.revision || is_rolled_back {
+        if view.revision >= election.view.revision || rollback == Some(Rollback::Noticed) {
+            election.record_fence(view.write_fence());
+            let vacant_since = election.vacant_since.unwrap_or_else(threads::now);
+            election.vacant_since = view.active.is_none().then_some(vacant_since);
             election.view.clone_from(&view);
         }
         Ok(view)
@@ -168,21 +113,27 @@ impl Shared {
     pub(super) fn campaign(&self) -> Result<Option<FencingToken>, StoreError> {
         let _writing = lock(&self.writing);
         let view = self.read_election()?;
-        let lease = lock(&self.election).session.lease;
-        if lease == 0 || !view.is_vacant_for(lease) {
+        let election = lock(&self.election);
+        let lease = election.session.lease;
+        if lease == 0 || !view.is_vacant_for(lease) || election.should_abstain() {
             return Ok(None);
         }
+        let has_unrecorded_rollback = election.has_unrecorded_rollback;
+        drop(election);
         let serial = view.write_fence().next_epoch();
-        let outcome = self.transact_once(
-            vec![
-                Comparison::HasRevision(self.key("active"), revision_of(&view.active)),
-                Comparison::HasRevision(self.key("serial"), revision_of(&view.serial)),
-            ],
-            vec![
-                Operation::put(&self.key("active"), self.instance.as_bytes(), lease),
-                Operation::put(&self.key("serial"), serial.text().as_bytes(), 0),
-            ],
-        )?;
+        let mut writes = vec![
+            Operation::put(&self.key("active"), self.instance.as_bytes(), lease),
+            Operation::put(&self.key("serial"), serial.text().as_bytes(), 0),
+        ];
+        // The new epoch would otherwise hide the rollback from the other instances.
+        if has_unrecorded_rollback {
+            writes.extend(self.writes_after_rollback());
+        }
+        let are_unchanged = vec![
+            Comparison::HasRevision(self.key("active"), revision_of(&view.active)),
+            Comparison::HasRevision(self.key("serial"), revision_of(&view.serial)),
+        ];
+        let outcome = self.transact_once(are_unchanged, writes)?;
         if !outcome.succeeded {
             return Ok(None);
         }
@@ -198,6 +149,8 @@ impl Shared {
         self.set_epoch(&mut election, Some(serial.epoch));
         election.session.tries = 0;
         election.session.written = 0;
+        election.record_fence(serial);
+        election.vacant_since = None;
         let value = self.instance.as_bytes().into();
         election.view.active = Some(Entry { value, lease, ..Entry::default() });
         election.view.revision = outcome.header.revision;
@@ -239,8 +192,7 @@ impl Cluster {
     /// Records whether this instance is sending. If a leader does not start sending in time and has a standby, the
     /// keep-alive thread gives up the lease.
     pub fn set_sending(&self, is_sending: bool) {
-        let mut election = lock(&self.0.election);
-        election.is_sending = is_sending && election.session.is_leading();
+        lock(&self.0.election).set_sending(is_sending);
     }
 
     /// Gives up the leadership. If the key `active` cannot be deleted, the lease is abandoned, so that the key expires
@@ -251,6 +203,11 @@ impl Cluster {
         self.0.set_epoch(&mut election, None);
         let lease = election.session.lease;
         drop(election);
+        // The others must know whether this instance is fit before they see the vacancy. If this write fails, an unfit
+        // standby only waits a little longer.
+        if let Some(update) = self.0.report_update() {
+            let _ = self.0.transact_once(Vec::new(), vec![update]);
+        }
         let deletion = self.0.delete_active_key(lease);
         if deletion.is_err() {
             lock(&self.0.election).session.lease = 0;
@@ -275,9 +232,9 @@ impl Cluster {
     /// a test. The result is an error if that write fails, for example because etcd is out of space.
     pub fn probe_for_standby(&self) -> Result<bool, StoreError> {
         self.0.commit(&RowChanges::new()).map_err(|error| error.into_cause())?;
-        let members = self.0.etcd.range(&Range::prefix(&self.0.key("members/")))?.kvs;
+        let view = self.0.etcd.retry(0, |_| self.0.read_election())?;
         let lease = lock(&self.0.election).session.lease;
-        Ok(members.iter().any(|member| member.lease != lease))
+        Ok(view.others(lease).next().is_some())
     }
 
     /// Waits until another instance has been elected. Returns false if `timeout` passes first.
@@ -290,6 +247,9 @@ impl Cluster {
                 return true;
             }
             if threads::elapsed_since(start) >= timeout {
+                // The vacancy began before this wait, even if etcd was slow to show it.
+                let vacant_since = &mut lock(&self.0.election).vacant_since;
+                *vacant_since = vacant_since.map(|since| since.min(start));
                 return false;
             }
             threads::sleep(SUCCESSOR_POLL_INTERVAL);

@@ -4,6 +4,7 @@
 
 use super::Shared;
 use super::etcd::{Change, Changes};
+use super::view::revision_of;
 use crate::store::Table;
 use crate::store_error::StoreError;
 use crate::threads::{self, Unparker, lock};
@@ -78,6 +79,7 @@ impl Shared {
         let mut last_failure = None;
         lock(&self.mirror).watcher = Some(Unparker::of_this_thread());
         loop {
+            self.skip_unrelated_revisions();
             let mirror = lock(&self.mirror);
             let revision = mirror.revision;
             let is_writer = mirror.is_writer;
@@ -98,6 +100,23 @@ impl Shared {
                 last_failure = Some(error.to_string());
             }
             threads::sleep(RETRY_DELAY);
+        }
+    }
+
+    /// Advances the mirror's revision past the writes of etcd's other clients. To open a watch, etcd reads every change
+    /// since the watch's revision, whatever its key, and takes no writes meanwhile.
+    ///
+    /// Every write of rows also raises the key `serial`. So if the mirror has seen that key's last change, it is correct
+    /// up to the revision at which the key was read. etcd's progress notifications cannot replace this: by default they
+    /// come only every ten minutes, and in etcd 3.4 a requested one can overtake changes that have not been sent yet.
+    fn skip_unrelated_revisions(&self) {
+        let election = lock(&self.election);
+        let last_write = revision_of(&election.view.serial);
+        let read_at = election.view.revision;
+        drop(election);
+        let mut mirror = lock(&self.mirror);
+        if !mirror.is_writer && mirror.revision >= last_write.max(1) {
+            mirror.revision = mirror.revision.max(read_at);
         }
     }
 

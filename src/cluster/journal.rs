@@ -84,6 +84,11 @@ impl SharedJournal {
         let _ = self.read_marks_with(get);
     }
 
+    /// Whether etcd has lost high-water marks that this process had seen.
+    pub fn has_seen_rollback(&self) -> bool {
+        lock(&self.seen).marks_before_rollback.is_some()
+    }
+
     /// Reads the high-water marks through `get`, and returns them with their revision. If etcd has been rolled back,
     /// the returned marks are at least as high as those seen before the rollback.
     fn read_marks_with(

@@ -1,8 +1,8 @@
 //! The thread that renews this instance's etcd lease, and detects when the instance has lost the leadership.
 
+use super::Shared;
 use super::etcd::{Comparison, EtcdError, Operation};
 use super::session::Session;
-use super::{FORMAT, Shared, format_key};
 use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
 
@@ -11,9 +11,6 @@ const RENEWALS_PER_LIFETIME: u32 = 8;
 const MAX_RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
 /// etcd counts as unreachable once it has not answered for this long.
 const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
-/// How often the high-water marks of the reserved SRTP indexes are read. They are needed to report key usage, and in
-/// case etcd loses them.
-const MARKS_REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 /// How long an elected instance may take to start sending while a standby is waiting.
 const START_SENDING_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -21,15 +18,19 @@ impl Shared {
     /// Renews the lease, or gets a new one if there is none or it has expired. Returns the lease's ID.
     pub(super) fn renew(&self) -> Result<i64, EtcdError> {
         let lease = lock(&self.election).session.lease;
-        if lease != 0 {
-            let is_renewed = self.etcd.transport.keep_alive(lease, self.short_timeout())?;
-            if is_renewed {
-                return Ok(lease);
+        let transport = &self.etcd.transport;
+        let renewed =
+            if lease == 0 { None } else { transport.keep_alive(lease, self.short_timeout())? };
+        let current = match renewed {
+            Some(renewed) => renewed,
+            None => {
+                let granted = transport.grant(self.lease_ttl, self.short_timeout())?;
+                lock(&self.election).session.lease = granted.id;
+                granted
             }
-        }
-        let granted = self.etcd.transport.grant(self.lease_ttl, self.short_timeout())?;
-        lock(&self.election).session.lease = granted;
-        Ok(granted)
+        };
+        lock(&self.election).granted_lease_s = u64::try_from(current.seconds).ok();
+        Ok(current.id)
     }
 
     /// Renews the lease, and keeps this instance registered in the cluster. A leader is deposed if another instance has
@@ -60,25 +61,25 @@ impl Shared {
                 // The leader's lease expired, but no other instance has been elected, so it recreates `active`.
                 compare = vec![
                     Comparison::HasRevision(self.key("active"), 0),
-                    Comparison::HasValueBelow(self.key("serial"), serial.next_epoch().text()),
+                    Comparison::ValueIsBelow(self.key("serial"), serial.next_epoch().text()),
                 ];
                 writes.push(Operation::put(&self.key("active"), instance, lease));
             }
         }
-        let was_rolled_back = election.was_etcd_rolled_back;
-        if was_rolled_back {
-            let check = self.key("check");
-            writes.push(Operation::create(&format_key(), FORMAT.as_bytes()));
-            writes.push(Operation::create(&check, &self.secret.seal(&check, b"")));
-        }
+        let was_rolled_back = election.has_unrecorded_rollback;
+        let report = election.report();
         drop(election);
-        if !view.has_instance(lease) {
+        if was_rolled_back {
+            writes.extend(self.writes_after_rollback());
+        }
+        if view.instance(lease).is_none_or(|own| own.report != report) {
             writes.push(Operation::put(&self.key(&format!("members/{lease:x}")), instance, lease));
+            writes.push(self.put_report(lease, report));
         }
         if !writes.is_empty() {
             let outcome = self.transact_once(compare, writes)?;
             if was_rolled_back && outcome.succeeded {
-                lock(&self.election).was_etcd_rolled_back = false;
+                lock(&self.election).has_unrecorded_rollback = false;
             }
             self.read_election()?;
         }
@@ -89,8 +90,8 @@ impl Shared {
     fn blocks_failover(&self) -> bool {
         let election = lock(&self.election);
         let lease = election.session.lease;
-        let is_elected = election.view.active.as_ref().is_some_and(|active| active.lease == lease);
-        is_elected && !election.is_sending && election.view.has_instance_besides(lease)
+        let view = &election.view;
+        view.is_held_by(lease) && !election.is_sending && view.others(lease).next().is_some()
     }
 
     fn give_up_lease(&self) {
@@ -113,7 +114,6 @@ impl Shared {
         let mut failing_since = None::<Instant>;
         let mut failures = 0;
         let mut blocking_since = None::<Instant>;
-        let mut marks_read_at = threads::now();
         while !lock(&self.election).has_left {
             if let Err(error) = self.keep_alive() {
                 let since = *failing_since.get_or_insert(threads::now());
@@ -138,12 +138,6 @@ impl Shared {
                 self.give_up_lease();
             }
             self.notify();
-            if failing_since.is_none()
-                && threads::elapsed_since(marks_read_at) >= MARKS_REFRESH_INTERVAL
-            {
-                marks_read_at = threads::now();
-                self.journal.refresh_marks(self.lease_ttl / 4);
-            }
             threads::sleep((self.lease_ttl / RENEWALS_PER_LIFETIME).min(MAX_RENEWAL_INTERVAL));
         }
     }

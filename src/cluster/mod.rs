@@ -7,40 +7,57 @@
 //! | `ledger/marks`, `ledger/eras/N`, `ledger/keys/FINGERPRINT` | See `journal`. Shared by all cluster names. |
 //! | `names/NAME/check` | An encrypted empty value, by which an instance checks that it has the right secret |
 //! | `names/NAME/active`, `names/NAME/members/LEASE` | An instance's name, attached to its lease |
+//! | `names/NAME/reports/LEASE` | An instance's fitness and the total of its file, as JSON. See `fitness`. |
+//! | `names/NAME/files/LEASE` | An encrypted summary of an instance's configuration file. See `files`. |
+//! | `names/NAME/restored` | The name of the last instance that found that etcd had lost data. See `rollback`. |
 //! | `names/NAME/serial` | The leader's epoch and its count of write attempts. See `election`. |
 //! | `names/NAME/rows/TABLE/KEY` | A row of the store. KEY is a JSON list. Rows that hold SRTP keys are encrypted. |
 
 mod election;
 pub(crate) mod etcd;
 mod fence;
+mod files;
+mod fitness;
 mod follow;
+mod health;
+mod http;
 mod journal;
 mod keep_alive;
 mod migration;
 mod mirror;
+mod monitor;
+mod rollback;
 mod rows;
 mod secret;
 mod session;
-mod tls;
+mod startup;
+mod steering;
+mod view;
+mod warnings;
 
 pub(crate) use fence::{Fence, FencingToken};
+#[cfg(test)]
+pub(crate) use health::HealthProbe;
 pub(crate) use mirror::RowVersions;
 pub(crate) use session::{Membership, Session};
+pub(crate) use startup::ClusterThreads;
+pub(crate) use warnings::{ClusterWarning, WarningKind, Warnings};
 
 use crate::config::{ClusterConfig, ConfigError, Name, Problem};
 use crate::srtp::Journal;
 use crate::store::{Directory, Store};
-use crate::threads::{self, IdleThread, lock};
+use crate::threads::{self, lock};
 use anyhow::{Context, Result, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use election::Election;
 use etcd::{Etcd, Gateway, Transport};
+use health::Health;
 use journal::SharedJournal;
 use mirror::Mirror;
 use schemars::JsonSchema;
 use secret::Secret;
 use serde::Serialize;
-use std::io;
+use startup::OptionalParts;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -60,8 +77,14 @@ pub(crate) struct ClusterStatus {
     pub active: Option<Name>,
     /// The names of the standby instances.
     pub standbys: Vec<Name>,
+    /// The names of those standbys whose server is not healthy, or which are stopping.
+    pub unhealthy_standbys: Vec<Name>,
+    /// The lifetime of this instance's lease as etcd has granted it, in seconds. It may be longer than `lease_s`.
+    pub granted_lease_s: Option<u64>,
     /// Why etcd is unreachable, if it is. The other fields then show the last known state.
     pub problem: Option<String>,
+    /// The other faults that put failover at risk, such as an alarm in etcd.
+    pub warnings: Vec<ClusterWarning>,
 }
 
 #[derive(Clone)]
@@ -71,7 +94,7 @@ struct Shared {
     etcd: Arc<Etcd>,
     name: Name,
     instance: Name,
-    /// The lifetime (TTL) of this instance's etcd lease.
+    /// The lifetime (TTL) that this instance asks for its etcd lease.
     lease_ttl: Duration,
     secret: Secret,
     journal: Arc<SharedJournal>,
@@ -81,38 +104,31 @@ struct Shared {
     election: Mutex<Election>,
     mirror: Mutex<Mirror>,
     fence: Fence,
+    warnings: Mutex<Warnings>,
+    /// These are kept here only until their threads have been started.
+    optional_parts: Mutex<OptionalParts>,
     notification_sender: Sender<()>,
     notifications: Receiver<()>,
-}
-
-/// The threads that [`Cluster::start`] needs.
-pub(crate) struct ClusterThreads {
-    keep_alive: IdleThread,
-    follow: IdleThread,
-}
-
-impl ClusterThreads {
-    pub fn start() -> io::Result<Self> {
-        let keep_alive = IdleThread::start("mb2u-lease")?;
-        let follow = IdleThread::start("mb2u-follow")?;
-        Ok(Self { keep_alive, follow })
-    }
 }
 
 fn format_key() -> String {
     format!("{ROOT}format")
 }
 
+fn in_cluster_table(problem: Problem) -> ConfigError {
+    problem.within(&["cluster"]).into()
+}
+
 fn read_files(config: &ClusterConfig) -> Result<(Secret, Gateway), ConfigError> {
-    let in_cluster_table = |problem: Problem| ConfigError::from(problem.within(&["cluster"]));
     let secret = Secret::read(&config.secret_file).map_err(in_cluster_table)?;
     let gateway = Gateway::new(config).map_err(in_cluster_table)?;
     Ok((secret, gateway))
 }
 
-/// Checks that the secret and the TLS files can be read, without connecting to etcd.
+/// Checks that the files and the program that `config` names can be used, without connecting to etcd.
 pub(crate) fn check_files(config: &ClusterConfig) -> Result<(), ConfigError> {
-    read_files(config).map(drop)
+    read_files(config)?;
+    startup::role_command(config).map(drop).map_err(in_cluster_table)
 }
 
 impl Cluster {
@@ -120,13 +136,14 @@ impl Cluster {
     /// cluster.
     pub fn join(config: &ClusterConfig, directory: &Directory) -> Result<Self> {
         let (secret, gateway) = read_files(config)?;
+        let optional_parts = OptionalParts::new(config).map_err(in_cluster_table)?;
         if gateway.has_unencrypted_remote_member() {
             tracing::warn!(
                 "the connection to etcd is not encrypted, and anyone who can write to etcd could make mb2u reuse SRTP \
                  nonces; use https URLs and client certificates in [cluster]"
             );
         }
-        let cluster = Self::connect(config, secret, Box::new(gateway))?;
+        let cluster = Self::connect(config, secret, Box::new(gateway), optional_parts)?;
         if directory.has_own_state()? {
             cluster
                 .migrate(directory)
@@ -140,8 +157,12 @@ impl Cluster {
     pub fn join_with_transport(
         config: &ClusterConfig,
         transport: Box<dyn Transport>,
+        health_probe: Box<dyn HealthProbe>,
     ) -> Result<Self> {
-        Ok(Self::connect(config, Secret::for_tests(), transport)?.with_rows_to_load())
+        let optional_parts =
+            OptionalParts { health_probe: Some(health_probe), steering: Vec::new() };
+        Ok(Self::connect(config, Secret::for_tests(), transport, optional_parts)?
+            .with_rows_to_load())
     }
 
     /// Marks the current rows as the version that the control thread loads. That thread then applies the changes made
@@ -156,7 +177,10 @@ impl Cluster {
         config: &ClusterConfig,
         secret: Secret,
         transport: Box<dyn Transport>,
+        optional_parts: OptionalParts,
     ) -> Result<Self> {
+        let server =
+            if optional_parts.health_probe.is_some() { Health::Unproven } else { Health::Healthy };
         let host_name = || nix::unistd::gethostname().map(|name| name.to_string_lossy().into());
         let etcd = Arc::new(Etcd::new(transport));
         let (notification_sender, notifications) = bounded(1);
@@ -168,9 +192,11 @@ impl Cluster {
             lease_ttl: Duration::from_secs(config.lease_s.into()),
             secret,
             writing: Mutex::default(),
-            election: Mutex::default(),
+            election: Mutex::new(Election { server, ..Election::default() }),
             mirror: Mutex::default(),
             fence: Fence::default(),
+            warnings: Mutex::default(),
+            optional_parts: Mutex::new(optional_parts),
             notification_sender,
             notifications,
         }));
@@ -211,21 +237,27 @@ impl Cluster {
         self.0.etcd.problem()
     }
 
-    pub fn status(&self) -> ClusterStatus {
-        let name = self.0.name.clone();
-        let instance = self.0.instance.clone();
-        let (active, standbys) = lock(&self.0.election).view.roles();
-        ClusterStatus { name, instance, active, standbys, problem: self.0.etcd.problem() }
+    /// Returns the name of the active instance, as last read from etcd.
+    pub fn active(&self) -> Option<Name> {
+        lock(&self.0.election).view.active_name()
     }
 
-    /// Registers this instance in the cluster, and starts the threads that renew its lease and follow the rows.
-    pub fn start(&self, threads: ClusterThreads) {
-        // If etcd has just become unreachable, the keep-alive thread registers the instance later.
-        let _ = self.0.keep_alive();
-        let shared = self.0.clone();
-        threads.keep_alive.run(move || shared.run_keep_alive());
-        let shared = self.0.clone();
-        threads.follow.run(move || shared.keep_following());
+    pub fn status(&self) -> ClusterStatus {
+        let problem = self.problem();
+        let warnings = self.warnings().into_iter().map(ClusterWarning::from).collect();
+        let election = lock(&self.0.election);
+        let view = &election.view;
+        let unhealthy = view.standbys().filter(|standby| standby.report.is_unfit);
+        ClusterStatus {
+            name: self.0.name.clone(),
+            instance: self.0.instance.clone(),
+            active: view.active_name(),
+            standbys: view.standbys().map(|standby| standby.name.clone()).collect(),
+            unhealthy_standbys: unhealthy.map(|standby| standby.name.clone()).collect(),
+            granted_lease_s: election.granted_lease_s,
+            problem,
+            warnings,
+        }
     }
 
     /// Returns a channel that is notified when the rows or the roles may have changed, and also several times per
@@ -252,7 +284,7 @@ impl Shared {
         let sealed = self.etcd.get_or_put(&key, &self.secret.seal(&key, b""))?;
         let remedy =
             "this is not the secret of the cluster; give all its instances the same secret";
-        let wrong = || ConfigError::from(Problem::new("secret_file", remedy).within(&["cluster"]));
+        let wrong = || in_cluster_table(Problem::new("secret_file", remedy));
         Ok(self.secret.open(&key, &sealed).map(drop).ok_or_else(wrong)?)
     }
 }

@@ -2,8 +2,8 @@
 //! rows. Each write also raises the etcd key `serial`, which shuts out former leaders (see `election`).
 
 use super::Shared;
-use super::election::WriteFence;
 use super::etcd::{Comparison, Entry, EtcdError, Operation, Transaction};
+use super::view::WriteFence;
 use crate::config::Kind;
 use crate::srtp::Journal;
 use crate::store::{Backend, RowChanges, RowKey, Rows, Table, Visitor};
@@ -105,12 +105,13 @@ impl Shared {
         }
     }
 
-    /// Counts a write attempt, and returns its value for the key `serial`. Returns `None` unless this instance leads.
-    fn advance_write_fence(&self) -> Option<WriteFence> {
+    /// Counts a write attempt. Returns the value of the key `serial` after the last successful write, and the value for
+    /// this attempt. Returns `None` unless this instance leads.
+    fn advance_write_fence(&self) -> Option<(WriteFence, WriteFence)> {
         let session = &mut lock(&self.election).session;
         session.tries += 1;
-        let epoch = session.epoch?;
-        Some(WriteFence { epoch, attempts: session.tries })
+        let last_write = session.last_write()?;
+        Some((last_write, WriteFence { attempts: session.tries, ..last_write }))
     }
 
     /// Stops sending at once, without waiting for the next keep-alive, if this instance still leads in `epoch`.
@@ -130,19 +131,24 @@ impl Shared {
         let mut attempts = Vec::new();
         let size = changes.values().map(estimated_size).sum();
         let result = self.etcd.retry(size, |timeout| {
-            let Some(serial) = self.advance_write_fence() else { return Ok(None) };
+            let Some((last_write, serial)) = self.advance_write_fence() else { return Ok(None) };
             attempts.push(serial);
             let rows = changes.iter().map(|(key, value)| self.operation(key, value.as_deref()));
             let raise = Operation::put(&serial_key, serial.text().as_bytes(), 0);
-            let is_latest = Comparison::HasValueBelow(serial_key.clone(), serial.text());
-            let transaction = Transaction::new(vec![is_latest], rows.chain([raise]).collect());
+            let is_latest = Comparison::ValueIsBelow(serial_key.clone(), serial.text());
+            // After a restore, this write would otherwise raise `serial` again, and so hide the loss of earlier ones.
+            let has_earlier_writes = last_write.is_reached_by(serial_key.clone());
+            let transaction = Transaction::new(
+                vec![is_latest, has_earlier_writes],
+                rows.chain([raise]).collect(),
+            );
             self.etcd.transport.transact(&transaction, timeout).map(Some)
         });
         // Count the attempts that etcd may have applied. Every attempt before the last went unanswered, so each of
         // those counts. The last one counts unless etcd is known to have rejected it.
         let (cause, possibly_applied) = match result {
             Ok(Some(outcome)) if outcome.succeeded => return Ok(outcome.header.revision),
-            // The comparison failed, so another leader has raised `serial`.
+            // Another leader has raised `serial`, or etcd has been rolled back.
             Ok(Some(_)) => {
                 self.depose(attempts[attempts.len() - 1].epoch);
                 (not_leading(), attempts.len() - 1)
@@ -170,8 +176,10 @@ impl Shared {
     fn write(&self, changes: &RowChanges) -> Result<(), WriteError> {
         let result = self.write_fenced(changes);
         if result.is_ok() {
-            let session = &mut lock(&self.election).session;
-            session.written = session.tries;
+            let mut election = lock(&self.election);
+            election.session.written = election.session.tries;
+            let last_write = election.session.last_write();
+            election.record_fence(last_write.unwrap_or_default());
         }
         let mut mirror = lock(&self.mirror);
         match result {

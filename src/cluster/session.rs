@@ -1,6 +1,7 @@
 //! An instance's session in etcd: its lease and, if it is the leader, its epoch. In a take-over the old process passes
 //! the session to the new process, which then continues as the same instance.
 
+use super::view::WriteFence;
 use super::{Cluster, FencingToken};
 use crate::config::Name;
 use crate::threads::lock;
@@ -23,6 +24,11 @@ pub(crate) struct Session {
 impl Session {
     pub fn is_leading(&self) -> bool {
         self.epoch.is_some()
+    }
+
+    /// Returns the value that the key `serial` has had since this leader's last successful write.
+    pub(super) fn last_write(&self) -> Option<WriteFence> {
+        Some(WriteFence { epoch: self.epoch?, attempts: self.written })
     }
 
     pub fn token(&self) -> Option<FencingToken> {
@@ -54,7 +60,7 @@ impl Cluster {
         );
         let view = self.0.read_election()?;
         ensure!(
-            view.has_instance(running.lease),
+            view.instance(running.lease).is_some(),
             "the configured etcd does not know the running sidecar; set `etcd` in [cluster] to the same etcd cluster \
              that the running sidecar uses"
         );
@@ -80,6 +86,8 @@ impl Cluster {
         }
         let mut election = lock(&self.0.election);
         self.0.set_epoch(&mut election, session.epoch);
+        election.record_fence(session.last_write().unwrap_or_default());
         election.session = session;
+        election.is_session_adopted = true;
     }
 }

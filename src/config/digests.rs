@@ -3,24 +3,41 @@
 
 use super::file::SIMPLEST_BEARER;
 use super::source::Source;
-use super::{Catalog, KeyConfig, Kind, Name, Object};
+use super::{Catalog, FileSummary, KeyConfig, Kind, Name, Object};
 use ring::digest;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
 /// The digest of a key whose key file cannot be read. It matches every other digest.
-const UNKNOWN: u64 = 0;
+pub(super) const UNKNOWN: u64 = 0;
+/// The fields of bearers and calls that may hold addresses of the instance's own host, or of the server beside it.
+const HOST_FIELDS: [&str; 7] = [
+    "outer_source",
+    "listen",
+    "floor_listen",
+    "from",
+    "floor_from",
+    "unicast_from",
+    "unicast_floor_from",
+];
 
 /// The digest of each object in the file, by kind and name. Only fields that differ from their defaults are hashed, so
 /// a digest changes neither with the way the object is written nor when a new version adds a field.
 #[derive(Clone, Default)]
-pub(crate) struct FileDigests([BTreeMap<Name, u64>; 3]);
+pub(crate) struct FileDigests([BTreeMap<Name, Digests>; 3]);
+
+#[derive(Clone, Copy)]
+struct Digests {
+    whole: u64,
+    /// This leaves out [`HOST_FIELDS`], so it should be the same on all instances of a cluster.
+    shared: u64,
+}
 
 impl FileDigests {
     pub(super) fn new(file: &Catalog) -> Self {
         Self(Kind::ALL.map(|kind| {
             let defaults = default_fields(kind);
-            let entry = |(name, object): (&Name, _)| (name.clone(), digest_of(object, &defaults));
+            let entry = |(name, object): (&Name, _)| (name.clone(), digests_of(object, &defaults));
             file.all(kind).iter().map(entry).collect()
         }))
     }
@@ -30,7 +47,17 @@ impl FileDigests {
     }
 
     pub fn of(&self, kind: Kind, name: &str) -> Option<u64> {
-        self.0[kind as usize].get(name).copied()
+        self.0[kind as usize].get(name).map(|digests| digests.whole)
+    }
+
+    /// Summarizes what must be the same in the files of all instances. Of an `[mb2c]` table, that is only its name.
+    pub fn summary<'a>(&self, mb2c_tables: impl Iterator<Item = &'a Name>) -> FileSummary {
+        let objects = Kind::ALL.into_iter().flat_map(|kind| {
+            let path = move |name: &Name| format!("{}.{name}", kind.plural());
+            self.0[kind as usize].iter().map(move |(name, digests)| (path(name), digests.shared))
+        });
+        let tables = mb2c_tables.map(|name| (format!("mb2c.{name}"), UNKNOWN));
+        FileSummary::new(objects.chain(tables).collect())
     }
 
     /// Whether the file defines this object, and its digest matches `other`.
@@ -59,13 +86,15 @@ fn drop_defaults(fields: &mut Value, defaults: &Value) {
     }
 }
 
-fn digest_of(object: &Object, defaults: &Value) -> u64 {
+fn digests_of(object: &Object, defaults: &Value) -> Digests {
     let mut context = digest::Context::new(&digest::SHA256);
     let mut fields = json!(object);
     if let Object::Key(key) = object {
         let from_key_file = match &key.unread {
             Some(file) => {
-                let Some(key) = file.read_if_regular_file() else { return UNKNOWN };
+                let Some(key) = file.read_if_regular_file() else {
+                    return Digests { whole: UNKNOWN, shared: UNKNOWN };
+                };
                 Some(key)
             }
             None => None,
@@ -86,13 +115,22 @@ fn digest_of(object: &Object, defaults: &Value) -> u64 {
         drop_defaults(member, &defaults["members"]["m"]);
     }
     drop_defaults(&mut fields, defaults);
-    context.update(fields.to_string().as_bytes());
-    u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
+    let digest_with = |fields: &Value| {
+        let mut context = context.clone();
+        context.update(fields.to_string().as_bytes());
+        u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0))
+    };
+    let whole = digest_with(&fields);
+    if let Some(fields) = fields.as_object_mut() {
+        fields.retain(|field, _| !HOST_FIELDS.contains(&field.as_str()));
+    }
+    Digests { whole, shared: digest_with(&fields) }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::{Config, Purpose};
 
     /// If a new version changed the digests, an upgrade would discard the stored API edits to the file's objects.
     #[test]
@@ -101,7 +139,8 @@ mod tests {
         let of = |more: Value| {
             let mut table = json!({ "group": "sip:a@x", "listen": "127.0.0.1:5000" });
             table.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-            digest_of(&Object::parse(Kind::Call, &table).unwrap(), &default_fields(Kind::Call))
+            digests_of(&Object::parse(Kind::Call, &table).unwrap(), &default_fields(Kind::Call))
+                .whole
         };
         let hashed =
             digest::digest(&digest::SHA256, br#"{"group":"sip:a@x","listen":"127.0.0.1:5000"}"#);
@@ -109,5 +148,29 @@ mod tests {
         assert_eq!(of(json!({})), of(json!({ "priority": 0, "packet_ms": 20 })));
         assert_ne!(of(json!({})), of(json!({ "priority": 1 })));
         assert_ne!(of(json!({})), of(json!({ "members": { "m": { "media": "127.0.0.1:1" } } })));
+    }
+
+    #[test]
+    fn summaries_name_every_difference_except_the_addresses_of_the_host() {
+        let summary = |key: &str, listen: &str, more: &str| {
+            let salt = "11".repeat(12);
+            let text = format!(
+                "keys.k = {{ master_key = '{}', master_salt = '{salt}' }}\n\
+                 calls.c = {{ group = 'g', listen = '{listen}:5004', areas = [] }}\n{more}",
+                key.repeat(16)
+            );
+            let config = Config::from_toml_for(Purpose::Running, &text).unwrap();
+            config.digests.summary(config.catalog.mb2c().keys())
+        };
+        let own = summary("22", "127.0.0.1", "");
+        assert_eq!(own.total, summary("22", "127.0.0.2", "").total);
+        let table =
+            "mb2c.core = { peer = '127.0.0.1:3868', origin_host = 'a', origin_realm = 'b' }";
+        let other = summary("33", "127.0.0.1", table);
+        let expected =
+            ["keys.k is defined differently", "mb2c.core is missing from this instance's file"];
+        assert_eq!(own.differences(&other), expected);
+        assert_eq!(other.differences(&own)[1], "mb2c.core is only in this instance's file");
+        assert_eq!(own.differences(&other.without_objects()).len(), 1);
     }
 }

@@ -17,6 +17,7 @@ mod object;
 mod rules;
 mod settings;
 mod source;
+mod summary;
 mod text;
 mod urgency;
 mod validate;
@@ -37,6 +38,7 @@ pub(crate) use object::{Change, Kind, Object};
 pub(crate) use settings::{
     ApiConfig, ClusterConfig, HistoryConfig, Mb2cConfig, Runtime, Timers, XdpMode,
 };
+pub(crate) use summary::FileSummary;
 pub(crate) use text::{from_utf_16, read as read_text};
 pub use urgency::Urgency;
 pub(crate) use values::{

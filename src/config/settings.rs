@@ -138,12 +138,21 @@ pub(crate) struct ClusterConfig {
     pub ca_file: Option<PathBuf>,
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
+    pub user: Option<String>,
+    pub password_file: Option<PathBuf>,
+    pub health_url: Option<String>,
+    /// A program and its arguments.
+    pub on_role_change: Option<Vec<String>>,
+    #[serde(default = "number::<10>")]
+    pub role_change_timeout_s: u16,
+    pub kubernetes_service: Option<String>,
 }
 
 impl ClusterConfig {
     pub(super) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let tls = [&mut self.ca_file, &mut self.cert_file, &mut self.key_file];
-        tls.into_iter().flatten().chain([&mut self.secret_file])
+        let optional =
+            [&mut self.ca_file, &mut self.cert_file, &mut self.key_file, &mut self.password_file];
+        optional.into_iter().flatten().chain([&mut self.secret_file])
     }
 }
 

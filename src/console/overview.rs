@@ -196,6 +196,13 @@ impl Problems {
             self.add(Severity::Problem, "No instance of the cluster is active.".into());
         } else if cluster.standbys.is_empty() {
             self.add(Severity::Warning, "The cluster has no standby to fail over to.".into());
+        } else if cluster.unhealthy_standbys.len() == cluster.standbys.len() {
+            self.add(Severity::Warning, "No standby has a healthy server.".into());
+        }
+        for warning in &cluster.warnings {
+            let severity =
+                if warning.kind.is_urgent() { Severity::Problem } else { Severity::Warning };
+            self.add(severity, format!("The cluster has a fault: {}.", warning.message));
         }
     }
 

@@ -85,6 +85,12 @@ pub enum EventKind {
     /// A key has new material. `reason` is `same_id` if its key ID or MKI has stayed the same, so
     /// that handsets cannot tell the two keys apart. The API sends this event only with `all=true`.
     KeyReplaced,
+    /// A fault puts failover at risk. `reason` is its kind, as in the status's `cluster.warnings`,
+    /// and `detail` describes it. The API sends this event only with `all=true`.
+    ClusterWarning,
+    /// The fault of the `cluster_warning` event with the same `reason` is over. The API sends this
+    /// event only with `all=true`.
+    ClusterWarningEnded,
 }
 
 impl EventKind {
@@ -117,6 +123,8 @@ impl EventKind {
             Self::UnknownSender => "unknown_sender",
             Self::AuthenticationFailed => "authentication_failed",
             Self::KeyReplaced => "key_replaced",
+            Self::ClusterWarning => "cluster_warning",
+            Self::ClusterWarningEnded => "cluster_warning_ended",
         }
     }
 }
@@ -205,7 +213,9 @@ impl Event {
             | EventKind::UrgencyChanged
             | EventKind::UnknownSender
             | EventKind::AuthenticationFailed
-            | EventKind::KeyReplaced => None,
+            | EventKind::KeyReplaced
+            | EventKind::ClusterWarning
+            | EventKind::ClusterWarningEnded => None,
             _ if self.reason == Some(YIELDED) => Some(Self { reason: Some(PREEMPTED), ..self }),
             _ => Some(self),
         }
@@ -310,6 +320,8 @@ impl Event {
                  its reserved indexes run out"
             ),
             EventKind::EtcdReachable => line!(info, "etcd is reachable again"),
+            EventKind::ClusterWarning => line!(warn, "the cluster has a fault"),
+            EventKind::ClusterWarningEnded => line!(info, "a fault of the cluster is over"),
             EventKind::Overloaded => line!(
                 error,
                 "a worker is overloaded, and sheds (drops) packets of the calls with the lowest \

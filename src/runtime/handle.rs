@@ -82,6 +82,22 @@ impl Handle {
         }
     }
 
+    /// Returns a one-word reason why this instance is neither active nor able to become active, or `None` if it is.
+    pub fn unavailable_reason(&self) -> Option<&'static str> {
+        let not_ready = self.not_ready_reason()?;
+        match &self.shared.cluster {
+            Some(cluster) if !self.shared.is_stopping.load(Relaxed) => cluster.unavailable_reason(),
+            _ => Some(not_ready),
+        }
+    }
+
+    /// Waits until `on_role_change` and `kubernetes_service` have acted on every change of role.
+    pub fn finish_steering(&self) {
+        if let Some(cluster) = &self.shared.cluster {
+            cluster.finish_steering();
+        }
+    }
+
     pub fn set_reload_error(&self, error: Option<String>) {
         lock(&self.shared.problems).reload = error;
     }

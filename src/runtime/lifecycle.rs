@@ -46,7 +46,8 @@ pub(super) enum Event {
     CouldNotBecomeActive,
     /// This process has lost the leadership: its fencing token is no longer valid.
     Deposed,
-    StepDown,
+    /// The text becomes the `detail` of the `role_changed` event.
+    StepDown(&'static str),
     /// Another instance has been elected since this one resigned.
     SuccessorElected,
     HandOverBegun,
@@ -180,10 +181,9 @@ impl Lifecycle {
             }
             // The MB2-C links close first, while calls continue, because the next active instance can open its own
             // links only after that.
-            (State::Active(_), Event::StepDown) if self.is_in_cluster => (
-                resigned,
-                vec![StopLinks, StopSending, Resign, StandBy("this instance stepped down")],
-            ),
+            (State::Active(_), Event::StepDown(why)) if self.is_in_cluster => {
+                (resigned, vec![StopLinks, StopSending, Resign, StandBy(why)])
+            }
             (State::Active(_) | State::Standby { .. }, Event::HandOverBegun) => {
                 (State::HandingOver(self.state.token()), vec![StopLinks])
             }
@@ -227,7 +227,7 @@ mod tests {
             Event::BecameActive,
             Event::CouldNotBecomeActive,
             Event::Deposed,
-            Event::StepDown,
+            Event::StepDown(""),
             Event::SuccessorElected,
             Event::HandOverBegun,
             Event::HandOverFailed { is_deposed: false },
@@ -278,7 +278,7 @@ mod tests {
         let now = crate::threads::now();
         let state = State::Active(FencingToken::STANDALONE);
         let mut lifecycle = Lifecycle { state, is_in_cluster: true };
-        let on_step_down = lifecycle.handle(Event::StepDown, now);
+        let on_step_down = lifecycle.handle(Event::StepDown(""), now);
         assert!(on_step_down.contains(&Action::Resign));
         let at_once = lifecycle.handle(Event::ClusterNotified, now);
         assert_eq!(at_once, [Action::FollowRows]);

@@ -132,7 +132,7 @@ impl Process {
             clock_and_seed,
             started: Time::now(),
         };
-        let cluster_threads = if cluster.is_some() { Some(ClusterThreads::start()?) } else { None };
+        let cluster_threads = cluster.as_ref().map(Cluster::prepare_threads).transpose()?;
         let services = Services {
             store,
             cluster,

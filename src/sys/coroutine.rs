@@ -27,6 +27,8 @@ impl Drop for YielderGuard {
 
 impl Coroutine {
     pub fn new(work: impl FnOnce() + 'static) -> Self {
+        // corosensei limits the size of a closure.
+        let work = Box::new(work);
         let stack = SPARE_STACKS.with_borrow_mut(Vec::pop);
         let stack = stack.unwrap_or_else(|| DefaultStack::new(STACK_OCTETS).expect("a stack"));
         Self(Some(corosensei::Coroutine::with_stack(stack, |yielder, ()| {

@@ -24,12 +24,15 @@ fn keys(etcd: &dyn Transport, range: &Range) -> Vec<String> {
 fn comparisons_decide_which_branch_runs(etcd: &dyn Transport) {
     let holds = |comparison| write(etcd, vec![comparison], vec![]).succeeded;
     assert!(holds(Comparison::HasRevision("a".into(), 0)));
-    assert!(!holds(Comparison::HasValueBelow("a".into(), "z".into())));
+    assert!(!holds(Comparison::ValueIsBelow("a".into(), "z".into())));
     let revision = put(etcd, "a", "5", 0);
     assert!(holds(Comparison::HasRevision("a".into(), revision)));
     assert!(!holds(Comparison::HasRevision("a".into(), 0)));
-    assert!(holds(Comparison::HasValueBelow("a".into(), "6".into())));
-    assert!(!holds(Comparison::HasValueBelow("a".into(), "5".into())));
+    assert!(holds(Comparison::ValueIsBelow("a".into(), "6".into())));
+    assert!(!holds(Comparison::ValueIsBelow("a".into(), "5".into())));
+    assert!(holds(Comparison::ValueIsAbove("a".into(), "4".into())));
+    assert!(!holds(Comparison::ValueIsAbove("a".into(), "5".into())));
+    assert!(!holds(Comparison::ValueIsAbove("missing".into(), "".into())));
     let refused = Transaction {
         compare: vec![Comparison::HasRevision("a".into(), 0)],
         success: vec![Operation::put("a", b"6", 0)],
@@ -59,12 +62,12 @@ fn a_large_transaction_has_one_revision_and_earlier_revisions_can_be_read(etcd: 
 
 fn a_key_is_deleted_when_its_lease_is_revoked_or_expires(etcd: &dyn Transport) {
     let [revoked, expiring] =
-        [(); 2].map(|()| etcd.grant(Duration::from_secs(2), TIMEOUT).unwrap());
+        [(); 2].map(|()| etcd.grant(Duration::from_secs(2), TIMEOUT).unwrap().id);
     put(etcd, "leased/revoked", "", revoked);
     put(etcd, "leased/expiring", "", expiring);
-    assert!(etcd.keep_alive(revoked, TIMEOUT).unwrap());
+    assert_eq!(etcd.keep_alive(revoked, TIMEOUT).unwrap().unwrap().seconds, 2);
     etcd.revoke(revoked, TIMEOUT).unwrap();
-    assert!(!etcd.keep_alive(revoked, TIMEOUT).unwrap());
+    assert!(etcd.keep_alive(revoked, TIMEOUT).unwrap().is_none());
     let late = Transaction::new(vec![], vec![Operation::put("leased/late", b"", revoked)]);
     assert!(matches!(etcd.transact(&late, TIMEOUT), Err(EtcdError::Refused(_))));
     assert_eq!(keys(etcd, &Range::prefix("leased/")), ["leased/expiring"]);
@@ -73,7 +76,7 @@ fn a_key_is_deleted_when_its_lease_is_revoked_or_expires(etcd: &dyn Transport) {
         assert!(threads::elapsed_since(start) < Duration::from_secs(60));
         threads::sleep(Duration::from_millis(100));
     }
-    assert!(!etcd.keep_alive(expiring, TIMEOUT).unwrap());
+    assert!(etcd.keep_alive(expiring, TIMEOUT).unwrap().is_none());
 }
 
 fn a_watch_delivers_later_changes_oldest_first(etcd: &dyn Transport) {
@@ -101,6 +104,8 @@ fn check_contract(etcd: &dyn Transport, compact: impl Fn(i64)) {
     a_large_transaction_has_one_revision_and_earlier_revisions_can_be_read(etcd);
     a_key_is_deleted_when_its_lease_is_revoked_or_expires(etcd);
     a_watch_delivers_later_changes_oldest_first(etcd);
+
+    assert!(etcd.alarms(TIMEOUT).unwrap().is_empty());
 
     compact(put(etcd, "last", "", 0));
     let mut is_canceled = false;

@@ -1,7 +1,7 @@
 //! An in-memory etcd for the simulation. `contract_tests` checks that it behaves like a real etcd.
 
 use super::{
-    Change, Changes, Comparison, Entry, EtcdError, Header, Operation, Outcome, Page, Range,
+    Change, Changes, Comparison, Entry, EtcdError, Header, Lease, Operation, Outcome, Page, Range,
     Response, Transaction, Transport,
 };
 use crate::threads::{self, Unparker, lock};
@@ -18,7 +18,7 @@ pub(crate) enum Space {
     Full,
 }
 
-struct Lease {
+struct LiveLease {
     lifetime: Duration,
     expires: Instant,
 }
@@ -30,14 +30,20 @@ struct State {
     history: Vec<Change>,
     /// Nothing from before this revision can be read or watched.
     compacted: i64,
-    leases: BTreeMap<i64, Lease>,
+    leases: BTreeMap<i64, LiveLease>,
     last_lease: i64,
+    /// A shorter lease is extended to this lifetime.
+    min_lease_lifetime: Duration,
+    /// The largest number of changes that a new watch has had to search.
+    longest_watch_backlog: usize,
     space: Space,
     watchers: Vec<Unparker>,
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct InMemory(Arc<Mutex<State>>);
+
+pub(crate) struct Backup(BTreeMap<String, Entry>);
 
 fn full() -> EtcdError {
     EtcdError::Full("etcdserver: mvcc: database space exceeded".into())
@@ -56,7 +62,7 @@ fn collect_put_leases(operations: &[Operation], leases: &mut Vec<i64>) {
 
 impl State {
     fn revision(&self) -> i64 {
-        self.history.last().map_or(1, |change| change.kv.mod_revision)
+        self.history.last().map_or(1, |change| change.kv.mod_revision).max(self.compacted)
     }
 
     fn record(&mut self, kind: &str, kv: Entry) {
@@ -116,8 +122,11 @@ impl State {
             Comparison::HasRevision(key, revision) => {
                 self.entries.get(key).map_or(0, |entry| entry.mod_revision) == *revision
             }
-            Comparison::HasValueBelow(key, value) => {
+            Comparison::ValueIsBelow(key, value) => {
                 self.entries.get(key).is_some_and(|entry| entry.value.as_slice() < value.as_bytes())
+            }
+            Comparison::ValueIsAbove(key, value) => {
+                self.entries.get(key).is_some_and(|entry| entry.value.as_slice() > value.as_bytes())
             }
         }
     }
@@ -178,6 +187,31 @@ impl InMemory {
         });
     }
 
+    pub fn back_up(&self) -> Backup {
+        self.with_state(|state| Backup(state.entries.clone()))
+    }
+
+    /// Restores the keys as `--bump-revision --mark-compacted` does, so that the revision does not go back.
+    pub fn restore_with_higher_revision(&self, Backup(mut entries): Backup) {
+        self.with_state(|state| {
+            entries.retain(|_, entry| entry.lease == 0 || state.leases.contains_key(&entry.lease));
+            state.compacted = state.revision() + 1_000_000;
+            state.history = Vec::from_iter(
+                entries.values().map(|kv| Change { kind: String::new(), kv: kv.clone() }),
+            );
+            state.history.sort_by_key(|change| change.kv.mod_revision);
+            state.entries = entries;
+        });
+    }
+
+    pub fn set_min_lease_lifetime(&self, lifetime: Duration) {
+        self.with_state(|state| state.min_lease_lifetime = lifetime);
+    }
+
+    pub fn take_longest_watch_backlog(&self) -> usize {
+        self.with_state(|state| std::mem::take(&mut state.longest_watch_backlog))
+    }
+
     pub fn contains(&self, key: &str) -> bool {
         self.with_state(|state| state.entries.contains_key(key))
     }
@@ -213,25 +247,30 @@ impl Transport for InMemory {
         })
     }
 
-    fn grant(&self, lifetime: Duration, _: Duration) -> Result<i64, EtcdError> {
+    fn grant(&self, lifetime: Duration, _: Duration) -> Result<Lease, EtcdError> {
         self.with_state(|state| {
             if state.space == Space::Full {
                 return Err(full());
             }
             state.last_lease += 1;
-            state
-                .leases
-                .insert(state.last_lease, Lease { lifetime, expires: threads::now() + lifetime });
-            Ok(state.last_lease)
+            let id = state.last_lease;
+            let lifetime = lifetime.max(state.min_lease_lifetime);
+            state.leases.insert(id, LiveLease { lifetime, expires: threads::now() + lifetime });
+            Ok(Lease { id, seconds: lifetime.as_secs() as i64 })
         })
     }
 
-    fn keep_alive(&self, lease: i64, _: Duration) -> Result<bool, EtcdError> {
+    fn keep_alive(&self, id: i64, _: Duration) -> Result<Option<Lease>, EtcdError> {
         self.with_state(|state| {
-            let Some(lease) = state.leases.get_mut(&lease) else { return Ok(false) };
+            let Some(lease) = state.leases.get_mut(&id) else { return Ok(None) };
             lease.expires = threads::now() + lease.lifetime;
-            Ok(true)
+            Ok(Some(Lease { id, seconds: lease.lifetime.as_secs() as i64 }))
         })
+    }
+
+    fn alarms(&self, _: Duration) -> Result<Vec<String>, EtcdError> {
+        let is_full = self.with_state(|state| state.space == Space::Full);
+        Ok(Vec::from_iter(is_full.then(|| "NOSPACE".into())))
     }
 
     fn revoke(&self, lease: i64, _: Duration) -> Result<(), EtcdError> {
@@ -252,9 +291,14 @@ impl Transport for InMemory {
         each: &mut dyn FnMut(Changes) -> bool,
     ) -> Result<(), EtcdError> {
         if self.with_state(|state| after + 1 < state.compacted) {
-            each(Changes { canceled: true, events: Vec::new() });
+            each(Changes { canceled: true, ..Changes::default() });
             return Ok(());
         }
+        self.with_state(|state| {
+            let first = state.history.partition_point(|change| change.kv.mod_revision <= after);
+            state.longest_watch_backlog =
+                state.longest_watch_backlog.max(state.history.len() - first);
+        });
         let end = threads::now() + duration;
         let mut seen = after;
         while threads::now() < end {
@@ -271,7 +315,7 @@ impl Transport for InMemory {
                 threads::park(end.saturating_duration_since(threads::now()));
                 continue;
             }
-            let keeps_watching = each(Changes { canceled: false, events });
+            let keeps_watching = each(Changes { events, ..Changes::default() });
             if !keeps_watching {
                 break;
             }

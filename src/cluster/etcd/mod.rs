@@ -65,11 +65,13 @@ pub(crate) trait Transport: Send + Sync {
 
     fn transact(&self, transaction: &Transaction, timeout: Duration) -> Result<Outcome, EtcdError>;
 
-    /// Returns the ID of a new lease.
-    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError>;
+    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<Lease, EtcdError>;
 
-    /// Renews a lease. Returns false if the lease has expired or been revoked.
-    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError>;
+    /// Renews a lease. Returns `None` if the lease has expired or been revoked.
+    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<Option<Lease>, EtcdError>;
+
+    /// Returns the name of each alarm that a member has raised, such as `NOSPACE`.
+    fn alarms(&self, timeout: Duration) -> Result<Vec<String>, EtcdError>;
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError>;
 
@@ -82,6 +84,19 @@ pub(crate) trait Transport: Send + Sync {
         duration: Duration,
         each: &mut dyn FnMut(Changes) -> bool,
     ) -> Result<(), EtcdError>;
+
+    /// Reads the certificates and the password again if their files have changed. This may wait for the disk.
+    fn refresh_credentials(&self) -> CredentialProblems {
+        CredentialProblems::default()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct CredentialProblems {
+    /// Why the changed files cannot be used.
+    pub unusable: Option<String>,
+    /// A warning that the client certificate will expire soon, or has expired.
+    pub expiring: Option<String>,
 }
 
 pub(super) struct Etcd {

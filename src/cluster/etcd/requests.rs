@@ -33,7 +33,9 @@ pub(crate) enum Comparison {
     /// The key was last changed at this revision. A missing key has revision zero.
     HasRevision(String, i64),
     /// The key exists, and its value sorts before this one.
-    HasValueBelow(String, String),
+    ValueIsBelow(String, String),
+    /// The key exists, and its value sorts after this one.
+    ValueIsAbove(String, String),
 }
 
 #[derive(Clone)]

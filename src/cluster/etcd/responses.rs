@@ -82,7 +82,7 @@ impl Outcome {
 pub(crate) struct Lease {
     #[serde(rename = "ID", deserialize_with = "integer")]
     pub id: i64,
-    /// The lease's time to live in seconds, or zero once it has expired.
+    /// The lease's time to live in seconds, which may be longer than was asked for. It is zero once it has expired.
     #[serde(rename = "TTL", deserialize_with = "integer")]
     pub seconds: i64,
 }
@@ -92,6 +92,10 @@ pub(crate) struct Lease {
 pub(crate) struct Changes {
     /// Whether etcd has cancelled the watch, for example because its start revision has been compacted.
     pub canceled: bool,
+    pub cancel_reason: String,
+    /// This is nonzero if the watch was cancelled because of a compaction.
+    #[serde(deserialize_with = "integer")]
+    pub compact_revision: i64,
     pub events: Vec<Change>,
 }
 

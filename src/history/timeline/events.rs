@@ -84,6 +84,8 @@ pub(super) fn explain(event: &EventRecord) -> Explanation {
         "role_changed" => (Warning, format!("This instance became {reason}{detail}.")),
         "etcd_unreachable" => (Warning, format!("etcd became unreachable{detail}.")),
         "etcd_reachable" => (Ok, "etcd became reachable again.".into()),
+        "cluster_warning" => (Warning, format!("The cluster had a fault{detail}.")),
+        "cluster_warning_ended" => (Ok, format!("A fault of the cluster ended ({reason_words}).")),
         "overloaded" => (
             Warning,
             format!(

@@ -3,6 +3,7 @@
 //! A change is staged in a draft, gets its sockets and SRTP indexes, and is stored. The workers and the API's readers
 //! see it only after that, so a refused change has no effect.
 
+mod cluster;
 mod commit;
 mod descriptors;
 mod events;
@@ -41,6 +42,7 @@ use crate::history::{History, RunRole};
 use crate::pipeline::{Event, Planner, Recovery};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, RowKey, Store};
+use cluster::ClusterState;
 use mb2c::Links;
 use review::ReviewState;
 use std::collections::BTreeSet;
@@ -77,6 +79,7 @@ pub(super) struct Controller {
     sockets: SocketOpener,
     links: Links,
     reviews: ReviewState,
+    cluster_state: ClusterState,
     user_review: UserReview,
     /// Events that are held back until the view with their changes has been published.
     pending_events: Vec<Event>,
@@ -112,6 +115,7 @@ impl Controller {
             recovery: Recovery::default(),
             sockets,
             links: Links::new(dial),
+            cluster_state: ClusterState::default(),
             user_review: UserReview::default(),
             pending_events: Vec::new(),
             recorded_role: None,

@@ -77,6 +77,9 @@ impl Controller {
                 tracing::warn!("{warning}");
             }
         }
+        if let Some(cluster) = &self.services.cluster {
+            cluster.set_file(self.desired.file.digests.summary(file.mb2c().keys()));
+        }
         let batch_us = runtime.batch_us;
         let stale_ms = runtime.stale_ms;
         self.services.workers.send_to_all(|| Request::SetTiming { batch_us, stale_ms });

@@ -20,20 +20,11 @@ pub(super) struct ReviewState {
     /// The keys for which a `key_running_out` event has been emitted.
     pub keys_running_out: BTreeSet<Name>,
     stored_addresses: Vec<(Name, SocketAddr)>,
-    pub is_etcd_unreachable: bool,
-    /// The error of the last [`Controller::follow_cluster`], if that failed.
-    pub cluster_failure: Option<String>,
 }
 
 impl ReviewState {
     pub fn new(stored_addresses: Vec<(Name, SocketAddr)>) -> Self {
-        Self {
-            next: threads::now(),
-            keys_running_out: BTreeSet::new(),
-            stored_addresses,
-            is_etcd_unreachable: false,
-            cluster_failure: None,
-        }
+        Self { next: threads::now(), keys_running_out: BTreeSet::new(), stored_addresses }
     }
 
     pub fn time_to_next(&self) -> Duration {

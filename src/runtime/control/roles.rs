@@ -9,7 +9,7 @@ use crate::config::{Change, Kind, Object, Problem};
 use crate::pipeline::{self, Command, EventKind, ReadyKeys, Recovery};
 use crate::runtime::Refusal;
 use crate::runtime::desired::{ObjectId, Outdated, Wanted};
-use crate::runtime::lifecycle::{Action, Event, SUCCESSOR_TIMEOUT, State};
+use crate::runtime::lifecycle::{Action, Event, State};
 use crate::runtime::worker::Request;
 use crate::store::Recovered;
 use crate::subchannel::Saved;
@@ -109,42 +109,6 @@ impl Controller {
     /// Whether this process still has a fencing token that is no longer valid.
     pub(super) fn is_deposed(&self) -> bool {
         self.state().token().is_some_and(|token| !self.services.fence.admits(token))
-    }
-
-    /// Brings this instance's role in line with the election, and a standby's state in line with etcd.
-    pub fn follow_cluster(&mut self) {
-        let Some(cluster) = self.services.cluster.clone() else { return };
-        let problem = cluster.problem();
-        let is_unreachable = problem.is_some();
-        if self.reviews.is_etcd_unreachable != is_unreachable {
-            self.reviews.is_etcd_unreachable = is_unreachable;
-            let kind =
-                if is_unreachable { EventKind::EtcdUnreachable } else { EventKind::EtcdReachable };
-            self.emit(pipeline::Event {
-                detail: problem.map(Into::into),
-                ..pipeline::Event::new(kind)
-            });
-        }
-        let event = if self.is_deposed() { Event::Deposed } else { Event::ClusterNotified };
-        let mut result = self.advance(event);
-        if self.state().is_active() {
-            result = result.and_then(|()| Ok(self.services.store.0.undo_unknown_writes()?));
-        } else {
-            self.sockets.grow_descriptor_table_for(self.planner.port_count());
-        }
-        let failure = result.err().map(|error| error.to_string());
-        // Log each failure once. If etcd is unreachable, the `etcd_unreachable` event has already reported the cause.
-        let is_new_failure = failure != self.reviews.cluster_failure;
-        if is_new_failure
-            && !is_unreachable
-            && let Some(error) = &failure
-        {
-            tracing::error!(
-                error,
-                "cannot apply the cluster's state or run for election; mb2u will retry"
-            );
-        }
-        self.reviews.cluster_failure = failure;
     }
 
     /// Makes this instance the active one. Returns once the ports are open and the previous run's conversations are
@@ -330,38 +294,6 @@ impl Controller {
         removed.and(reopened).and(planned)
     }
 
-    /// Fails over to a standby on request. Returns once another instance has been elected.
-    pub(super) fn step_down(&mut self) -> Result<(), Refusal> {
-        let refuse = |why: &str| Err(Problem::conflict("", why).into());
-        let Some(cluster) = self.services.cluster.clone() else {
-            return refuse(
-                "cannot step down without a cluster; configure [cluster] here and on a standby",
-            );
-        };
-        self.require_active()?;
-        if !cluster.probe_for_standby()? {
-            return refuse("there is no standby to fail over to; start one");
-        }
-        let has_successor = self.fail_over_to_standby()?;
-        if !has_successor {
-            return refuse("no standby became active, so this instance stands for election again");
-        }
-        Ok(())
-    }
-
-    /// Resigns, and returns whether another instance has been elected within [`SUCCESSOR_TIMEOUT`]. If not, this
-    /// instance campaigns again before it returns.
-    fn fail_over_to_standby(&mut self) -> Result<bool, Refusal> {
-        self.advance(Event::StepDown)?;
-        let has_successor = match &self.services.cluster {
-            Some(cluster) => cluster.wait_for_another_active(SUCCESSOR_TIMEOUT),
-            None => false,
-        };
-        let event = if has_successor { Event::SuccessorElected } else { Event::ClusterNotified };
-        self.advance(event)?;
-        Ok(has_successor)
-    }
-
     /// Stops the sidecar. Every conversation is unmapped, unless a standby becomes active and continues them.
     pub(super) fn stop(&mut self) -> Result<(), Refusal> {
         if self.is_deposed() {
@@ -377,8 +309,11 @@ impl Controller {
             let should_step_down = cluster
                 .probe_for_standby()
                 .unwrap_or_else(|error| error.is_unavailable() && may_have_standby);
-            if should_step_down && let Err(error) = self.fail_over_to_standby() {
-                tracing::warn!(%error, "stopping, but no standby is known to have become active");
+            if should_step_down {
+                cluster.mark_stopping();
+                if let Err(error) = self.fail_over_to_standby("this instance is stopping") {
+                    tracing::warn!(%error, "stopping, but no standby is known to have become active");
+                }
             }
         }
         self.advance(Event::Stop)?;

@@ -29,7 +29,7 @@ impl Controller {
         match (self.state(), &self.services.cluster) {
             (State::Active(token), _) if self.services.fence.admits(token) => Ok(()),
             (State::Active(_) | State::Standby { .. }, Some(cluster)) => {
-                Err(Refusal::Standby(cluster.status().active))
+                Err(Refusal::Standby(cluster.active()))
             }
             _ => Err(Refusal::Unavailable),
         }

@@ -4,7 +4,9 @@ use super::deployment::Deployment;
 use super::host::Host;
 use super::{one_in, random, random_milliseconds};
 use crate::cluster::etcd::in_memory::InMemory;
-use crate::cluster::etcd::{Changes, EtcdError, Outcome, Page, Range, Transaction, Transport};
+use crate::cluster::etcd::{
+    Changes, EtcdError, Lease, Outcome, Page, Range, Transaction, Transport,
+};
 use crate::threads::lock;
 use crate::threads::simulated::{self, ProcessId};
 use std::sync::Arc;
@@ -88,12 +90,16 @@ impl Transport for EtcdLink {
         self.send_request(timeout, move |etcd| etcd.transact(&transaction, timeout))
     }
 
-    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError> {
+    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<Lease, EtcdError> {
         self.send_request(timeout, move |etcd| etcd.grant(lifetime, timeout))
     }
 
-    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
+    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<Option<Lease>, EtcdError> {
         self.send_request(timeout, move |etcd| etcd.keep_alive(lease, timeout))
+    }
+
+    fn alarms(&self, timeout: Duration) -> Result<Vec<String>, EtcdError> {
+        self.send_request(timeout, move |etcd| etcd.alarms(timeout))
     }
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {

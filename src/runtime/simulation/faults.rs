@@ -26,13 +26,14 @@ pub enum Fault {
     StoreTrouble,
     ClockStep,
     BmscRestart,
+    ServerDown,
     Restart,
     Reload,
     StepDown,
     TakeOver,
 }
 
-const ALL: [Fault; 15] = {
+const ALL: [Fault; 16] = {
     use Fault::*;
     [
         Kill,
@@ -46,6 +47,7 @@ const ALL: [Fault; 15] = {
         StoreTrouble,
         ClockStep,
         BmscRestart,
+        ServerDown,
         Restart,
         Reload,
         StepDown,
@@ -129,6 +131,7 @@ fn inject_one(deployment: &Arc<Deployment>, host: &Arc<Host>, fault: Fault) -> D
             }
         }
         (Fault::BmscRestart, _) => deployment.bmsc.restart(),
+        (Fault::ServerDown, _) => *lock(&host.server_down_until) = until,
         (Fault::Restart, Some(process)) => process.stop(),
         (Fault::Reload, Some(process)) => {
             deployment.sites[host.site].file_version.fetch_add(random(0..2), Relaxed);

@@ -5,7 +5,7 @@ use super::device::{Inbox, SimulatedDevice};
 use super::disk::SimulatedDisk;
 use super::etcd_link::{EtcdLink, LinkFaults};
 use super::{random_milliseconds, trace};
-use crate::cluster::{Cluster, FencingToken};
+use crate::cluster::{Cluster, FencingToken, HealthProbe};
 use crate::config::Config;
 use crate::runtime::process::{Platform, Process};
 use crate::runtime::worker::{Mailbox, Worker, WorkerSetup};
@@ -15,12 +15,15 @@ use crate::threads::{self, lock};
 use anyhow::Result;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 pub struct Host {
     pub site: usize,
     pub name: String,
     pub disk: SimulatedDisk,
     pub etcd_faults: Mutex<LinkFaults>,
+    /// Until this time, the MCPTT server on this host fails its health checks.
+    pub server_down_until: Mutex<Duration>,
     pub inbox: Inbox,
     /// The running processes, oldest first. There are two during a take-over.
     processes: Mutex<Vec<Arc<SimulatedProcess>>>,
@@ -41,6 +44,7 @@ impl Host {
             name: format!("{site}{}", char::from(b'a' + index as u8)),
             disk: SimulatedDisk::default(),
             etcd_faults: Mutex::default(),
+            server_down_until: Mutex::default(),
             inbox: Inbox::default(),
             processes: Mutex::default(),
         }
@@ -108,6 +112,16 @@ impl Host {
     }
 }
 
+/// The health check of the MCPTT server on a host.
+struct ServerProbe(Arc<Host>);
+
+impl HealthProbe for ServerProbe {
+    fn probe(&mut self) -> Result<(), String> {
+        let is_down = simulated::time() < *lock(&self.0.server_down_until);
+        if is_down { Err("the simulated server is down".into()) } else { Ok(()) }
+    }
+}
+
 /// Breaks the reference cycle between the hosts and their processes.
 impl Drop for Deployment {
     fn drop(&mut self) {
@@ -165,7 +179,13 @@ impl SimulatedProcess {
         let cluster = config
             .cluster
             .as_ref()
-            .map(|table| Cluster::join_with_transport(table, link()))
+            .map(|table| {
+                Cluster::join_with_transport(
+                    table,
+                    link(),
+                    Box::new(ServerProbe(self.host.clone())),
+                )
+            })
             .transpose()?;
         let store = match &cluster {
             Some(cluster) => cluster.store(),

@@ -9,6 +9,7 @@
 
 mod air_interface;
 mod bmsc;
+mod cluster_scenarios;
 mod deployment;
 mod device;
 mod disk;

@@ -12,10 +12,10 @@ use serde_json::json;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-const MINUTE: Duration = Duration::from_secs(60);
+pub(super) const MINUTE: Duration = Duration::from_secs(60);
 
 /// Runs a scenario with a few seeds, each time after an instance has become active.
-fn run_scenario(layout: Layout, scenario: fn(&Arc<Deployment>, Arc<SimulatedProcess>)) {
+pub(super) fn run_scenario(layout: Layout, scenario: fn(&Arc<Deployment>, Arc<SimulatedProcess>)) {
     for seed in 0..4 {
         simulated::run(seed, move || {
             let deployment = Deployment::start(layout);
@@ -25,11 +25,11 @@ fn run_scenario(layout: Layout, scenario: fn(&Arc<Deployment>, Arc<SimulatedProc
     }
 }
 
-fn put_member() -> Vec<Edit> {
+pub(super) fn put_member() -> Vec<Edit> {
     vec![Edit::Member("0".into(), "added".into(), Some(json!({ "media": "127.0.0.2:7002" })))]
 }
 
-fn has_member(process: &SimulatedProcess) -> bool {
+pub(super) fn has_member(process: &SimulatedProcess) -> bool {
     process.handle().view().desired.member(&"0".into(), &"added".into()).is_ok()
 }
 
@@ -116,6 +116,10 @@ fn when_a_change_fills_etcd_the_response_matches_what_was_stored() {
 #[test]
 fn the_format_key_is_written_again_after_a_restore_even_if_the_first_attempt_fails() {
     run_scenario(Layout::Pair, |deployment, _| {
+        // No instance may become active, because the record of the subchannels in use is lost too.
+        for process in deployment.sites[0].processes() {
+            simulated::pause(process.id, Some("mb2u-control"), MINUTE);
+        }
         deployment.etcd.set_space(Space::Full);
         deployment.etcd.lose_all_keys();
         simulated::sleep(Duration::from_secs(2));

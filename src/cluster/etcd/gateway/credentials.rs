@@ -1,38 +1,181 @@
-//! Reads the TLS certificates and the private key for the connection to etcd.
+//! Reads the certificates, the private key and the password for etcd, and reads them again when their files change.
 
-use crate::config::{ClusterConfig, Problem};
+use super::login::Login;
+use crate::cluster::etcd::CredentialProblems;
+use crate::cluster::http;
+use crate::config::{ClusterConfig, Problem, read_text};
 use crate::pem;
+use crate::threads::{self, lock};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use tokio_rustls::rustls::sign::CertifiedKey;
-use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
+use ureq::Agent;
+use ureq::tls::{ClientCert, PrivateKey};
+use x509_cert::der::Decode;
 
-pub(super) fn read(config: &ClusterConfig) -> Result<TlsConfig, Problem> {
-    let to_ureq = |chain: &[pem::Certificate]| {
-        Vec::from_iter(chain.iter().map(|der| Certificate::from_der(der).to_owned()))
-    };
-    let roots =
-        config.ca_file.as_ref().map(|file| pem::certificates("ca_file", file)).transpose()?;
-    let provider = pem::provider();
-    let mut client = None;
-    if let (Some(cert_file), Some(key_file)) = (&config.cert_file, &config.key_file) {
-        let chain = pem::certificates("cert_file", cert_file)?;
-        let refuse = |error: &dyn std::fmt::Display| {
-            Problem::new(
-                "key_file",
-                format!("this private key cannot be used with `cert_file`: {error}"),
-            )
-        };
-        let private_key = pem::private_key("key_file", key_file)?;
-        // Check the key against the certificate here, because the HTTP client would panic on a mismatch.
-        CertifiedKey::from_der(chain.clone(), private_key, &provider)
-            .map_err(|error| refuse(&error))?;
-        let text = crate::config::read_text(key_file).map_err(|error| refuse(&error))?;
-        let key = PrivateKey::from_pem(text.as_bytes())
-            .map_err(|_| refuse(&"it is not in PEM format"))?;
-        client = Some(ClientCert::new_with_certs(&to_ureq(&chain), key));
+/// The warning about a certificate starts when a fifth of its validity is left, but no earlier than this. Tools such as
+/// cert-manager renew a certificate when a third is left.
+const MAX_EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
+
+pub(super) struct Credentials {
+    /// The HTTP client. Its connections all use the same certificates.
+    pub agent: Agent,
+    pub login: Option<Login>,
+    /// The validity of whichever certificate of the client's chain expires first.
+    validity: Option<Validity>,
+}
+
+/// A certificate's period of validity, in time since the Unix epoch.
+#[derive(Clone, Copy)]
+struct Validity {
+    from: Duration,
+    until: Duration,
+}
+
+impl Validity {
+    fn of(certificate: &pem::Certificate) -> Option<Self> {
+        let parsed = x509_cert::Certificate::from_der(certificate).ok()?;
+        let validity = parsed.tbs_certificate().validity();
+        Some(Self {
+            from: validity.not_before.to_unix_duration(),
+            until: validity.not_after.to_unix_duration(),
+        })
     }
-    Ok(TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(provider)
-        .root_certs(RootCerts::new_with_certs(&to_ureq(&roots.unwrap_or_default())))
-        .client_cert(client)
-        .build())
+
+    fn warning(self, now: Duration) -> Option<String> {
+        let notice = (self.until.saturating_sub(self.from) / 5).min(MAX_EXPIRY_NOTICE);
+        let until = jiff::Timestamp::from_second(self.until.as_secs() as i64).ok()?;
+        let verb = if now < self.until { "expires" } else { "expired" };
+        (now + notice >= self.until).then(|| {
+            format!(
+                "the client certificate for etcd {verb} at {until}; put a new one in `cert_file`"
+            )
+        })
+    }
+}
+
+fn read_client_certificate(
+    cert_file: &Path,
+    key_file: &Path,
+) -> Result<(ClientCert, Option<Validity>), Problem> {
+    let chain = pem::certificates("cert_file", cert_file)?;
+    let refuse = |error: &dyn std::fmt::Display| {
+        Problem::new(
+            "key_file",
+            format!("this private key cannot be used with `cert_file`: {error}"),
+        )
+    };
+    let text = read_text(key_file).map_err(|error| Problem::new("key_file", error.to_string()))?;
+    // The HTTP client would panic on a key that does not fit the certificate. The file is read only once, so that the
+    // key that is checked here is the one that is used, even while the file is being replaced.
+    let private_key = pem::private_key_in("key_file", key_file, &text)?;
+    CertifiedKey::from_der(chain.clone(), private_key, &pem::provider())
+        .map_err(|error| refuse(&error))?;
+    let key =
+        PrivateKey::from_pem(text.as_bytes()).map_err(|_| refuse(&"it is not in PEM format"))?;
+    let validity = chain.iter().filter_map(Validity::of).min_by_key(|validity| validity.until);
+    Ok((ClientCert::new_with_certs(&http::to_ureq(&chain), key), validity))
+}
+
+impl Credentials {
+    fn read(config: &ClusterConfig) -> Result<Self, Problem> {
+        let roots =
+            config.ca_file.as_ref().map(|file| pem::certificates("ca_file", file)).transpose()?;
+        let files = config.cert_file.as_ref().zip(config.key_file.as_ref());
+        let client =
+            files.map(|(cert_file, key_file)| read_client_certificate(cert_file, key_file));
+        let (client, validity) = client.transpose()?.unzip();
+        let user = config.user.as_ref().zip(config.password_file.as_ref());
+        Ok(Self {
+            agent: http::agent(&roots.unwrap_or_default(), client),
+            login: user.map(|(user, file)| Login::read(user, file)).transpose()?,
+            validity: validity.flatten(),
+        })
+    }
+}
+
+/// The identity, size and time of change of each file. It changes whenever a file is written or replaced.
+type FileVersions = [Option<(u64, u64, i64, i64)>; 4];
+
+fn file_versions(config: &ClusterConfig) -> FileVersions {
+    [&config.ca_file, &config.cert_file, &config.key_file, &config.password_file].map(|file| {
+        let metadata = file.as_ref()?.metadata().ok()?;
+        Some((metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec()))
+    })
+}
+
+struct Loaded {
+    credentials: Arc<Credentials>,
+    versions: FileVersions,
+    /// Whether the last attempt to read changed files has failed.
+    has_failed: bool,
+}
+
+pub(super) struct CredentialFiles {
+    config: ClusterConfig,
+    loaded: Mutex<Loaded>,
+}
+
+impl CredentialFiles {
+    pub fn read(config: &ClusterConfig) -> Result<Self, Problem> {
+        let versions = file_versions(config);
+        let credentials = Arc::new(Credentials::read(config)?);
+        let loaded = Mutex::new(Loaded { credentials, versions, has_failed: false });
+        Ok(Self { config: config.clone(), loaded })
+    }
+
+    pub fn current(&self) -> Arc<Credentials> {
+        lock(&self.loaded).credentials.clone()
+    }
+
+    /// Reads the files again if they have changed. If they are unusable, the earlier credentials stay in use.
+    pub fn refresh(&self) -> CredentialProblems {
+        let versions = file_versions(&self.config);
+        let has_changed = versions != lock(&self.loaded).versions;
+        let reread = has_changed.then(|| Credentials::read(&self.config));
+        let mut loaded = lock(&self.loaded);
+        let had_failed = std::mem::take(&mut loaded.has_failed);
+        let mut unusable = None;
+        match reread {
+            Some(Ok(credentials)) => {
+                loaded.credentials = Arc::new(credentials);
+                loaded.versions = versions;
+                tracing::info!(
+                    "the certificates or the password for etcd have changed, and have been reloaded"
+                );
+            }
+            Some(Err(problem)) => {
+                loaded.has_failed = true;
+                // One failure is normal, because a certificate and its key are not replaced at the same instant.
+                unusable = had_failed.then(|| {
+                    let problem = problem.within(&["cluster"]);
+                    format!("the new credentials for etcd are unusable, so the old ones remain in use: {problem}")
+                });
+            }
+            None => {}
+        }
+        let expiring = loaded
+            .credentials
+            .validity
+            .and_then(|validity| validity.warning(threads::wall_clock()));
+        CredentialProblems { unusable, expiring }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_warning_starts_with_a_fifth_of_the_validity_or_30_days_left() {
+        let day = |number: u64| Duration::from_secs(number * 86_400);
+        for (days_valid, first_warning) in [(10, 8), (365, 335)] {
+            let validity = Validity { from: day(0), until: day(days_valid) };
+            assert_eq!(validity.warning(day(first_warning) - Duration::from_secs(1)), None);
+            assert!(validity.warning(day(first_warning)).unwrap().contains("expires at 197"));
+            assert!(validity.warning(day(days_valid)).unwrap().contains("expired at 197"));
+        }
+    }
 }

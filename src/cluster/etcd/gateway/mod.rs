@@ -1,11 +1,18 @@
 //! The transport to etcd's JSON gateway. gRPC is not used because building its client would need `protoc`.
 
+mod credentials;
+mod encoding;
+mod errors;
+mod login;
+
 use super::{
-    Changes, Comparison, EtcdError, Lease, Operation, Outcome, Page, Range, Transaction, Transport,
+    Changes, CredentialProblems, EtcdError, Lease, Outcome, Page, Range, Transaction, Transport,
 };
 use crate::config::{ClusterConfig, Problem};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use crate::threads;
+use credentials::{CredentialFiles, Credentials};
+use encoding::{range_json, transaction_json};
+use errors::unavailable;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -13,26 +20,32 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
-use ureq::Agent;
+use ureq::Body;
 
 const MAX_RESPONSE_OCTETS: u64 = 1 << 28;
+/// etcd checks a password with bcrypt, which is slow on purpose.
+const MIN_LOGIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Gateway {
-    agent: Agent,
+    credentials: CredentialFiles,
     /// The URLs of the etcd members, which are the servers of the etcd cluster.
     members: Vec<String>,
     /// The number of failures so far. Modulo the number of etcd members, it selects the member to use.
     failures: AtomicUsize,
 }
 
-/// One message of a streamed response. A message without `result` is an error.
+/// One message of a streamed response, which has either a result or an error.
 #[derive(Deserialize)]
 struct StreamEvent<T> {
     result: Option<T>,
+    #[serde(default)]
+    error: Value,
 }
 
-fn unavailable(why: impl ToString) -> EtcdError {
-    EtcdError::Unavailable(why.to_string())
+impl<T> StreamEvent<T> {
+    fn into_result(self) -> Result<T, EtcdError> {
+        self.result.ok_or_else(|| errors::from_stream(&self.error))
+    }
 }
 
 fn is_unencrypted_and_remote(url: &str) -> bool {
@@ -45,15 +58,64 @@ fn is_unencrypted_and_remote(url: &str) -> bool {
     !is_loopback
 }
 
+fn parse<T: DeserializeOwned>(mut body: Body) -> Result<T, EtcdError> {
+    let json = body.with_config().limit(MAX_RESPONSE_OCTETS).read_to_vec().map_err(unavailable)?;
+    serde_json::from_slice(&json)
+        .map_err(|_| unavailable("the server's response is not in etcd's format"))
+}
+
+/// One etcd member, with the credentials for one request to it.
+struct Member<'a> {
+    url: &'a str,
+    credentials: &'a Credentials,
+}
+
+impl Member<'_> {
+    /// Posts a request, and returns the body of a successful response.
+    fn send(
+        &self,
+        path: &str,
+        body: &str,
+        token: Option<&str>,
+        timeout: Duration,
+    ) -> Result<Body, EtcdError> {
+        // With the `hasleader` header, an etcd member that is cut off from the others fails the request at once.
+        let request = self.credentials.agent.post(format!("{}/v3/{path}", self.url));
+        let mut request = request.header("Grpc-Metadata-hasleader", "true");
+        if let Some(token) = token {
+            request = request.header("Authorization", token);
+        }
+        let response = request.config().timeout_global(Some(timeout)).build().send(body);
+        let (head, body) = response.map_err(unavailable)?.into_parts();
+        if head.status.is_success() {
+            Ok(body)
+        } else {
+            Err(errors::from_response(head.status.as_u16(), body))
+        }
+    }
+
+    /// Makes a request as the configured user, if there is one, and passes the response's body to `read`.
+    fn post<T>(
+        &self,
+        path: &str,
+        body: &str,
+        timeout: Duration,
+        mut read: impl FnMut(Body) -> Result<T, EtcdError>,
+    ) -> Result<T, EtcdError> {
+        let mut request = |token: Option<&str>| read(self.send(path, body, token, timeout)?);
+        let Some(login) = &self.credentials.login else { return request(None) };
+        let authenticate = |body: &str| {
+            parse(self.send("auth/authenticate", body, None, timeout.max(MIN_LOGIN_TIMEOUT))?)
+        };
+        let needs_token = path.starts_with("kv/");
+        login.with_token(needs_token, authenticate, request)
+    }
+}
+
 impl Gateway {
     pub fn new(config: &ClusterConfig) -> Result<Self, Problem> {
-        let settings = Agent::config_builder()
-            .tls_config(crate::cluster::tls::read(config)?)
-            .proxy(None)
-            .max_redirects(0)
-            .http_status_as_error(false);
         Ok(Self {
-            agent: settings.build().into(),
+            credentials: CredentialFiles::read(config)?,
             members: config.etcd.clone(),
             failures: 0.into(),
         })
@@ -70,48 +132,20 @@ impl Gateway {
         path: &str,
         body: &Value,
         timeout: Duration,
-        read: impl FnOnce(ureq::Body) -> Result<T, EtcdError>,
+        read: impl FnMut(Body) -> Result<T, EtcdError>,
     ) -> Result<T, EtcdError> {
         let failures = self.failures.load(Relaxed);
-        let member = &self.members[failures % self.members.len()];
-        // With the `hasleader` header, an etcd member that is cut off from the others fails the request at once.
-        let request = self
-            .agent
-            .post(format!("{member}/v3/{path}"))
-            .header("Grpc-Metadata-hasleader", "true");
-        let response =
-            request.config().timeout_global(Some(timeout)).build().send(body.to_string());
-        let result = response.map_err(unavailable).and_then(|response| {
-            let (head, body) = response.into_parts();
-            if head.status.is_success() {
-                read(body)
-            } else {
-                Err(error_from_response(head.status.as_u16(), body))
-            }
-        });
-        result.map_err(|mut error| {
+        let url = &self.members[failures % self.members.len()];
+        let member = Member { url, credentials: &self.credentials.current() };
+        member.post(path, &body.to_string(), timeout, read).map_err(|mut error| {
             if error.is_unavailable() {
                 // If several threads fail at the same member, the count rises only once, so that no member is skipped.
                 let _ = self.failures.compare_exchange(failures, failures + 1, Relaxed, Relaxed);
             }
             let (EtcdError::Unavailable(why) | EtcdError::Full(why) | EtcdError::Refused(why)) =
                 &mut error;
-            *why = format!("{member}: {why}");
+            *why = format!("{url}: {why}");
             error
-        })
-    }
-
-    fn post_and_parse<T: DeserializeOwned>(
-        &self,
-        path: &str,
-        body: &Value,
-        timeout: Duration,
-    ) -> Result<T, EtcdError> {
-        self.post(path, body, timeout, |mut body| {
-            let json =
-                body.with_config().limit(MAX_RESPONSE_OCTETS).read_to_vec().map_err(unavailable)?;
-            serde_json::from_slice(&json)
-                .map_err(|_| unavailable("the server's response is not in etcd's format"))
         })
     }
 }
@@ -122,29 +156,34 @@ impl Transport for Gateway {
     }
 
     fn range(&self, range: &Range, timeout: Duration) -> Result<Page, EtcdError> {
-        self.post_and_parse("kv/range", &range_json(range), timeout)
+        self.post("kv/range", &range_json(range), timeout, parse)
     }
 
     fn transact(&self, transaction: &Transaction, timeout: Duration) -> Result<Outcome, EtcdError> {
-        self.post_and_parse("kv/txn", &transaction_json(transaction), timeout)
+        self.post("kv/txn", &transaction_json(transaction), timeout, parse)
     }
 
-    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<i64, EtcdError> {
-        let request = json!({ "TTL": lifetime.as_secs() });
-        Ok(self.post_and_parse::<Lease>("lease/grant", &request, timeout)?.id)
+    fn grant(&self, lifetime: Duration, timeout: Duration) -> Result<Lease, EtcdError> {
+        self.post("lease/grant", &json!({ "TTL": lifetime.as_secs() }), timeout, parse)
     }
 
-    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<bool, EtcdError> {
-        let request = json!({ "ID": lease.to_string() });
-        let renewed: StreamEvent<Lease> =
-            self.post_and_parse("lease/keepalive", &request, timeout)?;
-        let renewed = renewed.result.ok_or_else(|| unavailable("the lease was not renewed"))?;
-        Ok(renewed.seconds > 0)
+    fn keep_alive(&self, lease: i64, timeout: Duration) -> Result<Option<Lease>, EtcdError> {
+        let read = |body| parse::<StreamEvent<Lease>>(body)?.into_result();
+        let renewed =
+            self.post("lease/keepalive", &json!({ "ID": lease.to_string() }), timeout, read)?;
+        Ok((renewed.seconds > 0).then_some(renewed))
     }
 
     fn revoke(&self, lease: i64, timeout: Duration) -> Result<(), EtcdError> {
-        self.post_and_parse::<Value>("lease/revoke", &json!({ "ID": lease.to_string() }), timeout)
+        self.post("lease/revoke", &json!({ "ID": lease.to_string() }), timeout, parse::<Value>)
             .map(drop)
+    }
+
+    fn alarms(&self, timeout: Duration) -> Result<Vec<String>, EtcdError> {
+        let response: Value =
+            self.post("maintenance/alarm", &json!({ "action": "GET" }), timeout, parse)?;
+        let alarms = response["alarms"].as_array().into_iter().flatten();
+        Ok(alarms.filter_map(|alarm| alarm["alarm"].as_str()).map(String::from).collect())
     }
 
     fn watch(
@@ -156,90 +195,29 @@ impl Transport for Gateway {
     ) -> Result<(), EtcdError> {
         let mut request = range_json(&Range::prefix(prefix));
         request["start_revision"] = (after + 1).into();
-        let start = crate::threads::now();
+        let start = threads::now();
         self.post("watch", &json!({ "create_request": request }), duration, |body| {
             for line in BufReader::new(body.into_reader()).lines().map_while(Result::ok) {
                 let message = serde_json::from_str::<StreamEvent<Changes>>(&line);
-                let Ok(StreamEvent { result: Some(changes) }) = message else { break };
+                let Ok(StreamEvent { result: Some(changes), .. }) = message else { break };
+                // etcd gives a reason if it refuses the watch, as it does when the token has expired. The lease's next
+                // renewal replaces the token.
+                if changes.compact_revision == 0 && !changes.cancel_reason.is_empty() {
+                    return Err(unavailable(changes.cancel_reason));
+                }
                 let keeps_watching = each(changes);
                 if !keeps_watching {
                     return Ok(());
                 }
             }
             // A healthy watch ends when the request times out, so only an early end counts as a failure.
-            let has_run_long_enough = crate::threads::elapsed_since(start) >= duration / 2;
+            let has_run_long_enough = threads::elapsed_since(start) >= duration / 2;
             if has_run_long_enough { Ok(()) } else { Err(unavailable("the watch ended early")) }
         })
     }
-}
 
-fn encode(octets: impl AsRef<[u8]>) -> String {
-    STANDARD.encode(octets)
-}
-
-fn range_json(range: &Range) -> Value {
-    let mut json = json!({ "key": encode(&range.first) });
-    if let Some(end) = &range.end {
-        json["range_end"] = encode(end).into();
-    }
-    if range.limit > 0 {
-        json["limit"] = range.limit.into();
-    }
-    if range.revision > 0 {
-        json["revision"] = range.revision.into();
-    }
-    if range.is_descending {
-        json["sort_order"] = "DESCEND".into();
-        json["sort_target"] = "KEY".into();
-    }
-    json
-}
-
-fn comparison_json(comparison: &Comparison) -> Value {
-    match comparison {
-        Comparison::HasRevision(key, revision) => json!({
-            "key": encode(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string()
-        }),
-        Comparison::HasValueBelow(key, value) => {
-            json!({ "key": encode(key), "target": "VALUE", "result": "LESS", "value": encode(value) })
-        }
-    }
-}
-
-fn operation_json(operation: &Operation) -> Value {
-    let (kind, request) = match operation {
-        Operation::Get(range) => ("request_range", range_json(range)),
-        Operation::Put { key, value, lease } => (
-            "request_put",
-            json!({ "key": encode(key), "value": encode(value), "lease": lease.to_string() }),
-        ),
-        Operation::Delete(key) => ("request_delete_range", json!({ "key": encode(key) })),
-        Operation::Transaction(inner) => ("request_txn", transaction_json(inner)),
-    };
-    Value::from_iter([(kind, request)])
-}
-
-fn transaction_json(Transaction { compare, success, failure }: &Transaction) -> Value {
-    Value::from_iter([
-        ("compare", Value::from_iter(compare.iter().map(comparison_json))),
-        ("success", Value::from_iter(success.iter().map(operation_json))),
-        ("failure", Value::from_iter(failure.iter().map(operation_json))),
-    ])
-}
-
-fn error_from_response(status: u16, mut body: ureq::Body) -> EtcdError {
-    let json = body.read_to_vec().unwrap_or_default();
-    let response: Value = serde_json::from_slice(&json).unwrap_or_default();
-    let why = response["message"].as_str().map_or(format!("HTTP status {status}"), String::from);
-    if why.contains("too large") || why.contains("larger than max") {
-        let remedy = "make the change in parts, or raise etcd's --max-request-bytes";
-        EtcdError::Refused(format!("{why}; {remedy}"))
-    } else if why.contains("space exceeded") {
-        EtcdError::Full(format!("{why}; compact and defragment etcd, and disarm its alarm"))
-    } else if response["message"].is_string() && (400..=404).contains(&status) {
-        EtcdError::Refused(why)
-    } else {
-        EtcdError::Unavailable(why)
+    fn refresh_credentials(&self) -> CredentialProblems {
+        self.credentials.refresh()
     }
 }
 
