@@ -61,18 +61,21 @@ spec:
             - name: metrics
               containerPort: 9469
           # Under the static CPU manager, a container gets exclusive cores if it requests whole cores and every
-          # container's requests equal its limits. mb2u starts one worker per core.
+          # container's requests equal its limits. mb2u starts one worker per core. The memory is twice what
+          # 10,000 groups with 200,000 members need.
           resources:
-            requests: { cpu: "2", memory: 256Mi }
-            limits: { cpu: "2", memory: 256Mi }
+            requests: { cpu: "2", memory: 512Mi }
+            limits: { cpu: "2", memory: 512Mi }
           startupProbe:
             httpGet: { path: /ready, port: metrics }
             periodSeconds: 1
-            failureThreshold: 30
+            failureThreshold: 60
           readinessProbe:
             httpGet: { path: /ready, port: metrics }
+            timeoutSeconds: 3
           livenessProbe:
             httpGet: { path: /live, port: metrics }
+            timeoutSeconds: 3
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

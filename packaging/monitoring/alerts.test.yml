@@ -286,3 +286,31 @@ tests:
             exp_annotations:
               summary: >-
                 mb2u cannot reach etcd. It refuses changes, cannot fail over, and is using up its reserved SRTP indexes.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_cluster_warning{name="n", reason="etcd_alarm"}', values: 0 0 1x10 }
+      - { series: 'mb2u_cluster_warning{name="n", reason="etcd_restored"}', values: 0 0 1x10 }
+      - { series: 'mb2u_cluster_warning{name="n", reason="files_differ"}', values: 0 0 1x10 }
+      - { series: 'mb2u_cluster_warning{name="n", reason="same_name"}', values: 0x12 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uEtcdAlarm }
+      - { eval_time: 3m, alertname: Mb2uFailoverAtRisk }
+      - eval_time: 2m
+        alertname: Mb2uEtcdAlarm
+        exp_alerts:
+          - exp_labels: { severity: critical, name: "n", reason: etcd_alarm }
+            exp_annotations:
+              summary: >-
+                etcd has an alarm, so mb2u cannot store changes or fail over. Run `mb2u ctl status` for the remedy.
+      - eval_time: 5m
+        alertname: Mb2uClusterFault
+        exp_alerts:
+          - exp_labels: { severity: critical, name: "n", reason: etcd_restored }
+            exp_annotations:
+              summary: An mb2u cluster has the fault etcd_restored. Run `mb2u ctl status` for the remedy.
+      - eval_time: 5m
+        alertname: Mb2uFailoverAtRisk
+        exp_alerts:
+          - exp_labels: { severity: warning, name: "n", reason: files_differ }
+            exp_annotations:
+              summary: An mb2u cluster has the fault files_differ. Run `mb2u ctl status` for the remedy.

@@ -34,6 +34,23 @@ groups:
         annotations:
           summary: >-
             mb2u cannot reach etcd. It refuses changes, cannot fail over, and is using up its reserved SRTP indexes.
+      - alert: Mb2uEtcdAlarm
+        expr: mb2u_cluster_warning{reason="etcd_alarm"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: etcd has an alarm, so mb2u cannot store changes or fail over. Run `mb2u ctl status` for the remedy.
+      - alert: Mb2uClusterFault
+        expr: mb2u_cluster_warning{reason=~"etcd_restored|role_command_failed|endpoint_slice_failed"} == 1
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: An mb2u cluster has the fault {{ $labels.reason }}. Run `mb2u ctl status` for the remedy.
+      - alert: Mb2uFailoverAtRisk
+        expr: mb2u_cluster_warning{reason!~"etcd_alarm|etcd_restored|role_command_failed|endpoint_slice_failed"} == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: An mb2u cluster has the fault {{ $labels.reason }}. Run `mb2u ctl status` for the remedy.
       - alert: Mb2uBmscUnreachable
         expr: mb2u_bearer_reachable == 0 unless mb2u_bearer_active == 0
         for: 30s
