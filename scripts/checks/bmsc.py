@@ -3,15 +3,20 @@
 import socket
 import struct
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from diameter.message import Message, constants
 from diameter.message.avp import Avp
+from diameter.message.commands import DisconnectPeerRequest
 from diameter.node import Node
 from diameter.node.application import Application
+from harness.commands import make_certificate
 from harness.hosts import Host
+from harness.processes import run_in_background
 
 HOST = "bmsc.example.org"
 REALM = "example.org"
@@ -19,6 +24,7 @@ CLIENT = "mb2u.example.org"
 RELAY = "relay.example.org"
 # freeDiameter ignores loopback addresses, so each check adds this address to its namespace.
 ADDRESS = "198.51.100.1"
+RELAY_PORT = 3870
 NOTIFICATION = 8388663
 
 
@@ -74,6 +80,9 @@ class Bmsc(Application):
         self.codes: dict[str, int] = {}
         self.silent: set[str] = set()
         self.is_up = False
+        # Whether every bearer gets the same flow identifier, which need only be unique per TMGI.
+        self.reuses_flows = False
+        self.last_request = Message()
         # Extra BMSC-Address values, which precede the real address in each activation response.
         self.more_addresses: list[str] = []
 
@@ -122,7 +131,23 @@ class Bmsc(Application):
             *avps,
             avp_3gpp("RESTART_COUNTER", self.state.restart_counter),
         ]
+        self.last_request = request
         return self.send_request(request, 10)
+
+    def retransmit(self) -> Any:  # noqa: ANN401
+        """Sends the last request again, as an agent does after losing a connection."""
+        self.last_request.header.is_retransmit = True
+        self.last_request.header.hop_by_hop_identifier = 0
+        return self.send_request(self.last_request, 10)
+
+    def disconnect_as_busy(self) -> None:
+        connection = self.node.peers[CLIENT].connection
+        request: Any = DisconnectPeerRequest()
+        request.header.hop_by_hop_identifier = connection.hop_by_hop_seq.next_sequence()
+        request.origin_host = HOST.encode()
+        request.origin_realm = REALM.encode()
+        request.disconnect_cause = constants.E_DISCONNECT_CAUSE_BUSY
+        self.node.send_message(connection, request)
 
     def terminate(self, bearer: Bearer) -> int:
         with self.lock:
@@ -201,7 +226,8 @@ class Bmsc(Application):
         if kind == "activate":
             if bearer:
                 return 1 << 5
-            bearer = Bearer(request.tmgi, self.next_number(2), areas, qos, self.host.udp(ADDRESS))
+            flow = bytes(2) if self.reuses_flows else self.next_number(2)
+            bearer = Bearer(request.tmgi, flow, areas, qos, self.host.udp(ADDRESS))
             self.state.bearers[bearer.tmgi] = bearer
             address, port = bearer.tunnel.getsockname()
             addresses = [avp_3gpp("BMSC_ADDRESS", ip) for ip in [*self.more_addresses, address]]
@@ -237,3 +263,21 @@ def kind_of(message: Any) -> str:  # noqa: ANN401
         indication: int = message.mbms_bearer_request.mbms_startstop_indication
         return ["activate", "deactivate", "modify"][indication]
     return "heartbeat"
+
+
+@contextmanager
+def relay(here: Host) -> Iterator[None]:
+    """Runs freeDiameter as a relay in front of the BM-SC, with its default watchdog interval."""
+    # freeDiameter requires a certificate even when TLS is off.
+    make_certificate("r", RELAY)
+    Path("acl").write_text(f"ALLOW_IPSEC *.{REALM}\n")
+    Path("relay.conf").write_text(f"""
+        Identity = "{RELAY}"; Realm = "{REALM}"; Port = {RELAY_PORT}; SecPort = 0; No_SCTP; No_IPv6;
+        ListenOn = "{ADDRESS}"; TcTimer = 1; TLS_Cred = "r.pem", "r.key"; TLS_CA = "r.pem";
+        LoadExtension = "acl_wl.fdx" : "acl";
+        ConnectPeer = "{HOST}" {{ ConnectTo = "{ADDRESS}"; Port = 3868; No_TLS; }};
+    """)
+    with run_in_background(here, "relay", "freeDiameterd -c relay.conf", "STATE_OPEN") as diameterd:
+        yield
+        # A clean shutdown would take seconds.
+        diameterd.kill()

@@ -1,73 +1,31 @@
 """Clustered sidecars on one host with one etcd member: their roles, API and stored data."""
 
 import base64
-import itertools
 import json
 import shutil
 import signal
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from harness.cluster import EtcdMember, Instance
-from harness.commands import make_certificate, run
-from harness.config import as_object, call, table
+from harness.commands import run
+from harness.config import as_object, bearer, call, table
 from harness.hosts import Host
 from harness.packets import speech
 from harness.paths import PROJECT
 from harness.timing import eventually
 from libsrtp import Key
-from pair.monitor import MEDIA_KEY, BearerMonitor, objects
+from pair.loopback import ADDRESS, BMSC, FILE, Cluster, call_object
+from pair.monitor import MEDIA_KEY, objects
 from pair.proxy import LossyProxy
 
 pytestmark = pytest.mark.mostly_waiting
 
-ADDRESS = "127.0.0.61"
-BMSC = f"{ADDRESS}:6000"
-FILE = objects(BMSC, ADDRESS, range(2))
-
-
-class Cluster:
-    def __init__(self, here: Host) -> None:
-        self.here = here
-        self.etcd = EtcdMember(here, 0, [ADDRESS])
-        self.monitor = BearerMonitor(here.udp(ADDRESS, 6000))
-        self.talker = here.udp(ADDRESS)
-        self.frames = itertools.count()
-        self.numbers = itertools.count(1)
-
-    def instance(self, name: str, file: str = FILE, /, **changes: object) -> Instance:
-        instance = Instance(self.here, name, f"127.0.1.{next(self.numbers)}")
-        instance.configure(file, [self.etcd], **changes)
-        return instance
-
-    def pair(self, file: str = FILE) -> tuple[Instance, Instance]:
-        first = self.instance("a", file).start()
-        second = self.instance("b", file).start()
-        eventually(lambda: first.status()["cluster"]["standbys"] == ["b"])
-        return first, second
-
-    def is_heard(self, group: int = 0, address: str = ADDRESS) -> bool:
-        before = self.monitor.heard_at.get(group)
-        self.talker.sendto(speech(group, next(self.frames)), (address, 5000 + group))
-        self.monitor.listen(0.05)
-        return self.monitor.heard_at.get(group) != before
-
-    def handsets_saw_no_disruption(self) -> bool:
-        return not +self.monitor.counts
-
 
 @pytest.fixture
 def cluster(here: Host) -> Cluster:
-    cluster = Cluster(here)
-    cluster.etcd.start()
-    cluster.etcd.wait_until_ready()
-    return cluster
-
-
-def call_object(number: int) -> object:
-    return as_object(call(listen=f"{ADDRESS}:{10_000 + number}", name=f"c{number}"))
+    return Cluster(here).start()
 
 
 def test_a_standby_serves_reads_refuses_changes_and_gets_the_calls_on_a_step_down(
@@ -297,71 +255,6 @@ def test_a_format_1_directory_migrates_to_etcd_and_a_second_one_is_refused(
     assert "has objects of its own" in alone.failed_start()[1]
 
 
-def test_no_nonce_repeats_after_an_etcd_compaction_or_a_restored_backup(
-    cluster: Cluster,
-) -> None:
-    active, standby = cluster.pair()
-    cluster.etcd.ctl("snapshot save backup")
-    standby.signal(signal.SIGSTOP)
-    time.sleep(3.5)
-    for number in (5, 6):
-        active.ask("PUT", f"calls/c{number}", call_object(number))
-    cluster.etcd.ctl(
-        f"compact {json.loads(cluster.etcd.ctl('get x -w json'))['header']['revision']}"
-    )
-    standby.signal(signal.SIGCONT)
-    eventually(lambda: standby.status()["calls"] == 4)
-    eventually(cluster.is_heard)
-    active.kill()
-    eventually(standby.is_active)
-    eventually(cluster.is_heard)
-
-    cluster.etcd.kill()
-    shutil.rmtree("etcd0")
-    peer = f"http://{ADDRESS}:2380"
-    restore = f"--name etcd0 --initial-cluster etcd0={peer} --initial-advertise-peer-urls {peer}"
-    cluster.etcd.ctl(f"snapshot restore backup --data-dir etcd0 {restore}")
-    cluster.etcd.start()
-    eventually(lambda: standby.is_active() and standby.status()["calls"] == 2)
-    eventually(cluster.is_heard)
-    assert not cluster.monitor.counts["rejected"]
-
-
-def test_an_emptied_etcd_is_reported_and_the_standby_repeats_no_nonce(cluster: Cluster) -> None:
-    active, standby = cluster.pair()
-    eventually(cluster.is_heard)
-    active.kill()
-    cluster.etcd.kill()
-    shutil.rmtree("etcd0")
-    cluster.etcd.start()
-    eventually(standby.is_active)
-    eventually(cluster.is_heard)
-    assert "replace every key" in standby.log() and not cluster.monitor.counts["rejected"]
-    eventually(lambda: "2" in cluster.etcd.ctl("get mb2u/format --print-value-only"))
-
-
-def test_a_full_etcd_refuses_a_step_down_and_the_calls_go_on(here: Host) -> None:
-    cluster = Cluster(here)
-    cluster.etcd.command += " --quota-backend-bytes 1000000"
-    cluster.etcd.start()
-    cluster.etcd.wait_until_ready()
-    active, _ = cluster.pair()
-
-    def is_full() -> bool:
-        with suppress(AssertionError):
-            cluster.etcd.ctl(f"put filler {'x' * 100_000}")
-        return "NOSPACE" in cluster.etcd.ctl("alarm list")
-
-    eventually(is_full)
-    assert active.request("PUT", "calls/more", call_object(7))[0] == 507
-    code, refusal = active.request("POST", "cluster/step-down")
-    assert code == 507 and "defragment" in refusal["error"]
-    eventually(cluster.is_heard)
-    active.stop()
-    cluster.monitor.listen()
-    assert cluster.monitor.counts["unmaps"] > 0
-
-
 @pytest.mark.alone
 def test_a_stop_unmaps_if_the_standby_turns_out_to_be_dead(cluster: Cluster) -> None:
     active, standby = cluster.pair()
@@ -409,31 +302,6 @@ def test_api_edits_survive_a_failover_where_the_two_files_are_equivalent(cluster
     assert [call["priority"] for call in standby.ask("GET", "calls").values()] == [9, 1]
 
 
-def test_https_with_client_certificates(here: Host) -> None:
-    for name in ("ca", "stranger"):
-        make_certificate(name, name)
-    for name in ("etcd", "client"):
-        uses = f"-addext subjectAltName=IP:{ADDRESS} -addext basicConstraints=CA:false"
-        make_certificate(name, name, f"{uses} -CA ca.pem -CAkey ca.key")
-    cluster = Cluster(here)
-    tls = "--cert-file etcd.pem --key-file etcd.key --client-cert-auth --trusted-ca-file ca.pem"
-    cluster.etcd = EtcdMember(here, 0, [ADDRESS], tls)
-    cluster.etcd.start()
-    files = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
-    assert cluster.instance("a", FILE, **files).start().is_active()
-    with_wrong_ca = cluster.instance("b", FILE, **files | {"ca_file": "stranger.pem"})
-    without_certificate = cluster.instance("c", FILE, ca_file="ca.pem")
-    for instance in (with_wrong_ca, without_certificate):
-        instance.launch()
-    code, log_text = cluster.instance("d", FILE, **files | {"key_file": "etcd.key"}).failed_start()
-    assert code == 2 and "cannot be used with `cert_file`" in log_text
-    assert with_wrong_ca.exit_code() == 1 and "certificate" in with_wrong_ca.log()
-    assert (
-        without_certificate.exit_code() == 1
-        and "cannot join the cluster" in without_certificate.log()
-    )
-
-
 @pytest.mark.alone
 def test_a_thousand_conversations_are_handed_over(cluster: Cluster) -> None:
     """Run with `-s` to see how long each step-down takes."""
@@ -456,3 +324,27 @@ def test_a_thousand_conversations_are_handed_over(cluster: Cluster) -> None:
         } == subchannels
     print("from step-down to ready, in ms:", times)
     assert len(set(subchannels.values())) == 1000
+
+
+def test_both_instances_warn_of_different_files_and_of_a_shared_name(cluster: Cluster) -> None:
+    active = cluster.instance("a").start()
+    # Each host may listen on an address of its own.
+    standby = cluster.instance("b", objects(BMSC, "127.0.0.62", range(2)), instance="a").start()
+    for instance in (active, standby):
+        assert 'also named "a"' in instance.wait_for_warning("same_name")
+        assert list(instance.warnings()) == ["same_name"]
+
+    other_key = Key.numbered(9).master[:16].hex()
+    spare = bearer("spare", tmgi="00000299f907", bmsc=f"{ADDRESS}:6001")
+    text = standby.config_file.read_text()
+    standby.reload(text.replace(MEDIA_KEY.master[:16].hex(), other_key))
+    active.reload(active.config_file.read_text() + spare)
+    for instance, bearer_is in [(active, "only in"), (standby, "missing from")]:
+        expected = f"(keys.media is defined differently, bearers.spare is {bearer_is} this instance"
+        eventually(lambda: expected in instance.warnings().get("files_differ", ""))  # noqa: B023
+    assert "WARNING: the configuration file of instance" in run("mb2u ctl --state-dir a status")
+    assert not active.events("cluster_warning"), "only a client that asks gets the new kinds"
+
+    standby.stop()
+    eventually(lambda: not active.warnings())
+    eventually(lambda: "A fault of the cluster ended" in run("mb2u ctl --state-dir a history c0"))

@@ -5,6 +5,7 @@ In each check that uses the `peer` fixture, tshark must also decode every messag
 
 import itertools
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,25 +13,24 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY, Bearer, Bmsc, base_avp
+from bmsc import ADDRESS, CLIENT, HOST, REALM, RELAY_PORT, Bearer, Bmsc, base_avp, relay
 from harness.api import DEFAULT_NAME, ask, events, status
 from harness.cluster import EtcdMember, Instance
-from harness.commands import make_certificate, run
+from harness.commands import run
 from harness.config import as_object, bearer, call, table
 from harness.hosts import Host
 from harness.packets import rtp
-from harness.processes import capturing, run_in_background, run_listener
+from harness.processes import capturing, run_listener
 from harness.sidecar import Sidecar
 from harness.timing import eventually
 
 pytestmark = pytest.mark.mostly_waiting
 
-RELAY_PORT = 3870
 TSHARK = f"tshark -r diameter.pcapng -d tcp.port=={RELAY_PORT},diameter"
 FRAMES = itertools.count()
 
 
-def config(peer: str | list[str], **more: int) -> str:
+def config(peer: str | list[str], **more: object) -> str:
     fields = {"peer": peer, "origin_host": CLIENT, "origin_realm": REALM, "heartbeat_s": 1}
     return table("mb2c.core", fields | more) + call()
 
@@ -59,23 +59,6 @@ def carries_speech(here: Host, over: Bearer) -> bool:
     speech = rtp(next(FRAMES), 7) + b"the same words"
     here.udp("127.0.0.61").sendto(speech, ("127.0.0.61", 5004))
     return any(over.tunnel.recv(2048).endswith(speech[12:]) for _ in range(100))
-
-
-@contextmanager
-def relay(here: Host) -> Iterator[None]:
-    # freeDiameter requires a certificate even when TLS is off.
-    make_certificate("r", RELAY)
-    Path("acl").write_text(f"ALLOW_IPSEC {CLIENT}\n")
-    Path("relay.conf").write_text(f"""
-        Identity = "{RELAY}"; Realm = "{REALM}"; Port = {RELAY_PORT}; SecPort = 0; No_SCTP; No_IPv6;
-        ListenOn = "{ADDRESS}"; TcTimer = 1; TLS_Cred = "r.pem", "r.key"; TLS_CA = "r.pem";
-        LoadExtension = "acl_wl.fdx" : "acl";
-        ConnectPeer = "{HOST}" {{ ConnectTo = "{ADDRESS}"; Port = 3868; No_TLS; }};
-    """)
-    with run_in_background(here, "relay", "freeDiameterd -c relay.conf", "STATE_OPEN") as diameterd:
-        yield
-        # A clean shutdown would take seconds.
-        diameterd.kill()
 
 
 @pytest.fixture
@@ -163,6 +146,57 @@ def test_a_terminated_bearer_loses_its_groups_and_is_activated_again(
         assert bmsc.notify([]).restart_counter in bmsc.client_counters
         assert bmsc.notify([], command=8388662).result_code == 3001
         assert bmsc.notify([base_avp("USER_NAME", "nobody")]).result_code == 5001
+
+
+def test_a_retransmitted_termination_does_not_end_the_bearer_again(
+    here: Host, bmsc: Bmsc, peer: str
+) -> None:
+    bmsc.reuses_flows = True
+    with Sidecar(here).running(config(peer)):
+        put_bearer()
+        assert bmsc.terminate(wait_until_active(bmsc)) == 2001
+        again = wait_until_active(bmsc)
+        assert bmsc.retransmit().result_code == 2001
+        heartbeats = bmsc.log.count("heartbeat")
+        eventually(lambda: bmsc.log.count("heartbeat") > heartbeats)
+        assert len(events("bearer_ended")) == 1 and carries_speech(here, again)
+
+
+@pytest.mark.parametrize("code", [3003, 3005])
+def test_a_peer_that_cannot_route_is_left_for_the_next(
+    here: Host, bmsc: Bmsc, cleanup: ExitStack, code: int
+) -> None:
+    misrouting = Bmsc(here, 3869)
+    cleanup.callback(misrouting.stop_node)
+    misrouting.codes = {"heartbeat": code, "allocate": code}
+    misrouting.start_node()
+    bmsc.start_node()
+    with Sidecar(here).running(config([f"{ADDRESS}:3869", f"{ADDRESS}:3868"])):
+        put_bearer()
+        assert carries_speech(here, wait_until_active(bmsc))
+        assert f"({code})" in events("bearer_refused")[0]["detail"]
+
+
+def test_a_busy_peer_is_left_alone_for_30_seconds(here: Host, bmsc: Bmsc) -> None:
+    bmsc.start_node()
+    with Sidecar(here).running(config(f"{ADDRESS}:3868")):
+        eventually(lambda: bmsc.log)
+        start = time.monotonic()
+        bmsc.disconnect_as_busy()
+        eventually(lambda: "it is busy" in (status()["mb2c"]["core"]["problem"] or ""))
+        eventually(lambda: status()["mb2c"]["core"]["connected"], 60)
+        assert time.monotonic() - start >= 30
+
+
+def test_the_connection_is_made_from_the_local_address_once_the_host_has_it(
+    here: Host, bmsc: Bmsc
+) -> None:
+    bmsc.start_node()
+    with Sidecar(here).running(config(f"{ADDRESS}:3868", local_address="198.51.100.9")):
+        eventually(lambda: "`local_address`" in (status()["mb2c"]["core"]["problem"] or ""))
+        here.ip("address add 198.51.100.9/32 dev lo")
+        eventually(lambda: status()["mb2c"]["core"]["connected"])
+        assert "198.51.100.9:" in here.run("ss -Htn dport = 3868")
 
 
 ALLOCATION = ["unauthorized", "no_resources", "unknown_tmgi", "too_many_tmgis", "system_error"]

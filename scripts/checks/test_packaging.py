@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from harness.cluster import EtcdMember, cluster_table
 from harness.commands import make_certificate, run
 from harness.hosts import Host
 from harness.packets import speech
@@ -89,7 +90,10 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     assert "old one keeps running" in upgrade_while_talking() and show("MainPID") == second
     eventually(lambda: "silence_ms" in machine.run("journalctl --unit mb2u"))
     config.write_text(good)
+    # A minimal Debian system lacks this program, which is in the package procps.
+    machine.run("rm /usr/bin/kill")
     machine.run("systemctl reload mb2u")
+    eventually(lambda: "configuration reloaded" in machine.run("journalctl --unit mb2u"))
     assert "has taken over" in upgrade_while_talking()
 
     machine.run("systemctl kill --signal KILL mb2u")
@@ -106,6 +110,33 @@ def test_under_systemd_an_upgrade_is_a_take_over(
     assert "1 calls" in machine.run("mb2u ctl status")
     machine.run("dpkg --purge mb2u")
     assert show("MainPID") == "0"
+
+
+@pytest.mark.alone
+def test_under_systemd_the_example_moves_the_floating_address(
+    package: str, here: Host, far: Host, cleanup: ExitStack
+) -> None:
+    def has_address() -> bool:
+        return "198.51.100.9/24" in here.run("ip address show dev down0")
+
+    etcd = EtcdMember(here, 0, ["127.0.0.61"]).start()
+    machine = SystemdContainer(here, cleanup)
+    shutil.copy(package, machine.root / "mb2u.deb")
+    machine.run("dpkg --install /mb2u.deb")
+    machine.run("install /usr/share/doc/mb2u/examples/move-address /etc/mb2u")
+    example = (machine.root / "usr/share/doc/mb2u/examples/floating-address.conf").read_text()
+    drop_in = machine.root / "etc/systemd/system/mb2u.service.d/floating-address.conf"
+    drop_in.parent.mkdir(parents=True)
+    drop_in.write_text(example.replace("192.0.2.9/24 eth0", "198.51.100.9/24 down0") + "Restart=no")
+    command = ["/etc/mb2u/move-address", "198.51.100.9/24", "down0"]
+    (machine.root / "etc/mb2u/mb2u.toml").write_text(cluster_table([etcd], on_role_change=command))
+    shutil.copy("cluster.secret", machine.root / "etc/mb2u")
+    far.ip("neighbour add 198.51.100.9 lladdr 02:00:00:00:00:01 dev down0 nud stale")
+    machine.run("sh -c 'systemctl daemon-reload && systemctl start mb2u'")
+    eventually(lambda: 'succeeded role="active"' in machine.run("journalctl --unit mb2u"))
+    assert has_address() and "02:00:00:00:00:01" not in far.run("ip neighbour show 198.51.100.9")
+    machine.run("systemctl kill --kill-whom main --signal KILL mb2u")
+    eventually(lambda: not has_address())
 
 
 def test_the_crate_contains_every_file_needed_to_build_it() -> None:
@@ -133,10 +164,11 @@ def test_the_kubernetes_example_fits_the_schema_and_its_configuration_runs(here:
 def test_the_kubernetes_pair_fits_the_schema_and_its_configuration_is_valid() -> None:
     manifest = PROJECT / "packaging/kubernetes/pair.yaml"
     verdict = run(f"kubernetes-validate --strict {manifest}")
-    assert verdict.count("passed for resource") == 4, verdict
+    assert verdict.count("passed for resource") == 8, verdict
     config = next(yaml.safe_load_all(manifest.read_text()))["data"]["mb2u.toml"]
     Path("c.toml").write_text(config.replace("/etc/mb2u-cluster", "."))
     Path("cluster.secret").write_text(run("openssl rand -hex 32"))
+    Path("etcd.password").write_text("a password")
     for name in ("ca", "client"):
         make_certificate(name, name)
     run("mb2u check --config c.toml")

@@ -31,7 +31,8 @@ def run_expecting_failure(command: str, seconds: float | None = None) -> str:
 def make_certificate(name: str, common_name: str, options: str = "", key: str = "rsa:2048") -> None:
     """Writes NAME.pem and NAME.key. The certificate is self-signed unless `options` name a CA."""
     files = f"-keyout {name}.key -out {name}.pem"
-    run(f"openssl req -x509 -newkey {key} -nodes -subj /CN={common_name} {options} {files}")
+    subject = f"/CN={common_name}" if common_name else "/O=mb2u"
+    run(f"openssl req -x509 -newkey {key} -nodes -subj {subject} {options} {files}")
 
 
 def decoded(path: str | Path, options: str = "") -> "array[int]":

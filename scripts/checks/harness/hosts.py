@@ -80,3 +80,29 @@ class Host:
         udp.bind((address, port))
         udp.settimeout(30)
         return udp
+
+
+class Lan:
+    """An Ethernet on which each host has the interface `eth0`, and an address in `subnet`."""
+
+    def __init__(self, cleanup: ExitStack, subnet: str) -> None:
+        self.cleanup = cleanup
+        self.subnet = subnet
+        self.switch = Host("switch", cleanup)
+        self.switch.ip("link add bridge0 type bridge", "link set bridge0 up")
+        self.ports: dict[Host, str] = {}
+
+    def add_host(self, role: str, number: int) -> Host:
+        host = Host(role, self.cleanup)
+        self.connect(host, number)
+        return host
+
+    def connect(self, host: Host, number: int) -> None:
+        port = self.ports[host] = f"port{number}"
+        host.ip(f"link add eth0 gso_max_segs 1 type veth peer {port} netns {self.switch.name}")
+        host.ip(f"address add {self.subnet}.{number}/24 dev eth0", "link set eth0 up")
+        self.switch.ip(f"link set {port} master bridge0 up")
+
+    def disconnect(self, host: Host) -> None:
+        """Silences a host as a loss of power would, so that its connections stay open elsewhere."""
+        self.switch.ip(f"link set {self.ports[host]} nomaster")

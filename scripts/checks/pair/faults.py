@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 
 from harness.cluster import EtcdMember, Instance
 from harness.processes import Process
+from harness.timing import eventually
 
 from pair.site import NET, Site
 
@@ -88,6 +89,12 @@ class Faults:
                     return member
         return self.site.members[0]
 
+    def kill_the_active_and_etcds_leader(self) -> None:
+        with self.outage([self.leader()]):
+            self.active.kill()
+            eventually(self.standby.is_active)
+        self.active.start()
+
     def some_member(self) -> EtcdMember:
         return self.rng.choice([self.leader(), *self.site.members])
 
@@ -109,6 +116,7 @@ class Faults:
 
 KINDS: dict[str, Callable[[Faults], object]] = {
     "the active is killed": lambda faults: faults.kill(faults.active),
+    "the active and etcd's leader are killed": Faults.kill_the_active_and_etcds_leader,
     "the standby is killed": lambda faults: faults.kill(faults.standby),
     "the active is paused": lambda faults: faults.pause(faults.active),
     "the standby is paused": lambda faults: faults.pause(faults.standby),

@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from harness.cluster import EtcdMember, Instance
-from harness.hosts import Host
+from harness.hosts import Lan
 from harness.packets import speech
 from harness.processes import Process
 from harness.timing import Repeating, eventually
@@ -53,15 +53,14 @@ class ChangeTracker:
 
 class Site:
     def __init__(self, cleanup: ExitStack) -> None:
-        self.switch = Host("switch", cleanup)
         self.cleanup = cleanup
-        self.switch.ip("link add bridge0 type bridge", "link set bridge0 up")
+        lan = Lan(cleanup, NET)
         addresses = [f"{NET}.{10 + n}" for n in range(3)]
-        self.members = [EtcdMember(self.add_host(f"e{n}", 10 + n), n, addresses) for n in range(3)]
+        self.members = [EtcdMember(lan.add_host(f"e{n}", 10 + n), n, addresses) for n in range(3)]
         self.instances = [
-            Instance(self.add_host(name, n), name, f"{NET}.{n}") for n, name in enumerate("ab", 1)
+            Instance(lan.add_host(name, n), name, f"{NET}.{n}") for n, name in enumerate("ab", 1)
         ]
-        server = self.add_host("server", 100)
+        server = lan.add_host("server", 100)
         self.monitor = BearerMonitor(server.udp(f"{NET}.100", 6000))
         self.talker = server.udp(f"{NET}.100")
         self.changes = ChangeTracker()
@@ -86,13 +85,6 @@ class Site:
         self.next_frame = time.monotonic()
         self.repeat(self.talk_and_listen, 0)
         self.repeat(self.change_something, 0.05)
-
-    def add_host(self, role: str, number: int) -> Host:
-        host = Host(role, self.cleanup)
-        host.ip(f"link add eth0 gso_max_segs 1 type veth peer {role}0 netns {self.switch.name}")
-        host.ip(f"address add {NET}.{number}/24 dev eth0", "link set eth0 up")
-        self.switch.ip(f"link set {role}0 master bridge0 up")
-        return host
 
     def repeat(self, work: Callable[[], None], pause: float) -> None:
         self.background.append(self.cleanup.enter_context(Repeating(work, pause)))
