@@ -53,7 +53,7 @@ class SystemdContainer:
         boot = (
             f"systemd-nspawn --boot --register=no --keep-unit --link-journal=no -D {self.root}"
             f" --network-namespace-path=/run/netns/{host.name} --console=pipe"
-            " systemd.unit=basic.target"
+            " --capability=CAP_NET_ADMIN systemd.unit=basic.target"
         )
         with open("boot.log", "wb") as log:
             command = ["sh", "-c", f"{join_cgroups}exec {boot}"]
