@@ -166,7 +166,7 @@ def test_a_renewed_certificate_is_used_once_the_old_one_has_expired(secured: Clu
         "[uses]\nextendedKeyUsage=clientAuth\n"
     )
     run("openssl req -new -key client.key -subj /O=mb2u -out request")
-    expires = time.time() + 12
+    expires = time.time() + 20
     start, end = (
         time.strftime("%y%m%d%H%M%SZ", time.gmtime(at)) for at in (expires - 999, expires)
     )
@@ -180,9 +180,15 @@ def test_a_renewed_certificate_is_used_once_the_old_one_has_expired(secured: Clu
     shown_end = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(expires))
     assert shown_end in active.wait_for_warning("certificate_expiring")
 
+    make_certificate("stranger", "")
+    shutil.copy("stranger.pem", "short.pem")
+    shutil.copy("stranger.key", "short.key")
+    assert "remain in use" in active.wait_for_warning("credentials_unusable")
+    active.ask("PUT", "calls/c4", call_object(4))
+
     issue_certificate("renewed", ADDRESS)
     shutil.copy("renewed.pem", "short.pem")
-    assert "cannot be used with `cert_file`" in active.wait_for_warning("credentials_unusable")
+    eventually(lambda: "with `cert_file`" in active.warnings().get("credentials_unusable", ""))
     shutil.copy("renewed.key", "short.key")
     eventually(lambda: not active.warnings() and not standby.warnings())
     time.sleep(max(0, expires + 1 - time.time()))
@@ -192,33 +198,34 @@ def test_a_renewed_certificate_is_used_once_the_old_one_has_expired(secured: Clu
     fails_over(secured, active, standby, 5)
 
 
-def test_authentication_can_be_turned_on_and_its_tokens_and_password_can_change(
-    cluster: Cluster,
-) -> None:
+def test_authentication_can_be_turned_on_and_outlasts_a_restart_of_etcd(cluster: Cluster) -> None:
     Path("etcd.password").write_text(ETCD_PASSWORD)
     first, second = cluster.pair(FILE, **LOGIN)
     cluster.etcd.enable_authentication()
     fails_over(cluster, first, second, 5)
-
+    # etcd forgets its tokens.
     cluster.etcd.kill()
     cluster.etcd.start().wait_until_ready()
-    eventually(lambda: first.is_active() or second.is_active())
-    active, standby = (first, second) if first.is_active() else (second, first)
-    fails_over(cluster, active, standby, 6)
-
-    etcd = cluster.etcd
-    change = f"{etcd.programs}/etcdctl --endpoints {etcd.url} {etcd.ctl_flags} user passwd mb2u"
-    run(f"{change} --interactive=false", "another\n")
-    eventually(lambda: "authentication failed" in (first.status()["cluster"]["problem"] or ""))
-    Path("etcd.password").write_text("another\n")
-    eventually(lambda: not any(each.status()["cluster"]["problem"] for each in (first, second)))
     eventually(lambda: first.is_active() != second.is_active())
     active, standby = (first, second) if first.is_active() else (second, first)
-    fails_over(cluster, active, standby, 7)
+    fails_over(cluster, active, standby, 6)
     assert cluster.handsets_saw_no_disruption()
-    assert not any(
-        ETCD_PASSWORD in each.log() or 'another"' in each.log() for each in (first, second)
-    )
+
+
+def test_the_password_changes_first_in_the_files_and_then_in_etcd(cluster: Cluster) -> None:
+    cluster.etcd.enable_authentication()
+    instances = cluster.pair(FILE, **LOGIN, lease_s=5)
+    Path("etcd.password").write_text("the-next-one\n")
+    for instance in instances:
+        assert "authentication failed" in instance.wait_for_warning("credentials_unusable")
+    etcd = cluster.etcd
+    change = f"{etcd.programs}/etcdctl --endpoints {etcd.url} {etcd.ctl_flags} user passwd mb2u"
+    run(f"{change} --interactive=false", "the-next-one\n")
+    eventually(lambda: not any(instance.warnings() for instance in instances))
+    assert len(instances[0].events("role_changed")) == 1
+    fails_over(cluster, *instances, 5)
+    for log in (instance.log() for instance in instances):
+        assert "unreachable" not in log and ETCD_PASSWORD not in log and "the-next-one" not in log
 
 
 def test_each_mistake_with_authentication_gives_etcds_reason_and_a_remedy(secured: Cluster) -> None:

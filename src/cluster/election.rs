@@ -25,8 +25,8 @@ const SUCCESSOR_POLL_INTERVAL: Duration = Duration::from_millis(5);
 #[derive(Default)]
 pub(super) struct Election {
     pub session: Session,
-    /// Whether the session has come from an old process, in a take-over.
-    pub is_session_adopted: bool,
+    /// The role that the old process had, if the session has come from one in a take-over.
+    pub adopted_role: Option<Role>,
     /// The lifetime that etcd gave the lease at its last renewal.
     pub granted_lease_s: Option<u64>,
     pub view: ElectionView,
@@ -45,6 +45,7 @@ pub(super) struct Election {
     /// The health of the server beside this instance.
     pub server: Health,
     pub is_stopping: bool,
+    pub has_seen_live_active: bool,
     /// The summary of the configuration file, once one has been applied.
     pub file: Option<Arc<FileSummary>>,
     pub role_queues: RoleQueues,

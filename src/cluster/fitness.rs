@@ -68,8 +68,9 @@ impl Cluster {
         lock(&self.0.election).is_stopping = true;
     }
 
-    /// Returns in a word why this instance could not become active now, or `None` if it could.
-    pub fn unavailable_reason(&self) -> Option<&'static str> {
+    /// Returns in a word why a standby could not become active now, or why an active instance may already have been
+    /// replaced. Returns `None` if there is no such reason.
+    pub fn unavailable_reason(&self, is_active: bool) -> Option<&'static str> {
         let election = lock(&self.0.election);
         let own = election.view.instance(election.session.lease);
         // The other instances must know too that the server is healthy.
@@ -77,6 +78,7 @@ impl Cluster {
         drop(election);
         match is_unfit {
             _ if self.problem().is_some() => Some("etcd_unreachable"),
+            _ if is_active => None,
             _ if self.0.has_warning(WarningKind::EtcdAlarm) => Some(WarningKind::EtcdAlarm.name()),
             None => Some("not_registered"),
             Some(is_unfit) => is_unfit.then_some(WarningKind::ServerDown.name()),

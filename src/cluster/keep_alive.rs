@@ -72,12 +72,17 @@ impl Shared {
         if was_rolled_back {
             writes.extend(self.writes_after_rollback());
         }
+        let needs_only_report = writes.is_empty() && view.instance(lease).is_some();
         if view.instance(lease).is_none_or(|own| own.report != report) {
             writes.push(Operation::put(&self.key(&format!("members/{lease:x}")), instance, lease));
             writes.push(self.put_report(lease, report));
         }
         if !writes.is_empty() {
-            let outcome = self.transact_once(compare, writes)?;
+            let outcome = match self.transact_once(compare, writes) {
+                // The report can wait, and etcd's alarm has its own warning.
+                Err(EtcdError::Full(_)) if needs_only_report => return Ok(()),
+                outcome => outcome?,
+            };
             if was_rolled_back && outcome.succeeded {
                 lock(&self.election).has_unrecorded_rollback = false;
             }

@@ -1,15 +1,34 @@
 //! The thread that does an instance's periodic work other than renewing the lease, so that none of it delays a renewal.
 
+use super::etcd::Range;
 use super::files::FileComparison;
-use super::{Shared, WarningKind};
+use super::{Cluster, Shared, WarningKind, format_key};
 use crate::threads::{self, lock};
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 const INTERVAL: Duration = Duration::from_secs(2);
-/// After a restart, the old process's lease lingers under the same name. etcd can take this much longer than the lease's
-/// lifetime to remove it.
+/// etcd can take this much longer than a lease's lifetime to remove the lease of a dead instance.
 const LEASE_EXPIRY_MARGIN: Duration = Duration::from_secs(2);
+
+/// Since when a condition has held at every check.
+#[derive(Default)]
+struct Streak(Option<Instant>);
+
+impl Streak {
+    /// Records a check, and returns whether the condition has held for `duration`.
+    fn has_lasted(&mut self, holds: bool, duration: Duration) -> bool {
+        self.0 = if holds { self.0.or(Some(threads::now())) } else { None };
+        self.0.is_some_and(|since| threads::elapsed_since(since) >= duration)
+    }
+}
+
+/// What has been seen of other instances. It proves that one of them is alive only once it has outlasted a lease.
+#[derive(Default)]
+struct Sightings {
+    same_name: Streak,
+    active: Streak,
+}
 
 fn describe_alarm(alarm: &str) -> String {
     let remedy = match alarm {
@@ -25,9 +44,12 @@ impl Shared {
     /// The thread's main loop.
     pub(super) fn run_monitor(&self) {
         let mut files = FileComparison::default();
-        let mut name_shared_since = None;
+        let mut sightings = Sightings::default();
         while !lock(&self.election).has_left {
-            let problems = self.etcd.transport.refresh_credentials();
+            let problems = self
+                .etcd
+                .transport
+                .refresh_credentials(&Range::key(&format_key()), self.short_timeout());
             self.set_warning(WarningKind::CredentialsUnusable, problems.unusable);
             self.set_warning(WarningKind::CertificateExpiring, problems.expiring);
             self.check_alarms();
@@ -38,9 +60,11 @@ impl Shared {
                     self.warn_of_rollback();
                 }
                 self.check_lease_ttl();
-                self.check_name(&mut name_shared_since);
+                self.check_other_instances(&mut sightings);
                 // If etcd does not answer, the comparison is made again next time.
                 let _ = files.run(self);
+            } else {
+                sightings = Sightings::default();
             }
             threads::sleep(INTERVAL);
         }
@@ -70,16 +94,16 @@ impl Shared {
         self.set_warning(WarningKind::LeaseExtended, message);
     }
 
-    fn check_name(&self, shared_since: &mut Option<Instant>) {
-        let election = lock(&self.election);
-        let is_shared =
-            election.view.others(election.session.lease).any(|other| other.name == self.instance);
-        let lifetime = election.granted_lease_s.map_or(self.lease_ttl, Duration::from_secs);
+    fn check_other_instances(&self, sightings: &mut Sightings) {
+        let mut election = lock(&self.election);
+        let lease = election.session.lease;
+        let lifetime = election.granted_lease_s.map_or(self.lease_ttl, Duration::from_secs)
+            + LEASE_EXPIRY_MARGIN;
+        let is_another_active = !election.view.is_vacant_for(lease);
+        election.has_seen_live_active |= sightings.active.has_lasted(is_another_active, lifetime);
+        let is_name_shared = election.view.others(lease).any(|other| other.name == self.instance);
         drop(election);
-        *shared_since = if is_shared { shared_since.or(Some(threads::now())) } else { None };
-        let has_outlasted_a_lease = shared_since
-            .is_some_and(|since| threads::elapsed_since(since) >= lifetime + LEASE_EXPIRY_MARGIN);
-        let message = has_outlasted_a_lease.then(|| {
+        let message = sightings.same_name.has_lasted(is_name_shared, lifetime).then(|| {
             format!(
                 "another instance is also named {:?}, so the status and the API cannot tell which one is active; give \
                  each its own `instance` in [cluster]",
@@ -87,5 +111,12 @@ impl Shared {
             )
         });
         self.set_warning(WarningKind::SameName, message);
+    }
+}
+
+impl Cluster {
+    /// Whether this process has seen another instance stay active, as opposed to the lease that a dead one has left.
+    pub fn has_seen_live_active(&self) -> bool {
+        lock(&self.0.election).has_seen_live_active
     }
 }

@@ -1,6 +1,7 @@
 //! An instance's session in etcd: its lease and, if it is the leader, its epoch. In a take-over the old process passes
 //! the session to the new process, which then continues as the same instance.
 
+use super::steering::Role;
 use super::view::WriteFence;
 use super::{Cluster, FencingToken};
 use crate::config::Name;
@@ -87,7 +88,7 @@ impl Cluster {
         let mut election = lock(&self.0.election);
         self.0.set_epoch(&mut election, session.epoch);
         election.record_fence(session.last_write().unwrap_or_default());
+        election.adopted_role = Some(session.epoch.map_or(Role::Standby, Role::Active));
         election.session = session;
-        election.is_session_adopted = true;
     }
 }

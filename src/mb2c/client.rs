@@ -57,6 +57,9 @@ pub struct Client {
     /// When the current connection opened.
     opened_at: Nanos,
     next_heartbeat: Nanos,
+    /// When the bearers on another Origin-Host's TMGIs are checked again. This is separate from the
+    /// heartbeats, which become more frequent during a fault.
+    next_check_of_shared_tmgis: Nanos,
     /// Set until the first round of heartbeats (one to each BM-SC) on a connection has finished. No
     /// other new request is sent until then, because the BM-SC may have restarted.
     awaits_first_heartbeats: bool,
@@ -85,6 +88,7 @@ impl Client {
             pending_writes: BTreeMap::new(),
             opened_at: 0,
             next_heartbeat: 0,
+            next_check_of_shared_tmgis: 0,
             awaits_first_heartbeats: false,
             repeat_heartbeats_at: None,
             heartbeat_problem: None,
@@ -101,7 +105,10 @@ impl Client {
         stored: String,
         resumption: Resumption,
     ) -> serde_json::Result<Option<Grant>> {
-        let bearer = Bearer::resumed(serde_json::from_str(&stored)?, now, resumption);
+        let mut bearer = Bearer::resumed(serde_json::from_str(&stored)?, now, resumption);
+        for lease in &mut bearer.leases {
+            lease.origin_host.get_or_insert_with(|| self.exchange.origin_host().clone());
+        }
         let grant = bearer.grant().cloned();
         let tracked = TrackedBearer { bearer, stored: Some(stored), applied_grant: grant.clone() };
         self.bearers.insert(name, tracked);
@@ -156,6 +163,10 @@ impl Client {
     pub fn process_and_send(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         self.process_events(now, sidecar);
         self.send_heartbeats(now);
+        if now >= self.next_check_of_shared_tmgis {
+            self.for_each_bearer(Bearer::schedule_checks_of_shared_tmgis);
+            self.next_check_of_shared_tmgis = now + self.heartbeat_interval();
+        }
         let free_slots = self.exchange.free_request_slots();
         let mut actions = Vec::new();
         if !self.awaits_first_heartbeats {
@@ -308,8 +319,11 @@ impl Client {
         for host in hosts {
             self.exchange.send_request(now, None, Action::Heartbeat, host);
         }
-        self.for_each_bearer(Bearer::schedule_checks_of_shared_tmgis);
-        self.next_heartbeat = now + Nanos::from(self.exchange.config.heartbeat_s) * SECOND;
+        self.next_heartbeat = now + self.heartbeat_interval();
+    }
+
+    fn heartbeat_interval(&self) -> Nanos {
+        Nanos::from(self.exchange.config.heartbeat_s) * SECOND
     }
 
     /// Stores the leases that have changed, and those that an earlier attempt failed to store.

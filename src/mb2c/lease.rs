@@ -118,7 +118,8 @@ pub struct Lease {
     pub tmgi: Hex,
     /// The Origin-Host of the BM-SC that allocated the TMGI.
     pub host: Name,
-    /// The client's own Origin-Host when the TMGI was allocated. Version 0.1.0 did not store it.
+    /// The client's own Origin-Host when the TMGI was allocated. Version 0.1.0 did not store it, so
+    /// the client fills it in from the stored `[mb2c]` table.
     #[serde(default)]
     pub origin_host: Option<Name>,
     /// The last known Restart-Counter of that BM-SC.

@@ -82,12 +82,13 @@ impl Handle {
         }
     }
 
-    /// Returns a one-word reason why this instance is neither active nor able to become active, or `None` if it is.
+    /// Returns a one-word reason why the other instances of a cluster cannot rely on this one, or `None` if they can.
     pub fn unavailable_reason(&self) -> Option<&'static str> {
-        let not_ready = self.not_ready_reason()?;
         match &self.shared.cluster {
-            Some(cluster) if !self.shared.is_stopping.load(Relaxed) => cluster.unavailable_reason(),
-            _ => Some(not_ready),
+            Some(cluster) if !self.shared.is_stopping.load(Relaxed) => {
+                cluster.unavailable_reason(self.is_active(&self.view()))
+            }
+            _ => self.not_ready_reason(),
         }
     }
 

@@ -85,8 +85,9 @@ pub(crate) trait Transport: Send + Sync {
         each: &mut dyn FnMut(Changes) -> bool,
     ) -> Result<(), EtcdError>;
 
-    /// Reads the certificates and the password again if their files have changed. This may wait for the disk.
-    fn refresh_credentials(&self) -> CredentialProblems {
+    /// Reads the certificates and the password again if their files have changed, and uses them once etcd lets them
+    /// read `probe`. This may wait for the disk.
+    fn refresh_credentials(&self, _probe: &Range, _timeout: Duration) -> CredentialProblems {
         CredentialProblems::default()
     }
 }

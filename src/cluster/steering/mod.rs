@@ -121,13 +121,13 @@ impl Shared {
 }
 
 impl Cluster {
-    /// The first role counts as a change, so that whatever a crashed process has left behind is undone. A take-over
-    /// changes no role.
+    /// The first role counts as a change, so that whatever a crashed process has left behind is undone. That does not
+    /// apply to the role that the old process of a take-over already had.
     pub(super) fn start_steering(&self, steering: Box<dyn Steering>, thread: IdleThread) {
         let (queue, messages) = unbounded();
         let mut election = lock(&self.0.election);
         let role = election.role_queues.role;
-        if !election.is_session_adopted {
+        if election.adopted_role != Some(role) {
             let _ = queue.send(Message::Role(role));
         }
         let shared = self.0.clone();

@@ -167,8 +167,8 @@ impl Bearer {
         lease.failed_renewal.get_or_insert_default().after_failure(now);
         lease.change_backoff.after_failure(now);
         if is_news {
-            let description = "the BM-SC keeps the TMGI for the `origin_host` that allocated it, so \
-                the bearer is being replaced";
+            let description = "the BM-SC refuses requests about a TMGI that another `origin_host` \
+                allocated, so the bearer is being replaced";
             let failure = Failure::new("unauthorized", description, Effect::None);
             self.problem = Some(self.record_failure(action.name(), &failure));
         }

@@ -88,3 +88,15 @@ fn a_bearer_that_the_bmsc_keeps_for_another_origin_host_is_replaced_without_a_ga
     assert_ne!(*sim.sidecar.applied_grants["b"].tmgi.0, FIRST_TMGI);
     assert_eq!((sim.client.tmgis_held(), &sim.sidecar.statuses["b"].problem), (1, &None));
 }
+
+#[test]
+fn a_lease_that_was_stored_without_its_origin_host_gets_that_of_the_stored_table() {
+    let mut sim = Simulation::with_bearer();
+    let field = format!(r#""origin_host":"{ORIGIN}","#);
+    let stored = sim.sidecar.disk.get_mut("b").unwrap();
+    assert!(stored.contains(&field));
+    *stored = stored.replace(&field, "");
+    sim.kill_and_restart_client();
+    sim.tick();
+    assert!(sim.sidecar.disk["b"].contains(&field));
+}

@@ -29,7 +29,7 @@ impl Controller {
     /// Brings this instance's role in line with the election, and a standby's state in line with etcd.
     pub fn follow_cluster(&mut self) {
         let Some(cluster) = self.services.cluster.clone() else { return };
-        if cluster.active().is_some() && !cluster.is_leading() {
+        if cluster.has_seen_live_active() {
             self.links.resumption = Resumption::FromLiveProcess;
         }
         let event = if self.is_deposed() { Event::Deposed } else { Event::ClusterNotified };

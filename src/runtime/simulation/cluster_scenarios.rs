@@ -147,7 +147,9 @@ fn an_alarm_in_etcd_is_a_warning_for_as_long_as_it_lasts() {
     run_scenario(Layout::Pair, |deployment, active| {
         let standby = standbys(deployment, &active).remove(0);
         deployment.etcd.set_space(Space::Full);
-        simulated::sleep(3 * SECOND);
+        // The change of health cannot be reported, but etcd is not unreachable for that.
+        stop_server(&standby, 6 * SECOND);
+        simulated::sleep(6 * SECOND);
         assert!(warning(&active, WarningKind::EtcdAlarm).unwrap().contains("NOSPACE"));
         assert_eq!(standby.handle().unavailable_reason(), Some("etcd_alarm"));
         deployment.etcd.set_space(Space::Free);
@@ -234,8 +236,9 @@ fn the_bearer_is_kept_at_a_failover_or_a_take_over_although_the_clock_is_days_ah
             assert!(host.serving().unwrap().token().is_some());
         };
         let standby = standbys(deployment, &active).remove(0);
+        simulated::sleep(10 * SECOND);
         simulated::step_wall_clock(standby.id, 3 * 86_400);
-        active.exit();
+        active.stop();
         assert_bearer_is_kept_on(&standby.host);
         // The simulation lets some take-overs time out.
         while standby.is_alive() {
@@ -243,5 +246,32 @@ fn the_bearer_is_kept_at_a_failover_or_a_take_over_although_the_clock_is_days_ah
             simulated::step_wall_clock(standby.host.processes()[1].id, 6 * 86_400);
             assert_bearer_is_kept_on(&standby.host);
         }
+    });
+}
+
+#[test]
+fn an_active_instance_that_is_cut_off_from_etcd_is_ready_but_not_available() {
+    run_scenario(Layout::Standalone, |_, active| {
+        assert_eq!(active.handle().unavailable_reason(), None)
+    });
+    run_scenario(Layout::Pair, |_, active| {
+        lock(&active.host.etcd_faults).partition = simulated::time() + MINUTE;
+        simulated::sleep(5 * SECOND);
+        assert_eq!(active.handle().not_ready_reason(), None);
+        assert_eq!(active.handle().unavailable_reason(), Some("etcd_unreachable"));
+    });
+}
+
+#[test]
+fn the_lease_of_a_dead_instance_does_not_count_as_a_live_active() {
+    run_scenario(Layout::Pair, |deployment, active| {
+        let standby = standbys(deployment, &active).remove(0);
+        simulated::sleep(10 * SECOND);
+        assert!(cluster_of(&standby).has_seen_live_active());
+        for host in deployment.hosts() {
+            host.crash();
+        }
+        simulated::sleep(MINUTE);
+        assert!(!cluster_of(&deployment.sites[0].active().unwrap()).has_seen_live_active());
     });
 }

@@ -1,7 +1,8 @@
 //! Reads the certificates, the private key and the password for etcd, and reads them again when their files change.
 
+use super::errors::is_wrong_password;
 use super::login::Login;
-use crate::cluster::etcd::CredentialProblems;
+use crate::cluster::etcd::{CredentialProblems, EtcdError};
 use crate::cluster::http;
 use crate::config::{ClusterConfig, Problem, read_text};
 use crate::pem;
@@ -107,9 +108,13 @@ fn file_versions(config: &ClusterConfig) -> FileVersions {
 }
 
 struct Loaded {
-    credentials: Arc<Credentials>,
+    current: Arc<Credentials>,
+    /// Newer credentials that etcd has not accepted yet. A wrong file must not cut an active instance off from etcd, and
+    /// a new password cannot reach the files and etcd at the same instant.
+    pending: Option<Arc<Credentials>>,
+    /// The files from which the newest of the two were read.
     versions: FileVersions,
-    /// Whether the last attempt to read changed files has failed.
+    /// Whether the last refresh has found the files unusable.
     has_failed: bool,
 }
 
@@ -121,45 +126,72 @@ pub(super) struct CredentialFiles {
 impl CredentialFiles {
     pub fn read(config: &ClusterConfig) -> Result<Self, Problem> {
         let versions = file_versions(config);
-        let credentials = Arc::new(Credentials::read(config)?);
-        let loaded = Mutex::new(Loaded { credentials, versions, has_failed: false });
+        let current = Arc::new(Credentials::read(config)?);
+        let loaded = Mutex::new(Loaded { current, pending: None, versions, has_failed: false });
         Ok(Self { config: config.clone(), loaded })
     }
 
-    pub fn current(&self) -> Arc<Credentials> {
-        lock(&self.loaded).credentials.clone()
+    /// Makes a request with the current credentials. If etcd refuses their password, it tries the pending ones.
+    pub fn with_credentials<T>(
+        &self,
+        mut request: impl FnMut(&Credentials) -> Result<T, EtcdError>,
+    ) -> Result<T, EtcdError> {
+        let current = lock(&self.loaded).current.clone();
+        match request(&current) {
+            Err(error) if is_wrong_password(&error) => {
+                self.try_pending(request).unwrap_or(Err(error))
+            }
+            result => result,
+        }
     }
 
-    /// Reads the files again if they have changed. If they are unusable, the earlier credentials stay in use.
-    pub fn refresh(&self) -> CredentialProblems {
-        let versions = file_versions(&self.config);
-        let has_changed = versions != lock(&self.loaded).versions;
-        let reread = has_changed.then(|| Credentials::read(&self.config));
+    /// Makes a request with the pending credentials, if there are any. They become the current ones if it succeeds.
+    fn try_pending<T>(
+        &self,
+        request: impl FnOnce(&Credentials) -> Result<T, EtcdError>,
+    ) -> Option<Result<T, EtcdError>> {
+        let tried = lock(&self.loaded).pending.clone()?;
+        let result = request(&tried);
         let mut loaded = lock(&self.loaded);
-        let had_failed = std::mem::take(&mut loaded.has_failed);
-        let mut unusable = None;
-        match reread {
-            Some(Ok(credentials)) => {
-                loaded.credentials = Arc::new(credentials);
-                loaded.versions = versions;
-                tracing::info!(
-                    "the certificates or the password for etcd have changed, and have been reloaded"
-                );
-            }
-            Some(Err(problem)) => {
-                loaded.has_failed = true;
-                // One failure is normal, because a certificate and its key are not replaced at the same instant.
-                unusable = had_failed.then(|| {
-                    let problem = problem.within(&["cluster"]);
-                    format!("the new credentials for etcd are unusable, so the old ones remain in use: {problem}")
-                });
-            }
-            None => {}
+        if result.is_ok()
+            && loaded.pending.take_if(|pending| Arc::ptr_eq(pending, &tried)).is_some()
+        {
+            loaded.current = tried;
+            tracing::info!("the new certificates or the new password for etcd are now in use");
         }
-        let expiring = loaded
-            .credentials
-            .validity
-            .and_then(|validity| validity.warning(threads::wall_clock()));
+        Some(result)
+    }
+
+    fn reread_if_changed(&self) -> Result<(), Problem> {
+        let versions = file_versions(&self.config);
+        if versions != lock(&self.loaded).versions {
+            let credentials = Credentials::read(&self.config)?;
+            let mut loaded = lock(&self.loaded);
+            loaded.pending = Some(Arc::new(credentials));
+            loaded.versions = versions;
+        }
+        Ok(())
+    }
+
+    /// Reads the files again if they have changed, and uses the new credentials once `probe` succeeds with them.
+    pub fn refresh(
+        &self,
+        probe: impl FnOnce(&Credentials) -> Result<(), EtcdError>,
+    ) -> CredentialProblems {
+        let failure = match self.reread_if_changed() {
+            Ok(()) => self.try_pending(probe).and_then(Result::err).map(|error| error.to_string()),
+            Err(problem) => Some(problem.within(&["cluster"]).to_string()),
+        };
+        let mut loaded = lock(&self.loaded);
+        // One failure is normal, because a certificate and its key are not replaced at the same instant.
+        let had_failed = std::mem::replace(&mut loaded.has_failed, failure.is_some());
+        let unusable = failure.filter(|_| had_failed).map(|why| {
+            format!(
+                "the new credentials for etcd do not work yet, so the old ones remain in use: {why}"
+            )
+        });
+        let expiring =
+            loaded.current.validity.and_then(|validity| validity.warning(threads::wall_clock()));
         CredentialProblems { unusable, expiring }
     }
 }

@@ -10,6 +10,7 @@ const MAX_ERROR_OCTETS: u64 = 64 << 10;
 const MAX_QUOTED_CHARACTERS: usize = 200;
 /// etcd's answer to a request without a token, if authentication is enabled.
 const NO_TOKEN: &str = "user name is empty";
+const WRONG_PASSWORD: &str = "authentication failed";
 
 pub(super) fn unavailable(why: impl ToString) -> EtcdError {
     EtcdError::Unavailable(why.to_string())
@@ -18,6 +19,10 @@ pub(super) fn unavailable(why: impl ToString) -> EtcdError {
 /// Whether etcd has refused a request only because it needs a new token.
 pub(super) fn asks_for_new_token(error: &EtcdError) -> bool {
     matches!(error, EtcdError::Refused(why) if is_about_token(why))
+}
+
+pub(super) fn is_wrong_password(error: &EtcdError) -> bool {
+    matches!(error, EtcdError::Refused(why) if why.contains(WRONG_PASSWORD))
 }
 
 fn is_about_token(why: &str) -> bool {
@@ -72,7 +77,7 @@ fn classify(why: &str, is_client_error: bool) -> EtcdError {
         unavailable(why)
     } else if why.contains(NO_TOKEN) {
         refused("etcd requires authentication, so set `user` and `password_file` in [cluster]")
-    } else if why.contains("authentication failed") {
+    } else if why.contains(WRONG_PASSWORD) {
         refused("check `user` and `password_file` in [cluster]")
     } else if why.contains("permission denied") {
         refused("give the user a role that may read and write the prefix mb2u/")

@@ -132,12 +132,15 @@ impl Gateway {
         path: &str,
         body: &Value,
         timeout: Duration,
-        read: impl FnMut(Body) -> Result<T, EtcdError>,
+        mut read: impl FnMut(Body) -> Result<T, EtcdError>,
     ) -> Result<T, EtcdError> {
         let failures = self.failures.load(Relaxed);
         let url = &self.members[failures % self.members.len()];
-        let member = Member { url, credentials: &self.credentials.current() };
-        member.post(path, &body.to_string(), timeout, read).map_err(|mut error| {
+        let body = body.to_string();
+        let request = |credentials: &Credentials| {
+            Member { url, credentials }.post(path, &body, timeout, &mut read)
+        };
+        self.credentials.with_credentials(request).map_err(|mut error| {
             if error.is_unavailable() {
                 // If several threads fail at the same member, the count rises only once, so that no member is skipped.
                 let _ = self.failures.compare_exchange(failures, failures + 1, Relaxed, Relaxed);
@@ -216,8 +219,12 @@ impl Transport for Gateway {
         })
     }
 
-    fn refresh_credentials(&self) -> CredentialProblems {
-        self.credentials.refresh()
+    fn refresh_credentials(&self, probe: &Range, timeout: Duration) -> CredentialProblems {
+        let url = &self.members[self.failures.load(Relaxed) % self.members.len()];
+        self.credentials.refresh(|credentials| {
+            let body = range_json(probe).to_string();
+            Member { url, credentials }.post("kv/range", &body, timeout, parse::<Page>).map(drop)
+        })
     }
 }
 

@@ -46,7 +46,8 @@ impl Target {
             api.get(&format!("/api/v1/namespaces/{{namespace}}/services/{}", self.service))?;
         let spec = &service["spec"];
         if spec["selector"].as_object().is_some_and(|selector| !selector.is_empty()) {
-            let why = "the Service has a selector, so Kubernetes also sends traffic to the standby; remove the selector";
+            let why = "the Service has a selector, so Kubernetes also sends traffic to the standby; delete the Service, and \
+                create it again without a selector";
             return Err(ApiError::Other(why.into()));
         }
         let address_type = self.address_type();

@@ -107,7 +107,7 @@ fn a_stopping_instance_removes_only_its_own_pod() {
 #[test]
 fn an_unsuitable_service_is_refused_with_its_remedy() {
     for (field, value, remedy) in [
-        ("selector", json!({ "app": "calls" }), "remove the selector"),
+        ("selector", json!({ "app": "calls" }), "without a selector"),
         ("ipFamilies", json!(["IPv6"]), "set POD_IP"),
         ("ports", json!([{ "targetPort": "media" }]), "write the port's number"),
     ] {
