@@ -212,6 +212,7 @@ def test_authentication_can_be_turned_on_and_outlasts_a_restart_of_etcd(cluster:
     assert cluster.handsets_saw_no_disruption()
 
 
+@pytest.mark.alone
 def test_the_password_changes_first_in_the_files_and_then_in_etcd(cluster: Cluster) -> None:
     cluster.etcd.enable_authentication()
     instances = cluster.pair(FILE, **LOGIN, lease_s=5)

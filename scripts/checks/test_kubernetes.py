@@ -125,7 +125,7 @@ def test_the_service_follows_the_election(here: Host, cleanup: ExitStack) -> Non
     # The active instance reports a missing permission, and repairs the slice when it can.
     kubectl(f"delete rolebinding {NAME}")
     for pod in (deployment.active, deployment.standby):
-        assert "forbidden" in pod.wait_for_warning("endpoint_slice_failed")
+        eventually(lambda: "forbidden" in pod.wait_for_warning("endpoint_slice_failed"))  # noqa: B023
     kubectl(f"delete {SLICE}")
     kubectl("apply -f -", deployment.manifest)
     eventually(lambda: endpoints() == [deployment.active.address])

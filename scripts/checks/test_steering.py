@@ -45,6 +45,7 @@ def test_the_role_leaves_a_server_that_fails_and_does_not_return(
     eventually(second.is_active)
     eventually(cluster.is_heard)
     assert fault in first.wait_for_warning("server_down")
+    eventually(lambda: first.events("role_changed")[-1]["reason"] == "standby")
     assert first.events("role_changed")[-1]["detail"] == "the server beside this instance is down"
     assert first.probe("available") == (503, "server_down\n")
     assert "standbys: a (UNHEALTHY)" in run("mb2u ctl --state-dir b status")
@@ -59,6 +60,7 @@ def test_the_role_leaves_a_server_that_fails_and_does_not_return(
     assert second.is_active() and not first.warnings() and cluster.handsets_saw_no_disruption()
 
 
+@pytest.mark.alone
 def test_the_command_runs_at_each_change_in_order_and_delays_nothing(cluster: Cluster) -> None:
     script = 'echo "$MB2U_ROLE $MB2U_SUPERSEDED" >>roles; until [ -e go ]; do sleep 0.05; done'
     first = cluster.instance("a", on_role_change=shell(script), role_change_timeout_s=60).start()
@@ -96,14 +98,14 @@ def test_a_command_that_fails_or_hangs_is_reported_and_the_next_one_runs(cluster
     script = """
         [ -e mended ] && exit
         if [ $MB2U_ROLE = standby ]; then yes | head -c 200000; echo no such link >&2; exit 3; fi
-        (sleep 3; touch survived) & wait
+        (sleep 6; touch survived) & wait
     """
-    active = cluster.instance("a", on_role_change=shell(script), role_change_timeout_s=1).start()
-    active.wait_for_log("did not end within 1 s")
-    assert "for the role active" in active.wait_for_warning("role_command_failed")
+    active = cluster.instance("a", on_role_change=shell(script), role_change_timeout_s=3).start()
+    active.wait_for_log("did not end within 3 s")
+    eventually(lambda: "for the role active" in active.wait_for_warning("role_command_failed"))
     assert "exit status: 3" in active.log() and "no such link" in active.log()
     assert len(active.log()) < 20_000
-    time.sleep(3)
+    time.sleep(4)
     assert not Path("survived").exists()
     Path("mended").touch()
     cluster.instance("b").start()
