@@ -16,7 +16,8 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
-fn read(field: &str, file: &Path) -> Result<Zeroizing<String>, Problem> {
+/// Reads a file that may hold a secret. An error names the configuration's `field`.
+pub(crate) fn read(field: &str, file: &Path) -> Result<Zeroizing<String>, Problem> {
     read_text(file).map_err(|error| Problem::new(field, error.to_string()))
 }
 

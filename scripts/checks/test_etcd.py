@@ -139,14 +139,13 @@ def test_a_restore_with_a_higher_revision_is_noticed_by_both_instances(here: Hos
 
 
 def test_https_with_client_certificates(secured: Cluster) -> None:
-    cluster = secured
     make_certificate("stranger", "stranger")
-    assert cluster.instance("a", FILE, **CLIENT_TLS).start().is_active()
-    with_wrong_ca = cluster.instance("b", FILE, **CLIENT_TLS | {"ca_file": "stranger.pem"})
-    without_certificate = cluster.instance("c", FILE, ca_file="ca.pem")
+    assert secured.instance("a", FILE, **CLIENT_TLS).start().is_active()
+    with_wrong_ca = secured.instance("b", FILE, **CLIENT_TLS | {"ca_file": "stranger.pem"})
+    without_certificate = secured.instance("c", FILE, ca_file="ca.pem")
     for instance in (with_wrong_ca, without_certificate):
         instance.launch()
-    code, log_text = cluster.instance(
+    code, log_text = secured.instance(
         "d", FILE, **CLIENT_TLS | {"key_file": "etcd.key"}
     ).failed_start()
     assert code == 2 and "cannot be used with `cert_file`" in log_text
@@ -219,9 +218,7 @@ def test_the_password_changes_first_in_the_files_and_then_in_etcd(cluster: Clust
     Path("etcd.password").write_text("the-next-one\n")
     for instance in instances:
         assert "authentication failed" in instance.wait_for_warning("credentials_unusable")
-    etcd = cluster.etcd
-    change = f"{etcd.programs}/etcdctl --endpoints {etcd.url} {etcd.ctl_flags} user passwd mb2u"
-    run(f"{change} --interactive=false", "the-next-one\n")
+    cluster.etcd.ctl("user passwd mb2u --interactive=false", "the-next-one\n")
     eventually(lambda: not any(instance.warnings() for instance in instances))
     assert len(instances[0].events("role_changed")) == 1
     fails_over(cluster, *instances, 5)

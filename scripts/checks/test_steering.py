@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import pytest
-from harness.commands import run, try_run
+from harness.commands import run, run_expecting_failure, try_run
 from harness.health import HealthServer
 from harness.hosts import Host
 from harness.timing import eventually
@@ -49,9 +49,9 @@ def test_the_role_leaves_a_server_that_fails_and_does_not_return(
     assert first.events("role_changed")[-1]["detail"] == "the server beside this instance is down"
     assert first.probe("available") == (503, "server_down\n")
     assert "standbys: a (UNHEALTHY)" in run("mb2u ctl --state-dir b status")
-    assert "no standby has a healthy" in try_run("mb2u ctl --state-dir b step-down").stderr
+    assert "no standby has a healthy" in run_expecting_failure("mb2u ctl --state-dir b step-down")
     run("mb2u ctl --state-dir a step-down --if-active")
-    assert try_run("mb2u ctl --state-dir a step-down").returncode == 1
+    run_expecting_failure("mb2u ctl --state-dir a step-down")
 
     server.stop()
     server.status = 200

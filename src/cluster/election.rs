@@ -34,8 +34,6 @@ pub(super) struct Election {
     pub vacant_since: Option<Instant>,
     /// Whether a watch has seen the key `active` deleted since `view` was read.
     pub may_be_vacant: bool,
-    /// Whether the control thread has confirmed that it is sending under the current epoch.
-    pub is_sending: bool,
     /// Whether this process has left the cluster or handed over its session, and so no longer renews the lease.
     pub has_left: bool,
     /// The highest value that the key `serial` is known to have had since the last rollback of etcd.
@@ -52,10 +50,14 @@ pub(super) struct Election {
 }
 
 impl Election {
+    /// Whether the control thread has confirmed that it is sending under the current epoch.
+    pub fn is_sending(&self) -> bool {
+        self.role_queues.role() != Role::Standby
+    }
+
     fn set_sending(&mut self, is_sending: bool) {
         let epoch = self.session.epoch.filter(|_| is_sending);
-        self.is_sending = epoch.is_some();
-        self.role_queues.set_role(epoch.map_or(Role::Standby, Role::Active));
+        self.role_queues.set_role(Role::from_epoch(epoch));
     }
 }
 
@@ -86,21 +88,21 @@ impl Shared {
 
     /// Reads the election's keys from etcd, and updates the cached view.
     pub(super) fn read_election(&self) -> Result<ElectionView, EtcdError> {
-        let progress = self.progress();
+        let newest_seen = self.newest_seen();
         let reads = ElectionView::reads(|suffix| self.key(suffix));
         let view = ElectionView::new(self.transact_once(Vec::new(), reads)?);
         // If a leader's own writes were lost in a rollback, the keep-alive thread deposes that leader.
-        let rollback = progress.rollback_in(&view);
+        let rollback = newest_seen.rollback_in(&view);
         if rollback.is_some() {
             lock(&self.mirror).forget_revision();
             self.warn_of_rollback();
         }
         let mut election = lock(&self.election);
-        if rollback == Some(Rollback::Noticed) {
+        if rollback == Some(Rollback::Unrecorded) {
             election.has_unrecorded_rollback = true;
             election.highest_fence = WriteFence::default();
         }
-        if view.revision >= election.view.revision || rollback == Some(Rollback::Noticed) {
+        if view.revision >= election.view.revision || rollback == Some(Rollback::Unrecorded) {
             election.record_fence(view.write_fence());
             let vacant_since = election.vacant_since.unwrap_or_else(threads::now);
             election.vacant_since = view.active.is_none().then_some(vacant_since);

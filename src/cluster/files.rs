@@ -1,7 +1,7 @@
 //! Compares this instance's configuration file with those of the other instances.
 //!
-//! Each instance keeps a summary of its file in etcd. Its report in the election's keys has only the summary's total, so
-//! another instance's summary is read only if that total is different.
+//! An instance's report in etcd has one digest of its whole file. If two instances' digests differ, each stores a
+//! summary of its file in etcd and reads the other's, so that the warning can name the differences.
 
 use super::etcd::{EtcdError, Operation, Range, Transaction};
 use super::view::Instance;
@@ -17,9 +17,9 @@ const MAX_DIFFERENCES_NAMED: usize = 3;
 
 #[derive(Default)]
 pub(super) struct FileComparison {
-    /// The lease and the total of the summary that this instance last stored.
+    /// The lease and the digest of the summary that this instance last stored.
     stored: Option<(i64, u64)>,
-    /// How two files differ, by the totals of this instance's and of the other instance's summary.
+    /// How two files differ. The key is the digest of this instance's file, and that of the other instance's.
     differences: BTreeMap<(u64, u64), Vec<String>>,
 }
 
@@ -45,30 +45,27 @@ impl FileComparison {
         drop(election);
         // A summary can be large, so it is stored only once another instance needs it.
         let differing = Vec::from_iter(others.into_iter().filter_map(|other| {
-            let total = other.report.file.filter(|&total| total != own.total)?;
-            Some((other, total))
+            let digest = other.report.file.filter(|&digest| digest != own.digest)?;
+            Some((other, digest))
         }));
         if !differing.is_empty() {
             self.store(shared, lease, &own)?;
         }
         let mut known = std::mem::take(&mut self.differences);
         let mut descriptions = Vec::new();
-        for (other, total) in differing {
-            let totals = (own.total, total);
-            let differences = match known.remove(&totals) {
-                Some(differences) => differences,
-                None => {
-                    match read_summary(shared, &other)?.filter(|summary| summary.total == total) {
-                        Some(summary) => own.differences(&summary),
-                        // The other instance has not stored its summary yet.
-                        None => continue,
-                    }
-                }
+        for (other, digest) in differing {
+            let digests = (own.digest, digest);
+            let differences = if let Some(differences) = known.remove(&digests) {
+                differences
+            } else if let Some(summary) = read_summary(shared, &other, digest)? {
+                own.differences(&summary)
+            } else {
+                continue;
             };
             if !differences.is_empty() {
                 descriptions.push(describe(&other.name, &differences));
             }
-            self.differences.insert(totals, differences);
+            self.differences.insert(digests, differences);
         }
         let message = (!descriptions.is_empty()).then(|| {
             let remedy =
@@ -85,7 +82,7 @@ impl FileComparison {
         lease: i64,
         summary: &FileSummary,
     ) -> Result<(), EtcdError> {
-        if self.stored == Some((lease, summary.total)) {
+        if self.stored == Some((lease, summary.digest)) {
             return Ok(());
         }
         let to_json =
@@ -98,16 +95,22 @@ impl FileComparison {
         let key = summary_key(shared, lease);
         let put = Operation::put(&key, &shared.secret.seal(&key, &json), lease);
         shared.etcd.transact(&Transaction::new(Vec::new(), vec![put]))?;
-        self.stored = Some((lease, summary.total));
+        self.stored = Some((lease, summary.digest));
         Ok(())
     }
 }
 
-fn read_summary(shared: &Shared, instance: &Instance) -> Result<Option<FileSummary>, EtcdError> {
+/// Returns `None` if the instance has not yet stored the summary that has this digest.
+fn read_summary(
+    shared: &Shared,
+    instance: &Instance,
+    digest: u64,
+) -> Result<Option<FileSummary>, EtcdError> {
     let key = summary_key(shared, instance.lease);
     let entry = shared.etcd.range(&Range::key(&key))?.kvs.pop();
     let json = entry.and_then(|entry| shared.secret.open(&key, &entry.value));
-    Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
+    let summary = json.and_then(|json| serde_json::from_slice::<FileSummary>(&json).ok());
+    Ok(summary.filter(|summary| summary.digest == digest))
 }
 
 impl Cluster {

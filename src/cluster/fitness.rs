@@ -10,15 +10,16 @@ use super::{Cluster, Shared, WarningKind};
 use crate::threads::{self, lock};
 use std::time::Duration;
 
-/// How long an unfit instance leaves a vacancy to the fit ones, which may be hanging. An instance that has stepped down
-/// waits slightly longer for a successor, so it can then be elected again at once.
+/// How long an unfit instance waits for a fit one to fill a vacancy. The wait has a limit, because the fit instance may
+/// be hanging. It is slightly shorter than the wait for a successor after a step-down, so that an instance which finds
+/// no successor can be elected again at once.
 const HEAD_START: Duration = Duration::from_millis(800);
 
 impl Election {
     pub fn report(&self) -> Report {
         Report {
             is_unfit: self.is_stopping || self.server != Health::Healthy,
-            file: self.file.as_ref().map(|file| file.total),
+            file: self.file.as_ref().map(|file| file.digest),
         }
     }
 
@@ -71,17 +72,21 @@ impl Cluster {
     /// Returns in a word why a standby could not become active now, or why an active instance may already have been
     /// replaced. Returns `None` if there is no such reason.
     pub fn unavailable_reason(&self, is_active: bool) -> Option<&'static str> {
-        let election = lock(&self.0.election);
-        let own = election.view.instance(election.session.lease);
-        // The other instances must know too that the server is healthy.
-        let is_unfit = own.map(|own| own.report.is_unfit || election.report().is_unfit);
-        drop(election);
-        match is_unfit {
-            _ if self.problem().is_some() => Some("etcd_unreachable"),
-            _ if is_active => None,
-            _ if self.0.has_warning(WarningKind::EtcdAlarm) => Some(WarningKind::EtcdAlarm.name()),
-            None => Some("not_registered"),
-            Some(is_unfit) => is_unfit.then_some(WarningKind::ServerDown.name()),
+        if self.problem().is_some() {
+            return Some("etcd_unreachable");
         }
+        if is_active {
+            return None;
+        }
+        if self.0.has_warning(WarningKind::EtcdAlarm) {
+            return Some(WarningKind::EtcdAlarm.name());
+        }
+        let election = lock(&self.0.election);
+        let Some(registered) = election.view.instance(election.session.lease) else {
+            return Some("not_registered");
+        };
+        // The other instances go by the report in etcd, so that must be up to date too.
+        let is_unfit = registered.report.is_unfit || election.report().is_unfit;
+        is_unfit.then_some(WarningKind::ServerDown.name())
     }
 }

@@ -1,4 +1,4 @@
-//! The HTTP client with which an instance reaches etcd, its server and Kubernetes.
+//! The HTTP client for etcd, for the health check of the participating function, and for the Kubernetes API.
 
 use crate::pem;
 use ureq::Agent;

@@ -3,6 +3,7 @@
 use super::Shared;
 use super::etcd::{Comparison, EtcdError, Operation};
 use super::session::Session;
+use super::streak::Streak;
 use crate::threads::{self, lock};
 use std::time::{Duration, Instant};
 
@@ -96,7 +97,7 @@ impl Shared {
         let election = lock(&self.election);
         let lease = election.session.lease;
         let view = &election.view;
-        view.is_held_by(lease) && !election.is_sending && view.others(lease).next().is_some()
+        view.is_held_by(lease) && !election.is_sending() && view.others(lease).next().is_some()
     }
 
     fn give_up_lease(&self) {
@@ -118,7 +119,7 @@ impl Shared {
     pub(super) fn run_keep_alive(&self) {
         let mut failing_since = None::<Instant>;
         let mut failures = 0;
-        let mut blocking_since = None::<Instant>;
+        let mut blocking = Streak::default();
         while !lock(&self.election).has_left {
             if let Err(error) = self.keep_alive() {
                 let since = *failing_since.get_or_insert(threads::now());
@@ -134,12 +135,7 @@ impl Shared {
                 failures = 0;
                 self.etcd.set_problem(None);
             }
-            let now = threads::now();
-            blocking_since =
-                if self.blocks_failover() { blocking_since.or(Some(now)) } else { None };
-            if blocking_since
-                .is_some_and(|since| threads::elapsed_since(since) >= START_SENDING_TIMEOUT)
-            {
+            if blocking.has_lasted(self.blocks_failover(), START_SENDING_TIMEOUT) {
                 self.give_up_lease();
             }
             self.notify();

@@ -7,7 +7,7 @@
 //! | `ledger/marks`, `ledger/eras/N`, `ledger/keys/FINGERPRINT` | See `journal`. Shared by all cluster names. |
 //! | `names/NAME/check` | An encrypted empty value, by which an instance checks that it has the right secret |
 //! | `names/NAME/active`, `names/NAME/members/LEASE` | An instance's name, attached to its lease |
-//! | `names/NAME/reports/LEASE` | An instance's fitness and the total of its file, as JSON. See `fitness`. |
+//! | `names/NAME/reports/LEASE` | An instance's fitness and the digest of its file, as JSON. See `fitness`. |
 //! | `names/NAME/files/LEASE` | An encrypted summary of an instance's configuration file. See `files`. |
 //! | `names/NAME/restored` | The name of the last instance that found that etcd had lost data. See `rollback`. |
 //! | `names/NAME/serial` | The leader's epoch and its count of write attempts. See `election`. |
@@ -32,6 +32,7 @@ mod secret;
 mod session;
 mod startup;
 mod steering;
+mod streak;
 mod view;
 mod warnings;
 

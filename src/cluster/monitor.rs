@@ -2,28 +2,18 @@
 
 use super::etcd::Range;
 use super::files::FileComparison;
+use super::streak::Streak;
 use super::{Cluster, Shared, WarningKind, format_key};
 use crate::threads::{self, lock};
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// etcd can take this much longer than a lease's lifetime to remove the lease of a dead instance.
 const LEASE_EXPIRY_MARGIN: Duration = Duration::from_secs(2);
 
-/// Since when a condition has held at every check.
-#[derive(Default)]
-struct Streak(Option<Instant>);
-
-impl Streak {
-    /// Records a check, and returns whether the condition has held for `duration`.
-    fn has_lasted(&mut self, holds: bool, duration: Duration) -> bool {
-        self.0 = if holds { self.0.or(Some(threads::now())) } else { None };
-        self.0.is_some_and(|since| threads::elapsed_since(since) >= duration)
-    }
-}
-
-/// What has been seen of other instances. It proves that one of them is alive only once it has outlasted a lease.
+/// How long another instance has been seen to have this one's name, or to be active. A dead instance stays in etcd
+/// until its lease expires, so only a longer time proves that the instance is alive.
 #[derive(Default)]
 struct Sightings {
     same_name: Streak,

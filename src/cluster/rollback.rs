@@ -10,9 +10,9 @@ use super::view::{ElectionView, WriteFence, revision_of};
 use super::{FORMAT, Shared, WarningKind, format_key};
 use crate::threads::lock;
 
-/// The furthest state that this instance has seen etcd in. Reads are linearizable, so no later read may show less.
+/// The newest state of etcd that this instance has seen. Reads are linearizable, so no later read may be older.
 #[derive(Clone, Copy)]
-pub(super) struct Progress {
+pub(super) struct NewestSeen {
     revision: i64,
     fence: WriteFence,
     /// The revision of the key `restored`, or `None` before the first read.
@@ -21,16 +21,17 @@ pub(super) struct Progress {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Rollback {
-    Noticed,
-    /// Another instance has noticed it, or this instance sees its own record of it.
+    /// etcd is older than it was, and this instance must write the key `restored`.
+    Unrecorded,
+    /// This instance or another one has written the key `restored` since the last read.
     Recorded,
 }
 
-impl Progress {
+impl NewestSeen {
     /// Compares this state with a view that was requested after the state had been taken.
     pub fn rollback_in(self, view: &ElectionView) -> Option<Rollback> {
         if view.revision < self.revision || view.write_fence() < self.fence {
-            return Some(Rollback::Noticed);
+            return Some(Rollback::Unrecorded);
         }
         let is_recorded = self.restored.is_some_and(|known| revision_of(&view.restored) > known);
         is_recorded.then_some(Rollback::Recorded)
@@ -45,11 +46,11 @@ impl Election {
 }
 
 impl Shared {
-    pub(super) fn progress(&self) -> Progress {
+    pub(super) fn newest_seen(&self) -> NewestSeen {
         let mirror_revision = lock(&self.mirror).revision;
         let election = lock(&self.election);
         let view = &election.view;
-        Progress {
+        NewestSeen {
             revision: mirror_revision.max(view.revision),
             fence: election.highest_fence,
             restored: (view.revision > 0).then(|| revision_of(&view.restored)),

@@ -88,7 +88,7 @@ impl Cluster {
         let mut election = lock(&self.0.election);
         self.0.set_epoch(&mut election, session.epoch);
         election.record_fence(session.last_write().unwrap_or_default());
-        election.adopted_role = Some(session.epoch.map_or(Role::Standby, Role::Active));
+        election.adopted_role = Some(Role::from_epoch(session.epoch));
         election.session = session;
     }
 }

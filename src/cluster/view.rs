@@ -48,7 +48,7 @@ pub(super) struct Report {
     /// Whether the instance should be elected only if no other can be, because its server is not known to be healthy or
     /// because it is stopping.
     pub is_unfit: bool,
-    /// The total of the summary of its configuration file.
+    /// The digest of its configuration file, as in [`FileSummary`](crate::config::FileSummary).
     pub file: Option<u64>,
 }
 

@@ -163,7 +163,7 @@ mod tests {
             config.digests.summary(config.catalog.mb2c().keys())
         };
         let own = summary("22", "127.0.0.1", "");
-        assert_eq!(own.total, summary("22", "127.0.0.2", "").total);
+        assert_eq!(own.digest, summary("22", "127.0.0.2", "").digest);
         let table =
             "mb2c.core = { peer = '127.0.0.1:3868', origin_host = 'a', origin_realm = 'b' }";
         let other = summary("33", "127.0.0.1", table);

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// Instances exchange this as JSON, so its fields cannot be renamed.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct FileSummary {
     /// A digest of all of `objects`.
-    pub total: u64,
+    pub digest: u64,
     /// The digest of each table, by a path such as `keys.media`. It is `None` if the tables have been left out.
     objects: Option<BTreeMap<String, u64>>,
 }
@@ -17,24 +17,24 @@ pub(crate) struct FileSummary {
 impl FileSummary {
     pub(super) fn new(objects: BTreeMap<String, u64>) -> Self {
         let mut context = digest::Context::new(&digest::SHA256);
-        for (path, digest) in &objects {
+        for (path, object_digest) in &objects {
             context.update(&(path.len() as u64).to_be_bytes());
             context.update(path.as_bytes());
-            context.update(&digest.to_be_bytes());
+            context.update(&object_digest.to_be_bytes());
         }
-        let total = u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0));
-        Self { total, objects: Some(objects) }
+        let digest = u64::from_be_bytes(crate::wire::octets(context.finish().as_ref(), 0));
+        Self { digest, objects: Some(objects) }
     }
 
     pub fn without_objects(&self) -> Self {
-        Self { total: self.total, objects: None }
+        Self { digest: self.digest, objects: None }
     }
 
     /// Describes each difference from the file of another instance, with keys first.
     pub fn differences(&self, other: &Self) -> Vec<String> {
         let Some((here, there)) = self.objects.as_ref().zip(other.objects.as_ref()) else {
             let unnamed = "the files are too large for the differences to be named";
-            return Vec::from_iter((self.total != other.total).then(|| unnamed.into()));
+            return Vec::from_iter((self.digest != other.digest).then(|| unnamed.into()));
         };
         let mut paths = Vec::from_iter(
             here.keys().chain(there.keys().filter(|path| !here.contains_key(*path))),

@@ -114,7 +114,7 @@ impl Exchange {
     /// Handles the loss of the connection. Pending allocations are retransmitted on the next
     /// connection, where the BM-SC can detect duplicates by their identifier (RFC 6733 5.5.4). All
     /// other pending requests fail. The client makes them again once it knows whether the BM-SC has
-    /// restarted. Returns when the same peer may be connected to again.
+    /// restarted. The result says how soon the client may connect to the same peer again.
     pub fn handle_closed(&mut self) -> Reconnect {
         self.has_had_answer = false;
         self.restart_counters.clear();

@@ -20,10 +20,10 @@ ETCD_TLS = "--cert-file etcd.pem --key-file etcd.key --client-cert-auth --truste
 CLIENT_TLS = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
 
 
-def issue_certificate(name: str, address: str, common_name: str = "", options: str = "") -> None:
+def issue_certificate(name: str, address: str, common_name: str = "") -> None:
     """Writes NAME.pem and NAME.key, signed by the CA in ca.pem."""
     uses = f"-addext subjectAltName=IP:{address} -addext basicConstraints=CA:false"
-    make_certificate(name, common_name, f"{uses} -CA ca.pem -CAkey ca.key {options}")
+    make_certificate(name, common_name, f"{uses} -CA ca.pem -CAkey ca.key")
 
 
 def make_etcd_certificates(address: str) -> None:
@@ -60,9 +60,9 @@ class EtcdMember(Process):
     def wait_until_ready(self) -> None:
         self.wait_for_log("ready to serve client requests")
 
-    def ctl(self, arguments: str) -> str:
+    def ctl(self, arguments: str, stdin: str | None = None) -> str:
         return self.host.run(
-            f"{self.programs}/etcdctl --endpoints {self.url} {self.ctl_flags} {arguments}"
+            f"{self.programs}/etcdctl --endpoints {self.url} {self.ctl_flags} {arguments}", stdin
         )
 
     def restore(self, backup: str, flags: str = "") -> None:

@@ -15,9 +15,9 @@ from harness.timing import Repeating, eventually
 from libsrtp import Key
 
 from pair.monitor import BearerMonitor, objects
+from pair.speech import FramePacer
 
 GROUPS = range(6)
-FRAME = 0.02
 NET = "198.51.100"
 # A readiness probe fails if it has no answer within this many seconds.
 PROBE_TIMEOUT_SECONDS = 0.3
@@ -81,9 +81,7 @@ class Site:
             instance.configure(objects(f"{NET}.100:6000", instance.address, GROUPS), members)
             instance.start()
             self.repeat(partial(self.probe, instance), 0.01)
-        self.frame = 0
-        self.next_frame = time.monotonic()
-        self.repeat(self.talk_and_listen, 0)
+        self.repeat(FramePacer(self.send_frame, self.monitor).talk_and_listen, 0)
         self.repeat(self.change_something, 0.05)
 
     def repeat(self, work: Callable[[], None], pause: float) -> None:
@@ -101,15 +99,11 @@ class Site:
     def current_target(self) -> list[Instance]:
         return list(self.ready.values())[-1:]
 
-    def talk_and_listen(self) -> None:
-        if time.monotonic() >= self.next_frame:
-            self.frame = self.frame + 1
-            self.next_frame = self.next_frame + FRAME
-            targets = self.instances if self.feeds_both else self.current_target()
-            for instance, group in itertools.product(targets, GROUPS):
-                with suppress(OSError):
-                    self.talker.sendto(speech(group, self.frame), (instance.address, 5000 + group))
-        self.monitor.listen(max(0, self.next_frame - time.monotonic()))
+    def send_frame(self, frame: int) -> None:
+        targets = self.instances if self.feeds_both else self.current_target()
+        for instance, group in itertools.product(targets, GROUPS):
+            with suppress(OSError):
+                self.talker.sendto(speech(group, frame), (instance.address, 5000 + group))
 
     def change_something(self) -> None:
         with self.changes.lock:

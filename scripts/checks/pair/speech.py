@@ -13,6 +13,23 @@ from pair.monitor import BearerMonitor
 FRAME = 0.02
 
 
+class FramePacer:
+    """Calls `send` with the number of each frame as it falls due, and listens between frames."""
+
+    def __init__(self, send: Callable[[int], None], monitor: BearerMonitor) -> None:
+        self.send = send
+        self.monitor = monitor
+        self.frame = 0
+        self.next_frame = time.monotonic()
+
+    def talk_and_listen(self) -> None:
+        if time.monotonic() >= self.next_frame:
+            self.frame += 1
+            self.next_frame += FRAME
+            self.send(self.frame)
+        self.monitor.listen(max(0, self.next_frame - time.monotonic()))
+
+
 class Speech:
     """Sends group 0's speech from one socket, so that it is a single flow for the network."""
 
@@ -22,21 +39,16 @@ class Speech:
         self.talker = talker
         self.to = to
         self.monitor = monitor
-        self.frame = 0
-        self.next_frame = time.monotonic()
-        self.background = cleanup.enter_context(Repeating(self.talk_and_listen, 0))
+        self.pacer = FramePacer(self.send_frame, monitor)
+        self.background = cleanup.enter_context(Repeating(self.pacer.talk_and_listen, 0))
 
-    def talk_and_listen(self) -> None:
-        if time.monotonic() >= self.next_frame:
-            self.frame += 1
-            self.next_frame += FRAME
-            with suppress(OSError):
-                self.talker.sendto(speech(0, self.frame), self.to)
-        self.monitor.listen(max(0, self.next_frame - time.monotonic()))
+    def send_frame(self, frame: int) -> None:
+        with suppress(OSError):
+            self.talker.sendto(speech(0, frame), self.to)
 
     def wait_until_heard(self) -> None:
         """Waits until the handset has played half a second of speech that is sent from now on."""
-        first = self.frame
+        first = self.pacer.frame
 
         def is_heard() -> bool:
             self.background.raise_if_failed()

@@ -1,4 +1,5 @@
-//! Turns the results of health checks into a verdict that a flapping server cannot make flap. It does no I/O.
+//! Decides from the results of health checks whether the server is healthy. A hold-down time keeps the decision steady
+//! while the server flaps. This module does no I/O.
 
 use std::time::{Duration, Instant};
 

@@ -1,5 +1,6 @@
-//! Steers the traffic to the active instance. Each configured means of doing so has its own thread, which gets every
-//! change of role in order, so that none of them can delay the sidecar or another one.
+//! Steers the traffic to the active instance. There are two methods: a command, and a Kubernetes EndpointSlice. Each
+//! one that is configured has its own thread, so that it can delay neither the sidecar nor the other method. The thread
+//! gets every change of role, in order.
 
 mod command;
 mod kubernetes;
@@ -23,13 +24,20 @@ pub(super) enum Role {
     Standby,
 }
 
-/// What a means of steering may ask about the election.
+impl Role {
+    /// An instance is active if it has an epoch.
+    pub fn from_epoch(epoch: Option<u64>) -> Self {
+        epoch.map_or(Self::Standby, Self::Active)
+    }
+}
+
+/// What a steering method may ask about the election.
 pub(super) trait Leadership {
     /// Asks etcd whether this instance is still the leader in `epoch`.
     fn confirm(&self, epoch: u64) -> Result<bool, String>;
 }
 
-/// A means of steering the traffic. An error becomes the message of its warning.
+/// A method of steering the traffic. Its errors are shown as a warning of the kind `warning_kind`.
 pub(super) trait Steering: Send {
     fn warning_kind(&self) -> WarningKind;
 
@@ -41,7 +49,7 @@ pub(super) trait Steering: Send {
         leadership: &dyn Leadership,
     ) -> Result<(), String>;
 
-    /// Is called every few seconds while the role stays the same. Returns `None` if there is nothing to do.
+    /// Does periodic work, every few seconds while the role stays the same. Returns `None` if there is nothing to do.
     fn maintain(
         &mut self,
         _role: Role,
@@ -50,7 +58,7 @@ pub(super) trait Steering: Send {
         None
     }
 
-    /// Is called when the instance stops and no other instance is active.
+    /// Stops directing the traffic here, when this instance exits and no other one is active.
     fn withdraw(&mut self) {}
 }
 
@@ -67,13 +75,19 @@ pub(super) struct RoleQueues {
 }
 
 impl RoleQueues {
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
     /// Passes the role on if it has changed. This never blocks.
     pub fn set_role(&mut self, role: Role) {
-        if role != std::mem::replace(&mut self.role, role) {
-            for (queue, _) in &self.threads {
-                // A thread ends only once its queue has been dropped.
-                let _ = queue.send(Message::Role(role));
-            }
+        if role == self.role {
+            return;
+        }
+        self.role = role;
+        for (queue, _) in &self.threads {
+            // A thread ends only once its queue has been dropped.
+            let _ = queue.send(Message::Role(role));
         }
     }
 }
@@ -121,8 +135,8 @@ impl Shared {
 }
 
 impl Cluster {
-    /// The first role counts as a change, so that whatever a crashed process has left behind is undone. That does not
-    /// apply to the role that the old process of a take-over already had.
+    /// Runs `steering` on `thread`. It gets the present role as its first change, so that it undoes whatever a crashed
+    /// process has left behind. After a take-over, that is skipped if the old process had the same role.
     pub(super) fn start_steering(&self, steering: Box<dyn Steering>, thread: IdleThread) {
         let (queue, messages) = unbounded();
         let mut election = lock(&self.0.election);

@@ -161,12 +161,12 @@ impl Bearer {
             self.leases.remove(index);
             return;
         }
-        let is_news = lease.ownership != Ownership::Denied;
+        let is_first_denial = lease.ownership != Ownership::Denied;
         lease.ownership = Ownership::Denied;
         lease.needs_check = false;
         lease.failed_renewal.get_or_insert_default().after_failure(now);
         lease.change_backoff.after_failure(now);
-        if is_news {
+        if is_first_denial {
             let description = "the BM-SC refuses requests about a TMGI that another `origin_host` \
                 allocated, so the bearer is being replaced";
             let failure = Failure::new("unauthorized", description, Effect::None);

@@ -50,7 +50,7 @@ pub struct Connection {
     pub output: Vec<u8>,
     /// The peer's Origin-Host, known once the capabilities have been exchanged.
     pub peer: Option<String>,
-    /// When the peer may be connected to again, once this connection has closed.
+    /// How soon the client may connect to this peer again, once this connection has closed.
     pub reconnect: Reconnect,
     /// Whether the peer has sent a watchdog request on this connection.
     pub has_been_probed: bool,

@@ -1,13 +1,12 @@
 //! Tests of what a Diameter agent between the client and the BM-SC may do.
 
-use super::simulation::{Simulation, bytes_of, request};
+use super::simulation::{NOTHING, Simulation, bytes_of, request};
 use crate::mb2c::diameter::codes::{DEVICE_WATCHDOG, DISCONNECT_PEER, GCS_ACTION};
 use crate::mb2c::diameter::dictionary::*;
 use crate::mb2c::diameter::{Avp, Avps, Message};
 use crate::mb2c::peers::Reconnect;
 use std::sync::Arc;
 
-const NOTHING: [&str; 0] = [];
 const TERMINATED: u32 = 1;
 
 fn base_request(command: u32, avps: Vec<Avp>) -> Message {

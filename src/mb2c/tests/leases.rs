@@ -1,7 +1,7 @@
 //! Tests of how bearers are activated, modified, replaced and released. Each of the BM-SC's actions
 //! is written as the TMGI's number and one word, such as `1 allocated` or `1 released`.
 
-use super::simulation::{LIFETIME_S, Simulation, request};
+use super::simulation::{FIRST_TMGI, LIFETIME_S, NOTHING, Simulation, request};
 use crate::clock::SECOND;
 use crate::config::BearerRequest;
 use crate::mb2c::diameter::dictionary::*;
@@ -9,8 +9,6 @@ use crate::mb2c::diameter::{Avps, Message};
 use crate::mb2c::fields;
 use crate::pipeline::ActivationState;
 
-const NOTHING: [&str; 0] = [];
-const FIRST_TMGI: [u8; 6] = [0, 0, 1, 0x99, 0xf9, 0x07];
 const HALF_LIFETIME_S: u64 = LIFETIME_S as u64 / 2;
 
 #[test]

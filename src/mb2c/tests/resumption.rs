@@ -1,12 +1,10 @@
 //! Tests of a client that resumes stored leases with another clock or another Origin-Host.
 
-use super::simulation::{LIFETIME_S, ORIGIN, Simulation};
+use super::simulation::{FIRST_TMGI, LIFETIME_S, NOTHING, ORIGIN, Simulation};
 use crate::clock::SECOND;
 use crate::mb2c::Resumption;
 use crate::mb2c::diameter::dictionary::*;
 
-const NOTHING: [&str; 0] = [];
-const FIRST_TMGI: [u8; 6] = [0, 0, 1, 0x99, 0xf9, 0x07];
 const OTHER_ORIGIN: &str = "standby.example.org";
 
 fn resume_an_hour_ahead(sim: &mut Simulation, resumption: Resumption) {

@@ -18,6 +18,9 @@ use std::sync::mpsc::{Receiver, channel};
 pub const START: Nanos = 1_800_000_000 * SECOND;
 pub const LIFETIME_S: u32 = 600;
 pub const ORIGIN: &str = "as.example.org";
+pub const FIRST_TMGI: [u8; 6] = [0, 0, 1, 0x99, 0xf9, 0x07];
+/// An empty list of actions or events, for comparisons.
+pub const NOTHING: [&str; 0] = [];
 const TICK: Nanos = 100 * MILLISECOND;
 
 #[derive(Default)]

@@ -21,7 +21,7 @@ pub(super) struct ClusterState {
     warnings: Warnings,
     /// The error of the last [`Controller::follow_cluster`], if that failed.
     failure: Option<String>,
-    /// When this instance last failed to step down for its server.
+    /// When this instance last stepped down because its server was down, and found no successor.
     step_down_failed_at: Option<Instant>,
 }
 
@@ -34,7 +34,7 @@ impl Controller {
         }
         let event = if self.is_deposed() { Event::Deposed } else { Event::ClusterNotified };
         let mut result = self.advance(event);
-        // This follows the election, because becoming active starts a new log of events.
+        // The faults are reported after `advance`, because becoming active starts a new log of events.
         self.report_reachability(&cluster);
         self.report_warnings(&cluster);
         self.publish();

@@ -4,7 +4,7 @@ use super::errors::is_wrong_password;
 use super::login::Login;
 use crate::cluster::etcd::{CredentialProblems, EtcdError};
 use crate::cluster::http;
-use crate::config::{ClusterConfig, Problem, read_text};
+use crate::config::{ClusterConfig, Problem};
 use crate::pem;
 use crate::threads::{self, lock};
 use std::os::unix::fs::MetadataExt;
@@ -68,7 +68,7 @@ fn read_client_certificate(
             format!("this private key cannot be used with `cert_file`: {error}"),
         )
     };
-    let text = read_text(key_file).map_err(|error| Problem::new("key_file", error.to_string()))?;
+    let text = pem::read("key_file", key_file)?;
     // The HTTP client would panic on a key that does not fit the certificate. The file is read only once, so that the
     // key that is checked here is the one that is used, even while the file is being replaced.
     let private_key = pem::private_key_in("key_file", key_file, &text)?;
@@ -112,7 +112,7 @@ struct Loaded {
     /// Newer credentials that etcd has not accepted yet. A wrong file must not cut an active instance off from etcd, and
     /// a new password cannot reach the files and etcd at the same instant.
     pending: Option<Arc<Credentials>>,
-    /// The files from which the newest of the two were read.
+    /// The versions of the files that were last read successfully.
     versions: FileVersions,
     /// Whether the last refresh has found the files unusable.
     has_failed: bool,

@@ -48,18 +48,18 @@ impl Login {
     }
 
     /// Calls `request` with a token, and once more with a new token if etcd refuses the first. `authenticate` posts its
-    /// argument to etcd, and returns the response. `needs_token` is false for a request that etcd may answer without
-    /// looking at the token.
+    /// argument to etcd, and returns the response. `is_token_checked` is false if etcd may answer without looking at
+    /// the token, in which case a success does not show that the token is still valid.
     pub fn with_token<T>(
         &self,
-        needs_token: bool,
+        is_token_checked: bool,
         authenticate: impl Fn(&str) -> Result<Value, EtcdError>,
         mut request: impl FnMut(Option<&str>) -> Result<T, EtcdError>,
     ) -> Result<T, EtcdError> {
         let mut attempt = || {
             let token = self.token(&authenticate)?;
             let result = request(token.as_deref());
-            if needs_token || result.is_err() {
+            if is_token_checked || result.is_err() {
                 self.record_outcome(&token, result.as_ref().err());
             }
             result

@@ -107,8 +107,8 @@ impl Member<'_> {
         let authenticate = |body: &str| {
             parse(self.send("auth/authenticate", body, None, timeout.max(MIN_LOGIN_TIMEOUT))?)
         };
-        let needs_token = path.starts_with("kv/");
-        login.with_token(needs_token, authenticate, request)
+        let is_token_checked = path.starts_with("kv/");
+        login.with_token(is_token_checked, authenticate, request)
     }
 }
 
@@ -203,8 +203,8 @@ impl Transport for Gateway {
             for line in BufReader::new(body.into_reader()).lines().map_while(Result::ok) {
                 let message = serde_json::from_str::<StreamEvent<Changes>>(&line);
                 let Ok(StreamEvent { result: Some(changes), .. }) = message else { break };
-                // etcd gives a reason if it refuses the watch, as it does when the token has expired. The lease's next
-                // renewal replaces the token.
+                // etcd gives a reason if it refuses the watch, as it does when the token has expired. The keep-alive
+                // thread gets a new token at its next read of the election.
                 if changes.compact_revision == 0 && !changes.cancel_reason.is_empty() {
                     return Err(unavailable(changes.cancel_reason));
                 }

@@ -8,13 +8,11 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::Path;
 use std::time::Duration;
 use ureq::Agent;
-use ureq::http::{Method, Request};
+use ureq::http::{Method, Request, StatusCode};
 use zeroize::Zeroizing;
 
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 const TIMEOUT: Duration = Duration::from_secs(2);
-const NOT_FOUND: u16 = 404;
-const CONFLICT: u16 = 409;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ApiError {
@@ -134,9 +132,9 @@ impl Connection {
         let why = object["message"]
             .as_str()
             .map_or(format!("the API server answered with status {status}"), String::from);
-        Err(match status {
-            NOT_FOUND => ApiError::NotFound(why),
-            CONFLICT => ApiError::Conflict(why),
+        Err(match head.status {
+            StatusCode::NOT_FOUND => ApiError::NotFound(why),
+            StatusCode::CONFLICT => ApiError::Conflict(why),
             _ => ApiError::Other(why),
         })
     }

@@ -35,16 +35,20 @@ impl EndpointSlice {
         Ok(Self { server, target, last_epoch: None })
     }
 
-    fn reconcile(&mut self, role: Role, leadership: &dyn Leadership) -> Result<(), ApiError> {
-        let api = self.server.connect()?;
-        match role {
+    fn reconcile(&mut self, role: Role, leadership: &dyn Leadership) -> Result<(), String> {
+        let api = self.server.connect().map_err(ApiError::from);
+        let result = api.and_then(|api| match role {
             Role::Active(epoch) => {
                 self.last_epoch = Some(epoch);
                 self.target.claim(&api, epoch, leadership)
             }
             // A standby writes nothing, but finds most mistakes before a failover does.
             Role::Standby => self.target.check(&api),
-        }
+        });
+        let service = &self.target.service;
+        result.map_err(|error| {
+            format!("this instance cannot point the Service {service:?} at its pod: {error}")
+        })
     }
 }
 
@@ -62,16 +66,11 @@ impl Steering for EndpointSlice {
         if is_superseded {
             return Ok(());
         }
-        self.maintain(role, leadership).unwrap_or(Ok(()))
+        self.reconcile(role, leadership)
     }
 
     fn maintain(&mut self, role: Role, leadership: &dyn Leadership) -> Option<Result<(), String>> {
-        Some(self.reconcile(role, leadership).map_err(|error| {
-            format!(
-                "this instance cannot point the Service {:?} at its pod: {error}",
-                self.target.service
-            )
-        }))
+        Some(self.reconcile(role, leadership))
     }
 
     /// Kubernetes may give the pod's address to another pod, which must not get the calls' packets.

@@ -13,7 +13,7 @@ use std::net::IpAddr;
 const EPOCH_ANNOTATION: &str = "mb2u/epoch";
 const SERVICE_LABEL: &str = "kubernetes.io/service-name";
 const MANAGER_LABEL: &str = "endpointslice.kubernetes.io/managed-by";
-/// How often a write is tried at once if the slice changes meanwhile.
+/// How many times in a row a write is tried while the slice keeps changing between the read and the write.
 const MAX_ATTEMPTS: usize = 3;
 
 /// A Service, and this instance's pod.
@@ -82,8 +82,8 @@ impl Target {
         api.apply(&self.slice_path(), &slice)
     }
 
-    /// Returns `slice`, changed to lead to this pod.
-    fn leading_here(&self, mut slice: Value, ports: &Value, epoch: u64) -> Value {
+    /// Returns `slice`, with this pod as its only endpoint.
+    fn pointed_at_pod(&self, mut slice: Value, ports: &Value, epoch: u64) -> Value {
         let mut endpoint = json!({ "addresses": [self.address], "conditions": { "ready": true } });
         if let Some(node) = &self.node {
             endpoint["nodeName"] = node.as_str().into();
@@ -97,7 +97,7 @@ impl Target {
         slice
     }
 
-    /// Makes the slice lead to this pod, unless this instance is no longer the leader in `epoch`.
+    /// Points the slice at this pod, unless this instance is no longer the leader in `epoch`.
     pub fn claim(
         &self,
         api: &dyn Api,
@@ -109,7 +109,7 @@ impl Target {
         loop {
             attempts += 1;
             let slice = self.read_or_create_slice(api, &service)?;
-            let wanted = self.leading_here(slice.clone(), &ports, epoch);
+            let wanted = self.pointed_at_pod(slice.clone(), &ports, epoch);
             if wanted == slice {
                 return Ok(());
             }
@@ -122,14 +122,14 @@ impl Target {
                 Err(error) => return Err(error),
                 Ok(_) => {
                     let address = self.address;
-                    tracing::info!(service = self.service, %address, "the Kubernetes Service now leads to this pod");
+                    tracing::info!(service = self.service, %address, "the Kubernetes Service now points at this pod");
                     return Ok(());
                 }
             }
         }
     }
 
-    /// Checks what can be checked without writing.
+    /// Checks that the Service is suitable and that the slice may be read. Nothing is written.
     pub fn check(&self, api: &dyn Api) -> Result<(), ApiError> {
         self.read_service(api)?;
         match api.get(&self.slice_path()) {

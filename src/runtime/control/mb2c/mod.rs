@@ -83,7 +83,8 @@ pub(super) struct Links {
     /// The BM-SC's grants, by `[mb2c]` table and bearer name.
     grants: BTreeMap<(Name, Name), Arc<Grant>>,
     pub statuses: LinkStatuses,
-    /// Whether this process, or one that it has seen, has been using the stored leases.
+    /// How stored leases are resumed. It becomes `FromLiveProcess` once this process has used them, or has seen
+    /// another process that was using them.
     pub resumption: Resumption,
 }
 
