@@ -26,6 +26,8 @@ mod threads;
 mod wire;
 
 #[cfg(feature = "sidecar")]
+mod activation;
+#[cfg(feature = "sidecar")]
 mod announcement;
 #[cfg(feature = "sidecar")]
 mod api;
@@ -44,6 +46,8 @@ mod history;
 mod listener;
 #[cfg(feature = "sidecar")]
 mod mb2c;
+#[cfg(feature = "sidecar")]
+mod mbsmf;
 #[cfg(feature = "sidecar")]
 mod pem;
 #[cfg(feature = "sidecar")]

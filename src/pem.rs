@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio_rustls::rustls::crypto::{self, CryptoProvider};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{self, ServerConfig};
 use zeroize::Zeroizing;
 
 pub(crate) type Certificate = CertificateDer<'static>;
@@ -44,4 +45,23 @@ pub(crate) fn private_key_in(
 ) -> Result<PrivateKeyDer<'static>, Problem> {
     PrivateKeyDer::from_pem_slice(text.as_bytes())
         .map_err(|_| lacks(field, file, "unencrypted private key"))
+}
+
+/// The error for a private key that does not fit its certificate. The array names the two fields of the configuration.
+pub(crate) fn unusable_key([cert_field, key_field]: [&str; 2], error: rustls::Error) -> Problem {
+    Problem::new(key_field, format!("this private key cannot be used with `{cert_field}`: {error}"))
+}
+
+/// Returns the settings of a TLS server that asks for no client certificate. `fields` names the two files.
+pub(crate) fn server_config(
+    fields: [&str; 2],
+    cert_file: &Path,
+    key_file: &Path,
+) -> Result<ServerConfig, Problem> {
+    let chain = certificates(fields[0], cert_file)?;
+    let key = private_key(fields[1], key_file)?;
+    ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| unusable_key(fields, error))
 }

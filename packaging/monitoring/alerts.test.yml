@@ -214,7 +214,7 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: x, severity: critical }
             exp_annotations:
-              summary: The BM-SC has not activated this bearer. Run mb2u ctl status for the cause.
+              summary: The BM-SC or MB-SMF has not activated this bearer. Run mb2u ctl status for the cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_bearer_mb2c_problem{bearer="x"}', values: 0 0 1x10 }
@@ -225,7 +225,7 @@ tests:
         exp_alerts:
           - exp_labels: { bearer: x, severity: warning }
             exp_annotations:
-              summary: The BM-SC keeps refusing an MB2-C request for this bearer. Run mb2u ctl status for the cause.
+              summary: The BM-SC or MB-SMF keeps refusing a request for this bearer. Run mb2u ctl status for the cause.
   - interval: 1m
     input_series:
       - { series: 'mb2u_mb2c_connected{mb2c="x"}', values: 1 1 0x10 }
@@ -237,6 +237,17 @@ tests:
           - exp_labels: { mb2c: x, severity: warning }
             exp_annotations:
               summary: The MB2-C connection to the BM-SC is down. Its bearers will end when their TMGIs expire.
+  - interval: 1m
+    input_series:
+      - { series: 'mb2u_mbsmf_connected{mbsmf="x"}', values: 1 1 0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: Mb2uMbsmfDown }
+      - eval_time: 10m
+        alertname: Mb2uMbsmfDown
+        exp_alerts:
+          - exp_labels: { mbsmf: x, severity: warning }
+            exp_annotations:
+              summary: No connection to the MB-SMF or NEF is open. Its sessions will end when their TMGIs expire.
   - interval: 1m
     input_series:
       - { series: 'mb2u_cluster_active{name="n", instance="a"}', values: 1 1 0x10 }

@@ -64,19 +64,25 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: The BM-SC has not activated this bearer. Run mb2u ctl status for the cause.
+          summary: The BM-SC or MB-SMF has not activated this bearer. Run mb2u ctl status for the cause.
       - alert: Mb2uBearerRequestRefused
         expr: mb2u_bearer_mb2c_problem == 1
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: The BM-SC keeps refusing an MB2-C request for this bearer. Run mb2u ctl status for the cause.
+          summary: The BM-SC or MB-SMF keeps refusing a request for this bearer. Run mb2u ctl status for the cause.
       - alert: Mb2uMb2cDown
         expr: mb2u_mb2c_connected == 0
         for: 1m
         labels: { severity: warning }
         annotations:
           summary: The MB2-C connection to the BM-SC is down. Its bearers will end when their TMGIs expire.
+      - alert: Mb2uMbsmfDown
+        expr: mb2u_mbsmf_connected == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: No connection to the MB-SMF or NEF is open. Its sessions will end when their TMGIs expire.
       - alert: Mb2uKeyExhausted
         expr: >-
           increase(mb2u_packets_dropped_total{reason="key_exhausted"}[5m]) > 0

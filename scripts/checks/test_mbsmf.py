@@ -270,7 +270,7 @@ def test_the_bearer_beyond_twenty_tmgis_waits_for_a_free_one(here: Host, peer: M
         for number in range(20):
             wait_until_active(peer, f"b{number}")
         put_bearer()
-        assert wait_for_refusal(peer)["reason"] == "no_resources"
+        assert wait_for_refusal(peer)["reason"] == "unauthorized"
         ask("DELETE", "bearers/b0")
         assert_carries_speech(peer, wait_until_active(peer))
         assert len(peer.state.tmgis) == len(peer.state.sessions) == connection()["tmgis"] == 20
@@ -391,8 +391,12 @@ def test_each_refusal_has_its_reason_and_is_described_in_words(here: Host, peer:
         assert wait_for_refusal(peer, "last")["reason"] == "unknown_tmgi"
 
 
-def test_a_malformed_expiration_time_is_unusable(here: Host, peer: Mbsmf) -> None:
+def test_a_malformed_expiration_time_counts_as_ten_minutes(here: Host, peer: Mbsmf) -> None:
+    peer.writes_like_5g_mag = True
+    peer.state.tmgis.add("00000199f907")
     peer.answers = {"allocate": json_response(200, GRANT | {"expirationTime": "soon"})}
     with Sidecar(here).running(config(peer)):
+        earliest = int(time.time())
         put_bearer()
-        assert wait_for_refusal(peer)["reason"] == "unusable"
+        expires = wait_for(peer, lambda: activation()["tmgi_expires"])
+        assert earliest + 599 <= expires <= time.time() + 601

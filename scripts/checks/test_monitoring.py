@@ -40,6 +40,7 @@ def test_every_dashboard_query_and_every_metric_of_an_alert_has_data(here: Host)
     tables = (
         cluster_table([etcd]) + table("mb2c.core", peer) + table("bearers.activated", activated)
     )
+    tables += table("mbsmf.core", {"url": "http://127.0.0.61:7777"})
     write_capture("in.pcap", map(rtp, range(200)))
     scrape = {"job_name": "mb2u", "static_configs": [{"targets": ["127.0.0.61:9469"]}]}
     settings = {"global": {"scrape_interval": "250ms"}, "scrape_configs": [scrape]}

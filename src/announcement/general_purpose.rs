@@ -2,7 +2,7 @@
 
 use super::Report;
 use super::listening::is_among;
-use crate::config::{Catalog, GeneralPurposeStatus, Hex, Name, ReportedBearer, limits};
+use crate::config::{Catalog, GeneralPurposeStatus, Hex, MbsMode, Name, ReportedBearer, limits};
 
 /// Returns the active bearers that have one of these TMGIs, each with its area.
 fn bearers_named<'a>(tmgis: &[Hex], catalog: &'a Catalog) -> Vec<(ReportedBearer, &'a Name)> {
@@ -36,7 +36,7 @@ impl Report {
     }
 
     /// Returns the handset's general purpose status after this report. A handset has no status until it first
-    /// reports that it hears a general purpose subchannel, or that it has lost a bearer.
+    /// reports that it hears a general purpose subchannel, has joined a session, or has lost a bearer.
     pub fn general_purpose_after(
         &self,
         before: Option<&GeneralPurposeStatus>,
@@ -55,6 +55,18 @@ impl Report {
             status.heard.retain(is_still_in_reach);
             status.suspended.retain(is_still_in_reach);
             status.heard.extend(named);
+        }
+        // A handset joins a multicast session when it enters the session's area. Only a listening status shows that it
+        // receives a call there, so a join moves no member off unicast.
+        for (joined, _) in bearers_named(&self.joined_sessions, catalog) {
+            if joined
+                .current(catalog)
+                .is_some_and(|bearer| bearer.as_granted().mbs_mode == MbsMode::Multicast)
+            {
+                let status = status.get_or_insert_default();
+                status.suspended.retain(|suspended| *suspended != joined);
+                status.heard.push(joined);
+            }
         }
         let suspending = self.suspension.as_ref().filter(|suspension| suspension.is_suspending);
         if status.is_none()

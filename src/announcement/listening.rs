@@ -61,6 +61,7 @@ impl Report {
     /// Whether the listening report affects all of the user's calls, and not only the call for which it was sent.
     pub fn covers_all_calls(&self) -> bool {
         self.suspension.is_some()
+            || !self.joined_sessions.is_empty()
             || !self.left_sessions.is_empty()
             || !self.lost_tmgis().is_empty()
             || self.general_purpose_tmgis().is_some()

@@ -24,12 +24,13 @@ pub(crate) fn has_changed(
     // Everything that an announcement tells the handsets, or `None` if the bearer is absent or inactive.
     let announced = |bearer: Option<&Arc<BearerConfig>>| {
         let bearer = bearer.filter(|bearer| bearer.is_active())?.as_granted();
-        let bodies = (xml(&bearer, &bearer.service_areas), sdp(&bearer));
+        let cancels = false;
+        let bodies = (xml(&bearer, cancels), sdp(&bearer));
         Some((bodies, bearer.control_key.clone(), bearer.general_purpose_ssrc))
     };
     match (old, new) {
         // A bearer without service areas has no XML body, so the server announces that bearer without mb2u's help.
-        (Some(only), None) | (None, Some(only)) if only.service_areas.is_empty() => false,
+        (Some(only), None) | (None, Some(only)) if !only.has_area_to_announce() => false,
         _ => announced(old) != announced(new),
     }
 }

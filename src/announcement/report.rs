@@ -17,6 +17,8 @@ pub(crate) struct Report {
     pub(super) listening: Option<ReportedListening>,
     /// An MBMS suspension, or the de-announcement of a 5G MBS session.
     pub(super) suspension: Option<Suspension>,
+    /// The multicast MBS sessions that the handset has joined.
+    pub(super) joined_sessions: Vec<Hex>,
     /// The multicast MBS sessions that the handset has left.
     pub(super) left_sessions: Vec<Hex>,
 }
@@ -114,6 +116,7 @@ impl Report {
             (Some(_), _) => "not listening",
             (None, Some(Suspension { is_suspending: true, .. })) => "suspending",
             (None, Some(_)) => "not suspending",
+            (None, None) if self.left_sessions.is_empty() => "joined a session",
             (None, None) => "left a session",
         }
     }
@@ -162,8 +165,9 @@ impl Report {
         let listening =
             listening.map(|status| ReportedListening::read(status, vocabulary.tmgi)).transpose()?;
         let suspension = suspension.or(de_announcement).transpose()?;
-        let left_sessions = joining.map(sessions_left).transpose()?.unwrap_or_default();
-        Ok(Self { listening, suspension, left_sessions })
+        let (joined_sessions, left_sessions) =
+            joining.map(sessions_joined_and_left).transpose()?.unwrap_or_default();
+        Ok(Self { listening, suspension, joined_sessions, left_sessions })
     }
 }
 
@@ -204,14 +208,13 @@ impl Suspension {
     }
 }
 
-/// Returns the IDs of the MBS sessions that the handset has left. A join is ignored: only a listening status shows that
-/// the handset receives a call on the session.
-fn sessions_left(notification: Element) -> Result<Vec<Hex>, Problem> {
+/// Returns the IDs of the MBS sessions that the handset has joined, and of those that it has left.
+fn sessions_joined_and_left(notification: Element) -> Result<(Vec<Hex>, Vec<Hex>), Problem> {
     const STATUS: &str = "mbs-multicast-joining-status";
     let sessions = notification.tmgis("mbs-session-id")?;
     match &*notification.child(STATUS)?.map(Element::text).unwrap_or_default() {
-        "ue-session-leave" => Ok(sessions),
-        "ue-session-join" => Ok(Vec::new()),
+        "ue-session-leave" => Ok((Vec::new(), sessions)),
+        "ue-session-join" => Ok((sessions, Vec::new())),
         _ => Err(Problem::new(
             STATUS,
             "this element must say \"ue-session-join\" or \"ue-session-leave\"",

@@ -2,7 +2,7 @@
 //! escaping.
 
 use super::sdp::general_purpose_line;
-use crate::config::{BearerConfig, Compression, System};
+use crate::config::{BearerConfig, Compression, MbsMode, System};
 
 /// The names that differ between the XML bodies of MBMS and of 5G MBS.
 pub(crate) struct Vocabulary {
@@ -39,14 +39,22 @@ fn element(name: &str, content: impl std::fmt::Display) -> String {
     format!("<{name}>{content}</{name}>")
 }
 
-/// Returns the announcement's XML body. If `service_areas` is empty, the body cancels the announcement.
-pub(crate) fn xml(bearer: &BearerConfig, service_areas: &[u16]) -> String {
+/// Returns the service area IDs in hex. A 5G session without `service_areas` has its tracking areas and cells instead.
+fn area_ids(bearer: &BearerConfig) -> Vec<String> {
+    match &bearer.service_areas[..] {
+        [] => bearer.mbs_area().ids_in_hex(),
+        ids => ids.iter().map(|id| format!("{id:04x}")).collect(),
+    }
+}
+
+/// Returns the announcement's XML body. A body that `cancels` the announcement has no service areas.
+pub(crate) fn xml(bearer: &BearerConfig, cancels: bool) -> String {
     let Vocabulary { namespace, word, tmgi, .. } = Vocabulary::of(bearer.system);
     let tmgi = element(tmgi, hex::encode(bearer.tmgi()));
     let frequency = String::from_iter(bearer.frequency.map(|value| element("frequency", value)));
-    let area = |id: &u16| element(&format!("{word}-service-area-id"), format!("{id:04x}"));
-    let areas = match service_areas {
-        [] => String::new(),
+    let area = |id: &String| element(&format!("{word}-service-area-id"), id);
+    let areas = match &area_ids(bearer)[..] {
+        ids if ids.is_empty() || cancels => String::new(),
         ids => element(&format!("{word}-service-areas"), String::from_iter(ids.iter().map(area))),
     };
     let general_purpose = element("GPMS", general_purpose_line(bearer));
@@ -61,11 +69,16 @@ pub(crate) fn xml(bearer: &BearerConfig, service_areas: &[u16]) -> String {
             [tmgi, element("QCI", bearer.qci), frequency, areas, general_purpose, rohc].concat()
         }
         System::Mbs => {
-            let mode = element("mbs-session-mode", "broadcast");
+            let mode = element("mbs-session-mode", bearer.mbs_mode);
+            let join_reports = match bearer.mbs_mode {
+                MbsMode::Broadcast => String::new(),
+                MbsMode::Multicast => element("report-ue-session-join-notification", true),
+            };
             let related = "<multicast-mbs-session-related-info/>".into();
             element(
                 "mbs-session-info",
-                [tmgi, mode, frequency, general_purpose, areas, related, rohc].concat(),
+                [tmgi, mode, frequency, general_purpose, areas, join_reports, related, rohc]
+                    .concat(),
             )
         }
     };

@@ -14,7 +14,6 @@ use ring::hmac;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
 
 /// A token with fewer characters than this is accepted with a warning.
 const MIN_SAFE_TOKEN_LEN: usize = 16;
@@ -98,18 +97,7 @@ fn read_token(file: &Path) -> Result<Token, Problem> {
 }
 
 fn read_tls(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Problem> {
-    let chain = pem::certificates("tls_cert", certificate)?;
-    let private = pem::private_key("tls_key", key)?;
-    let config = ServerConfig::builder_with_provider(pem::provider())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
-        .map_err(|error| {
-            Problem::new(
-                "tls_key",
-                format!("this private key cannot be used with `tls_cert`: {error}"),
-            )
-        })?;
-    Ok(Arc::new(config).into())
+    Ok(Arc::new(pem::server_config(["tls_cert", "tls_key"], certificate, key)?).into())
 }
 
 /// The current credentials, which a reload can replace.

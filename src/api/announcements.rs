@@ -17,13 +17,12 @@ pub(super) async fn xml(
 ) -> ApiResult {
     let cancels = target.flag("cancel")?;
     let bearer = handle.view().active_bearer(&target.name)?;
-    if bearer.service_areas.is_empty() && !cancels {
+    if !bearer.has_area_to_announce() && !cancels {
         let remedy = "the bearer has no service areas, and a body without them cancels the announcement; \
             add them to the bearer";
         return Err(Problem::conflict("service_areas", remedy).into());
     }
-    // An announcement without service areas is a cancellation.
-    let body = announcement::xml(&bearer, if cancels { &[] } else { &bearer.service_areas });
+    let body = announcement::xml(&bearer, cancels);
     Ok(negotiate(&headers, Vocabulary::of(bearer.system).media_type, TEXT, body))
 }
 

@@ -13,14 +13,13 @@ use crate::sys::{
 use anyhow::{Context, Result};
 use axum::Router;
 use serde::{Deserialize, Serialize};
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::watch;
 
-pub(super) const BACKLOG: i32 = 1024;
 const BIND_RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// Which of the server's addresses a listener serves.
@@ -170,10 +169,5 @@ impl Listener {
 }
 
 fn listen(address: SocketAddr) -> io::Result<Arc<Socket>> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-    socket.set_reuse_address(true)?;
-    sys::set_freebind_if_allowed(&socket)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    Ok(socket.into())
+    sys::listen_on_tcp(address).map(Arc::new)
 }

@@ -5,7 +5,7 @@ use super::escape_control_characters;
 use super::request::{ApiResult, query};
 use crate::cluster::WarningKind;
 use crate::pipeline::{ActivationState, BearerStatus, DropReason, Loss};
-use crate::runtime::{Handle, Io, LiveStatus, Role};
+use crate::runtime::{Handle, Io, LiveStatus, MbsmfStatus, Role};
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header::CONTENT_TYPE};
@@ -92,14 +92,14 @@ const BEARER_METRICS: [BearerMetric; 18] = [
         |b| Some(b.bounced as f64)),
     ("bearer_control_index_ratio", Gauge, "SRTCP index of the bearer's general purpose SSRC, from 0 to 1 (wrap).",
         |b| Some(f64::from(b.control_index.unwrap_or(0)) / SRTCP_INDEXES)),
-    ("bearer_active", Gauge, "1 if the bearer is active, and 0 while it waits for activation by the BM-SC.",
+    ("bearer_active", Gauge, "1 if the bearer is active, and 0 while it waits for the BM-SC or MB-SMF.",
         |b| Some(u8::from(b.active).into())),
-    ("bearer_activations", Counter, "Times that the BM-SC has activated the bearer over MB2-C.",
+    ("bearer_activations", Counter, "Times that the BM-SC or MB-SMF has activated the bearer.",
         |b| Some(b.activation.as_ref()?.activations as f64)),
-    ("bearer_mb2c_refusals", Counter, "MB2-C requests for the bearer that were refused or not answered.",
+    ("bearer_mb2c_refusals", Counter, "Requests for the bearer that the BM-SC or MB-SMF refused or did not answer.",
         |b| Some(b.activation.as_ref()?.refusals as f64)),
     ("bearer_mb2c_problem", Gauge,
-        "1 after the BM-SC has refused a request or ended the bearer, until the bearer is active as configured.",
+        "1 after the BM-SC or MB-SMF has refused a request or ended the bearer, until it is active as configured.",
         |b| Some(u8::from(b.activation.as_ref()?.problem.is_some()).into())),
     ("bearer_reachable", Gauge, "1 if the bearer's BM-SC is reachable; 0 if sending fails or the bearer is inactive.",
         |b| Some(u8::from(b.reachable).into())),
@@ -279,6 +279,15 @@ impl Collector for Snapshot {
             "1 while the MB2-C Diameter connection is open, and otherwise 0.",
             links,
         )?;
+        let per_mbsmf = |value: fn(&MbsmfStatus) -> f64| {
+            live.mbsmf.iter().map(move |(name, link)| (vec![("mbsmf", &**name)], value(link)))
+        };
+        let help = "1 while at least one URL of the [mbsmf] table is connected, and otherwise 0.";
+        let connected = per_mbsmf(|link| u8::from(link.connected).into());
+        encode_metric(encoder, "mbsmf_connected", Gauge, help, connected)?;
+        let help = "Requests on notify_listen that were malformed or had no known correlation ID.";
+        let rejected = per_mbsmf(|link| link.rejected_notifications as f64);
+        encode_metric(encoder, "mbsmf_rejected_notifications", Counter, help, rejected)?;
         let help = "The highest fraction of its SRTP or SRTCP index space that any key has used, from 0 to 1.";
         encode_metric(encoder, "key_spent_ratio", Gauge, help, [(vec![], live.key_spent)])?;
         encode_metric(
@@ -307,7 +316,7 @@ impl Collector for Snapshot {
             };
             ActivationState::NAMES.into_iter().enumerate().map(sample)
         });
-        let help = "1 for the bearer's current MB2-C activation state, and 0 for the other states.";
+        let help = "1 for the bearer's current activation state, and 0 for the other states.";
         encode_metric(encoder, "bearer_mb2c_state", Gauge, help, states)?;
         let refusals = [DropReason::Oversize, DropReason::OverRate, DropReason::KeyExhausted]
             .map(DropReason::name);

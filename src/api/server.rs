@@ -3,7 +3,7 @@
 use super::access::{self, Access, Credentials};
 use super::control_socket::{self, SocketFile};
 use super::http::ConnectionOptions;
-use super::listener::{Address, BACKLOG, Listener, PassedListener};
+use super::listener::{Address, Listener, PassedListener};
 use super::{metrics, operations};
 use crate::config::{Config, ConfigError};
 use crate::runtime::Handle;
@@ -150,7 +150,7 @@ impl Server {
             let (routes, options) = match (listener.address, self.access.clone()) {
                 (Address::Control, _) => {
                     if let Ok(socket) = &listener.socket {
-                        socket.listen(BACKLOG)?;
+                        socket.listen(crate::sys::LISTEN_BACKLOG)?;
                     }
                     (routes.clone(), ConnectionOptions::default())
                 }

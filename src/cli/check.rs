@@ -47,6 +47,7 @@ impl Check {
             return Ok(writeln!(out, "The file is valid.")?);
         }
         Credentials::read(&api).map_err(ConfigError::from)?;
+        crate::mbsmf::http2::check_files(catalog.links()).map_err(ConfigError::from)?;
         if let Some(cluster) = &cluster {
             crate::cluster::check_files(cluster)?;
         }
@@ -104,10 +105,10 @@ fn announcements_of<'a>(catalog: &'a Catalog, timers: &Timers) -> BTreeMap<&'a N
 }
 
 fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io::Result<()> {
-    let (system, id_label) = if announcement.system == System::Mbms {
-        ("MBMS", "TMGI")
+    let (system, id_label, unknown_id) = if announcement.system == System::Mbms {
+        ("MBMS", "TMGI", "from the BM-SC")
     } else {
-        ("5G MBS", "MBS Session ID")
+        ("5G MBS", "MBS Session ID", "from the MB-SMF")
     };
     writeln!(
         out,
@@ -117,10 +118,15 @@ fn describe(name: &str, announcement: &Announcement, out: &mut dyn Write) -> io:
     writeln!(
         out,
         "  {id_label:<16} {}",
-        if announcement.tmgi.is_empty() { "from the BM-SC" } else { &announcement.tmgi }
+        if announcement.tmgi.is_empty() { unknown_id } else { &announcement.tmgi }
     )?;
     if !announcement.service_areas.is_empty() {
         writeln!(out, "  service areas    {:?}", announcement.service_areas)?;
+    } else if let Some(area) = &announcement.mbs_area {
+        writeln!(out, "  service areas    {area}")?;
+    }
+    if let Some(mode) = announcement.mbs_mode {
+        writeln!(out, "  session mode     {mode}")?;
     }
     writeln!(
         out,

@@ -5,13 +5,14 @@ use super::outputs::{Outputs, is_standard_output};
 use super::{Usage, listen_summary};
 use crate::capture::Input;
 use crate::clock::MILLISECOND;
-use crate::config::{BearerConfig, Compression, Config, Name, Overrides, Purpose};
+use crate::config::{BearerConfig, Compression, Config, Name, Overrides, Protocol, Purpose};
 use crate::sys::{self, ReceiveBatch};
 use crate::tools::audio::{
     AudioOutput, Codec, CodecOverrides, Packing, Player, PlayerOptions, Recorder,
 };
-use crate::tools::bmsc;
 use crate::tools::listen::{BearerListeners, BurstLoss, ListenOptions, ListenOutcome};
+use crate::tools::user_plane::UserPlane;
+use crate::tools::{bmsc, mbsmf};
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -19,20 +20,24 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
+#[command(group = clap::ArgGroup::new("source").required(true).multiple(true), group = clap::ArgGroup::new("network"))]
 pub(super) struct Listen {
     /// Read MB2-U datagrams from a capture, or - for standard input
-    #[arg(long, value_name = "IN", group = "source", conflicts_with_all = ["bind", "mb2c"])]
+    #[arg(long, value_name = "IN", group = "source", conflicts_with_all = ["bind", "network"])]
     capture: Option<PathBuf>,
     /// Receive MB2-U datagrams on this address and port, as a BM-SC would, until interrupted
     #[arg(long, value_name = "ADDR", group = "source")]
     bind: Option<SocketAddr>,
     /// Act as a simple BM-SC: serve MB2-C on this address, and listen to each bearer that is activated. With --bind,
     /// the bearers' MB2-U ports start at that address
-    #[arg(long, value_name = "ADDR", group = "source")]
+    #[arg(long, value_name = "ADDR", groups = ["source", "network"])]
     mb2c: Option<SocketAddr>,
-    /// With --mb2c, the lifetime of each allocated TMGI, in seconds
-    #[arg(long, value_name = "SECONDS", default_value_t = 3600, requires = "mb2c", value_parser = clap::value_parser!(u32).range(1..=18 * 86_400))]
+    /// Act as a simple MB-SMF and NEF: serve HTTP/2 on this address, and listen to each 5G MBS session that is created.
+    /// With --bind, the sessions' ingress ports start at that address
+    #[arg(long, value_name = "ADDR", groups = ["source", "network"])]
+    mbsmf: Option<SocketAddr>,
+    /// With --mb2c or --mbsmf, the lifetime of each allocated TMGI, in seconds
+    #[arg(long, value_name = "SECONDS", default_value_t = 3600, requires = "network", value_parser = clap::value_parser!(u32).range(1..=18 * 86_400))]
     tmgi_lifetime: u32,
     /// A configuration file with the keys and the bearers to listen to
     #[arg(long, value_name = "FILE")]
@@ -72,7 +77,7 @@ pub(super) struct Listen {
     /// Tune in this many milliseconds after the first datagram, and report the wait for speech
     #[arg(long, value_name = "MS", default_value_t = 0)]
     late_ms: u32,
-    /// With --bind or --mb2c, stop after this many seconds
+    /// With --bind, --mb2c or --mbsmf, stop after this many seconds
     #[arg(long, value_name = "SECONDS", conflicts_with = "capture", value_parser = seconds)]
     duration: Option<Duration>,
     #[command(flatten)]
@@ -167,19 +172,22 @@ impl Listen {
         // Installs the signal handlers, and returns a function that tells whether it is time to stop.
         let watch_for_end =
             || watch_for_interrupt().map(|interrupted| move || interrupted() || is_time_up());
-        match (capture, self.mb2c, self.bind) {
+        match (capture, self.simulated_network(), self.bind) {
             (Some(input), ..) if input.is_pipe() => {
                 read_capture(&input.stopping_when(watch_for_interrupt()?), &mut session)?
             }
             (Some(input), ..) => read_capture(&input, &mut session)?,
-            (_, Some(mb2c), first_tunnel) => bmsc::serve(
-                (mb2c, first_tunnel),
-                self.tmgi_lifetime,
-                &mut session,
-                watch_for_end()?,
-            )?,
+            (_, Some((protocol, address)), first_tunnel) => {
+                let bind = first_tunnel.unwrap_or(SocketAddr::new(address.ip(), 0));
+                let user_plane = UserPlane::new(protocol, bind, &mut session)?;
+                let serve = match protocol {
+                    Protocol::Mb2c => bmsc::serve,
+                    Protocol::Mbsmf => mbsmf::serve,
+                };
+                serve(address, self.tmgi_lifetime, user_plane, watch_for_end()?)?
+            }
             (.., bind) => {
-                let address = bind.context("give --capture, --bind or --mb2c")?;
+                let address = bind.context("give --capture, --bind, --mb2c or --mbsmf")?;
                 read_socket(address, &mut session, watch_for_end()?)?
             }
         }
@@ -199,12 +207,18 @@ impl Listen {
         verdict
     }
 
+    /// Returns the protocol and the address of the BM-SC or MB-SMF to simulate, if any.
+    fn simulated_network(&self) -> Option<(Protocol, SocketAddr)> {
+        let mb2c = self.mb2c.map(|address| (Protocol::Mb2c, address));
+        mb2c.or(self.mbsmf.map(|address| (Protocol::Mbsmf, address)))
+    }
+
     /// Chooses the configured bearer that all datagrams belong to, if there is one. A `--bind` socket receives a single
     /// bearer. That bearer's `bmsc` may be another address of this host, so a matching port is enough.
     fn choose_bearer(&self, config: &Config) -> Result<Option<Name>, Usage> {
         let bearers: Vec<_> = config.catalog.bearers().collect();
-        // With `--mb2c`, `--bind` is only the first of several bearers' addresses.
-        let single_socket = if self.mb2c.is_none() { self.bind } else { None };
+        // With `--mb2c` or `--mbsmf`, `--bind` is only the first of several bearers' addresses.
+        let single_socket = if self.simulated_network().is_none() { self.bind } else { None };
         match (&self.bearer, single_socket) {
             (Some(name), _) if config.catalog.bearer(name).is_none() => {
                 Err(Usage(format!("the configuration has no bearer named {name:?}")))

@@ -4,6 +4,7 @@ use super::screen::{Screen, Status};
 use super::table::Table;
 use super::text::{ABOUT_DROP_REASONS, count, named_counts, ratio};
 use crate::api::{Client, path, with_query};
+use crate::config::{MbsArea, from_value};
 use crate::console::Show;
 use anyhow::Result;
 use clap::ValueEnum;
@@ -225,11 +226,18 @@ fn describe(status: &Value) -> Status {
         );
     }
     let links = entries(&status["mb2c"]).map(|(name, link)| ("MB2-C", name, &link["problem"]));
+    let links = links
+        .chain(entries(&status["mbsmf"]).map(|(name, link)| ("MB-SMF", name, &link["problem"])));
     let bearers = entries(&status["bearers"]);
     let bearers = bearers.map(|(name, bearer)| ("Bearer", name, &bearer["activation"]["problem"]));
     for (what, name, problem) in links.chain(bearers).filter(|(_, _, problem)| problem.is_string())
     {
         problems += &format!("{what} {name:?}: {}\n", text(problem));
+    }
+    for (name, bearer) in entries(&status["bearers"]) {
+        if let Ok(area) = from_value::<MbsArea>(&bearer["activation"]["reduced_area"]) {
+            problems += &format!("Bearer {name:?}: the MB-SMF has reduced the area to {area}\n");
+        }
     }
     for problem in status["set_aside"].as_array().into_iter().flatten() {
         problems += &format!("Set aside: {}\n", text(problem));

@@ -30,9 +30,11 @@ fn has_rows(rows: &dyn Rows, table: Table) -> Result<bool, StoreError> {
 }
 
 /// Whether the rows hold anything that must not be lost: objects from the API, or records of bearers that were
-/// requested over MB2-C.
-fn has_objects_or_mb2c_leases(rows: &dyn Rows) -> Result<bool, StoreError> {
-    Ok(has_rows(rows, Table::Objects)? || has_rows(rows, Table::Leases)?)
+/// requested from a BM-SC or an MB-SMF.
+fn has_objects_or_leases(rows: &dyn Rows) -> Result<bool, StoreError> {
+    Ok(has_rows(rows, Table::Objects)?
+        || has_rows(rows, Table::Leases)?
+        || has_rows(rows, Table::MbsLeases)?)
 }
 
 /// Returns the first 64 bits of the SHA-256 hash of a value's JSON.
@@ -112,7 +114,7 @@ impl Cluster {
     fn add_rows(&self, directory: &Directory, disk: &Disk) -> Result<()> {
         let shared = &*self.0;
         let name = &shared.name;
-        let has_objects_to_move = has_objects_or_mb2c_leases(disk)?;
+        let has_objects_to_move = has_objects_or_leases(disk)?;
         // The lease of an earlier, interrupted attempt may have to expire first.
         let deadline = threads::now() + shared.lease_ttl + Duration::from_secs(1);
         loop {
@@ -142,11 +144,11 @@ impl Cluster {
         let is_resumed =
             shared.get(Table::Numbers, &[MIGRATION_MARKER])?.as_ref() == Some(&identity);
         // A directory without objects must not overwrite the rows of a cluster that is already in use.
-        if !is_resumed && !has_objects_or_mb2c_leases(disk)? && has_rows(shared, Table::Numbers)? {
+        if !is_resumed && !has_objects_or_leases(disk)? && has_rows(shared, Table::Numbers)? {
             return Ok(());
         }
         ensure!(
-            is_resumed || !has_objects_or_mb2c_leases(shared)?,
+            is_resumed || !has_objects_or_leases(shared)?,
             "cluster {name:?} already has objects of its own, so this state directory's objects were not moved. The \
              directory's record of used nonces has been copied to etcd, so you can give this instance an empty \
              state_dir, and then create the objects again through the API"

@@ -29,6 +29,7 @@ fn name_in_etcd(table: Table) -> &'static str {
         Table::Conversations => "conversations",
         Table::Numbers => "numbers",
         Table::Users => "users",
+        Table::MbsLeases => "mbs_leases",
     }
 }
 

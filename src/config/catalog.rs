@@ -5,11 +5,11 @@ use super::indexes::Indexes;
 use super::object::{Change, Claim, Kind, Object};
 use super::values::{Name, Sender};
 use super::{
-    BearerConfig, CallConfig, Difference, KeyConfig, Mb2cConfig, MemberConfig, Problem,
-    differences, limits, validate,
+    BearerConfig, CallConfig, Difference, KeyConfig, LinkConfig, LinkConfigs, LinkId, MemberConfig,
+    Problem, differences, limits, validate,
 };
 use imbl::OrdMap;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use std::sync::Arc;
 pub(crate) struct Catalog {
     objects: [OrdMap<Name, Object>; 3],
     pub(super) indexes: Indexes,
-    mb2c: Arc<BTreeMap<Name, Arc<Mb2cConfig>>>,
+    links: Arc<LinkConfigs>,
     /// Whether the calls receive from real sockets, as opposed to a capture or the library's caller.
     pub(super) live: bool,
 }
@@ -27,42 +27,36 @@ impl Catalog {
         Self { live, ..Self::default() }
     }
 
-    /// Returns a catalog with the same `[mb2c]` tables and no objects.
+    /// Returns a catalog with the same `[mb2c]` and `[mbsmf]` tables, and no objects.
     pub fn without_objects(&self) -> Self {
-        Self { mb2c: self.mb2c.clone(), ..Self::new(self.live) }
+        Self { links: self.links.clone(), ..Self::new(self.live) }
     }
 
-    pub fn mb2c(&self) -> &BTreeMap<Name, Arc<Mb2cConfig>> {
-        &self.mb2c
+    /// The `[mb2c]` and `[mbsmf]` tables.
+    pub fn links(&self) -> &LinkConfigs {
+        &self.links
     }
 
-    pub(super) fn put_mb2c(&mut self, name: Name, config: Mb2cConfig) -> Result<(), Problem> {
-        validate::name("", &name)?;
-        if self.mb2c.len() >= limits::MB2C_TABLES {
-            return Err(Problem::new(
-                "",
-                format!("the limit is {} [mb2c] tables", limits::MB2C_TABLES),
-            ));
+    pub(super) fn put_link(&mut self, id: LinkId, config: LinkConfig) -> Result<(), Problem> {
+        validate::name("", &id.name)?;
+        config.validate()?;
+        let key = id.protocol.key();
+        let limit = limits::TABLES_OF_A_PROTOCOL;
+        if self.links.keys().filter(|other| other.protocol == id.protocol).count() >= limit {
+            return Err(Problem::new("", format!("the limit is {limit} [{key}] tables")));
         }
-        // RFC 6733 5.6 allows only one connection between two Diameter nodes.
-        let is_duplicate = |other: &Mb2cConfig| {
-            other.origin_host.eq_ignore_ascii_case(&config.origin_host)
-                && other.peer.iter().any(|peer| config.peer.contains(peer))
-        };
-        if let Some((duplicate, _)) = self.mb2c.iter().find(|(_, other)| is_duplicate(other)) {
-            let remedy = format!(
-                "mb2c {duplicate:?} uses the same origin_host with the same peer, and a peer accepts only one \
-                 connection per host; give each table its own origin_host"
-            );
-            return Err(Problem::conflict("origin_host", remedy));
+        for (LinkId { name, .. }, other) in self.links.iter() {
+            if let Some((field, remedy)) = config.conflict_with(other) {
+                return Err(Problem::conflict(field, format!("{key} {name:?} {remedy}")));
+            }
         }
-        Arc::make_mut(&mut self.mb2c).insert(name, Arc::new(config));
+        Arc::make_mut(&mut self.links).insert(id, config);
         Ok(())
     }
 
-    /// Copies the `[mb2c]` tables and the `live` flag from the catalog of a configuration file.
+    /// Copies the `[mb2c]` and `[mbsmf]` tables and the `live` flag from the catalog of a configuration file.
     pub fn adopt_tables(&mut self, file: &Self) {
-        self.mb2c = file.mb2c.clone();
+        self.links = file.links.clone();
         self.live = file.live;
     }
 

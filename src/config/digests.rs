@@ -3,7 +3,7 @@
 
 use super::file::SIMPLEST_BEARER;
 use super::source::Source;
-use super::{Catalog, FileSummary, KeyConfig, Kind, Name, Object};
+use super::{Catalog, FileSummary, KeyConfig, Kind, LinkId, Name, Object};
 use ring::digest;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
@@ -50,13 +50,14 @@ impl FileDigests {
         self.0[kind as usize].get(name).map(|digests| digests.whole)
     }
 
-    /// Summarizes what must be the same in the files of all instances. Of an `[mb2c]` table, that is only its name.
-    pub fn summary<'a>(&self, mb2c_tables: impl Iterator<Item = &'a Name>) -> FileSummary {
+    /// Summarizes what must be the same in the files of all instances. Of an `[mb2c]` or `[mbsmf]` table, that is
+    /// only its name.
+    pub fn summary<'a>(&self, links: impl Iterator<Item = &'a LinkId>) -> FileSummary {
         let objects = Kind::ALL.into_iter().flat_map(|kind| {
             let path = move |name: &Name| format!("{}.{name}", kind.plural());
             self.0[kind as usize].iter().map(move |(name, digests)| (path(name), digests.shared))
         });
-        let tables = mb2c_tables.map(|name| (format!("mb2c.{name}"), UNKNOWN));
+        let tables = links.map(|link| (link.to_string(), UNKNOWN));
         FileSummary::new(objects.chain(tables).collect())
     }
 
@@ -160,7 +161,7 @@ mod tests {
                 key.repeat(16)
             );
             let config = Config::from_toml_for(Purpose::Running, &text).unwrap();
-            config.digests.summary(config.catalog.mb2c().keys())
+            config.digests.summary(config.catalog.links().keys())
         };
         let own = summary("22", "127.0.0.1", "");
         assert_eq!(own.digest, summary("22", "127.0.0.2", "").digest);

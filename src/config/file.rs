@@ -4,16 +4,16 @@ use super::error::{from_value, unknown_setting};
 use super::key_file::{Fault, KeyFile, find_secret};
 use super::source::Source;
 use super::{
-    ApiConfig, ClusterConfig, Config, ConfigError, FileDigests, Host, KeyConfig, Kind, Mb2cConfig,
-    Object, Problem, text,
+    ApiConfig, ClusterConfig, Config, ConfigError, FileDigests, Host, KeyConfig, Kind, LinkConfig,
+    LinkId, Object, Problem, Protocol, text,
 };
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-const TABLES: [&str; 9] =
-    ["runtime", "api", "cluster", "timers", "history", "mb2c", "keys", "bearers", "calls"];
+const TABLES: [&str; 10] =
+    ["runtime", "api", "cluster", "timers", "history", "mb2c", "mbsmf", "keys", "bearers", "calls"];
 
 /// A bearer with all the required settings except `bmsc`. Offline commands use it when the file has no bearer.
 pub(crate) const SIMPLEST_BEARER: &str = r#"
@@ -110,7 +110,7 @@ pub(super) fn parse(
             })?;
         }
     }
-    let config = build(purpose, &tables, unread).map(|mut config| {
+    let config = build(purpose, file, &tables, unread).map(|mut config| {
         let ApiConfig { token_file, tls_cert, tls_key, .. } = &mut config.api;
         let cluster_files = config.cluster.iter_mut().flat_map(ClusterConfig::files);
         for path in [token_file, tls_cert, tls_key].into_iter().flatten().chain(cluster_files) {
@@ -130,6 +130,7 @@ pub(super) fn parse(
 /// Validates the tables, and builds the configuration. `unread` has the key files that are read later, by key name.
 fn build(
     purpose: Purpose,
+    file: Option<&Path>,
     tables: &Map<String, Value>,
     mut unread: BTreeMap<String, KeyFile>,
 ) -> Result<Config, Problem> {
@@ -157,11 +158,18 @@ fn build(
             || Problem::new(table, format!("write each one as a table, [{table}.NAME]"));
         tables[table].as_object().ok_or_else(wrong_shape)
     };
-    for (name, value) in entries_of("mb2c")? {
-        from_value(value)
-            .and_then(Mb2cConfig::validated)
-            .and_then(|mb2c| config.catalog.put_mb2c(name.as_str().into(), mb2c))
-            .map_err(|problem| problem.within(&["mb2c", name]))?;
+    for protocol in Protocol::ALL {
+        for (name, value) in entries_of(protocol.key())? {
+            let locate = |problem: Problem| problem.within(&[protocol.key(), name]);
+            let mut link = LinkConfig::parse(protocol, value).map_err(locate)?;
+            if let LinkConfig::Mbsmf(mbsmf) = &mut link {
+                for path in Arc::make_mut(mbsmf).files() {
+                    *path = find_secret(path, file);
+                }
+            }
+            let id = LinkId { protocol, name: name.as_str().into() };
+            config.catalog.put_link(id, link).map_err(locate)?;
+        }
     }
     for kind in Kind::ALL {
         let table = kind.plural();

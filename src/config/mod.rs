@@ -11,9 +11,12 @@ mod key_changes;
 mod key_file;
 mod listening;
 mod loops;
+mod mbs_area;
+mod mbsmf;
 mod members;
 mod model;
 mod object;
+mod protocol;
 mod rules;
 mod settings;
 mod source;
@@ -23,7 +26,7 @@ mod urgency;
 mod validate;
 mod values;
 
-pub(crate) use bearer::{BearerConfig, BearerRequest, Grant};
+pub(crate) use bearer::{BearerConfig, BearerRequest, Grant, TunnelAddress};
 pub(crate) use catalog::Catalog;
 pub(crate) use digests::FileDigests;
 pub use error::ConfigError;
@@ -32,9 +35,12 @@ pub(crate) use file::{Overrides, Purpose, SIMPLEST_BEARER};
 pub(crate) use general_purpose::{GeneralPurposeStatus, ReportedBearer};
 pub(crate) use key_file::KeyFile;
 pub(crate) use listening::Tmgis;
+pub(crate) use mbs_area::{Cell, MbsArea, Plmn, TrackingArea};
+pub(crate) use mbsmf::{MbsmfConfig, Url};
 pub(crate) use members::{Difference, Members, differences};
 pub(crate) use model::{CallConfig, KeyConfig, MemberConfig};
 pub(crate) use object::{Change, Kind, Object};
+pub(crate) use protocol::{LinkConfig, LinkConfigs, LinkId, Protocol};
 pub(crate) use settings::{
     ApiConfig, ClusterConfig, HistoryConfig, Mb2cConfig, Runtime, Timers, XdpMode,
 };
@@ -42,7 +48,7 @@ pub(crate) use summary::FileSummary;
 pub(crate) use text::{from_utf_16, read as read_text};
 pub use urgency::Urgency;
 pub(crate) use values::{
-    Compression, Hex, Host, Inlet, Multiplex, Name, PortRange, RocMode, Sender, System,
+    Compression, Hex, Host, Inlet, MbsMode, Multiplex, Name, PortRange, RocMode, Sender, System,
 };
 
 use std::path::Path;
@@ -59,7 +65,8 @@ pub(crate) mod limits {
     pub const MEMBERS: usize = 4096;
     pub const AREAS_OF_A_CALL: usize = 256;
     pub const TMGIS_OF_A_MEMBER: usize = 256;
-    pub const MB2C_TABLES: usize = 64;
+    /// The number of `[mb2c]` tables, and also the number of `[mbsmf]` tables.
+    pub const TABLES_OF_A_PROTOCOL: usize = 64;
     pub const NAME_OCTETS: usize = 255;
 }
 

@@ -37,11 +37,14 @@ impl Catalog {
             self.check_for_loop(name, call, &members)?;
         }
         if let Object::Bearer(bearer) = object
-            && let Some(mb2c) = bearer.mb2c.as_ref().filter(|mb2c| !self.mb2c().contains_key(*mb2c))
+            && let Some(link) = bearer.link().filter(|link| !self.links().contains_key(link))
         {
-            let remedy = nearest_or(mb2c, self.mb2c().keys(), "add the table to the file first");
-            let message = format!("the file has no [mb2c] table named {mb2c:?}; {remedy}");
-            return Err(Problem::new("mb2c", message));
+            let tables = self.links().keys().filter(|table| table.protocol == link.protocol);
+            let names = tables.map(|table| &table.name);
+            let remedy = nearest_or(&link.name, names, "add the table to the file first");
+            let key = link.protocol.key();
+            let message = format!("the file has no [{key}] table named {:?}; {remedy}", link.name);
+            return Err(Problem::new(key, message));
         }
         object.keys().try_for_each(|(field, key)| self.require_key(field, key))?;
         for (member, config) in members {

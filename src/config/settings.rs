@@ -178,7 +178,7 @@ pub(crate) struct Mb2cConfig {
 }
 
 /// Deserializes either a list, or a single value as a list of one.
-fn one_or_more<'de, D: Deserializer<'de>, T: de::DeserializeOwned>(
+pub(super) fn one_or_more<'de, D: Deserializer<'de>, T: de::DeserializeOwned>(
     from: D,
 ) -> Result<Vec<T>, D::Error> {
     let items = match Value::deserialize(from)? {

@@ -52,6 +52,8 @@ macro_rules! text_value {
     };
 }
 
+pub(super) use {read_from_text, text_value};
+
 /// Defines an enum that is written as one of a few words, in any letter case. The first word is the default.
 macro_rules! choice {
     ($type:ident { $($variant:ident = $word:literal),+ }) => {
@@ -78,6 +80,7 @@ macro_rules! choice {
 }
 
 choice!(System { Mbms = "mbms", Mbs = "mbs" });
+choice!(MbsMode { Broadcast = "broadcast", Multicast = "multicast" });
 choice!(Multiplex { None = "none", Floor = "floor", All = "all" });
 choice!(Compression { Rohc = "rohc", None = "none", Bmsc = "bmsc" });
 choice!(RocMode { Carried = "carried", Implied = "implied" });

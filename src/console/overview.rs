@@ -9,7 +9,7 @@ use crate::history::{HistoryStatus, Time};
 use crate::pipeline::{
     BearerStatus, Event, EventKind, LOAD_SAMPLE_SECONDS, LOAD_SAMPLES, REJECTION_INTERVAL,
 };
-use crate::runtime::{Handle, LiveStatus, Mb2cStatus, Refusal, Role};
+use crate::runtime::{Handle, LiveStatus, Mb2cStatus, MbsmfStatus, Refusal, Role};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,6 +26,7 @@ pub(crate) struct Overview {
     role: Role,
     cluster: Option<ClusterStatus>,
     mb2c: BTreeMap<Name, Mb2cStatus>,
+    mbsmf: BTreeMap<Name, MbsmfStatus>,
     history: HistoryStatus,
     problems: Vec<Problem>,
     totals: Totals,
@@ -122,6 +123,7 @@ impl Overview {
             bearers: status.pipeline.bearers.iter().map(BearerLoad::of).collect(),
             cluster: status.cluster,
             mb2c: status.mb2c,
+            mbsmf: status.mbsmf,
             history: status.history,
         })
     }
@@ -207,15 +209,22 @@ impl Problems {
     }
 
     fn add_bearers(&mut self, status: &LiveStatus) {
-        // A standby sends nothing and has no MB2-C links, so it knows nothing about the BM-SCs.
+        // A standby sends nothing and has no links, so it knows nothing about the BM-SCs and MB-SMFs.
         if status.role == Role::Standby {
             return;
         }
-        let links = status.mb2c.iter().filter_map(|(name, link)| {
-            let state = if link.connected { "has a problem" } else { "is down" };
-            Some((format!("MB2-C link {name} {state}: {}", link.problem.as_ref()?), None))
-        });
+        let describe = |kind, name, is_connected, problem: &Option<String>| {
+            let state = if is_connected { "has a problem" } else { "is down" };
+            Some((format!("{kind} link {name} {state}: {}", problem.as_ref()?), None))
+        };
+        let links = status.mb2c.iter();
+        let links =
+            links.filter_map(|(name, link)| describe("MB2-C", name, link.connected, &link.problem));
         self.add_some(Severity::Problem, links, "MB2-C links have a problem");
+        let links = status.mbsmf.iter();
+        let links = links
+            .filter_map(|(name, link)| describe("MB-SMF", name, link.connected, &link.problem));
+        self.add_some(Severity::Problem, links, "MB-SMF links have a problem");
         let bearers = &status.pipeline.bearers;
         let unreachable = bearers.iter().filter(|(_, bearer)| bearer.active && !bearer.reachable);
         let unreachable = unreachable.map(|(name, BearerStatus { area, .. })| {
@@ -228,12 +237,17 @@ impl Problems {
             (
                 format!(
                     "Bearer {name} is not active: {}",
-                    problem.unwrap_or("it is waiting for the BM-SC.")
+                    problem.unwrap_or("it is waiting for the BM-SC or MB-SMF.")
                 ),
                 None,
             )
         });
         self.add_some(Severity::Problem, inactive, "bearers are not active");
+        let reduced = bearers.iter().filter_map(|(name, bearer)| {
+            let area = bearer.activation.as_ref()?.reduced_area.as_ref()?;
+            Some((format!("The MB-SMF has reduced the area of bearer {name} to {area}."), None))
+        });
+        self.add_some(Severity::Warning, reduced, "bearers have a reduced area");
         match status.pipeline.conversations_waiting {
             0 => {}
             1 => self.add(

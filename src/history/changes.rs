@@ -143,7 +143,7 @@ fn settings_of(object: &Object) -> Value {
 fn summary(object: &Object) -> String {
     let fields: &[&str] = match object.kind() {
         Kind::Key => &["fingerprint", "id", "mki"],
-        Kind::Bearer => &["tmgi", "bmsc", "mb2c", "gbr_kbps"],
+        Kind::Bearer => &["tmgi", "bmsc", "mb2c", "mbsmf", "gbr_kbps"],
         Kind::Call => &["group", "listen", "floor_listen", "from", "areas", "media_key"],
     };
     let settings = settings_of(object);

@@ -1,18 +1,11 @@
-//! The MB2-C client, which manages all the bearers of one `[mb2c]` table.
-//!
-//! A lease is an allocated TMGI with its MBMS bearer. A grant is what the sidecar needs in order to
-//! send on that bearer, such as the tunnel address. The client stores a lease before requesting the
-//! activation, and withdraws a grant from the sidecar before deactivating the bearer.
+//! The MB2-C client of one `[mb2c]` table. It connects the table's keeper to the Diameter exchange,
+//! and uses heartbeats to find out when a BM-SC has restarted or cannot be reached.
 
-use super::action::{Action, Success};
-use super::bearer::Bearer;
-use super::exchange::{Answer, Exchange, ExchangeEvent};
-use super::failure::{Effect, Failure};
-use super::lease::{Lease, Resumption};
+use super::exchange::{Exchange, ExchangeEvent};
+use crate::activation::{Action, Answer, Keeper, Ownership, Sidecar, StartedAction};
 use crate::clock::{Nanos, SECOND};
-use crate::config::{BearerRequest, Grant, Mb2cConfig, Name};
-use crate::pipeline::{Activation, Event};
-use std::collections::{BTreeMap, BTreeSet};
+use crate::config::{LinkId, Mb2cConfig, Name, Protocol};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// If a Diameter peer cannot deliver an allocation request to any BM-SC, the client moves to the
@@ -27,33 +20,9 @@ const MAX_REOPEN_TIME: Nanos = 90 * SECOND;
 /// until then. The first heartbeats are repeated after this time, instead of waiting for their timeout.
 const REPEAT_AFTER_REOPEN: Nanos = SECOND / 2;
 
-/// The services that a [`Client`] needs from the sidecar. Errors are human-readable messages.
-pub trait Sidecar {
-    /// Stores each named bearer's leases as JSON, in one transaction. `None` deletes a bearer's
-    /// leases.
-    fn store(&mut self, leases: &BTreeMap<Name, Option<String>>) -> Result<(), String>;
-    /// Applies a grant to a bearer, or withdraws the bearer's grant if `grant` is `None`.
-    /// Withdrawing cannot fail.
-    fn apply_grant(&mut self, bearer: &Name, grant: Option<&Grant>) -> Result<(), String>;
-    /// Publishes a bearer's activation status and its new events.
-    fn publish_status(&mut self, bearer: &Name, status: Option<Activation>, events: Vec<Event>);
-}
-
-#[derive(Default)]
-struct TrackedBearer {
-    bearer: Bearer,
-    /// The leases as last serialized for the store.
-    stored: Option<String>,
-    /// The grant that the sidecar is using.
-    applied_grant: Option<Grant>,
-}
-
 pub struct Client {
-    name: Name,
+    pub keeper: Keeper,
     pub exchange: Exchange,
-    bearers: BTreeMap<Name, TrackedBearer>,
-    /// Changes to the leases that have not been stored yet, by bearer.
-    pending_writes: BTreeMap<Name, Option<String>>,
     /// When the current connection opened.
     opened_at: Nanos,
     next_heartbeat: Nanos,
@@ -82,10 +51,11 @@ impl Client {
         seed: u64,
     ) -> Self {
         Self {
-            name,
+            keeper: Keeper::new(
+                LinkId { protocol: Protocol::Mb2c, name },
+                Some(config.origin_host.clone()),
+            ),
             exchange: Exchange::new(config, restart_counter, now, seed),
-            bearers: BTreeMap::new(),
-            pending_writes: BTreeMap::new(),
             opened_at: 0,
             next_heartbeat: 0,
             next_check_of_shared_tmgis: 0,
@@ -94,47 +64,6 @@ impl Client {
             heartbeat_problem: None,
             new_heartbeat_problem: None,
         }
-    }
-
-    /// Restores the leases that an earlier run stored for a bearer, and returns the grant to start
-    /// with.
-    pub fn resume(
-        &mut self,
-        now: Nanos,
-        name: Name,
-        stored: String,
-        resumption: Resumption,
-    ) -> serde_json::Result<Option<Grant>> {
-        let mut bearer = Bearer::resumed(serde_json::from_str(&stored)?, now, resumption);
-        for lease in &mut bearer.leases {
-            lease.origin_host.get_or_insert_with(|| self.exchange.origin_host().clone());
-        }
-        let grant = bearer.grant().cloned();
-        let tracked = TrackedBearer { bearer, stored: Some(stored), applied_grant: grant.clone() };
-        self.bearers.insert(name, tracked);
-        Ok(grant)
-    }
-
-    /// Sets the parameters that a bearer should have. `None` releases the bearer.
-    pub fn want(&mut self, bearer: Name, wanted: Option<BearerRequest>) {
-        self.bearers.entry(bearer).or_default().bearer.want(wanted);
-    }
-
-    /// Sets the parameters of all the bearers at once, and releases every bearer that is not in
-    /// `wanted`.
-    pub fn want_only(&mut self, wanted: BTreeMap<Name, BearerRequest>) {
-        for (name, tracked) in &mut self.bearers {
-            if !wanted.contains_key(name) {
-                tracked.bearer.want(None);
-            }
-        }
-        for (name, request) in wanted {
-            self.want(name, Some(request));
-        }
-    }
-
-    pub fn tmgis_held(&self) -> usize {
-        self.bearers.values().map(|tracked| tracked.bearer.leases.len()).sum()
     }
 
     /// Handles the exchange's queued events and expired timers, and updates the sidecar. Sends no
@@ -146,66 +75,28 @@ impl Client {
         // Until the peer has answered once, its silence says nothing about the BM-SCs behind it.
         let may_be_reopening = !self.exchange.is_open() || now < self.opened_at + MAX_REOPEN_TIME;
         if may_be_reopening && !self.exchange.has_had_answer {
-            self.for_each_bearer(|bearer| bearer.postpone_fail_over(now));
+            self.keeper.for_each_bearer(|bearer| bearer.postpone_fail_over(now));
         }
-        self.for_each_bearer(|bearer| bearer.prune_leases(now));
-        while self.bearers.values().any(|tracked| tracked.bearer.is_changed) {
-            // A storage error is ignored here: broadcasting on a bearer whose lease is not stored
-            // is better than not broadcasting.
-            let _ = self.store(sidecar);
-            self.update_sidecar(now, sidecar);
-        }
-        self.bearers.retain(|_, tracked| !tracked.bearer.is_finished());
+        self.keeper.commit(now, sidecar);
     }
 
-    /// Calls [`Self::process_events`], and then sends the requests that are due, renewals first.
+    /// Calls [`Self::process_events`], and then sends the requests that are due.
     /// Call this after any input, and every 100 ms.
     pub fn process_and_send(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         self.process_events(now, sidecar);
         self.send_heartbeats(now);
         if now >= self.next_check_of_shared_tmgis {
-            self.for_each_bearer(Bearer::schedule_checks_of_shared_tmgis);
+            // The notifications about these bearers may go to the other Origin-Host.
+            for lease in self.keeper.leases_mut() {
+                lease.needs_check |= lease.ownership == Ownership::Shared;
+            }
             self.next_check_of_shared_tmgis = now + self.heartbeat_interval();
         }
-        let free_slots = self.exchange.free_request_slots();
-        let mut actions = Vec::new();
-        if !self.awaits_first_heartbeats {
-            // The first pass takes only renewals, so that other requests cannot use up
-            // `free_slots`.
-            for only_renewal in [true, false] {
-                for (name, TrackedBearer { bearer, .. }) in &mut self.bearers {
-                    while actions.len() < free_slots {
-                        let Some((action, host)) = bearer.start_next_action(now, only_renewal)
-                        else {
-                            break;
-                        };
-                        actions.push((name.clone(), action, host));
-                    }
-                }
-            }
-        }
-        let store_result = self.store(sidecar);
-        for (bearer, action, host) in actions {
-            match (&store_result, &action) {
-                // An activation is sent only if its lease is stored. The bearer would otherwise be
-                // forgotten after a restart. The same goes for a release, because an instance that
-                // cannot store may have a successor that is using the bearer.
-                (
-                    Err(problem),
-                    Action::Activate(..) | Action::Deactivate(_) | Action::Deallocate(_),
-                ) => {
-                    let failure = Failure::new("storage", problem, Effect::None);
-                    let answer = Answer::failed(action, now, host, failure);
-                    self.exchange.events.push_back(ExchangeEvent::Answer(Some(bearer), answer));
-                }
-                _ => self.exchange.send_request(now, Some(bearer), action, host),
-            }
-        }
-    }
-
-    fn for_each_bearer(&mut self, change: impl Fn(&mut Bearer)) {
-        for tracked in self.bearers.values_mut() {
-            change(&mut tracked.bearer);
+        let limit =
+            if self.awaits_first_heartbeats { 0 } else { self.exchange.free_request_slots() };
+        for started in self.keeper.start_actions(now, limit, |_| true, sidecar) {
+            let StartedAction { bearer, action, host, .. } = started;
+            self.exchange.send_request(now, Some(bearer), action, host);
         }
     }
 
@@ -216,62 +107,60 @@ impl Client {
                 self.next_heartbeat = now;
                 self.awaits_first_heartbeats = true;
                 self.repeat_heartbeats_at = Some(now + REPEAT_AFTER_REOPEN);
-                let origin_host = self.exchange.origin_host().clone();
-                self.for_each_bearer(|bearer| bearer.review_ownership(&origin_host));
-                self.for_each_bearer(|bearer| bearer.schedule_checks());
-                self.for_each_bearer(|bearer| bearer.end_backoffs(now));
+                self.review_ownership();
+                self.keeper.schedule_checks();
+                self.keeper.for_each_bearer(|bearer| bearer.end_backoffs(now));
             }
             ExchangeEvent::Answer(bearer, answer) => self.handle_answer(now, bearer, answer),
             ExchangeEvent::Notification(notification) => {
-                self.for_each_bearer(|bearer| bearer.handle_notification(now, &notification))
+                self.keeper.for_each_bearer(|bearer| bearer.handle_notification(now, &notification))
             }
-            ExchangeEvent::RestartCounter(host, counter) => {
-                self.for_each_bearer(|bearer| bearer.handle_restart_counter(now, &host, counter))
-            }
+            ExchangeEvent::RestartCounter(host, counter) => self
+                .keeper
+                .for_each_bearer(|bearer| bearer.handle_restart_counter(now, &host, counter)),
+        }
+    }
+
+    /// Finds the TMGIs that were allocated to an Origin-Host other than that of the connection.
+    fn review_ownership(&mut self) {
+        let origin_host = self.exchange.origin_host();
+        self.keeper.identity = Some(origin_host.clone());
+        for lease in self.keeper.leases_mut() {
+            let owner = lease.identity.as_ref();
+            lease.review_ownership(
+                owner.is_none_or(|owner| owner.eq_ignore_ascii_case(origin_host)),
+            );
         }
     }
 
     fn handle_answer(&mut self, now: Nanos, bearer: Option<Name>, answer: Answer) {
-        let undelivered =
-            answer.outcome.as_ref().err().filter(|failure| failure.effect == Effect::Undelivered);
-        self.for_each_bearer(|bearer| bearer.record_reachability(now, &answer.host, undelivered));
-        if undelivered.is_some() {
-            self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_AFTER_UNDELIVERED);
+        if answer.undelivered().is_some() {
+            self.handle_undelivered(now, &answer);
         }
-        match (&answer.action, &answer.outcome) {
-            // An allocation is not addressed to a particular BM-SC, so an undelivered one means
-            // that this peer cannot reach any BM-SC.
-            (Action::Allocate, _) if undelivered.is_some() => {
-                let may_switch_peer =
-                    answer.asked >= self.opened_at && now >= self.opened_at + MIN_TIME_ON_PEER;
-                if may_switch_peer && self.exchange.config.peer.len() > 1 {
-                    self.exchange.disconnect(now);
-                }
-            }
-            // If the newly allocated TMGI is one that the client already holds, the BM-SC must have
-            // restarted. This detects the restart even if the BM-SC sends no Restart-Counter.
-            (Action::Allocate, Ok(Success::Tmgi { tmgi, .. })) => self.for_each_bearer(|bearer| {
-                if let Some(index) = bearer.leases.iter().position(|lease| lease.tmgi == *tmgi) {
-                    bearer.lose_tmgi(
-                        now,
-                        index,
-                        "lost",
-                        "the BM-SC has allocated the bearer's TMGI a second time",
-                    );
-                }
-            }),
-            _ => {}
+        if bearer.is_none() {
+            self.handle_heartbeat_answer(now, &answer);
         }
-        match bearer {
-            Some(name) => {
-                let bearer = &mut self.bearers.entry(name).or_default().bearer;
-                bearer.handle_answer(now, self.exchange.origin_host(), answer)
-            }
-            None => self.handle_heartbeat_answer(now, answer),
+        self.keeper.handle_answer(now, bearer, answer);
+    }
+
+    fn handle_undelivered(&mut self, now: Nanos, answer: &Answer) {
+        self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_AFTER_UNDELIVERED);
+        // If a Diameter agent lies between the two, this is the only sign that the BM-SC's
+        // notifications may not be reaching the client.
+        for lease in self.keeper.leases_mut().filter(|lease| lease.host == answer.host) {
+            lease.needs_check = true;
+        }
+        // An allocation is not addressed to a particular BM-SC, so an undelivered one means that this
+        // peer cannot reach any BM-SC.
+        let should_switch_peer = matches!(answer.action, Action::Allocate)
+            && answer.asked >= self.opened_at
+            && now >= self.opened_at + MIN_TIME_ON_PEER;
+        if should_switch_peer && self.exchange.config.peer.len() > 1 {
+            self.exchange.disconnect(now);
         }
     }
 
-    fn handle_heartbeat_answer(&mut self, now: Nanos, answer: Answer) {
+    fn handle_heartbeat_answer(&mut self, now: Nanos, answer: &Answer) {
         let is_round_complete = !self.has_pending_heartbeat();
         let is_from_this_connection = answer.asked >= self.opened_at;
         if is_round_complete && is_from_this_connection {
@@ -287,7 +176,7 @@ impl Client {
             let was_failing = self.heartbeat_problem.is_some();
             self.heartbeat_problem = self.new_heartbeat_problem.take();
             if was_failing && self.heartbeat_problem.is_none() {
-                self.for_each_bearer(|bearer| bearer.end_backoffs(now));
+                self.keeper.for_each_bearer(|bearer| bearer.end_backoffs(now));
             }
         }
     }
@@ -311,7 +200,7 @@ impl Client {
         if self.has_pending_heartbeat() || !self.exchange.is_open() || now < self.next_heartbeat {
             return;
         }
-        let leases = self.bearers.values().flat_map(|tracked| &tracked.bearer.leases);
+        let leases = self.keeper.leases();
         let mut hosts: BTreeSet<_> = leases.map(|lease| Some(lease.host.clone())).collect();
         if hosts.is_empty() {
             hosts.insert(None);
@@ -325,72 +214,4 @@ impl Client {
     fn heartbeat_interval(&self) -> Nanos {
         Nanos::from(self.exchange.config.heartbeat_s) * SECOND
     }
-
-    /// Stores the leases that have changed, and those that an earlier attempt failed to store.
-    fn store(&mut self, sidecar: &mut impl Sidecar) -> Result<(), String> {
-        for (name, tracked) in
-            self.bearers.iter_mut().filter(|(_, tracked)| tracked.bearer.is_changed)
-        {
-            let json = to_json(&tracked.bearer.leases);
-            if json != tracked.stored {
-                tracked.stored.clone_from(&json);
-                self.pending_writes.insert(name.clone(), json);
-            }
-        }
-        if !self.pending_writes.is_empty() {
-            sidecar.store(&self.pending_writes)?;
-            self.pending_writes.clear();
-        }
-        Ok(())
-    }
-
-    /// Applies changed grants to the sidecar, and publishes the bearers' statuses. Ended grants are
-    /// withdrawn first, because a new bearer may have been given the same tunnel address.
-    fn update_sidecar(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
-        for (name, TrackedBearer { bearer, applied_grant, .. }) in &mut self.bearers {
-            if bearer.is_changed && bearer.grant() != applied_grant.as_ref() {
-                // The result is ignored, because this only withdraws a grant or changes its service
-                // areas or priority. Neither change needs a resource that could be unavailable.
-                let _ = sidecar.apply_grant(name, bearer.grant());
-                *applied_grant = bearer.grant().cloned();
-            }
-        }
-        let mut has_rejected_grant = false;
-        for (name, TrackedBearer { bearer, applied_grant, .. }) in &mut self.bearers {
-            if !bearer.is_changed {
-                continue;
-            }
-            bearer.is_changed = false;
-            let Some(ready_grant) = bearer.ready_grant() else {
-                let events = std::mem::take(&mut bearer.events);
-                sidecar.publish_status(name, bearer.status(&self.name), events);
-                continue;
-            };
-            let result = sidecar.apply_grant(name, Some(ready_grant));
-            has_rejected_grant |= result.is_err();
-            // This sets `is_changed` again, so the next `update_sidecar` publishes the status and
-            // the events.
-            bearer.commit_ready_grant(now, result);
-            bearer.prune_leases(now);
-            *applied_grant = bearer.grant().cloned();
-        }
-        // The sidecar rejects a grant if another bearer has the same tunnel address. That other
-        // bearer may have ended at the BM-SC unnoticed, so check that every bearer still exists.
-        if has_rejected_grant {
-            self.for_each_bearer(|bearer| bearer.schedule_checks());
-        }
-    }
-}
-
-/// Returns the grant that [`Client::resume`] would return for a bearer's stored leases.
-pub fn stored_grant(
-    stored: &str,
-    now: Nanos,
-    resumption: Resumption,
-) -> serde_json::Result<Option<Grant>> {
-    Ok(Bearer::resumed(serde_json::from_str(stored)?, now, resumption).grant().cloned())
-}
-
-fn to_json(leases: &[Lease]) -> Option<String> {
-    (!leases.is_empty()).then(|| serde_json::to_string(leases).expect("a lease has no maps"))
 }

@@ -1,14 +1,13 @@
 //! Tracks requests to the BM-SC across reconnections, and turns answers and notifications into
 //! events for the client.
 
-use super::action::{Action, Success};
 use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
 use super::diameter::dictionary::{ORIGIN_HOST, RESTART_COUNTER};
 use super::diameter::{Connection, Message, Node, RecentRequests};
-use super::failure::Failure;
 use super::fields;
-use super::notification::Notification;
 use super::peers::Reconnect;
+use super::requests::{read_answer, request_avp};
+use crate::activation::{Action, Answer, Failure, Notification, Success};
 use crate::clock::{Nanos, SECOND};
 use crate::config::{Mb2cConfig, Name};
 use std::collections::{BTreeMap, VecDeque};
@@ -20,27 +19,6 @@ const MAX_PENDING: usize = 32;
 const MAX_TIMED_OUT_ALLOCATIONS: usize = 1024;
 /// Limits the table of Restart-Counters. Only a peer that invents host names would exceed it.
 const MAX_HOSTS: usize = 1024;
-
-/// The outcome of a request: the BM-SC's answer, or a failure if no answer came.
-pub struct Answer {
-    pub action: Action,
-    /// When the request was sent.
-    pub asked: Nanos,
-    /// The BM-SC to which the request was addressed. For an unaddressed request, the BM-SC that
-    /// answered.
-    pub host: Name,
-    /// The latest Restart-Counter of `host`.
-    pub restart_counter: Option<u32>,
-    pub outcome: Result<Success, Failure>,
-}
-
-impl Answer {
-    /// Builds a failure in place of an answer that was never received.
-    pub fn failed(action: Action, asked: Nanos, host: Option<Name>, failure: Failure) -> Self {
-        let host = host.unwrap_or_default();
-        Self { action, asked, host, restart_counter: None, outcome: Err(failure) }
-    }
-}
 
 pub enum ExchangeEvent {
     /// The capabilities exchange has completed on a new connection.
@@ -193,7 +171,7 @@ impl Exchange {
         let config = &self.config;
         let realm = config.destination_realm.as_ref().unwrap_or(&config.origin_realm);
         let destination = (host.as_deref().or(config.destination_host.as_deref()), &**realm);
-        let avps = [fields::supported_features()].into_iter().chain(action.avp());
+        let avps = [fields::supported_features()].into_iter().chain(request_avp(&action));
         let request = self.node.mb2c_request(GCS_ACTION, destination, avps);
         if let Some(connection) = &mut self.connection {
             connection.send(&request);
@@ -282,7 +260,7 @@ impl Exchange {
         let has_same_id = |pending: &Pending| pending.request.hop_by_hop == answer.hop_by_hop;
         let index = self.timed_out_allocations.iter().position(has_same_id)?;
         let timed_out = self.timed_out_allocations.remove(index)?;
-        timed_out.action.read_answer(answer).is_ok().then_some(timed_out)
+        read_answer(&timed_out.action, answer).is_ok().then_some(timed_out)
     }
 
     fn handle_answer(&mut self, message: &Message) {
@@ -291,7 +269,7 @@ impl Exchange {
         if let Some(pending) = self.take_request_for(message) {
             let Pending { bearer, action, host, asked, .. } = pending;
             let (outcome, host) = match host.or_else(|| origin_of(message)) {
-                Some(host) => (action.read_answer(message), host),
+                Some(host) => (read_answer(&action, message), host),
                 None => (
                     Err(Failure::unusable("the BM-SC's answer lacks Origin-Host")),
                     Name::default(),

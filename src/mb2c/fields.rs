@@ -3,6 +3,7 @@
 use super::diameter::codes::THREE_GPP;
 use super::diameter::dictionary::*;
 use super::diameter::{Avp, Avps};
+use crate::activation::BearerId;
 use crate::config::{BearerRequest, Hex};
 
 /// The values of MBMS-StartStop-Indication.
@@ -12,22 +13,14 @@ pub const UPDATE: u32 = 2;
 
 const DAY_S: u32 = 86_400;
 
-/// Identifies a bearer at the BM-SC.
-#[derive(Debug, Clone, PartialEq)]
-pub struct BearerId {
-    pub tmgi: Hex,
-    /// The MBMS-Flow-Identifier.
-    pub flow: Hex,
-}
-
 impl BearerId {
-    pub fn read(avps: &Avps) -> Option<Self> {
+    pub(super) fn read(avps: &Avps) -> Option<Self> {
         let flow = avps.octets(MBMS_FLOW_IDENTIFIER).filter(|flow| flow.len() <= 8)?;
         let tmgi = tmgis(avps).next()?;
         Some(Self { tmgi, flow: Hex(flow.into()) })
     }
 
-    pub fn avps(&self) -> [Avp; 2] {
+    pub(super) fn avps(&self) -> [Avp; 2] {
         [TMGI.octets(&self.tmgi.0), MBMS_FLOW_IDENTIFIER.octets(&self.flow.0)]
     }
 }

@@ -1,39 +1,12 @@
 //! Fuzz targets that feed arbitrary input to the Diameter parser, the client and the simple BM-SC.
 
 use super::diameter::Message;
-use super::sample::request;
-use super::{Client, Connection, Sidecar, SimpleBmsc, Tunnels};
+use super::{Client, Connection, SimpleBmsc};
+use crate::activation::fuzzing::Stub;
+use crate::activation::sample::request;
 use crate::clock::SECOND;
-use crate::config::{Grant, Name, from_value};
-use crate::pipeline::{Activation, Event};
-use std::collections::BTreeMap;
-use std::io;
-use std::net::SocketAddr;
+use crate::config::from_value;
 use std::sync::Arc;
-
-struct Stub;
-
-impl Sidecar for Stub {
-    fn store(&mut self, _: &BTreeMap<Name, Option<String>>) -> Result<(), String> {
-        Ok(())
-    }
-
-    fn apply_grant(&mut self, _: &Name, _: Option<&Grant>) -> Result<(), String> {
-        Ok(())
-    }
-
-    fn publish_status(&mut self, _: &Name, _: Option<Activation>, _: Vec<Event>) {}
-}
-
-impl Tunnels for Stub {
-    fn open(&mut self, _: &[u16]) -> io::Result<SocketAddr> {
-        Ok(([192, 0, 2, 1], 6000).into())
-    }
-
-    fn close(&mut self, _: SocketAddr) {}
-
-    fn log(&mut self, _: String) {}
-}
 
 /// If the input parses as a message, checks that serializing and reparsing leaves it unchanged.
 pub fn parse(stream: &[u8]) {
@@ -70,7 +43,7 @@ pub fn converse(script: &[u8]) {
         if kind & 7 == 3 {
             let gbr_kbps = u32::from(value & 3);
             let wanted = (gbr_kbps > 0).then(|| request(gbr_kbps, &[at.into()]));
-            client.want(["a", "b"][usize::from(value >> 7)].into(), wanted);
+            client.keeper.want(["a", "b"][usize::from(value >> 7)].into(), wanted);
         }
         let connection = bmsc_connection.get_or_insert_with(|| {
             client.exchange.handle_connected(now, address);

@@ -2,8 +2,8 @@
 
 use super::diameter::Avps;
 use super::diameter::dictionary::*;
-use super::fields::{self, BearerId};
-use crate::config::Hex;
+use super::fields;
+use crate::activation::{BearerId, Notification};
 
 /// This and the next two constants are bits of MBMS-Bearer-Event.
 const TERMINATED: u32 = 1;
@@ -24,23 +24,8 @@ const CAUSES: [&str; 7] = [
     "the MBMS gateway has a transient error",
 ];
 
-#[derive(Debug, Clone)]
-pub enum Notification {
-    TmgiExpired(Hex),
-    Activated(BearerId),
-    /// The bearer was terminated, or its activation failed. The string describes the cause.
-    Ended(BearerId, String),
-}
-
 impl Notification {
-    pub fn tmgi(&self) -> &Hex {
-        match self {
-            Self::TmgiExpired(tmgi) => tmgi,
-            Self::Activated(id) | Self::Ended(id, _) => &id.tmgi,
-        }
-    }
-
-    pub fn read_all(request: &Avps) -> impl Iterator<Item = Self> {
+    pub(super) fn read_all(request: &Avps) -> impl Iterator<Item = Self> {
         let expired =
             request.all_groups(TMGI_EXPIRY).flat_map(fields::tmgis).map(Self::TmgiExpired);
         expired

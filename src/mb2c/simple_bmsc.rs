@@ -3,27 +3,17 @@
 use super::diameter::codes::{GCS_ACTION, GCS_NOTIFICATION, SUCCESS};
 use super::diameter::dictionary::*;
 use super::diameter::{Avp, Avps, Connection, Message, Node};
-use super::failure::{ALLOCATION, BEARER, DEALLOCATION};
-use super::fields::{self, BearerId, START, STOP, UPDATE};
+use super::fields::{self, START, STOP, UPDATE};
+use super::results::{ALLOCATION, BEARER, DEALLOCATION};
+use crate::activation::{BearerId, ServiceArea, Tunnels, next_unused_tmgi};
 use crate::clock::{Nanos, SECOND};
 use crate::config::Hex;
 use std::collections::BTreeMap;
-use std::io;
 use std::net::SocketAddr;
 
 const MAX_TMGIS: usize = 10_000;
-/// PLMN 999-70. MCC 999 is reserved for private networks.
-const PLMN: [u8; 3] = [0x99, 0xf9, 0x07];
 /// The flow identifier of every bearer. Each TMGI has at most one bearer, so one value is enough.
 const FLOW: [u8; 2] = [0, 1];
-
-/// The user plane of a [`SimpleBmsc`].
-pub trait Tunnels {
-    fn open(&mut self, service_areas: &[u16]) -> io::Result<SocketAddr>;
-    fn close(&mut self, tunnel: SocketAddr);
-    /// Logs a human-readable line about what the BM-SC has done.
-    fn log(&mut self, line: String);
-}
 
 /// The Origin-Host and Origin-Realm of a client that holds TMGIs.
 #[derive(Clone, PartialEq)]
@@ -199,7 +189,8 @@ impl SimpleBmsc {
             failure_bits |= ALLOCATION.bit("too_many_tmgis");
         }
         for _ in 0..count {
-            let tmgi = self.next_unused_tmgi();
+            let tmgi =
+                next_unused_tmgi(&mut self.last_service_id, |tmgi| self.tmgis.contains_key(tmgi));
             let owner = owner.clone();
             tunnels.log(format!(
                 "TMGI {tmgi} is allocated to {} for {} s",
@@ -218,16 +209,6 @@ impl SimpleBmsc {
         let result = TMGI_ALLOCATION_RESULT.number(failure_bits | u32::from(has_granted_any));
         TMGI_ALLOCATION_RESPONSE
             .group(granted.into_iter().chain((failure_bits != 0).then_some(result)))
-    }
-
-    fn next_unused_tmgi(&mut self) -> Hex {
-        loop {
-            self.last_service_id = self.last_service_id % 0xff_ffff + 1;
-            let tmgi = Hex([&self.last_service_id.to_be_bytes()[1..], &PLMN].concat().into());
-            if !self.tmgis.contains_key(&tmgi) {
-                return tmgi;
-            }
-        }
     }
 
     /// Activates, modifies or deactivates a bearer, and returns the AVPs of the response. An error
@@ -251,7 +232,7 @@ impl SimpleBmsc {
             (Some(START), Some(_)) => return Err("area_overlaps"),
             (Some(START), None) => {
                 let (Some(areas), Some(_)) = (areas, qos) else { return Err("invalid_request") };
-                let tunnel = tunnels.open(&areas).or(Err("no_resources"))?;
+                let tunnel = tunnels.open(ServiceArea::Mbms(&areas)).or(Err("no_resources"))?;
                 allocated.tunnel = Some(tunnel);
                 let remaining_s = allocated.expires.saturating_sub(now).div_ceil(SECOND).max(1);
                 members.push(fields::session_duration(remaining_s as u32));

@@ -15,7 +15,7 @@ use std::time::Duration;
 ///
 /// The methods take the current time, which may count from any origin but must never decrease, and
 /// append the datagrams to send to an [`Output`]. The configuration's `[runtime]`, `[api]` and
-/// `[mb2c]` tables are not used, so a bearer with `mb2c` stays inactive.
+/// `[mb2c]` and `[mbsmf]` tables are not used, so a bearer that names one stays inactive.
 pub struct Pipeline {
     catalog: Catalog,
     planner: Planner,

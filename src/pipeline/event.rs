@@ -39,12 +39,13 @@ pub enum EventKind {
     SetAside,
     /// An object that was set aside has now been applied.
     Reinstated,
-    /// A BM-SC has activated a bearer.
+    /// A BM-SC or an MB-SMF has activated a bearer.
     BearerActivated,
-    /// A BM-SC has refused or not answered an MB2-C request for a bearer. `detail` gives the cause.
+    /// A BM-SC or an MB-SMF has refused or not answered a request for a bearer. `detail` gives the
+    /// cause.
     BearerRefused,
-    /// A bearer has ended at its BM-SC. `reason` is `terminated`, `tmgi_expired`, `bmsc_restarted`
-    /// or `lost`.
+    /// A bearer has ended at its BM-SC or MB-SMF. `reason` is `terminated`, `tmgi_expired`,
+    /// `bmsc_restarted` or `lost`.
     BearerEnded,
     /// A bearer's announcement has changed, and must be sent to the handsets again. If `tmgi` is
     /// absent, the bearer currently has no announcement.
@@ -91,6 +92,12 @@ pub enum EventKind {
     /// The fault of the `cluster_warning` event with the same `reason` is over. The API sends this
     /// event only with `all=true`.
     ClusterWarningEnded,
+    /// A connection to an MB-SMF or a NEF is open. `detail` is its URL. The API sends this event only
+    /// with `all=true`.
+    MbsmfConnected,
+    /// A connection to an MB-SMF or a NEF has failed, or cannot be opened. Active bearers keep
+    /// working meanwhile. The API sends this event only with `all=true`.
+    MbsmfDisconnected,
 }
 
 impl EventKind {
@@ -125,6 +132,8 @@ impl EventKind {
             Self::KeyReplaced => "key_replaced",
             Self::ClusterWarning => "cluster_warning",
             Self::ClusterWarningEnded => "cluster_warning_ended",
+            Self::MbsmfConnected => "mbsmf_connected",
+            Self::MbsmfDisconnected => "mbsmf_disconnected",
         }
     }
 }
@@ -172,6 +181,9 @@ pub struct Event {
     /// The name of an `[mb2c]` table.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mb2c: Option<Arc<str>>,
+    /// The name of an `[mbsmf]` table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mbsmf: Option<Arc<str>>,
     /// For `oversize`: the size of the tunnel packet and the bearer's MTU, both in bytes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size_and_mtu: Option<(u32, u16)>,
@@ -215,7 +227,9 @@ impl Event {
             | EventKind::AuthenticationFailed
             | EventKind::KeyReplaced
             | EventKind::ClusterWarning
-            | EventKind::ClusterWarningEnded => None,
+            | EventKind::ClusterWarningEnded
+            | EventKind::MbsmfConnected
+            | EventKind::MbsmfDisconnected => None,
             _ if self.reason == Some(YIELDED) => Some(Self { reason: Some(PREEMPTED), ..self }),
             _ => Some(self),
         }
@@ -252,6 +266,7 @@ impl Event {
                     detail = self.detail.as_deref(),
                     tmgi = self.tmgi.as_deref(),
                     mb2c = self.mb2c.as_deref(),
+                    mbsmf = self.mbsmf.as_deref(),
                     size = self.size_and_mtu.map(|(size, _)| size),
                     mtu = self.size_and_mtu.map(|(_, mtu)| mtu),
                     worker = self.worker,
@@ -301,15 +316,25 @@ impl Event {
             }
             EventKind::BearerActivated => line!(info, "bearer activated"),
             EventKind::BearerRefused => {
-                line!(warn, "an MB2-C request for a bearer failed, and will be retried")
+                line!(
+                    warn,
+                    "a request to the BM-SC or MB-SMF for a bearer failed, and will be retried"
+                )
             }
             EventKind::BearerEnded => {
-                line!(error, "a bearer has ended at the BM-SC, and will be activated again")
+                line!(
+                    error,
+                    "a bearer has ended at the BM-SC or MB-SMF, and will be activated again"
+                )
             }
             EventKind::AnnouncementChanged => line!(info, "a bearer's announcement has changed"),
             EventKind::Mb2cConnected => line!(info, "MB2-C is connected"),
             EventKind::Mb2cDisconnected => {
                 line!(warn, "MB2-C is not connected; active bearers keep working")
+            }
+            EventKind::MbsmfConnected => line!(info, "an MB-SMF or NEF is connected"),
+            EventKind::MbsmfDisconnected => {
+                line!(warn, "an MB-SMF or NEF is not connected; active bearers keep working")
             }
             EventKind::RoleChanged => {
                 line!(info, "this instance's role in the cluster has changed")
@@ -349,6 +374,10 @@ impl Event {
         }
     }
 
+    pub(crate) fn with_detail(event: EventKind, detail: String) -> Self {
+        Self { detail: Some(detail.into()), ..Self::new(event) }
+    }
+
     pub(crate) fn new(event: EventKind) -> Self {
         Self {
             event,
@@ -362,6 +391,7 @@ impl Event {
             detail: None,
             tmgi: None,
             mb2c: None,
+            mbsmf: None,
             size_and_mtu: None,
             worker: None,
             urgency: None,

@@ -195,7 +195,7 @@ pub struct BearerStatus {
     pub tmgi: Option<String>,
     /// The BM-SC's MB2-U address and port, while the bearer is active.
     pub bmsc: Option<SocketAddr>,
-    /// The status of the MB2-C activation, for a bearer with `mb2c`.
+    /// The status of the activation, for a bearer with `mb2c` or `mbsmf`.
     pub(crate) activation: Option<Activation>,
     /// How many conversations have a subchannel on the bearer.
     pub conversations: usize,

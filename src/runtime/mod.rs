@@ -19,8 +19,8 @@ mod worker;
 mod workers;
 
 pub(crate) use control::{
-    EventLog, LastState, LogQueue, Mb2cStatus, NewProcess, NumberedEvent, OldProcess, Resolver,
-    UpgradeState, max_connections,
+    EventLog, LastState, LogQueue, Mb2cStatus, MbsmfStatus, NewProcess, NumberedEvent, OldProcess,
+    Resolver, UpgradeState, max_connections,
 };
 pub(crate) use desired::{Edit, Effect, Outcome, ShownObject, UserStatus};
 pub(crate) use handle::Handle;

@@ -1,7 +1,7 @@
 //! Assembles a process's threads, on the devices and the store that a real host or the simulation provides.
 
 use super::control::{
-    Controller, Dial, EventPump, Inbox, OldProcess, Services, SocketOpener, UpgradeState,
+    Connectors, Controller, EventPump, Inbox, OldProcess, Services, SocketOpener, UpgradeState,
 };
 use super::handle::Shared;
 use super::io::XdpControl;
@@ -47,7 +47,7 @@ pub(super) struct Platform<'a> {
     pub mailboxes: Arc<[Mailbox]>,
     pub start_worker: &'a mut dyn FnMut(WorkerSetup) -> io::Result<()>,
     pub xdp: Option<XdpControl>,
-    pub dial: Dial,
+    pub connectors: Connectors,
     pub history: History,
 }
 
@@ -75,7 +75,8 @@ impl Process {
         platform: Platform,
         old: Option<OldProcessInfo>,
     ) -> Result<Self> {
-        let Platform { store, cluster, mailboxes, start_worker, xdp, dial, history } = platform;
+        let Platform { store, cluster, mailboxes, start_worker, xdp, connectors, history } =
+            platform;
         let (address_changed, address_changes) = crossbeam_channel::bounded(1);
         let resolver = Resolver::new(store.addresses()?, address_changed);
         let is_taking_over = old.is_some();
@@ -147,7 +148,13 @@ impl Process {
         };
         Ok(Self {
             handle,
-            controller: Controller::new(services, lifecycle, config.runtime.clone(), sockets, dial),
+            controller: Controller::new(
+                services,
+                lifecycle,
+                config.runtime.clone(),
+                sockets,
+                connectors,
+            ),
             inbox: Inbox { jobs, address_changes },
             control_thread: IdleThread::start("mb2u-control")?,
             ledgers_thread: Some(IdleThread::start("mb2u-ledgers")?),

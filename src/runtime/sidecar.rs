@@ -1,5 +1,6 @@
 //! A sidecar on a real host: its workers with their cores and devices, and the watchdog that monitors them.
 
+use super::control::Connectors;
 use super::control::stream::Stream;
 use super::io::{Sockets, WAKER, Xdp, XdpMonitor};
 use super::process::{Platform, Process, RunningProcess};
@@ -97,7 +98,10 @@ fn assemble(
         mailboxes: mailboxes.clone(),
         start_worker: &mut start_worker,
         xdp: xdp_monitor.as_ref().map(XdpMonitor::control),
-        dial: Arc::new(Stream::dial),
+        connectors: Connectors {
+            diameter: Arc::new(Stream::dial),
+            http: Arc::new(crate::mbsmf::http2::open),
+        },
         history: History::start(&config.history, &state_store.directory.path)?,
     };
     let process = Process::assemble(config, platform, old)?;

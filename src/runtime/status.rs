@@ -1,11 +1,11 @@
 //! The status of a live sidecar.
 
-use super::control::Mb2cStatus;
+use super::control::{Mb2cStatus, MbsmfStatus};
 use super::{Handle, Refusal};
 use crate::cluster::ClusterStatus;
 use crate::config::{Kind, Name, Problem};
 use crate::history::HistoryStatus;
-use crate::pipeline::{ConversationStatus, Status};
+use crate::pipeline::{Activation, ConversationStatus, Status};
 use crate::runtime::worker::Request;
 use crate::runtime::{LogQueue, latency_histogram};
 use crate::threads::lock;
@@ -48,6 +48,8 @@ pub(crate) struct LiveStatus {
     pub xdp_fill_ring_empty: u64,
     /// The status of each Diameter connection, by the name of its `[mb2c]` table.
     pub mb2c: BTreeMap<Name, Mb2cStatus>,
+    /// The status of the connections to each MB-SMF or NEF, by the name of its `[mbsmf]` table.
+    pub mbsmf: BTreeMap<Name, MbsmfStatus>,
     /// The `id` of an event from just before this status was taken. A client that reads the events after that ID misses
     /// no change.
     pub last_event: u64,
@@ -141,7 +143,10 @@ impl Handle {
         }
         for (name, status) in &mut pipeline.bearers {
             let bearer = view.desired.catalog.bearer(name);
-            status.activation = bearer.and_then(|bearer| view.links.activation_of(name, bearer));
+            let activation = bearer.and_then(|bearer| view.links.activation_of(name, bearer));
+            // The view is newer than the workers' statuses, so it may have a grant that they do not show yet.
+            status.activation =
+                if status.active { activation } else { activation.map(Activation::before_grant) };
         }
         let mut key_spent = 0.0;
         let mut keys_running_out = BTreeMap::new();
@@ -154,6 +159,7 @@ impl Handle {
         let problems = lock(&shared.problems).clone();
         let set_aside = view.desired.set_aside.entries.values().map(|entry| &entry.problem);
         let xdp = shared.xdp.as_ref().map(|xdp| xdp.status()).unwrap_or_default();
+        let (mb2c, mbsmf) = view.links.by_protocol();
         Ok(LiveStatus {
             pipeline,
             role: if self.is_active(&view) { Role::Active } else { Role::Standby },
@@ -166,7 +172,8 @@ impl Handle {
             xdp_zero_copy: xdp.is_zero_copy,
             xdp_fill_ring_empty: xdp.fill_ring_empty,
             tap_missed,
-            mb2c: view.links.connections.clone().into_iter().collect(),
+            mb2c,
+            mbsmf,
             // The API fills this in, with an ID that it reads before it collects the status.
             last_event: 0,
             workers: shared.workers.len(),

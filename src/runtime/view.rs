@@ -45,8 +45,8 @@ impl PublishedView {
 }
 
 impl View {
-    /// Returns a bearer's configuration, with the values that the BM-SC has granted over MB2-C filled in. Fails if the
-    /// bearer is not active.
+    /// Returns a bearer's configuration, with the values that the network has granted filled in. Fails if the bearer
+    /// is not active.
     pub fn active_bearer(&self, name: &Name) -> Result<Arc<BearerConfig>, Refusal> {
         let bearer = self.desired.bearer(name)?;
         if bearer.is_active() {

@@ -53,6 +53,7 @@ pub(super) fn set_rows(
             Table::Conversations => set!(table, CONVERSATIONS, |[a, ..]| a, Some, text),
             Table::Numbers => set!(table, NUMBERS, |[a, ..]| a, parse_number, number_as_text),
             Table::Users => set!(table, USERS, |[a, ..]| a, Some, text),
+            Table::MbsLeases => set!(table, MBS_LEASES, |[a, b, ..]| (a, b), Some, text),
         }
     }
     Ok(earlier_values)
@@ -124,6 +125,7 @@ pub(super) fn scan_rows(
         Table::Conversations => scan!(CONVERSATIONS, a, |key| [key], text),
         Table::Numbers => scan!(NUMBERS, a, |key| [key], number_as_text),
         Table::Users => scan!(USERS, a, |key| [key], text),
+        Table::MbsLeases => scan!(MBS_LEASES, (a, b), <[_; 2]>::from, text),
     }
     Ok(true)
 }

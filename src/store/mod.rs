@@ -29,7 +29,7 @@ pub(crate) use disk::Disk;
 #[cfg(test)]
 pub(crate) use disk::Volume;
 pub(crate) use objects::{FileEdit, Subject};
-pub(crate) use records::Store;
+pub(crate) use records::{Store, lease_subject};
 pub(crate) use row_set::RowSet;
 pub(crate) use rows::{RowChanges, RowKey, Rows, Table, Visitor};
 #[cfg(test)]

@@ -67,7 +67,9 @@ fn stored_form(value: &Value) -> Value {
         "members" => false,
         "floor_unicast" => **value != false,
         "min_listeners" => **value != 0,
-        "session_id" => !value.is_null(),
+        "session_id" | "mbsmf" => !value.is_null(),
+        "tracking_areas" | "cells" => **value != json!([]),
+        "mbs_mode" => **value != "broadcast",
         "urgency" => **value != "normal",
         _ => true,
     };

@@ -1,12 +1,12 @@
 //! The sidecar's own records: its count of runs, the last resolved address of each host name, and
-//! what BM-SCs have granted over MB2-C.
+//! what BM-SCs and MB-SMFs have granted.
 //!
 //! These writes are harmless if they are applied despite an error, so an unknown outcome is treated
 //! as a plain error.
 
 use super::rows::{RowChanges, RowKey, Table, set_number};
 use super::{Backend, Batch};
-use crate::config::Name;
+use crate::config::{LinkId, Name, Protocol};
 use crate::store_error::{StoreError, WriteError};
 use crate::threads;
 use std::collections::BTreeMap;
@@ -16,14 +16,28 @@ use std::sync::Arc;
 const RUNS: &str = "runs";
 const RESTART_COUNTER: &str = "restart_counter";
 
-/// The stored MB2-C leases, in JSON, of one `[mb2c]` table of the configuration file. A lease
-/// records a TMGI that the BM-SC has allocated, and the state of its bearer.
+/// The stored leases, in JSON, of one `[mb2c]` or `[mbsmf]` table of the configuration file. A
+/// lease records a TMGI that the network has allocated, and the state of its bearer.
 #[derive(Default)]
 pub(crate) struct StoredLeases {
-    /// The `[mb2c]` table itself, so that the leases can still be released after the table is
-    /// removed from the configuration file.
+    /// The table itself, so that the leases can still be released after the table is removed from
+    /// the configuration file.
     pub config: String,
     pub by_bearer: Vec<(Name, String)>,
+}
+
+fn table_of(protocol: Protocol) -> Table {
+    match protocol {
+        Protocol::Mb2c => Table::Leases,
+        Protocol::Mbsmf => Table::MbsLeases,
+    }
+}
+
+/// Returns the link and the bearer whose leases a row holds, or `None` for any other row.
+pub(crate) fn lease_subject(key: &RowKey) -> Option<(LinkId, Name)> {
+    let protocol = Protocol::ALL.into_iter().find(|protocol| table_of(*protocol) == key.table())?;
+    let [name, bearer] = key.parts()[..] else { return None };
+    (!bearer.is_empty()).then(|| (LinkId { protocol, name: name.into() }, bearer.into()))
 }
 
 /// A handle to the storage backend. Clones share it.
@@ -90,46 +104,47 @@ impl Store {
         Ok(counter as u32)
     }
 
-    /// Returns the leases of each `[mb2c]` table, by the name of the table.
-    pub fn leases(&self) -> Result<BTreeMap<Name, StoredLeases>, StoreError> {
-        let mut all = BTreeMap::<Name, StoredLeases>::new();
-        self.0.scan(Table::Leases, &[], &mut |key, json| {
-            let &[mb2c, bearer] = key else { return None };
-            let stored = all.entry(mb2c.into()).or_default();
-            match bearer {
-                "" => stored.config = json.into(),
-                _ => stored.by_bearer.push((bearer.into(), json.into())),
-            }
-            Some(())
-        })?;
+    pub fn leases(&self) -> Result<BTreeMap<LinkId, StoredLeases>, StoreError> {
+        let mut all = BTreeMap::<LinkId, StoredLeases>::new();
+        for protocol in Protocol::ALL {
+            self.0.scan(table_of(protocol), &[], &mut |key, json| {
+                let &[name, bearer] = key else { return None };
+                let stored = all.entry(LinkId { protocol, name: name.into() }).or_default();
+                match bearer {
+                    "" => stored.config = json.into(),
+                    _ => stored.by_bearer.push((bearer.into(), json.into())),
+                }
+                Some(())
+            })?;
+        }
         Ok(all)
     }
 
-    /// Stores the `[mb2c]` table named `mb2c`, and the leases of the bearers in `by_bearer`. A
-    /// value of `None` removes that bearer's leases. Other bearers are unchanged.
+    /// Stores a link's table as `config`, and the leases of the bearers in `by_bearer`. A value of
+    /// `None` removes that bearer's leases. Other bearers are unchanged.
     pub fn set_leases(
         &self,
-        mb2c: &str,
+        LinkId { protocol, name }: &LinkId,
         config: &str,
         by_bearer: &BTreeMap<Name, Option<String>>,
     ) -> Result<(), StoreError> {
+        let table = table_of(*protocol);
         let mut changes = RowChanges::new();
-        changes.insert(RowKey::new(Table::Leases, &[mb2c, ""]), Some(config.into()));
-        // Leases cannot be read without their `[mb2c]` table, so `config` is committed first.
-        if self.0.get(Table::Leases, &[mb2c, ""])?.as_deref() != Some(config) {
+        changes.insert(RowKey::new(table, &[name, ""]), Some(config.into()));
+        // Leases cannot be read without their link's table, so `config` is committed first.
+        if self.0.get(table, &[name, ""])?.as_deref() != Some(config) {
             self.commit(&changes)?;
         }
         changes.clear();
         for (bearer, json) in by_bearer {
-            let key = RowKey::new(Table::Leases, &[mb2c, bearer]);
-            changes.insert(key, json.as_deref().map(Into::into));
+            changes.insert(RowKey::new(table, &[name, bearer]), json.as_deref().map(Into::into));
         }
         self.commit(&changes)
     }
 
-    pub fn forget_leases(&self, mb2c: &str) -> Result<(), StoreError> {
+    pub fn forget_leases(&self, link: &LinkId) -> Result<(), StoreError> {
         let mut batch = self.batch();
-        batch.remove_under(Table::Leases, &[mb2c])?;
+        batch.remove_under(table_of(link.protocol), &[&link.name])?;
         self.commit(&batch.changes)
     }
 }

@@ -34,10 +34,13 @@ pub(crate) enum Table {
     Numbers,
     /// The JSON of where a user's handset hears the general purpose subchannel, keyed by user ID.
     Users,
+    /// Like `Leases`, for the `[mbsmf]` tables. It is separate because version 0.1.0 takes every
+    /// row of `Leases` for MB2-C's.
+    MbsLeases,
 }
 
 impl Table {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Objects,
         Self::FileEdits,
         Self::ListeningStatus,
@@ -47,6 +50,7 @@ impl Table {
         Self::Conversations,
         Self::Numbers,
         Self::Users,
+        Self::MbsLeases,
     ];
 }
 

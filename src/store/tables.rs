@@ -19,6 +19,8 @@ pub(super) const LEASES: TableDefinition<(&str, &str), &str> = TableDefinition::
 pub(super) const CONVERSATIONS: TableDefinition<&str, &str> = TableDefinition::new("conversations");
 pub(super) const NUMBERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 pub(super) const USERS: TableDefinition<&str, &str> = TableDefinition::new("users");
+pub(super) const MBS_LEASES: TableDefinition<(&str, &str), &str> =
+    TableDefinition::new("mbs_leases");
 
 /// For each SRTP key, by its fingerprint: the number of the key's baseline, whether the key may
 /// have been used with a carried ROC, and whether the key is used up.
@@ -81,5 +83,6 @@ pub(super) fn create_tables(transaction: &WriteTransaction) -> Result<(), redb::
     transaction.open_table(CONVERSATIONS)?;
     transaction.open_table(NUMBERS)?;
     transaction.open_table(USERS)?;
+    transaction.open_table(MBS_LEASES)?;
     Ok(())
 }

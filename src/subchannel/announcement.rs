@@ -3,7 +3,7 @@
 
 use super::layout::Layout;
 use super::{CallsOfArea, Capacity, Estimate};
-use crate::config::{BearerConfig, Compression, Multiplex, Name, System, Timers};
+use crate::config::{BearerConfig, Compression, MbsArea, MbsMode, Multiplex, Name, System, Timers};
 use schemars::JsonSchema;
 use serde::Serialize;
 use std::net::{IpAddr, SocketAddr};
@@ -18,9 +18,14 @@ const PROFILE_UNCOMPRESSED: u16 = 0x0000;
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Announcement {
     pub system: System,
-    /// The TMGI or MBS Session ID, in hex. Empty until the BM-SC has allocated one.
+    /// The TMGI or MBS Session ID, in hex. Empty until the BM-SC or MB-SMF has allocated one.
     pub tmgi: String,
     pub service_areas: Vec<u16>,
+    /// With `mbsmf`, the tracking areas and cells of the session. They are announced if
+    /// `service_areas` is empty.
+    pub mbs_area: Option<MbsArea>,
+    /// For 5G, whether the session is a `broadcast` or a `multicast`.
+    pub mbs_mode: Option<MbsMode>,
     pub qci: u8,
     pub general_purpose: SocketAddr,
     pub general_purpose_ssrc: u32,
@@ -72,6 +77,8 @@ impl Announcement {
             system: bearer.system,
             tmgi: hex::encode(bearer.tmgi()),
             service_areas: bearer.service_areas.clone(),
+            mbs_area: bearer.mbsmf.is_some().then(|| bearer.mbs_area()),
+            mbs_mode: (bearer.system == System::Mbs).then_some(bearer.mbs_mode),
             qci: bearer.qci,
             general_purpose: bearer.general_purpose.0,
             general_purpose_ssrc: bearer.general_purpose_ssrc,

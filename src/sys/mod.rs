@@ -30,8 +30,8 @@ pub(crate) use receive::{ReceiveBatch, Received};
 pub(crate) use reuseport::{Steering, bind_additional_receiver, steer};
 pub(crate) use send::SendBatch;
 pub(crate) use socket::{
-    allow_nonlocal_bind, bind_plain_receiver, bind_receiver, bind_sender, enlarge_send_buffer,
-    for_tokio, kernel_drops, open_sender, path_limits, probe_bind, queued_bytes, report_errors,
-    set_freebind_if_allowed, supports_gso,
+    LISTEN_BACKLOG, allow_nonlocal_bind, bind_plain_receiver, bind_receiver, bind_sender,
+    enlarge_send_buffer, for_tokio, kernel_drops, listen_on_tcp, open_sender, path_limits,
+    probe_bind, queued_bytes, report_errors, supports_gso,
 };
 pub(crate) use uring::{Completion, ReceiveRing};

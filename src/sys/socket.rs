@@ -1,4 +1,4 @@
-//! Opens UDP sockets with large buffers, and sets and reads socket options.
+//! Opens UDP sockets with large buffers and TCP listeners, and sets and reads socket options.
 
 use libc::c_int;
 use socket2::{Domain, SockFilter, SockRef, Socket, Type};
@@ -15,6 +15,8 @@ const SEND_BUFFER: usize = 1 << 20;
 /// The receive buffer size of a sending socket, which holds its ICMP errors. A failed ARP resolution reports an error
 /// for every waiting datagram at once.
 const ERROR_QUEUE_BUFFER: usize = 1 << 20;
+
+pub(crate) const LISTEN_BACKLOG: i32 = 1024;
 
 static ALLOWS_NONLOCAL_BIND: AtomicBool = AtomicBool::new(false);
 
@@ -54,11 +56,21 @@ pub(crate) fn allow_nonlocal_bind() {
 
 /// Sets `IP_FREEBIND` if [`allow_nonlocal_bind`] has been called. Call this before binding. The option also works for
 /// IPv6.
-pub(crate) fn set_freebind_if_allowed(socket: &Socket) -> io::Result<()> {
+fn set_freebind_if_allowed(socket: &Socket) -> io::Result<()> {
     match ALLOWS_NONLOCAL_BIND.load(Relaxed) {
         true => set_option(socket, libc::IPPROTO_IP, libc::IP_FREEBIND, 1),
         false => Ok(()),
     }
+}
+
+/// Opens a non-blocking TCP listener.
+pub(crate) fn listen_on_tcp(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    set_freebind_if_allowed(&socket)?;
+    socket.bind(&address.into())?;
+    socket.listen(LISTEN_BACKLOG)?;
+    Ok(socket)
 }
 
 pub(super) fn udp_socket(address: SocketAddr) -> io::Result<Socket> {

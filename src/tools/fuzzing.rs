@@ -4,6 +4,7 @@
 use crate::capture::{Classifier, Flows, Reader};
 use crate::listener::{AnnouncedSettings, Listener};
 pub use crate::mb2c::fuzzing::{converse as converse_over_mb2c, parse as parse_diameter};
+pub use crate::mbsmf::fuzzing::converse as converse_with_mbsmf;
 use crate::runtime::frame::{self, Path};
 use crate::wire::ip::Datagram;
 

@@ -8,8 +8,10 @@ pub(crate) mod demo;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 pub(crate) mod listen;
+pub(crate) mod mbsmf;
 pub(crate) mod replay;
 pub(crate) mod report;
+pub(crate) mod user_plane;
 mod voice;
 
 pub(crate) use voice::Voice;

@@ -29,7 +29,7 @@ fn wait_for_bmsc(site: &Site, text: &str) {
 }
 
 /// Waits until the named bearer is activated, and returns its status.
-fn wait_until_active(site: &Site, name: &str) -> Value {
+pub fn wait_until_active(site: &Site, name: &str) -> Value {
     let status = || site.get("/v1/status")["bearers"][name].take();
     eventually("the bearer is active", || status()["activation"]["state"] == "active");
     status()

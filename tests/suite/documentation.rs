@@ -94,12 +94,13 @@ fn the_configuration_reference_lists_every_runtime_key_and_timer_and_each_has_a_
 }
 
 #[test]
-fn the_configuration_reference_lists_every_key_of_the_api_cluster_history_and_mb2c_tables() {
+fn the_configuration_reference_lists_every_key_of_the_api_cluster_history_mb2c_and_mbsmf_tables() {
     for (table, heading) in [
         ("api", "`[api]"),
         ("cluster", "`[cluster]"),
         ("history", "`[history]"),
         ("mb2c.x", "`[mb2c."),
+        ("mbsmf.x", "`[mbsmf."),
     ] {
         let refusal =
             mb2u::Config::from_toml(&format!("{table}.'?' = 1")).err().unwrap().to_string();

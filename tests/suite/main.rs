@@ -29,6 +29,7 @@ mod kept_reports;
 mod late_entry;
 mod layers;
 mod many_ports;
+mod mbs_sessions;
 mod members;
 mod model;
 mod network;

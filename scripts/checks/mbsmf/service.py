@@ -119,7 +119,7 @@ class Service:
             return problem(404, cause="UNKNOWN_TMGI")
         count = wanted.get("tmgiNumber", 0)
         if len(self.state.tmgis) + count > self.tmgi_limit:
-            return problem(500, cause="INSUFFICIENT_RESOURCES")
+            return problem(403, title="Forbidden")
         tmgis = [self.new_tmgi() for _ in range(count)]
         if not self.writes_like_5g_mag:
             tmgis += renewed

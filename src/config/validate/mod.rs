@@ -1,12 +1,12 @@
 //! Validation of each table by itself, without regard to other objects.
 
+mod activation;
 mod cluster;
 
 use super::rules::MembersToCheck;
-use super::values::{Compression, Endpoint, Multiplex, Secret, System};
+use super::values::{Endpoint, Multiplex, Secret};
 use super::{
-    ApiConfig, BearerConfig, CallConfig, KeyConfig, Mb2cConfig, MemberConfig, Problem, Runtime,
-    Timers, limits,
+    ApiConfig, BearerConfig, CallConfig, KeyConfig, MemberConfig, Problem, Runtime, Timers, limits,
 };
 use std::fmt::Display;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -101,41 +101,6 @@ impl ApiConfig {
     }
 }
 
-impl Mb2cConfig {
-    pub(super) fn validated(self) -> Result<Self, Problem> {
-        require((1..=16).contains(&self.peer.len()), "peer", "list 1 to 16 peers")?;
-        if let Some(local) = self.local_address {
-            require(!local.0.ip().is_multicast(), "local_address", "write a unicast address")?;
-            let mut peers = self.peer.iter().filter_map(|peer| peer.known_address());
-            require(
-                peers.all(|peer| peer.is_ipv4() == local.0.is_ipv4()),
-                "local_address",
-                "write an address of the same IP version as every `peer`",
-            )?;
-        }
-        for (field, identity) in [
-            ("origin_host", Some(&self.origin_host)),
-            ("origin_realm", Some(&self.origin_realm)),
-            ("destination_realm", self.destination_realm.as_ref()),
-            ("destination_host", self.destination_host.as_ref()),
-        ] {
-            let is_domain = |name: &str| {
-                (1..=255).contains(&name.len())
-                    && name
-                        .bytes()
-                        .all(|octet| octet.is_ascii_alphanumeric() || b"-._".contains(&octet))
-            };
-            let remedy = "write a domain name in ASCII, with no port";
-            require(identity.is_none_or(|name| is_domain(name)), field, remedy)?;
-        }
-        // RFC 3539 3.4.1 allows no watchdog interval below 6 seconds.
-        check_range("watchdog_s", self.watchdog_s, 6..=3600)?;
-        check_range("heartbeat_s", self.heartbeat_s, 1..=3600)?;
-        check_range("timeout_s", self.timeout_s, 1..=60)?;
-        Ok(self)
-    }
-}
-
 impl super::HistoryConfig {
     pub(super) fn validated(self) -> Result<Self, Problem> {
         check_range("keep_days", self.keep_days, 0..=36_500)?;
@@ -225,11 +190,7 @@ impl KeyConfig {
 
 impl BearerConfig {
     pub(super) fn validate(&self) -> Result<(), Problem> {
-        if self.mb2c.is_some() {
-            self.validate_with_mb2c()?;
-        } else {
-            self.validate_without_mb2c()?;
-        }
+        self.validate_activation()?;
         self.validate_announcement()?;
         name("area", &self.area)?;
         check_range("audio_m_line", self.audio_m_line, 1..=15)?;
@@ -247,45 +208,6 @@ impl BearerConfig {
         check_range("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=100_000_000)?;
         self.validate_addresses()?;
         self.validate_subchannels()
-    }
-
-    /// Validates a bearer that is activated by someone else, and so has no `mb2c`.
-    fn validate_without_mb2c(&self) -> Result<(), Problem> {
-        let required =
-            "this setting is required; add it, or set `mb2c` so that a BM-SC supplies it";
-        require(self.tmgi.is_some(), "tmgi", required)?;
-        require(self.bmsc.is_some(), "bmsc", required)?;
-        match (self.system, self.tmgi().len()) {
-            (System::Mbms, len) => {
-                require(matches!(len, 3 | 6), "tmgi", "write 3 or 6 octets, as 6 or 12 hex digits")
-            }
-            (System::Mbs, len) => require(
-                (3..=32).contains(&len),
-                "tmgi",
-                "write 3 to 32 octets, as 6 to 64 hex digits",
-            ),
-        }
-    }
-
-    /// Validates a bearer that mb2u activates by MB2-C.
-    fn validate_with_mb2c(&self) -> Result<(), Problem> {
-        let given =
-            "with `mb2c` the BM-SC supplies this value; remove either this setting or `mb2c`";
-        require(self.tmgi.is_none(), "tmgi", given)?;
-        require(self.bmsc.is_none(), "bmsc", given)?;
-        let remedy =
-            "5G has no MB2-C; create the session at the MB-SMF, and give `tmgi` and `bmsc`";
-        require(self.system == System::Mbms, "mb2c", remedy)?;
-        require(
-            self.compression != Compression::Bmsc,
-            "compression",
-            "MB2-C cannot ask for ROHC profile 0x0101; write \"rohc\" or \"none\"",
-        )?;
-        let required = "this setting is required with `mb2c`; add it";
-        require(!self.service_areas.is_empty(), "service_areas", required)?;
-        require(self.gbr_kbps.is_some(), "gbr_kbps", required)?;
-        // MB2-C carries the rate in bit/s, as a 32-bit number.
-        check_range("gbr_kbps", self.gbr_kbps.unwrap_or(1), 1..=u32::MAX / 1000)
     }
 
     fn validate_announcement(&self) -> Result<(), Problem> {

@@ -7,7 +7,7 @@ import { abridged, address, capitalized, count, dateAndClock, groupAddress } fro
 import { number, sentence, size, someOf } from "./format.js";
 
 /** @import { Child } from "./dom.js" */
-/** @import { Bearer, Context, Mb2cLink, Overview, Problem, View } from "./types.js" */
+/** @import { Bearer, Context, Mb2cLink, MbsmfLink, Overview, Problem, View } from "./types.js" */
 
 const BEARERS_PER_PAGE = 20;
 /** Each severity has its own limit, so that many emergencies cannot hide a fault. */
@@ -128,8 +128,11 @@ function fact(term, value, remark = null) {
  */
 function instancePanel(overview, context) {
   const { cluster } = overview;
-  const links = Object.entries(overview.mb2c);
-  links.sort(([, first], [, second]) => Number(first.connected) - Number(second.connected));
+  const links = [
+    ...Object.entries(overview.mb2c).map(([name, link]) => ({ term: `BM-SC ${name}`, link })),
+    ...Object.entries(overview.mbsmf).map(([name, link]) => ({ term: `MB-SMF ${name}`, link })),
+  ];
+  links.sort((first, second) => Number(first.link.connected) - Number(second.link.connected));
   const shown = context.parameter("links") === "all" ? links : links.slice(0, LINKS_SHOWN);
   return panel(
     "instance",
@@ -142,8 +145,8 @@ function instancePanel(overview, context) {
       cluster?.problem
         ? fact("etcd", state("problem", "Unreachable"), sentence(cluster.problem))
         : fact("etcd", cluster ? state("ok", "Reachable") : state("idle", "Not used")),
-      links.length === 0 && fact("BM-SC links", state("idle", "MB2-C is not used")),
-      shown.map(([name, link]) => linkFact(name, link)),
+      links.length === 0 && fact("BM-SC and MB-SMF links", state("idle", "Not used")),
+      shown.map(({ term, link }) => linkFact(term, link)),
       historyFact(overview.history),
       fact("Started", dateAndClock(Date.parse(overview.started)), `version ${overview.version}`),
     ),
@@ -164,13 +167,13 @@ function roleFact({ role, cluster }) {
 }
 
 /**
- * @param {string} name
- * @param {Mb2cLink} link
+ * @param {string} term
+ * @param {Mb2cLink | MbsmfLink} link
  */
-function linkFact(name, link) {
-  const term = `BM-SC ${name}`;
+function linkFact(term, link) {
   if (link.connected) {
-    const remark = [link.peer_host ?? link.peer, count(link.tmgis, "TMGI")].filter(Boolean);
+    const peer = "urls" in link ? someOf(link.urls, 2) : (link.peer_host ?? link.peer);
+    const remark = [peer, count(link.tmgis, "TMGI")].filter(Boolean);
     return fact(term, state("ok", "Connected"), remark.join(", "));
   }
   return link.problem

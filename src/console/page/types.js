@@ -12,6 +12,7 @@
  * @property {"active" | "standby"} role
  * @property {Cluster | null} cluster
  * @property {Record<string, Mb2cLink>} mb2c
+ * @property {Record<string, MbsmfLink>} mbsmf
  * @property {{enabled: boolean, problem: string | null, missed: number, bytes: number}} history
  * @property {Problem[]} problems The worst come first.
  * @property {{groups: number, talking: number, on_unicast: number, emergencies: number}} totals
@@ -33,6 +34,14 @@
  * @property {boolean} connected
  * @property {string | null} peer
  * @property {string | null} peer_host
+ * @property {string | null} problem
+ * @property {number} tmgis
+ */
+
+/**
+ * @typedef {object} MbsmfLink
+ * @property {boolean} connected
+ * @property {string[]} urls
  * @property {string | null} problem
  * @property {number} tmgis
  */

@@ -44,6 +44,7 @@ pub(super) fn explain(event: &EventRecord) -> Explanation {
     let count = |field| event.fields.get(field).and_then(|count| count.as_u64()).unwrap_or(0);
     let subject = subject_of(event);
     let bearer = event.bearer.as_deref().unwrap_or_default();
+    let node = if text("mbsmf").is_empty() { "BM-SC" } else { "MB-SMF" };
     let reason = text("reason");
     let reason_words = reason.replace('_', " ");
     let detail = event.text("detail").map(|detail| format!(": {detail}")).unwrap_or_default();
@@ -71,16 +72,20 @@ pub(super) fn explain(event: &EventRecord) -> Explanation {
         }
         "set_aside" => (Problem, format!("{subject} could not be applied, and was set aside.")),
         "reinstated" => (Ok, format!("{subject} was applied, after having been set aside.")),
-        "bearer_activated" => (Ok, format!("The BM-SC activated bearer {bearer}.")),
+        "bearer_activated" => (Ok, format!("The {node} activated bearer {bearer}.")),
         "bearer_refused" => {
-            (Warning, format!("An MB2-C request for bearer {bearer} failed{detail}."))
+            (Warning, format!("A request to the {node} for bearer {bearer} failed{detail}."))
         }
         "bearer_ended" => {
-            (Problem, format!("Bearer {bearer} ended at the BM-SC ({reason_words})."))
+            (Problem, format!("Bearer {bearer} ended at the {node} ({reason_words})."))
         }
         "announcement_changed" => (Ok, format!("The announcement of bearer {bearer} changed.")),
         "mb2c_connected" => (Ok, format!("MB2-C link {} connected.", text("mb2c"))),
         "mb2c_disconnected" => (Warning, format!("MB2-C link {} was down{detail}.", text("mb2c"))),
+        "mbsmf_connected" => (Ok, format!("MB-SMF link {} connected{detail}.", text("mbsmf"))),
+        "mbsmf_disconnected" => {
+            (Warning, format!("MB-SMF link {} was down{detail}.", text("mbsmf")))
+        }
         "role_changed" => (Warning, format!("This instance became {reason}{detail}.")),
         "etcd_unreachable" => (Warning, format!("etcd became unreachable{detail}.")),
         "etcd_reachable" => (Ok, "etcd became reachable again.".into()),

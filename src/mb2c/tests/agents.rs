@@ -17,7 +17,7 @@ fn base_request(command: u32, avps: Vec<Avp>) -> Message {
 /// Terminates the bearer, waits until it is back, and returns the notification. The new bearer has
 /// the flow identifier of the old one, as it may with a real BM-SC.
 fn terminate_and_reactivate(sim: &mut Simulation) -> Message {
-    sim.bmsc.terminate_all(&mut sim.user_plane);
+    sim.terminate_all();
     let notification = sim.notify_bearer_event(TERMINATED);
     sim.run_seconds(1);
     assert_eq!(sim.take_events(), ["bearer_ended terminated", "bearer_activated"]);
@@ -67,9 +67,9 @@ fn an_agent_that_cannot_route_to_any_bmsc_is_left_for_the_next_peer() {
         .chain([(3009, false), (5012, false)])
     {
         let mut sim = Simulation::new();
-        let peers = &mut Arc::make_mut(&mut sim.client.exchange.config).peer;
+        let peers = &mut Arc::make_mut(&mut sim.link.client.exchange.config).peer;
         peers.push("192.0.2.2:3868".parse().unwrap());
-        sim.inbound = Box::new(move |mut answer| {
+        sim.link.inbound = Box::new(move |mut answer| {
             if answer.command == GCS_ACTION {
                 answer.avps.0.insert(0, RESULT_CODE.number(code));
             }
@@ -77,20 +77,21 @@ fn an_agent_that_cannot_route_to_any_bmsc_is_left_for_the_next_peer() {
         });
         sim.want("b", Some(request(256, &[1])));
         sim.run_seconds(9);
-        let has_disconnected = sim.sent.iter().any(|message| message.command == DISCONNECT_PEER);
+        let has_disconnected =
+            sim.link.sent.iter().any(|message| message.command == DISCONNECT_PEER);
         assert_eq!(has_disconnected, is_left, "{code}");
     }
 }
 
 /// Reconnects to a peer that discards every MB2-C request, but answers the watchdog.
 fn reconnect_to_reopening_peer(sim: &mut Simulation) {
-    sim.outbound = Box::new(|message| (message.command != GCS_ACTION).then_some(message));
+    sim.link.outbound = Box::new(|message| (message.command != GCS_ACTION).then_some(message));
     sim.close_connection();
-    sim.sent.clear();
+    sim.link.sent.clear();
 }
 
 fn has_asked_for_tmgi(sim: &Simulation) -> bool {
-    sim.sent.iter().any(|message| message.avps.group(TMGI_ALLOCATION_REQUEST).is_some())
+    sim.link.sent.iter().any(|message| message.avps.group(TMGI_ALLOCATION_REQUEST).is_some())
 }
 
 #[test]
@@ -99,7 +100,7 @@ fn a_sound_bearer_is_not_replaced_while_the_peer_is_reopening() {
     reconnect_to_reopening_peer(&mut sim);
     // These are two watchdog intervals of 30 s, with their jitter.
     sim.run_seconds(64);
-    sim.outbound = Box::new(Some);
+    sim.link.outbound = Box::new(Some);
     sim.run_seconds(40);
     assert!(!has_asked_for_tmgi(&sim));
     assert_eq!(sim.take_events(), NOTHING);
@@ -114,7 +115,7 @@ fn a_heartbeat_that_is_lost_in_a_brief_reopen_delays_a_new_bearer_by_only_half_a
     sim.tick();
     sim.tick();
     sim.deliver(base_request(DEVICE_WATCHDOG, vec![]));
-    sim.outbound = Box::new(Some);
+    sim.link.outbound = Box::new(Some);
     sim.run_seconds(1);
     assert_eq!(sim.take_events(), ["bearer_activated"]);
 }
@@ -137,8 +138,8 @@ fn the_disconnect_cause_decides_when_the_peer_is_tried_again() {
     {
         let mut sim = Simulation::with_bearer();
         let request = base_request(DISCONNECT_PEER, vec![DISCONNECT_CAUSE.number(cause)]);
-        sim.client.exchange.receive(sim.now, &bytes_of([request])).unwrap_err();
-        assert_eq!(sim.client.exchange.handle_closed(), expected);
+        sim.link.client.exchange.receive(sim.now, &bytes_of([request])).unwrap_err();
+        assert_eq!(sim.link.client.exchange.handle_closed(), expected);
     }
 }
 
@@ -146,17 +147,17 @@ fn the_disconnect_cause_decides_when_the_peer_is_tried_again() {
 fn a_refused_second_connection_is_named_as_the_likely_cause() {
     const CAUSE: &str = "may still hold a connection from this `origin_host`";
     let mut sim = Simulation::new();
-    sim.inbound = Box::new(|mut answer| {
+    sim.link.inbound = Box::new(|mut answer| {
         answer.avps.0.insert(0, RESULT_CODE.number(5012));
         Some(answer)
     });
     sim.tick();
-    assert!(sim.close_reasons[0].contains(CAUSE), "{:?}", sim.close_reasons);
+    assert!(sim.link.close_reasons[0].contains(CAUSE), "{:?}", sim.link.close_reasons);
 
     // Other peers close the connection without an answer.
-    sim.inbound = Box::new(|_| None);
+    sim.link.inbound = Box::new(|_| None);
     sim.tick();
-    assert!(sim.client.exchange.explain_closure("closed".into()).contains(CAUSE));
+    assert!(sim.link.client.exchange.explain_closure("closed".into()).contains(CAUSE));
     let open = Simulation::with_bearer();
-    assert_eq!(open.client.exchange.explain_closure("closed".into()), "closed");
+    assert_eq!(open.link.client.exchange.explain_closure("closed".into()), "closed");
 }

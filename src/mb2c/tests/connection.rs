@@ -15,8 +15,8 @@ fn unknown_avp(flags: &str) -> Avps {
 fn the_first_request_after_the_capabilities_exchange_is_a_heartbeat() {
     let sim = Simulation::with_bearer();
     // Command 257 is Capabilities-Exchange, and 8388662 is GCS-Action.
-    assert_eq!([sim.sent[0].command, sim.sent[1].command], [257, 8_388_662]);
-    let avps = &sim.sent[1].avps;
+    assert_eq!([sim.link.sent[0].command, sim.link.sent[1].command], [257, 8_388_662]);
+    let avps = &sim.link.sent[1].avps;
     assert_eq!(
         (avps.number(RESTART_COUNTER), avps.group(TMGI_ALLOCATION_REQUEST)),
         (Some(7), None)
@@ -27,18 +27,18 @@ fn the_first_request_after_the_capabilities_exchange_is_a_heartbeat() {
 fn a_silent_peer_gets_one_watchdog_request_and_is_then_dropped() {
     let mut sim = Simulation::with_bearer();
     sim.run_seconds(100);
-    assert!(sim.close_reasons.is_empty());
+    assert!(sim.link.close_reasons.is_empty());
     // Command 280 is Device-Watchdog.
-    assert!(sim.sent.iter().any(|message| message.command == 280));
-    sim.sent.clear();
-    sim.inbound = Box::new(|_| None);
+    assert!(sim.link.sent.iter().any(|message| message.command == 280));
+    sim.link.sent.clear();
+    sim.link.inbound = Box::new(|_| None);
     let silent_since = sim.now;
-    while sim.close_reasons.is_empty() {
+    while sim.link.close_reasons.is_empty() {
         sim.tick();
     }
     assert!((8 * SECOND..=24 * SECOND).contains(&(sim.now - silent_since)));
-    assert_eq!(sim.sent.iter().filter(|message| message.command == 280).count(), 1);
-    assert_eq!(sim.close_reasons, ["the peer does not answer the watchdog"]);
+    assert_eq!(sim.link.sent.iter().filter(|message| message.command == 280).count(), 1);
+    assert_eq!(sim.link.close_reasons, ["the peer does not answer the watchdog"]);
     assert!(sim.sidecar.applied_grants.contains_key("b"));
 }
 
@@ -94,7 +94,7 @@ fn a_malformed_message_is_a_connection_error_that_names_the_fault() {
         (header(20 + nested.len()) + &hex::encode(&nested), "nested more than 8 deep"),
     ] {
         let mut sim = Simulation::with_bearer();
-        let why = sim.client.exchange.receive(sim.now, &from_hex(&text)).unwrap_err();
+        let why = sim.link.client.exchange.receive(sim.now, &from_hex(&text)).unwrap_err();
         assert!(why.contains(cause), "{why}");
     }
 }
@@ -104,7 +104,7 @@ fn a_message_is_parsed_when_it_arrives_one_octet_at_a_time() {
     let mut sim = Simulation::with_bearer();
     let expiry = TMGI_EXPIRY.group([TMGI.octets(&sim.sidecar.applied_grants["b"].tmgi.0)]);
     for octet in bytes_of([sim.notification([expiry])]) {
-        sim.client.exchange.receive(sim.now, &[octet]).unwrap();
+        sim.link.client.exchange.receive(sim.now, &[octet]).unwrap();
     }
     sim.tick();
     assert_eq!(sim.take_events(), ["bearer_ended tmgi_expired"]);
@@ -122,11 +122,11 @@ fn a_peer_is_dropped_if_it_refuses_the_connection_or_lacks_mb2c() {
     ];
     for (change, cause) in cases {
         let mut sim = Simulation::new();
-        sim.inbound = Box::new(move |mut answer| {
+        sim.link.inbound = Box::new(move |mut answer| {
             change(&mut answer.avps);
             Some(answer)
         });
         sim.tick();
-        assert!(sim.close_reasons[0].contains(cause), "{:?}", sim.close_reasons);
+        assert!(sim.link.close_reasons[0].contains(cause), "{:?}", sim.link.close_reasons);
     }
 }

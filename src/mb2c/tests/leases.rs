@@ -1,15 +1,14 @@
 //! Tests of how bearers are activated, modified, replaced and released. Each of the BM-SC's actions
 //! is written as the TMGI's number and one word, such as `1 allocated` or `1 released`.
 
-use super::simulation::{FIRST_TMGI, LIFETIME_S, NOTHING, Simulation, request};
+use super::simulation::{FIRST_TMGI, NOTHING, Simulation, request};
+use crate::activation::tests::simulation::HALF_LIFETIME_S;
 use crate::clock::SECOND;
 use crate::config::BearerRequest;
 use crate::mb2c::diameter::dictionary::*;
 use crate::mb2c::diameter::{Avps, Message};
 use crate::mb2c::fields;
 use crate::pipeline::ActivationState;
-
-const HALF_LIFETIME_S: u64 = LIFETIME_S as u64 / 2;
 
 #[test]
 fn durations_and_areas_are_coded_as_in_ts_29_061() {
@@ -24,19 +23,7 @@ fn durations_and_areas_are_coded_as_in_ts_29_061() {
 }
 
 #[test]
-fn a_tmgi_is_renewed_at_half_its_lifetime() {
-    let mut sim = Simulation::with_bearer();
-    for _ in 0..3 {
-        sim.run_seconds(HALF_LIFETIME_S - 2);
-        assert_eq!(sim.take_bmsc_actions(), NOTHING);
-        sim.run_seconds(2);
-        assert_eq!(sim.take_bmsc_actions(), ["1 renewed"]);
-    }
-    assert_eq!(sim.take_events(), NOTHING);
-}
-
-#[test]
-fn areas_and_priority_change_in_place_but_a_new_bit_rate_is_make_before_break() {
+fn a_modification_carries_only_the_areas_or_only_the_qos() {
     let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(256, &[1, 2])));
     sim.run_seconds(1);
@@ -44,25 +31,13 @@ fn areas_and_priority_change_in_place_but_a_new_bit_rate_is_make_before_break() 
     sim.run_seconds(1);
     assert!(sim.user_plane.log_lines[0].ends_with("modified: service areas [1, 2]"));
     assert!(sim.user_plane.log_lines[1].ends_with("modified: QCI 65, 256 kbit/s, priority 2"));
-    sim.take_bmsc_actions();
-    sim.want("b", Some(request(512, &[1])));
-    for _ in 0..30 {
-        sim.tick();
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
-    }
-    assert_eq!(sim.take_bmsc_actions(), ["2 allocated", "2 active", "1 deactivated", "1 released"]);
-    sim.want("b", None);
-    sim.run_seconds(2);
-    assert_eq!(sim.take_bmsc_actions(), ["2 deactivated", "2 released"]);
-    assert!(sim.sidecar.disk.is_empty());
-    assert!(sim.sidecar.applied_grants.is_empty());
 }
 
 #[test]
 fn a_refused_change_is_retried_with_backoff_while_the_old_bearer_stays_on_the_air() {
     for wanted in [request(512, &[1]), request(256, &[9])] {
         let mut sim = Simulation::with_bearer();
-        sim.outbound = Box::new(|mut message| {
+        sim.link.outbound = Box::new(|mut message| {
             // Removing the last AVP, which holds the service areas, makes the BM-SC refuse the
             // request.
             if let Some(Avps(mut members)) = message.avps.group(MBMS_BEARER_REQUEST).cloned() {
@@ -78,7 +53,7 @@ fn a_refused_change_is_retried_with_backoff_while_the_old_bearer_stays_on_the_ai
         assert_eq!(sim.take_events(), ["bearer_refused invalid_request"; 8]);
         assert_eq!(sim.sidecar.applied_grants["b"].request, request(256, &[1]));
         assert_eq!(sim.sidecar.statuses["b"].state, ActivationState::Changing);
-        sim.outbound = Box::new(Some);
+        sim.link.outbound = Box::new(Some);
         sim.run_seconds(30);
         let status = &sim.sidecar.statuses["b"];
         assert_eq!((&sim.sidecar.applied_grants["b"].request, &status.problem), (&wanted, &None));
@@ -120,7 +95,7 @@ fn a_bearer_that_is_still_being_activated_waits_for_its_notification() {
     sim.run_seconds(61);
     assert_eq!(sim.take_events(), ["bearer_refused no_answer"]);
     assert_eq!(
-        sim.take_bmsc_actions()[..4],
+        sim.take_network_actions()[..4],
         ["1 allocated", "1 active", "1 deactivated", "1 released"]
     );
 }
@@ -130,7 +105,7 @@ fn a_repeatedly_terminated_bearer_is_reactivated_with_exponential_backoff() {
     let mut sim = Simulation::with_bearer();
     let mut waits_s = Vec::new();
     for _ in 0..5 {
-        sim.bmsc.terminate_all(&mut sim.user_plane);
+        sim.terminate_all();
         let terminated = 1;
         sim.notify_bearer_event(terminated);
         let ended = sim.now;
@@ -142,48 +117,23 @@ fn a_repeatedly_terminated_bearer_is_reactivated_with_exponential_backoff() {
     }
     assert_eq!(waits_s, [0, 1, 2, 4, 8]);
     // The TMGI is reused, so handsets need no new announcement.
-    assert_eq!(sim.take_bmsc_actions(), ["1 active"; 5]);
+    assert_eq!(sim.take_network_actions(), ["1 active"; 5]);
     assert_eq!(sim.take_events()[..2], ["bearer_ended terminated", "bearer_activated"]);
-}
-
-#[test]
-fn without_a_connection_a_bearer_lasts_as_long_as_its_tmgi() {
-    let mut sim = Simulation::with_bearer();
-    sim.is_reachable = false;
-    sim.close_connection();
-    sim.run_seconds(2 * HALF_LIFETIME_S - 2);
-    assert!(sim.sidecar.applied_grants.contains_key("b"));
-    assert!(sim.take_events().is_empty());
-    sim.run_seconds(2);
-    assert!(sim.sidecar.applied_grants.is_empty());
-    assert_eq!(sim.take_events(), ["bearer_ended tmgi_expired"]);
 }
 
 #[test]
 fn a_tmgi_that_cannot_be_renewed_is_replaced_before_it_expires() {
     let mut sim = Simulation::with_bearer();
-    sim.outbound = Box::new(|message| {
+    sim.link.outbound = Box::new(|message| {
         let allocation = message.avps.group(TMGI_ALLOCATION_REQUEST);
         // Drop the renewals, which are the allocation requests that name a TMGI.
         allocation.is_none_or(|avps| avps.octets(TMGI).is_none()).then_some(message)
     });
     for _ in 0..2 * HALF_LIFETIME_S {
         sim.run_seconds(1);
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
+        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].address.tunnel));
     }
     assert_eq!(sim.sidecar.applied_grants["b"].tmgi.to_string(), "00000299f907");
-}
-
-#[test]
-fn the_client_detects_a_termination_that_it_missed_while_disconnected_or_killed() {
-    for interruption in [Simulation::close_connection, Simulation::kill_and_restart_client] {
-        let mut sim = Simulation::with_bearer();
-        sim.bmsc.terminate_all(&mut sim.user_plane);
-        interruption(&mut sim);
-        sim.run_seconds(2);
-        assert_eq!(sim.take_events(), ["bearer_ended lost", "bearer_activated"]);
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
-    }
 }
 
 #[test]
@@ -191,64 +141,28 @@ fn no_old_tmgi_is_released_after_a_bmsc_restart() {
     let mut sim = Simulation::with_bearer();
     sim.want("b", Some(request(512, &[1])));
     sim.run_seconds(1);
-    sim.restart_bmsc();
+    sim.restart_network();
     sim.close_connection();
-    sim.take_bmsc_actions();
+    sim.take_network_actions();
     sim.run_seconds(5);
     // TMGI 1 from before the restart was still waiting to be released, and must not be released
     // now.
-    assert_eq!(sim.take_bmsc_actions(), ["1 allocated", "1 active"]);
+    assert_eq!(sim.take_network_actions(), ["1 allocated", "1 active"]);
     assert_eq!(sim.take_events()[1..], ["bearer_ended bmsc_restarted", "bearer_activated"]);
-}
-
-#[test]
-fn killing_the_client_at_any_point_of_a_replacement_leaves_exactly_one_bearer() {
-    for (ticks, is_disk_full) in (0..20).flat_map(|ticks| [(ticks, false), (ticks, true)]) {
-        let mut sim = Simulation::with_bearer();
-        sim.sidecar.is_disk_full = is_disk_full;
-        sim.want("b", Some(request(512, &[1])));
-        for _ in 0..ticks {
-            sim.tick();
-        }
-        sim.sidecar.is_disk_full = false;
-        sim.kill_and_restart_client();
-        assert!(sim.user_plane.tunnels.contains(&sim.sidecar.applied_grants["b"].tunnel));
-        sim.run_seconds(5);
-        let grant = &sim.sidecar.applied_grants["b"];
-        assert_eq!(
-            (grant.request.gbr_kbps, &sim.user_plane.tunnels),
-            (512, &[grant.tunnel].into())
-        );
-    }
-}
-
-#[test]
-fn a_bearer_is_released_only_after_the_release_has_been_stored() {
-    let mut sim = Simulation::with_bearer();
-    sim.sidecar.is_disk_full = true;
-    sim.want("b", None);
-    sim.run_seconds(60);
-    // Another instance that reads the store still finds the bearer, and may be sending on it.
-    assert!(sim.sidecar.disk.contains_key("b"));
-    assert_eq!((sim.take_bmsc_actions(), sim.user_plane.tunnels.len()), (vec![], 1));
-    sim.sidecar.is_disk_full = false;
-    sim.run_seconds(60);
-    assert!(sim.sidecar.disk.is_empty());
-    assert!(sim.user_plane.tunnels.is_empty());
 }
 
 #[test]
 fn an_unanswered_allocation_is_resent_with_the_retransmission_flag() {
     let mut sim = Simulation::new();
     sim.run_seconds(1);
-    sim.inbound = Box::new(|_| None);
+    sim.link.inbound = Box::new(|_| None);
     sim.want("b", Some(request(256, &[1])));
     sim.tick();
-    let first = sim.sent.last().cloned().unwrap();
-    sim.inbound = Box::new(Some);
+    let first = sim.link.sent.last().cloned().unwrap();
+    sim.link.inbound = Box::new(Some);
     sim.close_connection();
     sim.run_seconds(1);
-    assert!(sim.sent.contains(&Message { flags: first.flags | 0x10, ..first }));
+    assert!(sim.link.sent.contains(&Message { flags: first.flags | 0x10, ..first }));
     assert_eq!(sim.take_events(), ["bearer_activated"]);
 }
 
@@ -278,18 +192,18 @@ fn the_previous_lifetime_applies_if_the_answer_to_a_renewal_has_none() {
     let mut sim = Simulation::with_bearer();
     sim.replace_response(TMGI_ALLOCATION_RESPONSE, vec![TMGI.octets(FIRST_TMGI)]);
     sim.run_seconds(3 * HALF_LIFETIME_S);
-    assert_eq!(sim.take_bmsc_actions(), ["1 renewed"; 3]);
+    assert_eq!(sim.take_network_actions(), ["1 renewed"; 3]);
 }
 
 #[test]
 fn a_bearer_check_is_retried_after_a_system_error() {
     let mut sim = Simulation::with_bearer();
-    sim.bmsc.terminate_all(&mut sim.user_plane);
+    sim.terminate_all();
     // Bit 12 of the result means a system error.
     sim.replace_response(MBMS_BEARER_RESPONSE, vec![MBMS_BEARER_RESULT.number(1 << 12)]);
     sim.close_connection();
     sim.run_seconds(2);
-    sim.inbound = Box::new(Some);
+    sim.link.inbound = Box::new(Some);
     sim.run_seconds(3);
     assert_eq!(sim.take_events(), ["bearer_ended lost", "bearer_activated"]);
 }
@@ -314,10 +228,10 @@ fn a_tmgi_allocated_after_its_request_timed_out_does_not_leak() {
     let answers = sim.hold_back(TMGI_ALLOCATION_RESPONSE);
     sim.want("b", Some(request(256, &[1])));
     sim.run_seconds(20);
-    sim.inbound = Box::new(Some);
+    sim.link.inbound = Box::new(Some);
     sim.deliver_held_back(&answers);
     sim.run_seconds(20);
-    let actions = sim.take_bmsc_actions();
+    let actions = sim.take_network_actions();
     let count = |word| actions.iter().filter(|line| line.ends_with(word)).count();
     assert_eq!([count("allocated"), count("released"), count("active")], [3, 2, 1]);
 }
@@ -342,16 +256,16 @@ fn a_termination_before_the_activation_answer_overrides_later_notifications() {
 fn nothing_is_released_while_the_bmsc_is_unreachable_or_after_it_has_restarted() {
     let mut sim = Simulation::with_bearer();
     // Only the capabilities exchange gets through.
-    sim.outbound = Box::new(|message| (message.command == 257).then_some(message));
+    sim.link.outbound = Box::new(|message| (message.command == 257).then_some(message));
     sim.close_connection();
     sim.want("b", None);
-    sim.sent.clear();
+    sim.link.sent.clear();
     sim.run_seconds(9);
-    assert!(sim.sent.iter().all(|message| message.avps.group(MBMS_BEARER_REQUEST).is_none()));
-    sim.restart_bmsc();
-    sim.outbound = Box::new(Some);
+    assert!(sim.link.sent.iter().all(|message| message.avps.group(MBMS_BEARER_REQUEST).is_none()));
+    sim.restart_network();
+    sim.link.outbound = Box::new(Some);
     sim.run_seconds(15);
-    assert_eq!((sim.take_bmsc_actions().len(), sim.client.tmgis_held()), (0, 0));
+    assert_eq!((sim.take_network_actions().len(), sim.link.client.keeper.tmgis_held()), (0, 0));
 }
 
 #[test]
@@ -359,11 +273,11 @@ fn a_bearer_moves_to_a_second_bmsc_when_the_first_stays_unreachable() {
     let mut sim = Simulation::with_bearer();
     // Renaming the BM-SC simulates a second BM-SC. It allocates different TMGIs, and answers
     // requests for the old name with 3002 (unable to deliver).
-    sim.bmsc.node.host = "other.example.org".into();
+    sim.link.bmsc.node.host = "other.example.org".into();
     sim.run_seconds(40);
     assert!(sim.sidecar.statuses["b"].problem.as_ref().unwrap().contains("cannot be reached"));
     assert_eq!(sim.take_events(), NOTHING);
     sim.run_seconds(10);
     assert_eq!(sim.take_events(), ["bearer_activated"]);
-    assert_eq!((&sim.sidecar.statuses["b"].problem, sim.close_reasons.len()), (&None, 0));
+    assert_eq!((&sim.sidecar.statuses["b"].problem, sim.link.close_reasons.len()), (&None, 0));
 }

@@ -3,7 +3,6 @@
 
 mod agents;
 mod connection;
-mod faults;
 mod leases;
 mod resumption;
-mod simulation;
+pub(crate) mod simulation;

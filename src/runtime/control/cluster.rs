@@ -1,9 +1,9 @@
 //! Follows the cluster: reports its faults, runs for election, and steps down on request or when the server fails.
 
 use super::Controller;
+use crate::activation::Resumption;
 use crate::cluster::{Cluster, Warnings};
 use crate::config::Problem;
-use crate::mb2c::Resumption;
 use crate::pipeline::{self, EventKind};
 use crate::runtime::Refusal;
 use crate::runtime::lifecycle::{Event, SUCCESSOR_TIMEOUT};

@@ -1,6 +1,8 @@
 //! Divides the limit on open files, so that the sockets of calls and bearers cannot use up the descriptors that the
 //! rest of the process needs.
 
+use crate::config::{LinkConfig, LinkConfigs};
+use crate::mbsmf::http2;
 use crate::sys;
 
 /// Descriptors reserved for general use: the API server, the store or the connections to etcd, a take-over, and reading
@@ -22,11 +24,10 @@ pub(crate) fn max_lookups() -> usize {
 /// How many sockets may be open for call ports and MB2-U tunnels.
 #[derive(Clone, Copy)]
 pub(crate) struct SocketLimit {
-    /// The descriptors that are left for ports, tunnels and MB2-C after the rest of the process has been provided for.
+    /// The descriptors that are left for ports, tunnels and links after the rest of the process has been provided for.
     available_descriptors: usize,
-    /// The number of `[mb2c]` tables. Each needs two descriptors: its connection, and a socket for a DNS lookup or for
-    /// the next connection.
-    pub mb2c_tables: usize,
+    /// The descriptors that the `[mb2c]` and `[mbsmf]` tables need.
+    for_links: usize,
 }
 
 impl SocketLimit {
@@ -42,11 +43,20 @@ impl SocketLimit {
         let connections = listeners * max_connections() + max_lookups();
         Self {
             available_descriptors: sys::open_file_limit().saturating_sub(overhead + connections),
-            mb2c_tables: 0,
+            for_links: 0,
         }
     }
 
+    pub fn reserve_for_links(&mut self, links: &LinkConfigs) {
+        let descriptors = |link: &LinkConfig| match link {
+            // These are the connection, and a socket for a DNS lookup or for the next connection.
+            LinkConfig::Mb2c(_) => 2,
+            LinkConfig::Mbsmf(table) => http2::descriptors(table),
+        };
+        self.for_links = links.values().map(descriptors).sum();
+    }
+
     pub fn max_sockets(self) -> usize {
-        self.available_descriptors.saturating_sub(2 * self.mb2c_tables)
+        self.available_descriptors.saturating_sub(self.for_links)
     }
 }

@@ -8,8 +8,8 @@ mod commit;
 mod descriptors;
 mod events;
 mod jobs;
+mod links;
 mod log_queue;
-mod mb2c;
 mod open_sockets;
 mod reload;
 mod resolver;
@@ -25,9 +25,9 @@ pub(crate) use descriptors::max_connections;
 pub(super) use events::EventPump;
 pub(crate) use events::{EventLog, NumberedEvent};
 pub(super) use jobs::{Inbox, Job, Transaction};
+pub(super) use links::{Connectors, LinkStatuses, stream};
+pub(crate) use links::{Mb2cStatus, MbsmfStatus};
 pub(crate) use log_queue::LogQueue;
-pub(crate) use mb2c::Mb2cStatus;
-pub(super) use mb2c::{Dial, LinkStatuses, stream};
 pub(super) use open_sockets::{KernelDrops, SocketOpener};
 pub(crate) use resolver::Resolver;
 pub(crate) use take_over::{LastState, NewProcess, OldProcess, UpgradeState};
@@ -43,7 +43,7 @@ use crate::pipeline::{Event, Planner, Recovery};
 use crate::srtp::Ledgers;
 use crate::store::{ConversationLog, RowKey, Store};
 use cluster::ClusterState;
-use mb2c::Links;
+use links::Links;
 use review::ReviewState;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -94,7 +94,7 @@ impl Controller {
         lifecycle: Lifecycle,
         runtime: Runtime,
         sockets: SocketOpener,
-        dial: Dial,
+        connectors: Connectors,
     ) -> Self {
         let seed = u64::from_ne_bytes(crate::srtp::random::octets());
         let mut planner = Planner::new(services.workers.len(), services.ledgers.clone(), seed);
@@ -114,7 +114,7 @@ impl Controller {
             planner,
             recovery: Recovery::default(),
             sockets,
-            links: Links::new(dial),
+            links: Links::new(connectors),
             cluster_state: ClusterState::default(),
             user_review: UserReview::default(),
             pending_events: Vec::new(),

@@ -7,7 +7,7 @@ use crate::history::Origin;
 use crate::runtime::Refusal;
 use crate::runtime::desired::Outdated;
 use crate::runtime::worker::Request;
-use crate::store::{Batch, Table};
+use crate::store::{Batch, Table, lease_subject};
 use crate::store_error::StoreError;
 use std::sync::Arc;
 
@@ -26,9 +26,9 @@ impl Controller {
         let is_active = self.state().is_active();
         if is_active {
             self.retry_starting_links();
-            self.links.prepare(&self.services.store, config.catalog.mb2c())?;
+            self.links.prepare(&self.services.store, config.catalog.links())?;
         }
-        let has_new_tables = config.catalog.mb2c() != self.desired.catalog.mb2c();
+        let has_new_tables = config.catalog.links() != self.desired.catalog.links();
         let is_first_load = false;
         let changes = self.load_file(config, is_first_load)?;
         if is_active {
@@ -52,7 +52,7 @@ impl Controller {
     /// Applies the file, and returns how many objects changed. The first load also applies all stored objects.
     fn load_file(&mut self, config: Config, is_first_load: bool) -> Result<usize, Refusal> {
         let Config { runtime, timers, catalog: file, digests, .. } = config;
-        self.sockets.limit.mb2c_tables = file.mb2c().len();
+        self.sockets.limit.reserve_for_links(file.links());
         let may_store = self.state().may_store();
         let (mut prepared, findings) = self.prepare(self.new_batch(), |draft| {
             let mut outdated = Outdated::default();
@@ -78,7 +78,7 @@ impl Controller {
             }
         }
         if let Some(cluster) = &self.services.cluster {
-            cluster.set_file(self.desired.file.digests.summary(file.mb2c().keys()));
+            cluster.set_file(self.desired.file.digests.summary(file.links().keys()));
         }
         let batch_us = runtime.batch_us;
         let stale_ms = runtime.stale_ms;
@@ -131,7 +131,7 @@ impl Controller {
     }
 
     /// Returns the objects and members whose rows differ between the two versions. As a side effect, this loads the
-    /// MB2-C grants that have changed.
+    /// grants that have changed.
     pub(super) fn load_grants_and_find_outdated(
         &mut self,
         versions: &RowVersions,
@@ -139,12 +139,9 @@ impl Controller {
         let mut outdated = Outdated::default();
         for key in versions.applied.changed_keys(&versions.latest) {
             outdated.add_row(&key);
-            // The lease row with an empty bearer name holds the `[mb2c]` table itself, not a grant.
-            if let (Table::Leases, &[mb2c, bearer]) = (key.table(), &key.parts()[..])
-                && !bearer.is_empty()
-            {
-                self.links.load_grant(mb2c, bearer, versions.latest.value(&key))?;
-                outdated.add(Kind::Bearer, &bearer.into());
+            if let Some((link, bearer)) = lease_subject(&key) {
+                self.links.load_grant(&link, &bearer, versions.latest.value(&key))?;
+                outdated.add(Kind::Bearer, &bearer);
             }
         }
         Ok(outdated)

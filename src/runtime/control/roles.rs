@@ -124,7 +124,7 @@ impl Controller {
         for key in &self.unstored {
             outdated.add_row(key);
         }
-        self.links.resume(&self.services.store, self.desired.catalog.mb2c())?;
+        self.links.resume(&self.services.store, self.desired.catalog.links())?;
         for (name, bearer) in self.desired.catalog.bearers() {
             if bearer.grant != self.links.grant_for(name, bearer) {
                 outdated.add(Kind::Bearer, name);

@@ -7,7 +7,7 @@ use imbl::OrdMap;
 pub(in crate::runtime) struct File {
     /// The file's objects by name, indexed by kind.
     objects: [OrdMap<Name, Object>; 3],
-    /// A catalog with the `[mb2c]` tables, and no objects.
+    /// A catalog with the `[mb2c]` and `[mbsmf]` tables, and no objects.
     pub tables: Catalog,
     /// A digest of each object's definition. It shows whether the definition has changed since an API edit was made.
     pub digests: FileDigests,

@@ -121,8 +121,9 @@ impl Draft<'_> {
         for (name, _) in catalog.keys().filter(|(_, key)| key.unread.is_some()) {
             outdated.add(Kind::Key, name);
         }
-        if old.tables.mb2c() != file.tables.mb2c() {
-            for (name, _) in self.next.catalog.bearers().filter(|(_, bearer)| bearer.mb2c.is_some())
+        if old.tables.links() != file.tables.links() {
+            for (name, _) in
+                self.next.catalog.bearers().filter(|(_, bearer)| bearer.link().is_some())
             {
                 outdated.add(Kind::Bearer, name);
             }

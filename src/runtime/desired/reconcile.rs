@@ -146,7 +146,7 @@ impl Draft<'_> {
                     *key = Arc::new(self.resources.read_key_file(file)?);
                 }
             }
-            Object::Bearer(bearer) if bearer.mb2c.is_some() => {
+            Object::Bearer(bearer) if bearer.link().is_some() => {
                 Arc::make_mut(bearer).grant = self.resources.grant_for(name, bearer);
             }
             Object::Bearer(bearer) => {

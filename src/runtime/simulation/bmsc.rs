@@ -1,10 +1,11 @@
-//! A simulated BM-SC, with its Diameter connections and its open tunnels.
+//! A simulated BM-SC, with its Diameter connections and its open tunnels. Its thread also runs the simulated MB-SMF.
 
+use super::mbsmf::Mbsmf;
 use super::random;
+use crate::activation::{ServiceArea, Tunnels};
 use crate::clock::{SECOND, nanos};
-use crate::mb2c::{Connection, SimpleBmsc, Tunnels};
-use crate::runtime::control::Dial;
-use crate::runtime::control::stream::{Input, Socket, Stream};
+use crate::mb2c::{Connection, SimpleBmsc};
+use crate::runtime::control::stream::{Dial, Input, Socket, Stream};
 use crate::threads::simulated::{self, ProcessId};
 use crate::threads::{self, Unparker, lock};
 use crossbeam_channel::{Sender, unbounded};
@@ -15,10 +16,10 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
-/// The first tunnel port that MB2-C grants. Lower ports belong to bearers that need no activation.
+/// The first tunnel port that is granted. Lower ports belong to bearers that need no activation.
 const FIRST_GRANTED_PORT: u16 = 10_000;
 /// Longer than the injected clock steps, so that all instances agree on whether a TMGI has expired.
-const TMGI_LIFETIME_S: u32 = 86_400;
+pub const TMGI_LIFETIME_S: u32 = 86_400;
 
 #[derive(Default)]
 struct OpenTunnels {
@@ -28,7 +29,7 @@ struct OpenTunnels {
 }
 
 impl Tunnels for OpenTunnels {
-    fn open(&mut self, _: &[u16]) -> io::Result<SocketAddr> {
+    fn open(&mut self, _: ServiceArea) -> io::Result<SocketAddr> {
         let tunnel = SocketAddr::new(ADDRESS, FIRST_GRANTED_PORT + self.opened);
         self.opened += 1;
         self.open.insert(tunnel);
@@ -56,6 +57,7 @@ struct Peer {
 struct State {
     /// `None` after a restart, until the BM-SC's thread next runs.
     node: Option<SimpleBmsc>,
+    mbsmf: Mbsmf,
     tunnels: OpenTunnels,
     peers: Vec<Peer>,
     /// How many connections have been made so far. It gives each peer its number.
@@ -105,7 +107,8 @@ impl Bmsc {
 
     fn serve(&self) {
         let now = nanos(threads::wall_clock());
-        let State { node, tunnels, peers, .. } = &mut *lock(&self.0);
+        let State { node, mbsmf, tunnels, peers, .. } = &mut *lock(&self.0);
+        mbsmf.serve(now, tunnels);
         let node = node.get_or_insert_with(|| {
             SimpleBmsc::new(now, TMGI_LIFETIME_S, random(0..1 << 32) as u64)
         });
@@ -122,13 +125,28 @@ impl Bmsc {
         });
     }
 
-    /// Restarts the BM-SC, which loses every TMGI, bearer and connection.
+    /// Restarts the BM-SC and the MB-SMF, which lose every TMGI, bearer and connection.
     pub fn restart(&self) {
         let mut state = lock(&self.0);
         state.node = None;
+        state.mbsmf.restart();
         state.tunnels.open.clear();
         state.peers.clear();
         simulated::notify_all();
+    }
+
+    pub fn with_mbsmf(&self, change: impl FnOnce(&mut Mbsmf)) {
+        change(&mut lock(&self.0).mbsmf);
+    }
+
+    pub fn wake(&self) {
+        if let Some(thread) = &lock(&self.0).thread {
+            thread.unpark();
+        }
+    }
+
+    pub fn granted_tunnel_count(&self) -> usize {
+        lock(&self.0).tunnels.open.len()
     }
 
     pub fn has_tunnel(&self, tunnel: SocketAddr) -> bool {

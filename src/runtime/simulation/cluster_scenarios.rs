@@ -2,13 +2,14 @@
 
 use super::deployment::{Deployment, Layout, wait_until};
 use super::host::{Host, SimulatedProcess};
-use super::scenarios::{MINUTE, has_member, put_member, run_scenario};
+use super::scenarios::{MINUTE, has_member, put_member, run_scenario, run_scenario_with};
 use super::server::transact;
 use super::take_over;
 use crate::cluster::etcd::in_memory::Space;
 use crate::cluster::etcd::{Operation, Transaction, Transport};
 use crate::cluster::{Cluster, WarningKind};
 use crate::config::Kind;
+use crate::config::Protocol;
 use crate::runtime::Edit;
 use crate::threads::{lock, simulated};
 use std::net::SocketAddr;
@@ -217,14 +218,20 @@ fn both_instances_warn_while_their_files_differ() {
     });
 }
 
-/// Returns the BM-SC's address for the bearer that is activated through MB2-C.
+/// Returns the tunnel address of the bearer that mb2u activates itself.
 fn granted_tunnel(process: &SimulatedProcess) -> Option<SocketAddr> {
     process.handle().view().desired.catalog.bearer("south").unwrap().tunnel()
 }
 
 #[test]
 fn the_bearer_is_kept_at_a_failover_or_a_take_over_although_the_clock_is_days_ahead() {
-    run_scenario(Layout::Pair, |deployment, active| {
+    for protocol in Protocol::ALL {
+        assert_bearer_is_kept_although_the_clock_is_ahead(protocol);
+    }
+}
+
+fn assert_bearer_is_kept_although_the_clock_is_ahead(protocol: Protocol) {
+    run_scenario_with(protocol, Layout::Pair, |deployment, active| {
         let tunnel = granted_tunnel(&active);
         assert!(tunnel.is_some());
         let assert_bearer_is_kept_on = |host: &Host| {

@@ -6,7 +6,7 @@ use super::host::{Host, SimulatedProcess};
 use super::server::{self, Server};
 use super::{Constraints, faults, one_in, random, trace};
 use crate::cluster::etcd::in_memory::InMemory;
-use crate::config::{Config, Kind, Purpose};
+use crate::config::{Config, Kind, Protocol, Purpose};
 use crate::threads::lock;
 use crate::threads::simulated::{self, ProcessId};
 use std::ops::Range;
@@ -17,12 +17,12 @@ use std::time::Duration;
 /// How soon after the last fault an instance must be active. An elected instance that hangs keeps its lease for ten
 /// seconds, so the limit must be longer than that.
 const ACTIVE_WITHIN: Duration = Duration::from_secs(15);
-/// How soon all bearers must be active again. The MB2-C client backs off for up to a minute.
+/// How soon all bearers must be active again. A link backs off for up to a minute.
 const ALL_BEARERS_WITHIN: Duration = Duration::from_secs(120);
 const STANDBY_FOLLOWS_WITHIN: Duration = Duration::from_secs(5);
 
-/// The number of calls in the configuration file, one per group. The last call is in the area whose bearer is activated
-/// through MB2-C.
+/// The number of calls in the configuration file, one per group. The last call is in the area whose bearer mb2u
+/// activates itself.
 pub const GROUPS: usize = 4;
 pub const FIRST_PORT: u16 = 5000;
 /// The master key of Maps and Unmaps is this octet, repeated.
@@ -52,6 +52,7 @@ pub struct Site {
 pub struct Deployment {
     pub is_in_cluster: bool,
     pub workers: usize,
+    protocol: Protocol,
     /// Whether the bearer with a fixed TMGI carries only two of its groups at once, so that they yield to each other.
     is_bearer_small: bool,
     pub sites: Vec<Site>,
@@ -94,14 +95,23 @@ impl Site {
             let salt = hex::encode(SALT);
             text += &format!("keys.{name} = {{ master_key = '{key}', master_salt = '{salt}' }}\n");
         }
-        text += &format!(
-            "mb2c.core = {{ peer = ['127.0.0.1:3868'], origin_host = 'site{number}.example.org', origin_realm = 'example.org' }}\n"
-        );
+        let granted = match deployment.protocol {
+            Protocol::Mb2c => {
+                text += &format!(
+                    "mb2c.core = {{ peer = ['127.0.0.1:3868'], origin_host = 'site{number}.example.org', origin_realm = 'example.org' }}\n"
+                );
+                "mb2c = 'core'\nservice_areas = [1]\ngbr_kbps = 256".to_string()
+            }
+            Protocol::Mbsmf => {
+                text += "mbsmf.core = { url = 'http://127.0.0.1:7777', notify_listen = '127.0.0.1:9471' }\n";
+                "system = 'mbs'\nmbsmf = 'core'\ntracking_areas = ['999-70-000001']\ngbr_kbps = 256"
+                    .to_string()
+            }
+        };
         let mut fixed = format!("tmgi = '00000199f907'\nbmsc = '127.0.0.1:{}'", 6000 + number);
         if deployment.is_bearer_small {
             fixed += "\ngbr_kbps = 120";
         }
-        let granted = "mb2c = 'core'\nservice_areas = [1]\ngbr_kbps = 256".to_string();
         for (ssrc, (area, fields)) in [("north", fixed), ("south", granted)].into_iter().enumerate()
         {
             text += &format!(
@@ -145,7 +155,7 @@ impl Deployment {
             [Layout::Standalone, Layout::Pair, Layout::Pair, Layout::Trio, Layout::TwoNames];
         let layout = constraints.layout.unwrap_or_else(|| LAYOUTS[random(0..LAYOUTS.len())]);
         trace(format!("{layout:?}"));
-        let deployment = Self::start(layout);
+        let deployment = Self::start(layout, constraints.protocol.unwrap_or(Protocol::Mb2c));
         for site in &deployment.sites {
             server::start(&deployment, site.number);
         }
@@ -159,12 +169,15 @@ impl Deployment {
         for site in &deployment.sites {
             deployment.check_state_across_crash(site);
         }
+        wait_until(ALL_BEARERS_WITHIN, "the network has one bearer for each site", || {
+            deployment.bmsc.granted_tunnel_count() == deployment.sites.len()
+        });
         trace(lock(&deployment.air).summary());
     }
 
     /// Starts the BM-SC, the sidecars and the talkers.
-    pub fn start(layout: Layout) -> Arc<Self> {
-        let deployment = Arc::new(Self::new(layout));
+    pub fn start(layout: Layout, protocol: Protocol) -> Arc<Self> {
+        let deployment = Arc::new(Self::new(layout, protocol));
         deployment.bmsc.start();
         for host in deployment.hosts() {
             host.supervise(&deployment);
@@ -173,7 +186,7 @@ impl Deployment {
         deployment
     }
 
-    fn new(layout: Layout) -> Self {
+    fn new(layout: Layout, protocol: Protocol) -> Self {
         let instances: &[usize] = match layout {
             Layout::Standalone => &[1],
             Layout::Pair => &[2],
@@ -189,6 +202,7 @@ impl Deployment {
         Self {
             is_in_cluster: layout != Layout::Standalone,
             workers: random(1..3),
+            protocol,
             is_bearer_small: one_in(2),
             sites: instances.iter().enumerate().map(site).collect(),
             etcd: InMemory::default(),
@@ -218,15 +232,17 @@ impl Deployment {
     /// Waits until every site is stable, and its handsets receive speech again on both bearers.
     pub fn check_recovery(&self) {
         let since = simulated::time();
-        let mb2c_group = GROUPS - 1;
+        let granted_group = GROUPS - 1;
         let is_received = |site: &Site, mut groups: Range<usize>| {
             groups.any(|group| lock(&self.air).last_received(site.number, group) > since)
         };
         wait_until(ACTIVE_WITHIN, "exactly one instance is active and broadcasting", || {
-            self.sites.iter().all(|site| Self::is_stable(site) && is_received(site, 0..mb2c_group))
+            self.sites
+                .iter()
+                .all(|site| Self::is_stable(site) && is_received(site, 0..granted_group))
         });
-        wait_until(ALL_BEARERS_WITHIN, "the MB2-C bearer broadcasts again", || {
-            self.sites.iter().all(|site| is_received(site, mb2c_group..GROUPS))
+        wait_until(ALL_BEARERS_WITHIN, "the granted bearer broadcasts again", || {
+            self.sites.iter().all(|site| is_received(site, granted_group..GROUPS))
         });
     }
 

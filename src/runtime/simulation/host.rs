@@ -7,6 +7,7 @@ use super::etcd_link::{EtcdLink, LinkFaults};
 use super::{random_milliseconds, trace};
 use crate::cluster::{Cluster, FencingToken, HealthProbe};
 use crate::config::Config;
+use crate::runtime::control::Connectors;
 use crate::runtime::process::{Platform, Process};
 use crate::runtime::worker::{Mailbox, Worker, WorkerSetup};
 use crate::runtime::{Handle, OldProcessInfo};
@@ -202,7 +203,10 @@ impl SimulatedProcess {
             mailboxes: (0..deployment.workers).map(|_| Mailbox::new(None)).collect(),
             start_worker: &mut start_worker,
             xdp: None,
-            dial: deployment.bmsc.dial(),
+            connectors: Connectors {
+                diameter: deployment.bmsc.dial(),
+                http: super::mbsmf::transport_to(&deployment.bmsc),
+            },
             history: crate::history::History::default(),
         };
         Ok((Process::assemble(&config, platform, old)?, config))

@@ -1,8 +1,8 @@
 //! A deterministic simulation of the whole sidecar under faults. It runs on one thread and on virtual time, and one
 //! seed decides every random choice.
 //!
-//! The processes run the product's own lifecycle, election, store, index reservations, reconciliation, MB2-C client and
-//! workers. What lies outside the sidecar is simulated: etcd, the disk, the network, the upgrade socket, the BM-SC,
+//! The processes run the product's own lifecycle, election, store, index reservations, reconciliation, links and workers.
+//! What lies outside the sidecar is simulated: etcd, the disk, the network, the upgrade socket, the BM-SC or the MB-SMF,
 //! the MCPTT server and the handsets.
 //!
 //! `MB2U_SEEDS=FIRST..END` chooses the seeds. With a single seed, the trace and the log are printed.
@@ -16,10 +16,12 @@ mod disk;
 mod etcd_link;
 mod faults;
 mod host;
+mod mbsmf;
 mod scenarios;
 mod server;
 mod take_over;
 
+use crate::config::Protocol;
 use crate::threads::simulated;
 use deployment::{Deployment, Layout};
 use faults::Fault;
@@ -58,6 +60,8 @@ fn random_milliseconds(range: Range<usize>) -> Duration {
 struct Constraints {
     layout: Option<Layout>,
     faults: Option<&'static [Fault]>,
+    /// How the one bearer without a fixed TMGI is activated. The default is MB2-C.
+    protocol: Option<Protocol>,
 }
 
 /// Runs one seed. Returns the trace, or the panic message if an invariant was violated.
@@ -79,7 +83,17 @@ fn seeds() -> Range<u64> {
 }
 
 #[test]
-fn every_invariant_holds_under_faults() {
+fn every_invariant_holds_under_faults_with_mb2c() {
+    assert_every_invariant_holds(Protocol::Mb2c);
+}
+
+#[test]
+fn every_invariant_holds_under_faults_with_an_mbsmf() {
+    assert_every_invariant_holds(Protocol::Mbsmf);
+}
+
+fn assert_every_invariant_holds(protocol: Protocol) {
+    let constraints = Constraints { protocol: Some(protocol), ..Constraints::default() };
     let seeds = seeds();
     let log = tracing_subscriber::fmt().without_time().with_test_writer().finish();
     let is_single_seed = seeds.clone().count() == 1;
@@ -87,7 +101,7 @@ fn every_invariant_holds_under_faults() {
         if is_single_seed { Some(tracing::subscriber::set_default(log)) } else { None };
     let mut failures = Vec::new();
     for seed in seeds {
-        if let Err(message) = run(seed, Constraints::default()) {
+        if let Err(message) = run(seed, constraints) {
             failures.push(format!("MB2U_SEEDS={seed}..{} replays this: {message}", seed + 1));
         }
     }
@@ -118,13 +132,17 @@ fn assert_found_without(fix: &'static str, constraints: Constraints, expected: &
 #[test]
 fn the_simulation_finds_a_repeated_nonce_if_releasing_unused_indexes_is_retried() {
     let faults: &[_] = &[Fault::LostAnswers, Fault::Restart];
-    let constraints = Constraints { layout: Some(Layout::TwoNames), faults: Some(faults) };
+    let constraints =
+        Constraints { layout: Some(Layout::TwoNames), faults: Some(faults), protocol: None };
     assert_found_without("release the indexes only once", constraints, "a nonce repeats");
 }
 
 #[test]
 fn the_simulation_finds_the_deposed_instance_that_sends_again_after_a_failed_take_over() {
-    let constraints =
-        Constraints { layout: Some(Layout::Pair), faults: Some(&[Fault::Pause, Fault::TakeOver]) };
+    let constraints = Constraints {
+        layout: Some(Layout::Pair),
+        faults: Some(&[Fault::Pause, Fault::TakeOver]),
+        protocol: None,
+    };
     assert_found_without("stay silent when deposed", constraints, "knows that it is deposed");
 }

@@ -5,6 +5,7 @@ use super::host::SimulatedProcess;
 use super::server::{NORTH, general_purpose_report, transact};
 use crate::cluster::etcd::in_memory::Space;
 use crate::config::Kind;
+use crate::config::Protocol;
 use crate::runtime::{Edit, Refusal};
 use crate::subchannel::Order;
 use crate::threads::{lock, simulated};
@@ -14,11 +15,17 @@ use std::time::Duration;
 
 pub(super) const MINUTE: Duration = Duration::from_secs(60);
 
+type Scenario = fn(&Arc<Deployment>, Arc<SimulatedProcess>);
+
 /// Runs a scenario with a few seeds, each time after an instance has become active.
-pub(super) fn run_scenario(layout: Layout, scenario: fn(&Arc<Deployment>, Arc<SimulatedProcess>)) {
+pub(super) fn run_scenario(layout: Layout, scenario: Scenario) {
+    run_scenario_with(Protocol::Mb2c, layout, scenario);
+}
+
+pub(super) fn run_scenario_with(protocol: Protocol, layout: Layout, scenario: Scenario) {
     for seed in 0..4 {
         simulated::run(seed, move || {
-            let deployment = Deployment::start(layout);
+            let deployment = Deployment::start(layout, protocol);
             deployment.check_recovery();
             scenario(&deployment, deployment.sites[0].active().unwrap());
         });

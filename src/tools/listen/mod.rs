@@ -10,6 +10,7 @@ pub(crate) use loss::BurstLoss;
 pub(crate) use report::ListenReport;
 
 use super::audio::{AudioOutput, SpeechPacket};
+use crate::activation::ServiceArea;
 use crate::capture::{OutputFile, Writer};
 use crate::clock::Nanos;
 use crate::config::{BearerConfig, Config, Multiplex, Name};
@@ -71,7 +72,7 @@ pub(crate) struct BearerListeners<'a> {
     text: &'a mut dyn Write,
     /// The arrival time of the first datagram, from which `join_after` counts.
     first_datagram_time: Option<Nanos>,
-    /// Time zero of the printed timeline: the first datagram, or an earlier event of the BM-SC.
+    /// Time zero of the printed timeline: the first datagram, or an earlier event of the network.
     timeline_origin: Option<Nanos>,
     report: ListenReport,
     late_entry_delays: LateEntryDelays,
@@ -111,12 +112,11 @@ impl<'a> BearerListeners<'a> {
             .find(|(name, bearer)| chosen.map_or(fits(bearer), |chosen| chosen == *name))
     }
 
-    /// Starts listening, with new state, on a tunnel that the simulated BM-SC has just allocated.
-    pub fn tune_to_activated(&mut self, tunnel: SocketAddr, service_areas: &[u16]) -> Result<()> {
-        let with_same_areas = self
-            .find_bearer(|bearer| bearer.mb2c.is_some() && bearer.service_areas == service_areas);
+    /// Starts listening, with new state, on a tunnel that the simulated network has just allocated.
+    pub fn tune_to_activated(&mut self, tunnel: SocketAddr, area: ServiceArea) -> Result<()> {
+        let with_same_areas = self.find_bearer(|bearer| area.is_requested_by(bearer));
         let configured =
-            with_same_areas.or_else(|| self.find_bearer(|bearer| bearer.mb2c.is_some()));
+            with_same_areas.or_else(|| self.find_bearer(|bearer| area.has_protocol_of(bearer)));
         let tuned = self.tune(tunnel, configured)?;
         self.bearers.insert(tunnel, Some(tuned));
         Ok(())
@@ -130,11 +130,11 @@ impl<'a> BearerListeners<'a> {
             self.report.hint.or(removed.and_then(|bearer| bearer.listener.max_cid_hint()));
     }
 
-    /// Prints an event of the simulated BM-SC in the timeline.
-    pub fn print_bmsc_event(&mut self, time: Nanos, line: &str) -> Result<()> {
+    /// Prints an event of `node`, the simulated BM-SC or MB-SMF, in the timeline.
+    pub fn print_network_event(&mut self, time: Nanos, node: &str, line: &str) -> Result<()> {
         let timeline_start = *self.timeline_origin.get_or_insert(time);
         let elapsed = time.saturating_sub(timeline_start);
-        Ok(writeln!(self.text, "{:9.3} s  BM-SC  {line}", elapsed as f64 / 1e9)?)
+        Ok(writeln!(self.text, "{:9.3} s  {node}  {line}", elapsed as f64 / 1e9)?)
     }
 
     /// Creates a bearer's receiving state. Flags take precedence over the configured settings.

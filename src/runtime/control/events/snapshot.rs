@@ -46,6 +46,7 @@ struct Fields {
     detail: Option<Name>,
     tmgi: Option<Name>,
     mb2c: Option<Name>,
+    mbsmf: Option<Name>,
     size_and_mtu: Option<(u32, u16)>,
     worker: Option<u32>,
     urgency: Option<Urgency>,

@@ -1,9 +1,9 @@
 //! The control thread's part of a take-over in the new process.
 
 use super::{LastState, UpgradeState};
+use crate::activation::Resumption;
 use crate::cluster::{FencingToken, Session};
 use crate::config::{Config, Name};
-use crate::mb2c::Resumption;
 use crate::pipeline::Recovery;
 use crate::runtime::Refusal;
 use crate::runtime::control::Controller;

@@ -3,8 +3,9 @@
 use super::addresses::Range;
 use super::http::is_retryable;
 use super::waiting::{StopOnDrop, join};
+use crate::activation::{ServiceArea, Tunnels};
 use crate::clock::{Nanos, SECOND};
-use crate::mb2c::{Connection, SimpleBmsc, Tunnels};
+use crate::mb2c::{Connection, SimpleBmsc};
 use crate::sys::unix_time;
 use anyhow::{Context, Result, anyhow};
 use std::collections::BTreeMap;
@@ -119,7 +120,7 @@ struct UserPlane<'a> {
 }
 
 impl Tunnels for UserPlane<'_> {
-    fn open(&mut self, _service_areas: &[u16]) -> io::Result<SocketAddr> {
+    fn open(&mut self, _: ServiceArea) -> io::Result<SocketAddr> {
         let socket = UdpSocket::bind((self.range.host(self.opened), 0))
             .inspect_err(|error| tracing::warn!(%error, "the BM-SC cannot open a tunnel"))?;
         let address = socket.local_addr()?;

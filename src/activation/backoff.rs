@@ -1,5 +1,6 @@
 //! Exponential backoff for retrying requests.
 
+use super::failure::Failure;
 use crate::clock::{Nanos, SECOND};
 
 const MAX_DELAY: Nanos = 30 * SECOND;
@@ -11,16 +12,18 @@ const RESET_AFTER: Nanos = 60 * SECOND;
 pub struct Backoff {
     next_try: Nanos,
     next_delay: Nanos,
+    /// The time before which the peer has forbidden a retry.
+    not_before: Nanos,
 }
 
 impl Backoff {
     /// Returns a backoff that elapses at the time `next_try`.
     pub fn until(next_try: Nanos) -> Self {
-        Self { next_try, next_delay: 0 }
+        Self { next_try, ..Self::default() }
     }
 
     pub fn has_elapsed(&self, now: Nanos) -> bool {
-        now >= self.next_try
+        now >= self.next_try.max(self.not_before)
     }
 
     pub fn end_early(&mut self, now: Nanos) {
@@ -28,8 +31,9 @@ impl Backoff {
     }
 
     /// Schedules the retry of a failed request. The delay starts at 1 s and doubles up to 30 s.
-    pub fn after_failure(&mut self, now: Nanos) {
+    pub fn after_failure(&mut self, now: Nanos, failure: &Failure) {
         self.schedule(now, SECOND);
+        self.not_before = failure.retry_at;
     }
 
     /// Schedules the replacement of a lost bearer. The first retry is immediate, and later delays
@@ -44,6 +48,7 @@ impl Backoff {
         } else {
             self.next_delay.max(min_delay)
         };
-        *self = Self { next_try: now + delay, next_delay: (2 * delay).clamp(SECOND, MAX_DELAY) };
+        self.next_try = now + delay;
+        self.next_delay = (2 * delay).clamp(SECOND, MAX_DELAY);
     }
 }

@@ -1,31 +1,9 @@
-//! Why an MB2-C request failed: a reason code, a description, and the effect on the TMGI and its
-//! bearer.
+//! Reads the Result-Code and the result bitmasks of an MB2-C answer.
 
 use super::diameter::codes::is_routing_failure;
 use super::diameter::dictionary::*;
 use super::diameter::{Avps, Message};
-
-/// What a failure implies about the state at the BM-SC, in increasing order of severity.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Effect {
-    /// Nothing has changed.
-    None,
-    /// Delivery is unconfirmed: the request may never have arrived, but may also have been carried
-    /// out.
-    Undelivered,
-    /// The BM-SC has a bearer on the TMGI, but the client cannot use that bearer.
-    StrayBearer,
-    BearerGone,
-    TmgiGone,
-}
-
-#[derive(Debug, Clone)]
-pub struct Failure {
-    /// The machine-readable reason code, as reported in events.
-    pub reason: &'static str,
-    pub description: String,
-    pub effect: Effect,
-}
+use crate::activation::{Effect, Failure};
 
 /// The meaning of one bit of a result bitmask.
 struct ResultBit {
@@ -118,52 +96,23 @@ impl ResultMask {
                 format!("the BM-SC returned the unknown result {mask:#x}"),
                 Effect::None,
             )),
-            Some(first) => Err(Failure {
-                reason: first.reason,
-                description: set_bits()
-                    .map(|bit| bit.description)
-                    .collect::<Vec<_>>()
-                    .join(", and "),
-                effect: set_bits().map(|bit| bit.effect).fold(Effect::None, Effect::max),
-            }),
+            Some(first) => {
+                let description = Vec::from_iter(set_bits().map(|bit| bit.description));
+                let effect = set_bits().map(|bit| bit.effect).fold(Effect::None, Effect::max);
+                Err(Failure::new(first.reason, description.join(", and "), effect))
+            }
         }
     }
 }
 
-impl Failure {
-    pub fn new(reason: &'static str, description: impl Into<String>, effect: Effect) -> Self {
-        Self { reason, description: description.into(), effect }
-    }
-
-    pub fn no_answer(description: impl Into<String>) -> Self {
-        Self::new("no_answer", description, Effect::Undelivered)
-    }
-
-    /// The BM-SC accepted the request, but the client cannot use what was granted.
-    pub fn unusable(description: impl Into<String>) -> Self {
-        Self::new("unusable", description, Effect::StrayBearer)
-    }
-
-    /// Whether the request itself was rejected, so that repeating it unchanged would not help.
-    pub fn is_permanent(&self) -> bool {
-        ["unauthorized", "qos_refused", "area_overlaps", "invalid_request"].contains(&self.reason)
-    }
-
-    /// Whether this is how a BM-SC would refuse a request about another client's TMGI.
-    pub fn denies_ownership(&self) -> bool {
-        [UNAUTHORIZED.reason, UNKNOWN_TMGI.reason].contains(&self.reason)
-    }
-
-    /// Checks an answer's Result-Code.
-    pub fn check(answer: &Message) -> Result<(), Self> {
-        match answer.failure() {
-            None => Ok(()),
-            // A Diameter agent also returns such a code if it loses its connection to the BM-SC
-            // after forwarding the request.
-            Some((Some(code), description)) if is_routing_failure(code) => {
-                Err(Self::new("undeliverable", description, Effect::Undelivered))
-            }
-            Some((_, description)) => Err(Self::new("diameter_error", description, Effect::None)),
+pub fn check_result_code(answer: &Message) -> Result<(), Failure> {
+    match answer.failure() {
+        None => Ok(()),
+        // A Diameter agent also returns such a code if it loses its connection to the BM-SC after
+        // forwarding the request.
+        Some((Some(code), description)) if is_routing_failure(code) => {
+            Err(Failure::new("undeliverable", description, Effect::Undelivered))
         }
+        Some((_, description)) => Err(Failure::new("diameter_error", description, Effect::None)),
     }
 }

@@ -1,21 +1,21 @@
-//! A lease: one allocated TMGI, and the MBMS bearer that is activated on that TMGI. A lease's
-//! serialized form is part of the state directory's format. All times are since the Unix epoch.
+//! A lease: one allocated TMGI, and the MBMS bearer or MBS session that is activated on that TMGI.
+//! A lease's serialized form is part of the state directory's format. All times are since the Unix
+//! epoch.
 
-use super::action::Action;
+use super::action::{Action, BearerId, Modification, Notification};
 use super::backoff::Backoff;
-use super::fields::BearerId;
-use super::notification::Notification;
+use super::subscription::Subscriptions;
 use crate::clock::{Nanos, SECOND};
 use crate::config::{BearerRequest, Grant, Hex, Name};
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
 
 /// The delay before an active bearer is deactivated, so that the last Unmap Group To Bearer
-/// messages can pass through the BM-SC and the radio network.
+/// messages can pass through the core network and the radio network.
 const DEACTIVATION_DELAY: Nanos = SECOND;
 /// How long the client keeps trying to release a TMGI, even one that never expires.
 const RELEASE_TIMEOUT: Nanos = 86_400 * SECOND;
-/// After a BM-SC has been unreachable for this long, the client tries to replace that BM-SC's
+/// After a host has been unreachable for this long, the client tries to replace that host's
 /// bearers with bearers from another one.
 const FAIL_OVER_AFTER: Nanos = 15 * SECOND;
 /// How long to wait for the notification that a granted bearer is on the air.
@@ -33,7 +33,7 @@ pub enum Resumption {
 }
 
 /// The state of a resumed TMGI that has expired according to the wall clock. That clock may have been
-/// stepped, or may differ from another host's, so the BM-SC is asked before the TMGI is given up.
+/// stepped, or may differ from another host's, so the network is asked before the TMGI is given up.
 #[derive(Debug, Clone, Copy)]
 pub struct UnconfirmedExpiry {
     deadline: Nanos,
@@ -41,18 +41,20 @@ pub struct UnconfirmedExpiry {
     is_grant_withheld: bool,
 }
 
-/// Whether the BM-SC treats a TMGI as this client's. That is in question if the TMGI was allocated to
-/// another Origin-Host, as after a failover between instances that each have their own.
+/// Whether the network treats a TMGI as this client's. That is in question if the TMGI was allocated
+/// to another identity, as after a failover between instances that each have their own Origin-Host,
+/// or if it was allocated through a URL that is no longer configured.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Ownership {
-    /// The TMGI was allocated to the Origin-Host that the client has now.
+    /// The TMGI was allocated to the client as it is configured now.
     #[default]
     Own,
-    /// The TMGI was allocated to another Origin-Host, and the BM-SC has not been asked about it yet.
+    /// The TMGI was allocated under another configuration, and no request about it has been answered
+    /// since.
     Inherited,
-    /// The BM-SC has accepted a request about the inherited TMGI.
+    /// The network has accepted a request about the inherited TMGI.
     Shared,
-    /// The BM-SC refuses requests about the inherited TMGI.
+    /// The network refuses requests about the inherited TMGI.
     Denied,
 }
 
@@ -71,24 +73,46 @@ pub enum Phase {
     Ready(Activated),
     /// The bearer is on the air, and the sidecar is using it.
     Active(Activated),
+    /// The bearer still exists, but is of no use. It is being deactivated, so that another can be
+    /// activated on the same TMGI.
+    Clearing { flow: Hex },
     /// The TMGI is being released. While `flow` is set, the bearer with that flow identifier must
     /// still be deactivated first. At `deadline`, the client gives up.
     Leaving { flow: Option<Hex>, deadline: Nanos },
 }
 
-/// A bearer that the BM-SC has granted.
+/// A bearer that the network has granted.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Activated {
-    /// The bearer's MBMS-Flow-Identifier.
+    /// See [`BearerId::flow`].
     pub flow: Hex,
     pub grant: Grant,
-    /// Set while a change of service areas is unconfirmed. The BM-SC may then have either the old
-    /// or the new list.
+    /// Set while a change of service areas is unconfirmed. The network may then have either the
+    /// old or the new list.
     pub are_areas_in_doubt: bool,
+    /// Set while a change of priority is unconfirmed.
+    #[serde(default)]
+    pub is_priority_in_doubt: bool,
 }
 
-/// A TMGI's lifetime: the period for which the TMGI is valid.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+impl Activated {
+    pub fn new(flow: Hex, grant: Grant) -> Self {
+        Self { flow, grant, are_areas_in_doubt: false, is_priority_in_doubt: false }
+    }
+
+    /// Whether the network is known to have exactly the parameters of `grant`.
+    fn is_certain(&self) -> bool {
+        !self.are_areas_in_doubt && !self.is_priority_in_doubt
+    }
+
+    pub fn clear_doubts(&mut self) {
+        self.are_areas_in_doubt = false;
+        self.is_priority_in_doubt = false;
+    }
+}
+
+/// The period for which a TMGI or a subscription is valid.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Term {
     pub from: Nanos,
     pub until: Nanos,
@@ -96,8 +120,8 @@ pub struct Term {
 
 impl Term {
     /// Counts the lifetime from `asked`, when the request was sent, so that the TMGI never expires
-    /// earlier at the BM-SC than at the client. Returns `None` for a lifetime of 0, which means no
-    /// expiry.
+    /// earlier in the network than at the client. Returns `None` for a lifetime of 0, which means
+    /// no expiry.
     pub fn new(asked: Nanos, lifetime_s: u32) -> Option<Self> {
         let until = asked + Nanos::from(lifetime_s) * SECOND;
         (lifetime_s > 0).then_some(Self { from: asked, until })
@@ -108,7 +132,7 @@ impl Term {
     }
 
     /// Whether at least `quarters` quarters of the lifetime have passed.
-    fn have_quarters_elapsed(&self, quarters: u64, now: Nanos) -> bool {
+    pub fn have_quarters_elapsed(&self, quarters: u64, now: Nanos) -> bool {
         now >= self.from + (self.until - self.from) / 4 * quarters
     }
 }
@@ -116,25 +140,41 @@ impl Term {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Lease {
     pub tmgi: Hex,
-    /// The Origin-Host of the BM-SC that allocated the TMGI.
+    /// The TMGI's service ID as the MB-SMF wrote it. Hex digits may have either case, but an MB-SMF
+    /// may compare them as text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service_id_text: Option<Name>,
+    /// The Origin-Host of the BM-SC, or the URL of the MB-SMF, that holds the TMGI.
     pub host: Name,
-    /// The client's own Origin-Host when the TMGI was allocated. Version 0.1.0 did not store it, so
-    /// the client fills it in from the stored `[mb2c]` table.
-    #[serde(default)]
-    pub origin_host: Option<Name>,
-    /// The last known Restart-Counter of that BM-SC.
+    /// The client's own Origin-Host or AF ID when the TMGI was allocated.
+    #[serde(default, rename = "origin_host")]
+    pub identity: Option<Name>,
+    /// The last known Restart-Counter of `host`.
     pub restart_counter: Option<u32>,
     /// `None` if the TMGI never expires.
     pub term: Option<Term>,
     pub phase: Phase,
+    #[serde(default, skip_serializing_if = "Subscriptions::is_empty")]
+    pub subscriptions: Subscriptions,
     /// When the pending request for this lease was sent, if there is one. An answer is matched by
-    /// this time as well as by the TMGI, because a restarted BM-SC can give this lease the same
+    /// this time as well as by the TMGI, because a restarted host can give this lease the same
     /// TMGI as an earlier lease.
     #[serde(skip)]
     pub asked: Option<Nanos>,
     /// Whether a notification may have been missed, so that the bearer's existence must be checked.
     #[serde(skip)]
     pub needs_check: bool,
+    /// Whether `host` may have restarted unnoticed. It may then have given the same flow to another
+    /// client, so the TMGI is confirmed before any request that names the flow or releases the TMGI.
+    /// MB2-C never sets this, because its Restart-Counter answers the question.
+    #[serde(skip)]
+    pub is_tmgi_in_doubt: bool,
+    /// Whether the network has refused the wanted modification, so that the bearer must be replaced.
+    #[serde(skip)]
+    pub is_unmodifiable: bool,
+    /// How often the current deactivation, or the current deletion of a subscription, has failed.
+    #[serde(skip)]
+    pub failed_deletions: u8,
     /// The backoff for checks, deactivation and the release of the TMGI.
     #[serde(skip)]
     pub backoff: Backoff,
@@ -145,7 +185,7 @@ pub struct Lease {
     /// The backoff for modifications.
     #[serde(skip)]
     pub change_backoff: Backoff,
-    /// Since when the BM-SC has been unreachable. `None` if the last request reached it.
+    /// Since when `host` has been unreachable. `None` if the last request reached it.
     #[serde(skip)]
     pub cut_off_since: Option<Nanos>,
     /// Notifications that arrived before the answer to the activation, as can happen through a
@@ -162,13 +202,18 @@ impl Lease {
     pub fn new(tmgi: Hex, host: Name, restart_counter: Option<u32>, term: Option<Term>) -> Self {
         Self {
             tmgi,
+            service_id_text: None,
             host,
-            origin_host: None,
+            identity: None,
             restart_counter,
             term,
             phase: Phase::Allocated,
+            subscriptions: Subscriptions::default(),
             asked: None,
             needs_check: false,
+            is_tmgi_in_doubt: false,
+            is_unmodifiable: false,
+            failed_deletions: 0,
             backoff: Backoff::default(),
             failed_renewal: None,
             change_backoff: Backoff::default(),
@@ -203,6 +248,7 @@ impl Lease {
     pub fn handle_renewal(&mut self, asked: Nanos, lifetime_s: Option<u32>) {
         self.term = Term::new(asked, lifetime_s.unwrap_or(self.term.map_or(0, Term::lifetime_s)));
         self.failed_renewal = None;
+        self.is_tmgi_in_doubt = false;
         if self.is_grant_withheld()
             && let Phase::Active(bearer) = &self.phase
         {
@@ -215,13 +261,22 @@ impl Lease {
         self.unconfirmed_expiry.is_some_and(|expiry| expiry.is_grant_withheld)
     }
 
-    /// Returns the bearer that the BM-SC has granted, unless there is none or it is being released.
+    /// Returns the bearer that the network has granted, unless there is none or it is being released.
     pub fn activated(&self) -> Option<&Activated> {
         match &self.phase {
             Phase::Starting { bearer, .. } | Phase::Ready(bearer) | Phase::Active(bearer) => {
                 Some(bearer)
             }
             _ => None,
+        }
+    }
+
+    /// Returns the flow of the bearer that exists on the TMGI, even if it is being deactivated.
+    pub fn flow(&self) -> Option<&Hex> {
+        match &self.phase {
+            Phase::Clearing { flow } => Some(flow),
+            Phase::Leaving { flow, .. } => flow.as_ref(),
+            _ => self.activated().map(|bearer| &bearer.flow),
         }
     }
 
@@ -244,32 +299,62 @@ impl Lease {
             || expires_at.is_some_and(|time| now >= time)
     }
 
-    /// Whether this lease's bearer needs no replacement: its QCI and bit rate, which cannot be
-    /// modified, match `wanted`, and the bearer is expected to last.
+    pub fn has_been_unreachable_too_long(&self, now: Nanos) -> bool {
+        self.cut_off_since.is_some_and(|since| now >= since + FAIL_OVER_AFTER)
+    }
+
+    /// Whether this lease's bearer needs no replacement: it has the parameters of `wanted` or can be
+    /// modified to have them, and it is expected to last.
     pub fn can_serve(&self, wanted: &BearerRequest, now: Nanos) -> bool {
         // Renewals are failing, and three quarters of the lifetime have passed.
         let is_running_out = self.failed_renewal.is_some()
             && self.term.is_some_and(|term| term.have_quarters_elapsed(3, now));
-        let has_been_unreachable_too_long =
-            self.cut_off_since.is_some_and(|since| now >= since + FAIL_OVER_AFTER);
         let granted = self.activated().map(|bearer| &bearer.grant.request);
-        let has_wanted_qci_and_rate = granted.is_some_and(|granted| {
-            granted.qci == wanted.qci && granted.gbr_kbps == wanted.gbr_kbps
-        });
-        has_wanted_qci_and_rate
+        granted.is_some_and(|granted| wanted.has_fixed_values_of(granted))
+            && !self.is_unmodifiable
             && !is_running_out
-            && !has_been_unreachable_too_long
+            && !self.has_been_unreachable_too_long(now)
             && self.ownership != Ownership::Denied
+    }
+
+    /// Finds out whether the TMGI has been inherited. `is_own` is whether it was allocated to the
+    /// client as that is configured now.
+    pub fn review_ownership(&mut self, is_own: bool) {
+        if is_own {
+            self.ownership = Ownership::Own;
+        } else if self.ownership == Ownership::Own {
+            self.ownership = Ownership::Inherited;
+        }
     }
 
     /// Starts to release the TMGI. Any bearer on the TMGI will be deactivated first.
     pub fn start_release(&mut self, now: Nanos) {
         self.backoff =
             Backoff::until(if self.is_active() { now + DEACTIVATION_DELAY } else { now });
-        let flow = self.activated().map(|bearer| bearer.flow.clone());
+        let flow = self.flow().cloned();
         // A TMGI that may have expired is not released, because it may be another client's by now.
         self.unconfirmed_expiry = None;
+        self.subscriptions.end();
         self.phase = Phase::Leaving { flow, deadline: now + RELEASE_TIMEOUT };
+    }
+
+    /// Schedules the deactivation of a bearer that exists on the TMGI, but cannot be used.
+    pub fn clear(&mut self, unusable_flow: Hex) {
+        match &mut self.phase {
+            Phase::Leaving { flow, .. } => *flow = Some(unusable_flow),
+            phase => *phase = Phase::Clearing { flow: unusable_flow },
+        }
+    }
+
+    /// Records that the TMGI has no bearer any more. The subscriptions have ended with the bearer.
+    pub fn forget_bearer(&mut self) {
+        match &mut self.phase {
+            Phase::Leaving { flow, .. } => *flow = None,
+            phase => *phase = Phase::Allocated,
+        }
+        self.subscriptions = Subscriptions::default();
+        self.is_unmodifiable = false;
+        self.failed_deletions = 0;
     }
 
     fn id(&self, flow: &Hex) -> BearerId {
@@ -295,42 +380,75 @@ impl Lease {
         Some(Action::Activate(self.tmgi.clone(), wanted.clone()))
     }
 
-    /// Returns a modification if the service areas or the allocation and retention priority (ARP)
-    /// differ from `wanted`, and marks a change of areas as unconfirmed. The QCI and the bit rate
-    /// of an active bearer cannot be modified.
+    /// Returns the confirmation of the TMGI, unless its backoff is still running.
+    fn confirmation(&self, now: Nanos) -> Option<Action> {
+        self.backoff.has_elapsed(now).then(|| Action::Confirm(self.tmgi.clone()))
+    }
+
+    /// Returns a modification if the area or the allocation and retention priority (ARP) differs
+    /// from `wanted`, and marks the change as unconfirmed.
     pub fn start_modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
-        let Phase::Active(Activated { flow, grant, are_areas_in_doubt }) = &mut self.phase else {
-            return None;
-        };
-        let granted = &grant.request;
-        let priority =
-            |request: &BearerRequest| (request.arp, request.may_preempt, request.preemptable);
-        let with_areas = granted.service_areas != wanted.service_areas || *are_areas_in_doubt;
-        let with_qos = priority(granted) != priority(wanted);
+        let Phase::Active(bearer) = &mut self.phase else { return None };
+        let granted = &bearer.grant.request;
+        let with_areas = !granted.has_same_area_as(wanted) || bearer.are_areas_in_doubt;
+        let with_qos = !granted.has_same_priority_as(wanted) || bearer.is_priority_in_doubt;
         let is_due = (with_areas || with_qos) && self.change_backoff.has_elapsed(now);
         if !is_due {
             return None;
         }
-        *are_areas_in_doubt = with_areas;
-        let id = BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() };
-        let to = BearerRequest { qci: granted.qci, gbr_kbps: granted.gbr_kbps, ..wanted.clone() };
-        Some(Action::Modify { id, to, with_areas, with_qos })
+        if self.is_tmgi_in_doubt {
+            return self.confirmation(now);
+        }
+        let modification = Modification {
+            id: BearerId { tmgi: self.tmgi.clone(), flow: bearer.flow.clone() },
+            to: wanted.with_fixed_values_of(granted),
+            with_areas,
+            with_qos,
+            follows_unconfirmed_change: !bearer.is_certain(),
+        };
+        bearer.are_areas_in_doubt = with_areas;
+        bearer.is_priority_in_doubt = with_qos;
+        Some(Action::Modify(modification))
     }
 
-    /// Returns the bearer check, deactivation or TMGI release that is due, if any. These actions do
-    /// not depend on the wanted parameters.
-    pub fn maintenance_action(&self, now: Nanos) -> Option<Action> {
-        match &self.phase {
-            _ if !self.backoff.has_elapsed(now) => None,
-            Phase::Active(Activated { flow, grant, .. }) if self.needs_check => {
-                Some(Action::Check(self.id(flow), grant.request.clone()))
-            }
-            // Release nothing while the BM-SC is unreachable. It may have restarted, and allocated
-            // the TMGI to another client.
-            Phase::Leaving { .. } if self.cut_off_since.is_some() => None,
-            Phase::Leaving { flow: Some(flow), .. } => Some(Action::Deactivate(self.id(flow))),
-            Phase::Leaving { flow: None, .. } => Some(Action::Deallocate(self.tmgi.clone())),
-            _ => None,
+    /// Returns a subscription to the events of the active bearer, if one is due.
+    pub fn start_subscription(&mut self, notify_url: &Name, now: Nanos) -> Option<Action> {
+        let Phase::Active(bearer) = &self.phase else { return None };
+        if !self.subscriptions.is_request_due(notify_url, now)
+            || self.ownership == Ownership::Denied
+        {
+            return None;
         }
+        if self.is_tmgi_in_doubt {
+            return self.confirmation(now);
+        }
+        Some(self.subscriptions.start_request(&bearer.grant, notify_url))
+    }
+
+    /// Returns the check, the deletion of a subscription, the deactivation or the TMGI release that is
+    /// due, if any. These actions do not depend on the wanted parameters.
+    pub fn maintenance_action(&self, now: Nanos) -> Option<Action> {
+        if !self.backoff.has_elapsed(now) {
+            return None;
+        }
+        let tmgi = || self.tmgi.clone();
+        let action = match (&self.phase, self.subscriptions.next_obsolete()) {
+            (Phase::Active(Activated { flow, grant, .. }), _) if self.needs_check => {
+                Action::Check(self.id(flow), grant.request.clone())
+            }
+            (_, Some(id)) => Action::Unsubscribe { tmgi: tmgi(), id: id.clone() },
+            (Phase::Clearing { flow } | Phase::Leaving { flow: Some(flow), .. }, _) => {
+                Action::Deactivate(self.id(flow))
+            }
+            (Phase::Leaving { flow: None, .. }, _) => Action::Deallocate(tmgi()),
+            _ => return None,
+        };
+        if self.is_tmgi_in_doubt {
+            return self.confirmation(now);
+        }
+        // Release nothing while the host is unreachable. It may have restarted, and allocated the
+        // TMGI to another client.
+        let must_wait = self.is_leaving() && self.cut_off_since.is_some();
+        (!must_wait).then_some(action)
     }
 }

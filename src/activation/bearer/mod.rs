@@ -1,24 +1,36 @@
 //! The state of one configured bearer: its wanted parameters, its leases, and the next request to
 //! send.
 //!
-//! A lease is one allocated TMGI, with the MBMS bearer that is activated on that TMGI. A configured
-//! bearer has at most one active lease, which is the one in use. It normally also has at most one
-//! lease that is being set up, and it may have any number that are being released. A grant is what
-//! the sidecar needs in order to send on a lease's MBMS bearer. The module `handlers` applies the
-//! BM-SC's answers and notifications.
+//! A lease is one allocated TMGI, with the MBMS bearer or MBS session that is activated on that TMGI.
+//! A configured bearer has at most one active lease, which is the one in use. It normally also has at
+//! most one lease that is being set up, and it may have any number that are being released. A grant
+//! is what the sidecar needs in order to send with a lease. The modules `answers` and
+//! `notifications` apply what the network says.
 
-mod handlers;
+mod answers;
+mod notifications;
 
 use super::action::Action;
 use super::backoff::Backoff;
 use super::failure::{Effect, Failure};
 use super::lease::{Lease, Ownership, Phase, Resumption};
 use crate::clock::{Nanos, SECOND};
-use crate::config::{BearerRequest, Grant, Hex, Name};
+use crate::config::{BearerRequest, Grant, Hex, LinkId, Name, Protocol};
 use crate::pipeline::{Activation, ActivationState, Event, EventKind};
 
-#[derive(Default)]
+/// A class of actions. The keeper starts those of an earlier class first, so that the checks of a
+/// thousand bearers do not delay one new bearer.
+#[derive(Clone, Copy)]
+pub enum Task<'a> {
+    Renew,
+    /// Allocate, activate or modify.
+    Configure,
+    /// Check, subscribe or release. The value is the URL for notifications, if they are wanted.
+    Maintain(Option<&'a Name>),
+}
+
 pub struct Bearer {
+    protocol: Protocol,
     /// The parameters that the bearer should have, or `None` if it should be released.
     wanted: Option<BearerRequest>,
     pub leases: Vec<Lease>,
@@ -33,18 +45,39 @@ pub struct Bearer {
     activations: u64,
     /// The number of `bearer_refused` events. A request that got no answer counts too.
     refusals: u64,
-    /// Whether the leases or the status may have changed since the client last cleared this flag.
+    /// Whether the leases or the status may have changed since the keeper last cleared this flag.
     pub is_changed: bool,
     pub events: Vec<Event>,
 }
 
 impl Bearer {
+    pub fn new(protocol: Protocol) -> Self {
+        Self {
+            protocol,
+            wanted: None,
+            leases: Vec::new(),
+            is_allocating: false,
+            backoff: Backoff::default(),
+            problem: None,
+            is_refused: false,
+            activations: 0,
+            refusals: 0,
+            is_changed: false,
+            events: Vec::new(),
+        }
+    }
+
     /// Restores a bearer from the leases that an earlier run stored.
-    pub fn resumed(mut leases: Vec<Lease>, now: Nanos, resumption: Resumption) -> Self {
+    pub fn resumed(
+        protocol: Protocol,
+        mut leases: Vec<Lease>,
+        now: Nanos,
+        resumption: Resumption,
+    ) -> Self {
         for lease in &mut leases {
             lease.resume(now, resumption);
         }
-        Self { leases, is_changed: true, ..Self::default() }
+        Self { leases, is_changed: true, ..Self::new(protocol) }
     }
 
     /// Sets the parameters that the bearer should have. `None` means that it should be released.
@@ -57,6 +90,7 @@ impl Bearer {
             self.is_refused = false;
             for lease in &mut self.leases {
                 lease.change_backoff = Backoff::default();
+                lease.is_unmodifiable = false;
             }
         }
     }
@@ -76,7 +110,7 @@ impl Bearer {
         Some(&lease.activated()?.grant)
     }
 
-    /// The grant of the ready lease, whose MBMS bearer is on the air but not yet in use. That lease
+    /// The grant of the ready lease, whose bearer is on the air but not yet in use. That lease
     /// becomes the active one if the sidecar can apply the grant.
     pub fn ready_grant(&self) -> Option<&Grant> {
         self.leases.iter().find_map(|lease| match &lease.phase {
@@ -94,7 +128,8 @@ impl Bearer {
         self.is_changed = true;
         if let Err(problem) = applied {
             self.leases[index].start_release(now);
-            let description = format!("the BM-SC's grant cannot be used: {problem}");
+            let description =
+                format!("the {}'s grant cannot be used: {problem}", self.protocol.node());
             return self.handle_setup_failure(now, "activation", &Failure::unusable(description));
         }
         for old in self.leases.iter_mut().filter(|lease| lease.is_active()) {
@@ -107,6 +142,13 @@ impl Bearer {
         self.events.push(event(EventKind::BearerActivated, &lease.tmgi));
         self.activations += 1;
         self.is_refused = false;
+    }
+
+    /// Handles the sidecar's rejection of the active lease's new tunnel address.
+    pub fn reject_new_tunnel(&mut self, now: Nanos, problem: &str) {
+        let Some(index) = self.leases.iter().position(Lease::is_active) else { return };
+        let description = format!("its new tunnel address cannot be used: {problem}");
+        self.abandon_bearer(now, index, "lost", &description);
     }
 
     fn needs_new_lease(&self, now: Nanos) -> bool {
@@ -142,7 +184,11 @@ impl Bearer {
                 (_, None) => false,
                 (Phase::Active(_), _) => true,
                 // A late answer to an allocation may have delivered a surplus TMGI.
-                (Phase::Allocated, _) => needs_new_lease && self.leases_being_set_up() == 1,
+                (Phase::Allocated | Phase::Clearing { .. }, _) => {
+                    needs_new_lease
+                        && self.leases_being_set_up() == 1
+                        && !lease.has_been_unreachable_too_long(now)
+                }
                 (_, Some(wanted)) => lease.can_serve(wanted, now) && !is_late,
             };
             if !is_useful {
@@ -156,6 +202,7 @@ impl Bearer {
         }
         let is_healthy = self.active_lease().is_some_and(|lease| {
             lease.failed_renewal.is_none()
+                && lease.subscriptions.failed_request.is_none()
                 && lease.cut_off_since.is_none()
                 && lease.ownership != Ownership::Denied
         });
@@ -165,13 +212,13 @@ impl Bearer {
         }
     }
 
-    /// Returns the next request that is due, with the BM-SC to address it to, and marks that
-    /// request as pending. An allocation is not addressed to a particular BM-SC. If `only_renewal`
-    /// is set, only the renewal of a TMGI is considered.
+    /// Returns the next request of `task` that is due, with the host to address it to, and marks that
+    /// request as pending. An allocation is not addressed to a particular host.
     pub fn start_next_action(
         &mut self,
         now: Nanos,
-        only_renewal: bool,
+        task: Task,
+        can_send: impl Fn(Option<&Name>) -> bool,
     ) -> Option<(Action, Option<Name>)> {
         let needs_new_lease = self.needs_new_lease(now);
         let to_set_up = if self.backoff.has_elapsed(now) { self.wanted.as_ref() } else { None };
@@ -179,23 +226,22 @@ impl Bearer {
         // failed.
         let may_modify = !needs_new_lease || self.is_refused;
         let to_modify = if may_modify { self.wanted.as_ref() } else { None };
-        for lease in self.leases.iter_mut().filter(|lease| lease.asked.is_none()) {
-            let mut action = lease.renewal(now);
-            if !only_renewal {
-                if action.is_none()
-                    && let Some(wanted) = to_set_up
-                {
-                    action = lease.start_activation(wanted);
+        let is_free = |lease: &&mut Lease| lease.asked.is_none() && can_send(Some(&lease.host));
+        for lease in self.leases.iter_mut().filter(is_free) {
+            let action = match task {
+                Task::Renew => lease.renewal(now),
+                Task::Configure => to_set_up
+                    .and_then(|wanted| lease.start_activation(wanted))
+                    .or_else(|| lease.start_modification(to_modify?, now)),
+                Task::Maintain(notify_url) => {
+                    if notify_url.is_none() && lease.subscriptions.is_in_use() {
+                        lease.subscriptions.end();
+                        self.is_changed = true;
+                    }
+                    let action = lease.maintenance_action(now);
+                    action.or_else(|| lease.start_subscription(notify_url?, now))
                 }
-                if action.is_none()
-                    && let Some(wanted) = to_modify
-                {
-                    action = lease.start_modification(wanted, now);
-                }
-                if action.is_none() {
-                    action = lease.maintenance_action(now);
-                }
-            }
+            };
             if let Some(action) = action {
                 lease.asked = Some(now);
                 self.is_changed = true;
@@ -203,7 +249,8 @@ impl Bearer {
             }
         }
         let is_setting_up = self.is_allocating || self.leases_being_set_up() > 0;
-        if needs_new_lease && to_set_up.is_some() && !only_renewal && !is_setting_up {
+        let is_allocation_due = needs_new_lease && to_set_up.is_some() && !is_setting_up;
+        if matches!(task, Task::Configure) && is_allocation_due && can_send(None) {
             self.is_allocating = true;
             return Some((Action::Allocate, None));
         }
@@ -211,15 +258,16 @@ impl Bearer {
     }
 
     /// Returns the activation status, or `None` if the bearer is no longer wanted.
-    pub fn status(&self, mb2c: &Name) -> Option<Activation> {
+    pub fn status(&self, link: &LinkId) -> Option<Activation> {
         let wanted = self.wanted.as_ref()?;
         Some(Activation {
-            mb2c: mb2c.clone(),
             state: ActivationState::of(self.grant(), wanted, self.is_refused),
             problem: self.problem.clone(),
             tmgi_expires: self.active_lease().and_then(|lease| Some(lease.term?.until / SECOND)),
+            reduced_area: self.grant().and_then(|grant| grant.reduced_area.clone()),
             activations: self.activations,
             refusals: self.refusals,
+            ..Activation::new(link)
         })
     }
 
@@ -240,14 +288,15 @@ impl Bearer {
     fn handle_setup_failure(&mut self, now: Nanos, action_name: &str, failure: &Failure) {
         self.problem = Some(self.record_failure(action_name, failure));
         self.is_refused = true;
-        self.backoff.after_failure(now);
+        self.backoff.after_failure(now, failure);
     }
 
-    /// Handles the end of a lease's MBMS bearer. The TMGI is normally kept for the next activation,
-    /// so that handsets need no new announcement.
+    /// Handles the end of a lease's bearer. The TMGI is normally kept for the next activation, so
+    /// that handsets need no new announcement.
     fn lose_bearer(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
         let lease = &mut self.leases[index];
-        let old_phase = std::mem::replace(&mut lease.phase, Phase::Allocated);
+        let old_phase = lease.phase.clone();
+        lease.forget_bearer();
         match old_phase {
             Phase::Active(_) => {
                 let ended = event(EventKind::BearerEnded, &lease.tmgi);
@@ -265,18 +314,31 @@ impl Bearer {
                 "activation",
                 &Failure::new(reason, description, Effect::None),
             ),
-            Phase::Leaving { deadline, .. } => {
-                lease.phase = Phase::Leaving { flow: None, deadline }
-            }
-            // Back off, in case the BM-SC revokes each TMGI immediately after allocation.
+            Phase::Clearing { .. } | Phase::Leaving { .. } => {}
+            // Back off, in case the network revokes each TMGI immediately after allocation.
             Phase::Allocated | Phase::Activating => self.backoff.after_bearer_loss(now),
         }
         self.is_changed = true;
     }
 
-    /// Handles the loss of a lease's TMGI: the MBMS bearer on that TMGI ends, and the lease is
-    /// removed.
-    pub fn lose_tmgi(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
+    /// Like [`Self::lose_bearer`], for a bearer that is of no more use but still exists.
+    fn abandon_bearer(
+        &mut self,
+        now: Nanos,
+        index: usize,
+        reason: &'static str,
+        description: &str,
+    ) {
+        let Some(flow) = self.leases[index].flow().cloned() else { return };
+        let mut subscriptions = std::mem::take(&mut self.leases[index].subscriptions);
+        subscriptions.end();
+        self.lose_bearer(now, index, reason, description);
+        self.leases[index].subscriptions = subscriptions;
+        self.leases[index].clear(flow);
+    }
+
+    /// Handles the loss of a lease's TMGI: the bearer on that TMGI ends, and the lease is removed.
+    fn lose_tmgi(&mut self, now: Nanos, index: usize, reason: &'static str, description: &str) {
         self.lose_bearer(now, index, reason, description);
         self.leases.remove(index);
     }

@@ -1,22 +1,29 @@
-//! Connects the control thread to MB2-C. Each `[mb2c]` table has a `link`, which is a thread. The control thread tells
-//! the link which bearers are wanted, and applies what the BM-SC grants. Without an `[mb2c]` table, no thread is
-//! started.
+//! Connects the control thread to the BM-SCs and the MB-SMFs. Each `[mb2c]` or `[mbsmf]` table has a `link`, which is a
+//! thread. The control thread tells the link which bearers are wanted, and applies what the network grants. Without such
+//! a table, no thread is started.
 //!
-//! A *grant* is what the BM-SC has allocated for a bearer. A *lease* is the MB2-C client's stored record of a bearer,
-//! which includes the grant.
+//! A *grant* is what the network has allocated for a bearer. A *lease* is a link's stored record of a bearer, which
+//! includes the grant.
 
+mod driver;
 mod link;
+mod mb2c;
+mod mbsmf;
+mod status;
 pub(in crate::runtime) mod stream;
 
-pub(in crate::runtime) use stream::Dial;
+pub(in crate::runtime) use status::LinkStatuses;
+pub(crate) use status::{Mb2cStatus, MbsmfStatus};
 
 use super::Controller;
+use crate::activation::{Resumption, stored_grant};
 use crate::clock::nanos;
 use crate::config::{
-    BearerConfig, BearerRequest, Grant, Kind, Mb2cConfig, Name, Object, from_value,
+    BearerConfig, BearerRequest, Grant, Kind, LinkConfig, LinkConfigs, LinkId, Name, Object,
+    Protocol,
 };
-use crate::mb2c::{Client, Resumption, stored_grant};
-use crate::pipeline::{Activation, Event};
+use crate::mbsmf::OpenTransport;
+use crate::pipeline::Event;
 use crate::runtime::Refusal;
 use crate::runtime::desired::Desired;
 use crate::runtime::lifecycle::State;
@@ -24,95 +31,66 @@ use crate::store::Store;
 use crate::store_error::StoreError;
 use crate::threads;
 use crossbeam_channel::{Receiver, Sender, unbounded};
-use imbl::OrdMap;
+use driver::Driver;
 use link::{Envelope, Link, LinkCommand, Message};
-use schemars::JsonSchema;
-use serde::Serialize;
+use mb2c::Mb2cDriver;
+use mbsmf::MbsmfDriver;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
+use stream::Dial;
 
-/// The status of the Diameter connection of one `[mb2c]` table.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, JsonSchema)]
-pub(crate) struct Mb2cStatus {
-    /// Whether the Diameter connection is open.
-    pub connected: bool,
-    /// The entry of the table's `peer` list that mb2u is connected to.
-    pub peer: Option<String>,
-    /// The Diameter host name that the connected peer has reported.
-    pub peer_host: Option<String>,
-    /// Why there is no connection or, while connected, why the last heartbeat failed.
-    pub problem: Option<String>,
-    /// The number of TMGIs that mb2u holds, including those that are being released.
-    pub tmgis: usize,
+/// How the links reach the network. The simulation has its own.
+pub(in crate::runtime) struct Connectors {
+    pub diameter: Dial,
+    pub http: OpenTransport,
 }
-
-/// The status of the MB2-C links, as published to readers.
-#[derive(Clone, Default)]
-pub(in crate::runtime) struct LinkStatuses {
-    pub connections: OrdMap<Name, Mb2cStatus>,
-    /// Each bearer's activation status, by `[mb2c]` table and bearer name.
-    activations: OrdMap<(Name, Name), Arc<Activation>>,
-}
-
-impl LinkStatuses {
-    /// Returns a bearer's activation status, or `None` if the bearer does not use MB2-C.
-    pub fn activation_of(&self, name: &Name, bearer: &BearerConfig) -> Option<Activation> {
-        let mb2c = bearer.mb2c.clone()?;
-        let activation = match self.activations.get(&(mb2c.clone(), name.clone())) {
-            Some(reported) => Activation::clone(reported),
-            None => Activation { mb2c, ..Activation::default() },
-        };
-        Some(activation.updated_for(bearer))
-    }
-}
-
-type Tables = BTreeMap<Name, Arc<Mb2cConfig>>;
 
 pub(super) struct Links {
-    dial: Dial,
+    connectors: Connectors,
     /// Each link gets a clone of this sender, for its messages to the control thread.
     message_sender: Sender<Envelope>,
     message_receiver: Receiver<Envelope>,
-    /// Clients whose link threads have not been started yet, by `[mb2c]` table.
-    prepared: BTreeMap<Name, Client>,
-    /// The command channel of each running link, by `[mb2c]` table.
-    running: BTreeMap<Name, Sender<LinkCommand>>,
+    /// The drivers whose link threads have not been started yet.
+    prepared: BTreeMap<LinkId, Box<dyn Driver>>,
+    /// The command channel of each running link.
+    running: BTreeMap<LinkId, Sender<LinkCommand>>,
     /// Whether starting the links from the store has failed, and must be retried.
     has_start_failed: bool,
-    /// The BM-SC's grants, by `[mb2c]` table and bearer name.
-    grants: BTreeMap<(Name, Name), Arc<Grant>>,
+    /// The grants, by link and bearer name.
+    grants: BTreeMap<(LinkId, Name), Arc<Grant>>,
     pub statuses: LinkStatuses,
     /// How stored leases are resumed. It becomes `FromLiveProcess` once this process has used them, or has seen
     /// another process that was using them.
     pub resumption: Resumption,
 }
 
-fn new_client(store: &Store, name: &Name, config: Arc<Mb2cConfig>) -> Result<Client, StoreError> {
-    let seed = u64::from_ne_bytes(crate::srtp::random::octets());
-    let now = nanos(threads::wall_clock());
-    Ok(Client::new(name.clone(), config, store.restart_counter()?, now, seed))
-}
-
-fn unreadable(mb2c: &str, error: impl Display) -> StoreError {
+fn unreadable(link: &LinkId, error: impl Display) -> StoreError {
+    let LinkId { protocol, name } = link;
     StoreError::failed(format!(
-        "cannot read the stored state of the [mb2c] table {mb2c:?}: {error}"
+        "cannot read the stored state of the [{}] table {name:?}: {error}",
+        protocol.key()
     ))
 }
 
-/// Returns what to request from the BM-SC for a bearer. A bearer that is set aside is still requested, so that it keeps
-/// its grant.
-fn request_for(desired: &Desired, mb2c: &Name, name: &Name) -> Option<BearerRequest> {
+/// Sets the field of an event that names the link's table.
+fn event_of(link: &LinkId, event: Event) -> Event {
+    Event { mb2c: link.name_if(Protocol::Mb2c), mbsmf: link.name_if(Protocol::Mbsmf), ..event }
+}
+
+/// Returns what a link should request for a bearer. A bearer that is set aside is still requested, so that it keeps its
+/// grant.
+fn request_for(desired: &Desired, link: &LinkId, name: &Name) -> Option<BearerRequest> {
     let set_aside = || desired.set_aside.object(Kind::Bearer, name)?.as_bearer();
     let bearer = desired.catalog.bearer(name).or_else(set_aside)?;
-    (bearer.mb2c.as_ref() == Some(mb2c)).then(|| bearer.request())
+    (bearer.link().as_ref() == Some(link)).then(|| bearer.request())
 }
 
 impl Links {
-    pub fn new(dial: Dial) -> Self {
+    pub fn new(connectors: Connectors) -> Self {
         let (message_sender, message_receiver) = unbounded();
         Self {
-            dial,
+            connectors,
             message_sender,
             message_receiver,
             prepared: BTreeMap::new(),
@@ -124,6 +102,32 @@ impl Links {
         }
     }
 
+    fn new_driver(
+        &self,
+        store: &Store,
+        name: &Name,
+        config: LinkConfig,
+    ) -> Result<Box<dyn Driver>, StoreError> {
+        Ok(match config {
+            LinkConfig::Mb2c(config) => {
+                let seed = u64::from_ne_bytes(crate::srtp::random::octets());
+                let now = nanos(threads::wall_clock());
+                let client = crate::mb2c::Client::new(
+                    name.clone(),
+                    config,
+                    store.restart_counter()?,
+                    now,
+                    seed,
+                );
+                Box::new(Mb2cDriver::new(client, self.connectors.diameter.clone()))
+            }
+            LinkConfig::Mbsmf(config) => {
+                let client = crate::mbsmf::Client::new(name.clone(), config);
+                Box::new(MbsmfDriver::new(client, self.connectors.http.clone()))
+            }
+        })
+    }
+
     /// Returns the channel to wait on until [`Controller::handle_queued_link_messages`] has work.
     pub fn messages(&self) -> Receiver<Envelope> {
         self.message_receiver.clone()
@@ -131,9 +135,9 @@ impl Links {
 
     /// Reads the stored grants, for a process that has no links of its own yet.
     pub fn load_all_grants(&mut self, store: &Store) -> Result<(), StoreError> {
-        for (mb2c, stored) in store.leases()? {
+        for (link, stored) in store.leases()? {
             for (bearer, json) in stored.by_bearer {
-                self.load_grant(&mb2c, &bearer, Some(&json))?;
+                self.load_grant(&link, &bearer, Some(&json))?;
             }
         }
         Ok(())
@@ -142,76 +146,78 @@ impl Links {
     /// Reads one bearer's grant from its stored row. `stored` is `None` if the row has been removed.
     pub fn load_grant(
         &mut self,
-        mb2c: &str,
+        link: &LinkId,
         bearer: &str,
         stored: Option<&str>,
     ) -> Result<(), StoreError> {
         let now = nanos(threads::wall_clock());
-        let grant = stored.map(|json| stored_grant(json, now, self.resumption));
-        let grant = grant.transpose().map_err(|error| unreadable(mb2c, error))?.flatten();
-        self.set_grant(&mb2c.into(), &bearer.into(), grant.map(Arc::new));
+        let grant = stored.map(|json| stored_grant(link.protocol, json, now, self.resumption));
+        let grant = grant.transpose().map_err(|error| unreadable(link, error))?.flatten();
+        self.set_grant(link, &bearer.into(), grant.map(Arc::new));
         Ok(())
     }
 
     /// Sets or removes a bearer's grant, and returns the previous one.
     fn set_grant(
         &mut self,
-        mb2c: &Name,
+        link: &LinkId,
         bearer: &Name,
         grant: Option<Arc<Grant>>,
     ) -> Option<Arc<Grant>> {
-        let key = (mb2c.clone(), bearer.clone());
+        let key = (link.clone(), bearer.clone());
         match grant {
             Some(grant) => self.grants.insert(key, grant),
             None => self.grants.remove(&key),
         }
     }
 
-    /// Prepares clients for the leases that the previous run stored, and for the file's `[mb2c]` tables.
-    pub fn resume(&mut self, store: &Store, tables: &Tables) -> Result<(), StoreError> {
+    /// Prepares drivers for the leases that the previous run stored, and for the file's tables.
+    pub fn resume(&mut self, store: &Store, tables: &LinkConfigs) -> Result<(), StoreError> {
         debug_assert!(self.running.is_empty(), "the links have been stopped");
         let now = nanos(threads::wall_clock());
         let mut grants = BTreeMap::new();
         self.prepared.clear();
-        for (name, stored) in store.leases()? {
+        for (link, stored) in store.leases()? {
             // Invalid JSON becomes null, which the next line rejects.
             let config = serde_json::from_str(&stored.config).unwrap_or_default();
-            let config = from_value(&config).map_err(|problem| unreadable(&name, problem))?;
-            let mut client = new_client(store, &name, Arc::new(config))?;
+            let config = LinkConfig::parse(link.protocol, &config)
+                .map_err(|problem| unreadable(&link, problem))?;
+            let mut driver = self.new_driver(store, &link.name, config)?;
             for (bearer, json) in stored.by_bearer {
-                let grant = client.resume(now, bearer.clone(), json, self.resumption);
-                let grant = grant.map_err(|error| unreadable(&name, error))?;
+                let grant = driver.keeper().resume(now, bearer.clone(), json, self.resumption);
+                let grant = grant.map_err(|error| unreadable(&link, error))?;
                 if let Some(grant) = grant {
-                    grants.insert((name.clone(), bearer), Arc::new(grant));
+                    grants.insert((link.clone(), bearer), Arc::new(grant));
                 }
             }
-            self.prepared.insert(name, client);
+            self.prepared.insert(link, driver);
         }
         self.grants = grants;
         self.prepare(store, tables)
     }
 
-    /// Prepares clients for new `[mb2c]` tables. This is the only step in adding a table that can fail.
-    pub fn prepare(&mut self, store: &Store, tables: &Tables) -> Result<(), StoreError> {
-        for (name, config) in tables {
-            if !self.running.contains_key(name) && !self.prepared.contains_key(name) {
-                self.prepared.insert(name.clone(), new_client(store, name, config.clone())?);
+    /// Prepares drivers for new tables. This is the only step in adding a table that can fail.
+    pub fn prepare(&mut self, store: &Store, tables: &LinkConfigs) -> Result<(), StoreError> {
+        for (link, config) in tables {
+            if !self.running.contains_key(link) && !self.prepared.contains_key(link) {
+                let driver = self.new_driver(store, &link.name, config.clone())?;
+                self.prepared.insert(link.clone(), driver);
             }
         }
         Ok(())
     }
 
     pub fn grant_for(&self, name: &Name, bearer: &BearerConfig) -> Option<Arc<Grant>> {
-        self.grants.get(&(bearer.mb2c.clone()?, name.clone())).cloned()
+        self.grants.get(&(bearer.link()?, name.clone())).cloned()
     }
 
     /// Sends a bearer's request to its link, if the request has changed. Call this whenever a bearer may have changed.
     pub fn update_bearer_request(&self, name: &Name, before: &Desired, after: &Desired) {
-        for (mb2c, link) in &self.running {
-            let request = request_for(after, mb2c, name);
-            if request != request_for(before, mb2c, name) {
+        for (link, commands) in &self.running {
+            let request = request_for(after, link, name);
+            if request != request_for(before, link, name) {
                 // Sending fails only if the link has ended, and then it needs no commands.
-                let _ = link.send(LinkCommand::Want(name.clone(), request));
+                let _ = commands.send(LinkCommand::Want(name.clone(), request));
             }
         }
     }
@@ -221,13 +227,13 @@ impl Controller {
     /// Starts the links from the stored leases. Any earlier links, in this process or another, must have been stopped.
     pub(super) fn start_links(&mut self) {
         let had_failed = self.links.has_start_failed;
-        let resumed = self.links.resume(&self.services.store, self.desired.catalog.mb2c());
+        let resumed = self.links.resume(&self.services.store, self.desired.catalog.links());
         self.links.has_start_failed = resumed.is_err();
         match resumed {
             Ok(()) => self.configure_links(),
             Err(_) if had_failed => {}
             Err(error) => {
-                tracing::error!(%error, "cannot start the MB2-C clients; mb2u will retry")
+                tracing::error!(%error, "cannot start the clients that activate bearers; mb2u will retry")
             }
         }
     }
@@ -242,33 +248,30 @@ impl Controller {
     pub(super) fn configure_links(&mut self) {
         let links = &mut self.links;
         links.resumption = Resumption::FromLiveProcess;
-        for (name, client) in std::mem::take(&mut links.prepared) {
+        for (id, driver) in std::mem::take(&mut links.prepared) {
             let (command_sender, commands) = unbounded();
+            let mut status = driver.status(0);
             let store = self.services.store.clone();
-            let messages = links.message_sender.clone();
-            let link =
-                Link::new(name.clone(), client, store, links.dial.clone(), commands, messages);
-            let problem = match threads::spawn("mb2u-mb2c", move || link.run()) {
+            let link = Link::new(id.clone(), driver, store, commands, links.message_sender.clone());
+            match threads::spawn(&format!("mb2u-{}", id.protocol.key()), move || link.run()) {
                 Ok(_) => {
-                    links.running.insert(name.clone(), command_sender);
-                    None
+                    links.running.insert(id.clone(), command_sender);
                 }
-                Err(error) => Some(format!("cannot start the connection's thread: {error}")),
-            };
-            links
-                .statuses
-                .connections
-                .insert(name, Mb2cStatus { problem, ..Mb2cStatus::default() });
+                Err(error) => {
+                    status.set_problem(format!("cannot start the connection's thread: {error}"))
+                }
+            }
+            links.statuses.connections.insert(id, status);
         }
         let desired = &self.desired;
-        for (mb2c, link) in &links.running {
+        for (link, commands) in &links.running {
             let set_aside = desired.set_aside.entries.keys().filter(|id| id.kind == Kind::Bearer);
             let names =
                 desired.catalog.all(Kind::Bearer).keys().chain(set_aside.map(|id| &id.name));
             let wanted =
-                names.filter_map(|name| Some((name.clone(), request_for(desired, mb2c, name)?)));
-            let _ = link.send(LinkCommand::Configure(
-                desired.catalog.mb2c().get(mb2c).cloned(),
+                names.filter_map(|name| Some((name.clone(), request_for(desired, link, name)?)));
+            let _ = commands.send(LinkCommand::Configure(
+                desired.catalog.links().get(link).cloned(),
                 wanted.collect(),
             ));
         }
@@ -280,10 +283,10 @@ impl Controller {
             let _ = link.send(LinkCommand::Stop);
         }
         while !self.links.running.is_empty()
-            && let Ok((mb2c, message)) =
+            && let Ok((link, message)) =
                 threads::receive(&self.links.message_receiver, threads::FOREVER)
         {
-            self.handle_link_message(&mb2c, message);
+            self.handle_link_message(&link, message);
         }
         self.links.prepared.clear();
         self.links.has_start_failed = false;
@@ -296,57 +299,53 @@ impl Controller {
         if messages.is_empty() {
             return;
         }
-        for (mb2c, message) in messages {
-            self.handle_link_message(&mb2c, message);
+        for (link, message) in messages {
+            self.handle_link_message(&link, message);
         }
         self.forget_ended_tmgis();
         self.publish();
     }
 
     /// Handles one message. A failure to reply is ignored, because it only means that the link has ended.
-    fn handle_link_message(&mut self, mb2c: &Name, message: Message) {
+    fn handle_link_message(&mut self, link: &LinkId, message: Message) {
         match message {
             Message::Grant { bearer, grant, reply } => {
                 // The granted TMGI may have just been released by another bearer. If so, it must first be removed from
                 // the members' listening status.
                 self.forget_ended_tmgis();
-                let applied = self.apply_grant(mb2c, &bearer, Some(Arc::new(grant)));
+                let applied = self.apply_grant(link, &bearer, Some(Arc::new(grant)));
                 let _ = reply.send(applied);
             }
             Message::GrantEnded(bearer) => {
                 // Removing a grant needs no resource that could be unavailable.
-                let _ = self.apply_grant(mb2c, &bearer, None);
+                let _ = self.apply_grant(link, &bearer, None);
             }
             Message::Activation(bearer, status, events) => {
-                let key = (mb2c.clone(), bearer.clone());
+                let key = (link.clone(), bearer.clone());
                 match status {
                     Some(status) => self.links.statuses.activations.insert(key, Arc::new(status)),
                     None => self.links.statuses.activations.remove(&key),
                 };
                 for event in events {
-                    self.emit(Event {
-                        bearer: Some(bearer.clone()),
-                        mb2c: Some(mb2c.clone()),
-                        ..event
-                    });
+                    self.emit(event_of(link, Event { bearer: Some(bearer.clone()), ..event }));
                 }
             }
             Message::Connection(status) => {
-                self.links.statuses.connections.insert(mb2c.clone(), status);
+                self.links.statuses.connections.insert(link.clone(), status);
             }
-            Message::Event(event) => self.emit(Event { mb2c: Some(mb2c.clone()), ..event }),
+            Message::Event(event) => self.emit(event_of(link, event)),
             Message::MayRetire(reply) => {
-                let is_table_removed = !self.desired.catalog.mb2c().contains_key(mb2c);
+                let is_table_removed = !self.desired.catalog.links().contains_key(link);
                 if is_table_removed {
-                    self.links.running.remove(mb2c);
-                    self.links.statuses.connections.remove(mb2c);
+                    self.links.running.remove(link);
+                    self.links.statuses.connections.remove(link);
                     // If this fails, the next start tries to release the leases again.
-                    let _ = self.services.store.forget_leases(mb2c);
+                    let _ = self.services.store.forget_leases(link);
                 }
                 let _ = reply.send(is_table_removed);
             }
             Message::Stopped => {
-                self.links.running.remove(mb2c);
+                self.links.running.remove(link);
             }
         }
     }
@@ -354,13 +353,13 @@ impl Controller {
     /// Sets or removes a bearer's grant, and applies the bearer again. If that is refused, the old grant is restored.
     fn apply_grant(
         &mut self,
-        mb2c: &Name,
+        link: &LinkId,
         name: &Name,
         grant: Option<Arc<Grant>>,
     ) -> Result<(), Refusal> {
-        let old = self.links.set_grant(mb2c, name, grant);
+        let old = self.links.set_grant(link, name, grant);
         let bearer =
-            self.desired.catalog.bearer(name).filter(|bearer| bearer.mb2c.as_ref() == Some(mb2c));
+            self.desired.catalog.bearer(name).filter(|bearer| bearer.link().as_ref() == Some(link));
         let Some(bearer) = bearer.cloned() else { return Ok(()) };
         // The grant is already stored, so if the sidecar has stopped, the next start applies it.
         if self.state() == State::Stopped {
@@ -373,7 +372,7 @@ impl Controller {
             // `Unavailable` means that the change has taken effect, but the workers did not answer.
             Ok(()) | Err(Refusal::Unavailable) => Ok(()),
             Err(refusal) => {
-                self.links.set_grant(mb2c, name, old);
+                self.links.set_grant(link, name, old);
                 Err(refusal)
             }
         }
