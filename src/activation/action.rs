@@ -1,9 +1,10 @@
 //! What passes between the keeper and a protocol: actions, their answers, and notifications.
 
 use super::failure::Failure;
-use super::subscription::CorrelationId;
 use crate::clock::Nanos;
 use crate::config::{BearerRequest, Grant, Hex, MbsArea, MbsMode, Name, TunnelAddress};
+use ring::digest::{SHA256, digest};
+use std::fmt;
 
 /// Identifies a bearer in the network.
 #[derive(Debug, Clone, PartialEq)]
@@ -11,6 +12,26 @@ pub struct BearerId {
     pub tmgi: Hex,
     /// The MBMS-Flow-Identifier in LTE, or the text of the session's reference in 5G.
     pub flow: Hex,
+}
+
+/// The secret that a notification repeats to show which subscription it belongs to.
+#[derive(Clone)]
+pub struct CorrelationId(pub String);
+
+impl CorrelationId {
+    pub(super) fn random() -> Self {
+        Self(hex::encode(crate::srtp::random::octets::<16>()))
+    }
+
+    pub fn hash(&self) -> Hex {
+        Hex(digest(&SHA256, self.0.as_bytes()).as_ref().into())
+    }
+}
+
+impl fmt::Debug for CorrelationId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("CorrelationId(..)")
+    }
 }
 
 /// A change of a bearer's parameters to `to`.
@@ -131,6 +152,15 @@ impl Answer {
     pub fn failed(action: Action, asked: Nanos, host: Option<Name>, failure: Failure) -> Self {
         let host = host.unwrap_or_default();
         Self { action, asked, host, restart_counter: None, outcome: Err(failure) }
+    }
+
+    /// Returns the flow of the bearer that an activation has created, whether or not it can be used.
+    pub fn created_flow(&self) -> Option<&Hex> {
+        match &self.outcome {
+            Ok(Success::Bearer { flow, .. }) => Some(flow),
+            Ok(_) => None,
+            Err(failure) => failure.stray_flow.as_ref(),
+        }
     }
 
     /// Returns the failure if the request may not have reached `host`.

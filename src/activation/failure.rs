@@ -16,6 +16,8 @@ pub enum Effect {
     Undelivered,
     /// The network has a bearer on the TMGI, but mb2u cannot use that bearer.
     StrayBearer,
+    /// The bearer is gone if the answer really came from the network, and not from a proxy.
+    BearerPossiblyGone,
     BearerGone,
     TmgiGone,
 }

@@ -122,7 +122,7 @@ impl Keeper {
         self.leases().count()
     }
 
-    pub fn for_each_bearer(&mut self, change: impl Fn(&mut Bearer)) {
+    pub fn for_each_bearer(&mut self, mut change: impl FnMut(&mut Bearer)) {
         for tracked in self.bearers.values_mut() {
             change(&mut tracked.bearer);
         }

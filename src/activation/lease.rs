@@ -2,9 +2,10 @@
 //! A lease's serialized form is part of the state directory's format. All times are since the Unix
 //! epoch.
 
-use super::action::{Action, BearerId, Modification, Notification};
+use super::action::Notification;
 use super::backoff::Backoff;
 use super::subscription::Subscriptions;
+use super::term::Term;
 use crate::clock::{Nanos, SECOND};
 use crate::config::{BearerRequest, Grant, Hex, Name};
 use arrayvec::ArrayVec;
@@ -101,39 +102,13 @@ impl Activated {
     }
 
     /// Whether the network is known to have exactly the parameters of `grant`.
-    fn is_certain(&self) -> bool {
+    pub fn is_certain(&self) -> bool {
         !self.are_areas_in_doubt && !self.is_priority_in_doubt
     }
 
     pub fn clear_doubts(&mut self) {
         self.are_areas_in_doubt = false;
         self.is_priority_in_doubt = false;
-    }
-}
-
-/// The period for which a TMGI or a subscription is valid.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Term {
-    pub from: Nanos,
-    pub until: Nanos,
-}
-
-impl Term {
-    /// Counts the lifetime from `asked`, when the request was sent, so that the TMGI never expires
-    /// earlier in the network than at the client. Returns `None` for a lifetime of 0, which means
-    /// no expiry.
-    pub fn new(asked: Nanos, lifetime_s: u32) -> Option<Self> {
-        let until = asked + Nanos::from(lifetime_s) * SECOND;
-        (lifetime_s > 0).then_some(Self { from: asked, until })
-    }
-
-    pub fn lifetime_s(self) -> u32 {
-        ((self.until - self.from) / SECOND) as u32
-    }
-
-    /// Whether at least `quarters` quarters of the lifetime have passed.
-    pub fn have_quarters_elapsed(&self, quarters: u64, now: Nanos) -> bool {
-        now >= self.from + (self.until - self.from) / 4 * quarters
     }
 }
 
@@ -165,10 +140,16 @@ pub struct Lease {
     #[serde(skip)]
     pub needs_check: bool,
     /// Whether `host` may have restarted unnoticed. It may then have given the same flow to another
-    /// client, so the TMGI is confirmed before any request that names the flow or releases the TMGI.
+    /// client, so the TMGI is confirmed before any other request about this lease.
     /// MB2-C never sets this, because its Restart-Counter answers the question.
     #[serde(skip)]
     pub is_tmgi_in_doubt: bool,
+    /// How many confirmations of the TMGI have been refused in a row.
+    #[serde(skip)]
+    pub refused_confirmations: u8,
+    /// Whether the last check found the bearer possibly gone, and no confirmation has failed since.
+    #[serde(skip)]
+    pub seems_gone: bool,
     /// Whether the network has refused the wanted modification, so that the bearer must be replaced.
     #[serde(skip)]
     pub is_unmodifiable: bool,
@@ -212,6 +193,8 @@ impl Lease {
             asked: None,
             needs_check: false,
             is_tmgi_in_doubt: false,
+            refused_confirmations: 0,
+            seems_gone: false,
             is_unmodifiable: false,
             failed_deletions: 0,
             backoff: Backoff::default(),
@@ -248,13 +231,18 @@ impl Lease {
     pub fn handle_renewal(&mut self, asked: Nanos, lifetime_s: Option<u32>) {
         self.term = Term::new(asked, lifetime_s.unwrap_or(self.term.map_or(0, Term::lifetime_s)));
         self.failed_renewal = None;
-        self.is_tmgi_in_doubt = false;
+        self.end_doubt_about_tmgi();
         if self.is_grant_withheld()
             && let Phase::Active(bearer) = &self.phase
         {
             self.phase = Phase::Ready(bearer.clone());
         }
         self.unconfirmed_expiry = None;
+    }
+
+    pub fn end_doubt_about_tmgi(&mut self) {
+        self.is_tmgi_in_doubt = false;
+        self.refused_confirmations = 0;
     }
 
     pub fn is_grant_withheld(&self) -> bool {
@@ -353,102 +341,8 @@ impl Lease {
             phase => *phase = Phase::Allocated,
         }
         self.subscriptions = Subscriptions::default();
+        self.seems_gone = false;
         self.is_unmodifiable = false;
         self.failed_deletions = 0;
-    }
-
-    fn id(&self, flow: &Hex) -> BearerId {
-        BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() }
-    }
-
-    /// Returns a renewal if one is due. Renewal starts once half of the TMGI's lifetime has passed.
-    pub fn renewal(&self, now: Nanos) -> Option<Action> {
-        let term = self.term?;
-        let is_due = term.have_quarters_elapsed(2, now)
-            && self.failed_renewal.is_none_or(|backoff| backoff.has_elapsed(now));
-        (is_due && !self.is_leaving()).then(|| Action::Renew(self.tmgi.clone()))
-    }
-
-    /// If the lease is in the phase `Allocated`, moves it to `Activating` and returns the
-    /// activation to send.
-    pub fn start_activation(&mut self, wanted: &BearerRequest) -> Option<Action> {
-        if !matches!(self.phase, Phase::Allocated) {
-            return None;
-        }
-        self.phase = Phase::Activating;
-        self.early_notifications = ArrayVec::new();
-        Some(Action::Activate(self.tmgi.clone(), wanted.clone()))
-    }
-
-    /// Returns the confirmation of the TMGI, unless its backoff is still running.
-    fn confirmation(&self, now: Nanos) -> Option<Action> {
-        self.backoff.has_elapsed(now).then(|| Action::Confirm(self.tmgi.clone()))
-    }
-
-    /// Returns a modification if the area or the allocation and retention priority (ARP) differs
-    /// from `wanted`, and marks the change as unconfirmed.
-    pub fn start_modification(&mut self, wanted: &BearerRequest, now: Nanos) -> Option<Action> {
-        let Phase::Active(bearer) = &mut self.phase else { return None };
-        let granted = &bearer.grant.request;
-        let with_areas = !granted.has_same_area_as(wanted) || bearer.are_areas_in_doubt;
-        let with_qos = !granted.has_same_priority_as(wanted) || bearer.is_priority_in_doubt;
-        let is_due = (with_areas || with_qos) && self.change_backoff.has_elapsed(now);
-        if !is_due {
-            return None;
-        }
-        if self.is_tmgi_in_doubt {
-            return self.confirmation(now);
-        }
-        let modification = Modification {
-            id: BearerId { tmgi: self.tmgi.clone(), flow: bearer.flow.clone() },
-            to: wanted.with_fixed_values_of(granted),
-            with_areas,
-            with_qos,
-            follows_unconfirmed_change: !bearer.is_certain(),
-        };
-        bearer.are_areas_in_doubt = with_areas;
-        bearer.is_priority_in_doubt = with_qos;
-        Some(Action::Modify(modification))
-    }
-
-    /// Returns a subscription to the events of the active bearer, if one is due.
-    pub fn start_subscription(&mut self, notify_url: &Name, now: Nanos) -> Option<Action> {
-        let Phase::Active(bearer) = &self.phase else { return None };
-        if !self.subscriptions.is_request_due(notify_url, now)
-            || self.ownership == Ownership::Denied
-        {
-            return None;
-        }
-        if self.is_tmgi_in_doubt {
-            return self.confirmation(now);
-        }
-        Some(self.subscriptions.start_request(&bearer.grant, notify_url))
-    }
-
-    /// Returns the check, the deletion of a subscription, the deactivation or the TMGI release that is
-    /// due, if any. These actions do not depend on the wanted parameters.
-    pub fn maintenance_action(&self, now: Nanos) -> Option<Action> {
-        if !self.backoff.has_elapsed(now) {
-            return None;
-        }
-        let tmgi = || self.tmgi.clone();
-        let action = match (&self.phase, self.subscriptions.next_obsolete()) {
-            (Phase::Active(Activated { flow, grant, .. }), _) if self.needs_check => {
-                Action::Check(self.id(flow), grant.request.clone())
-            }
-            (_, Some(id)) => Action::Unsubscribe { tmgi: tmgi(), id: id.clone() },
-            (Phase::Clearing { flow } | Phase::Leaving { flow: Some(flow), .. }, _) => {
-                Action::Deactivate(self.id(flow))
-            }
-            (Phase::Leaving { flow: None, .. }, _) => Action::Deallocate(tmgi()),
-            _ => return None,
-        };
-        if self.is_tmgi_in_doubt {
-            return self.confirmation(now);
-        }
-        // Release nothing while the host is unreachable. It may have restarted, and allocated the
-        // TMGI to another client.
-        let must_wait = self.is_leaving() && self.cut_off_since.is_some();
-        (!must_wait).then_some(action)
     }
 }

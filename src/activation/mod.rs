@@ -11,15 +11,18 @@ mod bearer;
 mod failure;
 mod keeper;
 mod lease;
+mod next_action;
 mod simple_peer;
 mod subscription;
+mod term;
 
-pub(crate) use action::{Action, Answer, BearerId, Modification, Notification, Success};
+pub(crate) use action::{
+    Action, Answer, BearerId, CorrelationId, Modification, Notification, Success,
+};
 pub(crate) use failure::{Effect, Failure};
 pub(crate) use keeper::{Keeper, Sidecar, StartedAction, stored_grant};
 pub(crate) use lease::{Ownership, Resumption};
 pub(crate) use simple_peer::{ServiceArea, Tunnels, next_unused_tmgi};
-pub(crate) use subscription::CorrelationId;
 
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;

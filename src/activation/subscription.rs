@@ -3,34 +3,13 @@
 //! A notification proves that it belongs to a subscription by repeating the subscription's
 //! correlation ID. That ID is a secret, so only its hash is kept and stored.
 
-use super::action::Action;
+use super::action::{Action, CorrelationId};
 use super::backoff::Backoff;
 use super::failure::Failure;
-use super::lease::Term;
+use super::term::Term;
 use crate::clock::Nanos;
 use crate::config::{Grant, Hex, Name};
-use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
-use std::fmt;
-
-#[derive(Clone)]
-pub struct CorrelationId(pub String);
-
-impl CorrelationId {
-    fn random() -> Self {
-        Self(hex::encode(crate::srtp::random::octets::<16>()))
-    }
-
-    pub fn hash(&self) -> Hex {
-        Hex(digest(&SHA256, self.0.as_bytes()).as_ref().into())
-    }
-}
-
-impl fmt::Debug for CorrelationId {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("CorrelationId(..)")
-    }
-}
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Subscription {
@@ -103,8 +82,6 @@ impl Subscriptions {
         // If the session has been given up meanwhile, the new subscription is obsolete at once.
         let Some(requested) = self.requested.take() else { return self.obsolete.extend(id) };
         self.end();
-        // The MB-SMF may have reused the ID of a subscription that it no longer has.
-        self.obsolete.retain(|obsolete| Some(obsolete) != id.as_ref());
         self.current = Some(Subscription { id, term, ..requested });
         self.is_fresh = true;
     }
@@ -127,11 +104,23 @@ impl Subscriptions {
         self.current.is_some() || self.requested.is_some()
     }
 
-    pub fn next_obsolete(&self) -> Option<&Name> {
-        self.obsolete.first()
+    pub fn has_current(&self, id: &Name) -> bool {
+        self.current.as_ref().is_some_and(|current| current.id.as_ref() == Some(id))
     }
 
-    pub fn forget_obsolete(&mut self, id: &Name) {
+    /// Records that the MB-SMF no longer has the subscription `id`, and returns whether it was one of
+    /// these.
+    pub fn forget(&mut self, id: &Name) -> bool {
+        let was_current = self.has_current(id);
+        if was_current {
+            self.current = None;
+        }
+        let was_obsolete = self.obsolete.contains(id);
         self.obsolete.retain(|obsolete| obsolete != id);
+        was_current || was_obsolete
+    }
+
+    pub fn next_obsolete(&self) -> Option<&Name> {
+        self.obsolete.first()
     }
 }

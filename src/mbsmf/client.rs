@@ -1,30 +1,21 @@
 //! The client of one `[mbsmf]` table. It connects the table's keeper to the HTTP exchange, applies
-//! notifications, and decides when to check that the sessions still exist.
-//!
-//! Unlike MB2-C, these APIs have no heartbeat and no Restart-Counter. So the client regularly checks
-//! one session, and checks them all when it has a reason to suspect a loss.
+//! notifications, and draws the conclusions from each connection's failure and return.
 
+use super::checks::Checks;
 use super::events::read_reports;
-use super::exchange::{Completed, Exchange};
+use super::exchange::{Completed, Exchange, Target};
 use super::json;
 use super::transport::{Command, Input, Request, Response, ServerRequest};
 use crate::activation::{
-    Action, Answer, BearerId, CorrelationId, Effect, Failure, Keeper, Notification, Sidecar,
-    StartedAction, Success,
+    Action, Answer, BearerId, CorrelationId, Failure, Keeper, Notification, Sidecar, StartedAction,
+    Success,
 };
 use crate::clock::{Nanos, SECOND};
 use crate::config::{Hex, LinkId, MbsmfConfig, Name, Protocol};
 use crate::pipeline::{Event, EventKind};
 use hyper::{Method, StatusCode};
 use serde_json::{Value, json};
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-
-/// After an undelivered request, the next heartbeat is due within this time.
-const HEARTBEAT_AFTER_UNDELIVERED: Nanos = 2 * SECOND;
-/// If no request reaches a host for this long, notifications from it may have been lost too. One slow
-/// answer among many does not count, or a busy MB-SMF would be given ever more checks.
-const MIN_OUTAGE: Nanos = 3 * SECOND;
 
 /// In every method, `now` is the time since the Unix epoch.
 pub struct Client {
@@ -36,18 +27,7 @@ pub struct Client {
     /// The responses to notifications. Each waits until its notification's effect has been stored.
     replies: Vec<(ServerRequest, Response)>,
     listener_problem: Option<String>,
-    next_heartbeat: Nanos,
-    /// The number of heartbeats so far. It chooses the session that the next one checks.
-    heartbeats: usize,
-    /// The hosts that refused the last check. A heartbeat there also confirms the TMGI, which at least
-    /// reveals a restart.
-    hosts_without_checks: BTreeSet<Name>,
-    /// Whether a session has been found to be lost, so that the others must be checked.
-    suspects_losses: bool,
-    /// When a suspicion may next lead to a check of all sessions.
-    next_search_for_losses: Nanos,
-    /// Since when each host has not answered, although it is connected.
-    unanswered_since: BTreeMap<Name, Nanos>,
+    checks: Checks,
 }
 
 impl Client {
@@ -59,12 +39,7 @@ impl Client {
             rejected_notifications: 0,
             replies: Vec::new(),
             listener_problem: None,
-            next_heartbeat: 0,
-            heartbeats: 0,
-            hosts_without_checks: BTreeSet::new(),
-            suspects_losses: false,
-            next_search_for_losses: 0,
-            unanswered_since: BTreeMap::new(),
+            checks: Checks::default(),
         };
         client.configure(0, config);
         client
@@ -82,7 +57,7 @@ impl Client {
         for completed in std::mem::replace(&mut self.exchange, Exchange::new(config)).abandon() {
             self.handle_completed(now, completed);
         }
-        self.unanswered_since.clear();
+        self.checks.unanswered_since.clear();
     }
 
     pub fn is_idle(&self) -> bool {
@@ -95,8 +70,11 @@ impl Client {
 
     /// Describes what is wrong with the connections and with the listener for notifications.
     pub fn problems(&self, now: Nanos) -> Vec<String> {
-        let unanswered =
-            self.unanswered_since.keys().map(|host| format!("{host}: a request got no answer"));
+        let unanswered = self
+            .checks
+            .unanswered_since
+            .keys()
+            .map(|host| format!("{host}: a request got no answer"));
         let problems = self.exchange.peers.problems(now).chain(unanswered);
         problems.chain(self.listener_problem.clone()).collect()
     }
@@ -149,38 +127,38 @@ impl Client {
     /// any input, and every 100 ms.
     pub fn process_and_send(&mut self, now: Nanos, sidecar: &mut impl Sidecar) {
         self.process_events(now, sidecar);
-        self.schedule_checks(now);
-        let limit = self.exchange.free_request_slots();
-        let can_send = |host: Option<&Name>| self.exchange.peers.choose(host, now).is_some();
-        for started in self.keeper.start_actions(now, limit, can_send, sidecar) {
-            let StartedAction { bearer, action, host, service_id_text } = started;
-            self.exchange.send(now, Some(bearer), action, host, service_id_text.as_deref());
+        let interval = Nanos::from(self.config().heartbeat_s) * SECOND;
+        self.checks.schedule(now, interval, &mut self.keeper);
+        self.handle_pauses(now);
+        // Each peer has its own limit, so that one that answers nothing cannot hold up the others.
+        for peer in self.exchange.peers.ready(now) {
+            let limit = self.exchange.free_request_slots(peer);
+            let can_send =
+                |host: Option<&Name>| self.exchange.peers.choose(host, now) == Some(peer);
+            for started in self.keeper.start_actions(now, limit, can_send, sidecar) {
+                let StartedAction { bearer, action, host, service_id_text } = started;
+                let target = Target { peer, host, service_id_text };
+                self.exchange.send(now, Some(bearer), action, target);
+            }
         }
     }
 
-    fn schedule_checks(&mut self, now: Nanos) {
-        let interval = Nanos::from(self.config().heartbeat_s) * SECOND;
-        if self.suspects_losses && now >= self.next_search_for_losses {
-            self.suspects_losses = false;
-            self.next_search_for_losses = now + interval;
-            for lease in self.keeper.leases_mut() {
-                lease.needs_check = true;
-                lease.is_tmgi_in_doubt = true;
-            }
-        }
-        if now < self.next_heartbeat {
+    /// Lets another peer take over from one that has asked for a pause, where waiting would leave a
+    /// bearer silent.
+    fn handle_pauses(&mut self, now: Nanos) {
+        let peers = &self.exchange.peers;
+        if peers.ready(now).is_empty() {
             return;
         }
-        self.next_heartbeat = now + interval;
-        self.heartbeats += 1;
-        let mut leases_by_host = BTreeMap::<_, Vec<_>>::new();
-        for lease in self.keeper.leases_mut().filter(|lease| lease.is_active()) {
-            leases_by_host.entry(lease.host.clone()).or_default().push(lease);
-        }
-        for (host, leases) in &mut leases_by_host {
-            let index = self.heartbeats % leases.len();
-            leases[index].needs_check = true;
-            leases[index].is_tmgi_in_doubt |= self.hosts_without_checks.contains(host);
+        for host in peers.paused_hosts(now) {
+            for lease in self.keeper.leases_mut().filter(|lease| lease.host == *host) {
+                if !lease.is_active() {
+                    lease.cut_off_since.get_or_insert(now);
+                    lease.is_tmgi_in_doubt = true;
+                } else if lease.renewal(now).is_some() {
+                    lease.failed_renewal.get_or_insert_default();
+                }
+            }
         }
     }
 
@@ -197,12 +175,12 @@ impl Client {
                 lease.cut_off_since = None;
             }
         }
-        self.unanswered_since.remove(&host);
+        self.checks.unanswered_since.remove(&host);
         if ends_interruption {
             self.handle_end_of_outage(now, &host);
             self.events.push(Event::with_detail(EventKind::MbsmfConnected, host.to_string()));
         } else {
-            self.next_heartbeat = self.next_heartbeat.min(now);
+            self.checks.bring_heartbeat_forward(now);
         }
     }
 
@@ -224,7 +202,11 @@ impl Client {
             self.events
                 .push(Event::with_detail(EventKind::MbsmfDisconnected, format!("{host}: {why}")));
         }
-        self.unanswered_since.remove(&host);
+        self.checks.unanswered_since.remove(&host);
+        // The peer may restart before it is back, so nothing that is waiting for it may be sent then.
+        for completed in self.exchange.fail_unsent(peer, &why) {
+            self.handle_completed(now, completed);
+        }
         // The time until the sessions are replaced runs only if another peer could replace them.
         if self.exchange.peers.connected_hosts().next().is_some() {
             let failure = Failure::no_answer(why);
@@ -253,62 +235,59 @@ impl Client {
 
     fn handle_completed(&mut self, now: Nanos, completed: Completed) {
         let Completed { bearer, answer, body, is_late } = completed;
-        self.track_outage(now, &answer);
-        let tmgi = answer.action.tmgi().cloned();
-        let created = match &answer.outcome {
-            Ok(Success::Bearer { flow, .. }) => Some(flow.clone()),
-            Err(failure) => failure.stray_flow.clone(),
-            Ok(_) => None,
-        };
-        if let (Some(flow), Some(tmgi)) = (created, tmgi.clone()) {
-            if is_late {
-                return self.delete_late_session(now, answer.host, BearerId { tmgi, flow });
-            }
-            let host = &answer.host;
-            self.keeper.for_each_bearer(|bearer| bearer.handle_reused_reference(now, host, &flow));
+        let host = answer.host.clone();
+        let ends_outage = self.checks.learn_from(now, &answer, &mut self.keeper);
+        if ends_outage {
+            self.handle_end_of_outage(now, &host);
         }
-        self.learn_about_losses(&answer);
-        self.keeper.handle_answer(now, bearer.clone(), answer);
-        if let (Some(bearer), Some(tmgi)) = (bearer, tmgi) {
-            self.apply_reports_in_answer(now, bearer, tmgi, &body);
+        if is_late && !matches!(answer.action, Action::Allocate) {
+            return self.undo_late_answer(now, answer);
         }
-    }
-
-    fn learn_about_losses(&mut self, Answer { action, host, outcome, .. }: &Answer) {
-        match (action, outcome.as_ref().err().map(|failure| failure.effect)) {
-            (Action::Check(..), None) => {
-                self.hosts_without_checks.remove(host);
-            }
-            (Action::Check(..), Some(Effect::Unmodifiable)) => {
-                self.hosts_without_checks.insert(host.clone());
-            }
-            (Action::Deactivate(_) | Action::Deallocate(_), _) => {}
-            (_, Some(Effect::BearerGone | Effect::TmgiGone)) => self.suspects_losses = true,
-            _ => {}
+        let mut may_have_been_misdirected = false;
+        if let Some(reference) = answer.created_flow() {
+            self.keeper.for_each_bearer(|bearer| {
+                may_have_been_misdirected |= bearer.handle_reused_reference(now, &host, reference)
+            });
         }
-    }
-
-    fn track_outage(&mut self, now: Nanos, answer: &Answer) {
-        let host = &answer.host;
-        if answer.undelivered().is_some() {
-            self.unanswered_since.entry(host.clone()).or_insert(now);
-            self.next_heartbeat = self.next_heartbeat.min(now + HEARTBEAT_AFTER_UNDELIVERED);
-            // Behind a NEF or a proxy, this may be the only sign that the MB-SMF has restarted.
-            for lease in self.keeper.leases_mut().filter(|lease| lease.host == *host) {
-                lease.is_tmgi_in_doubt = true;
-            }
-        } else if self.unanswered_since.remove(host).is_some_and(|since| now >= since + MIN_OUTAGE)
+        // The MB-SMF may give the ID of a subscription that it has dropped to a new one. If the old ID has
+        // been deleted after that, the new subscription is gone.
+        if let (Action::Unsubscribe { id, .. }, Ok(_))
+        | (_, Ok(Success::Subscription { id: Some(id), .. })) = (&answer.action, &answer.outcome)
         {
-            self.handle_end_of_outage(now, host);
+            self.keeper.for_each_bearer(|bearer| bearer.forget_subscription(&host, id));
         }
+        let tmgi = answer.action.tmgi().cloned();
+        self.keeper.handle_answer(now, bearer.clone(), answer);
+        let (Some(bearer), Some(tmgi)) = (bearer, tmgi) else { return };
+        if may_have_been_misdirected {
+            self.keeper.bearer_mut(bearer.clone()).doubt_parameters(&tmgi);
+        }
+        self.apply_reports_in_answer(now, bearer, tmgi, &body);
     }
 
-    /// Deletes a session whose creation was answered only after the keeper had given it up.
-    fn delete_late_session(&mut self, now: Nanos, host: Name, id: BearerId) {
-        let is_reference_reused =
-            self.keeper.leases().any(|lease| lease.host == host && lease.flow() == Some(&id.flow));
-        if !is_reference_reused {
-            self.exchange.send(now, None, Action::Deactivate(id), Some(host), None);
+    /// Deletes a session or a subscription whose answer came only after the keeper had given it up. If
+    /// a lease has the same reference or ID, the MB-SMF has already deleted it.
+    fn undo_late_answer(&mut self, now: Nanos, answer: Answer) {
+        let Some(tmgi) = answer.action.tmgi().cloned() else { return };
+        let mut at_host = self.keeper.leases().filter(|lease| lease.host == answer.host);
+        let action = match (answer.created_flow(), &answer.outcome) {
+            (Some(flow), _) if !at_host.any(|lease| lease.flow() == Some(flow)) => {
+                Action::Deactivate(BearerId { tmgi, flow: flow.clone() })
+            }
+            (_, Ok(Success::Subscription { id: Some(id), .. }))
+                if !at_host.any(|lease| lease.subscriptions.has_current(id)) =>
+            {
+                Action::Unsubscribe { tmgi, id: id.clone() }
+            }
+            _ => return,
+        };
+        if let Some(peer) = self.exchange.peers.position(&answer.host) {
+            self.exchange.send(
+                now,
+                None,
+                action,
+                Target { peer, host: None, service_id_text: None },
+            );
         }
     }
 

@@ -13,10 +13,13 @@ use serde_json::Value;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+/// The limit on unanswered requests to each peer.
 const MAX_PENDING: usize = 32;
+/// The delay before a request is sent again that the peer has turned away unread.
+const RESEND_DELAY: Nanos = SECOND / 10;
 const MAX_REDIRECTIONS: u8 = 3;
-/// How long after its sending an allocation or a creation may still be answered, so that what it has
-/// made does not leak.
+/// How long after its sending a request that creates something may still be answered, so that what it
+/// has created does not leak.
 const LATE_ANSWER_TIMEOUT: Nanos = 60 * SECOND;
 /// Each request that waits for a late answer keeps an HTTP/2 stream open. Together with
 /// [`MAX_PENDING`], this stays below the 100 streams that RFC 9113 6.5.2 recommends that a server allow.
@@ -33,6 +36,15 @@ pub struct Completed {
     pub is_late: bool,
 }
 
+/// Where a request goes.
+pub struct Target {
+    pub peer: usize,
+    /// The host that holds the request's TMGI, if that may be another than the peer's.
+    pub host: Option<Name>,
+    /// How that host writes the TMGI's service ID.
+    pub service_id_text: Option<Name>,
+}
+
 struct Pending {
     bearer: Option<Name>,
     action: Action,
@@ -45,8 +57,8 @@ struct Pending {
     request: Request,
     redirections: u8,
     asked: Nanos,
-    /// False while a redirected request waits for its new peer.
-    is_sent: bool,
+    /// While the request waits to be sent or sent again, the earliest time for that.
+    send_at: Option<Nanos>,
 }
 
 impl Pending {
@@ -63,7 +75,7 @@ pub struct Exchange {
     /// What the transport must do next.
     pub commands: Vec<Command>,
     pending: BTreeMap<u64, Pending>,
-    /// The allocations and creations that have timed out, but may still be answered.
+    /// The requests that create something and have timed out, but may still be answered.
     timed_out: BTreeMap<u64, Pending>,
     last_id: u64,
 }
@@ -95,9 +107,10 @@ impl Exchange {
         self.pending.is_empty()
     }
 
-    /// How many more requests may be sent now.
-    pub fn free_request_slots(&self) -> usize {
-        MAX_PENDING.saturating_sub(self.pending.len())
+    /// How many more requests may be sent to a peer now.
+    pub fn free_request_slots(&self, peer: usize) -> usize {
+        MAX_PENDING
+            .saturating_sub(self.pending.values().filter(|pending| pending.home == peer).count())
     }
 
     pub fn connect_if_due(&mut self, now: Nanos) {
@@ -106,17 +119,12 @@ impl Exchange {
         }
     }
 
-    /// Sends an action to the peer that [`Peers::choose`] returns for `host`, if there is one.
-    pub fn send(
-        &mut self,
-        now: Nanos,
-        bearer: Option<Name>,
-        action: Action,
-        host: Option<Name>,
-        service_id_text: Option<&str>,
-    ) {
-        let Some(peer) = self.peers.choose(host.as_ref(), now) else { return };
-        let Some(request) = api_of(&self.config).request(&action, service_id_text) else { return };
+    pub fn send(&mut self, now: Nanos, bearer: Option<Name>, action: Action, target: Target) {
+        let Target { peer, host, service_id_text } = target;
+        let Some(request) = api_of(&self.config).request(&action, service_id_text.as_deref())
+        else {
+            return;
+        };
         let pending = Pending {
             bearer,
             action,
@@ -126,7 +134,7 @@ impl Exchange {
             request,
             redirections: 0,
             asked: now,
-            is_sent: false,
+            send_at: Some(now),
         };
         self.last_id += 1;
         self.pending.insert(self.last_id, pending);
@@ -135,15 +143,16 @@ impl Exchange {
 
     pub fn send_waiting(&mut self, now: Nanos) {
         for (&id, pending) in &mut self.pending {
-            if !pending.is_sent && self.peers.is_ready(pending.peer, now) {
-                pending.is_sent = true;
+            if pending.send_at.is_some_and(|at| now >= at) && self.peers.is_ready(pending.peer, now)
+            {
+                pending.send_at = None;
                 let request = pending.request.clone();
                 self.commands.push(Command::Send { peer: pending.peer, id, request });
             }
         }
     }
 
-    /// Handles the transport's result for a request. Returns `None` if the request has been redirected,
+    /// Handles the transport's result for a request. Returns `None` if the request will be sent again,
     /// or if its outcome is no longer of interest.
     pub fn handle_response(
         &mut self,
@@ -157,10 +166,11 @@ impl Exchange {
         }
         let mut pending = self.pending.remove(&id)?;
         let completed = match result {
-            Err(RequestError { why, may_have_arrived }) => {
-                let effect = if may_have_arrived { Effect::Undelivered } else { Effect::None };
-                pending.failed(Failure::new("no_answer", why, effect))
+            Err(RequestError::NotProcessed) => {
+                self.pending.insert(id, Pending { send_at: Some(now + RESEND_DELAY), ..pending });
+                return None;
             }
+            Err(RequestError::Failed(why)) => pending.failed(Failure::no_answer(why)),
             Ok(response) if is_success(&pending.action, &response) => {
                 self.accepted(now, &pending, &response)
             }
@@ -227,7 +237,7 @@ impl Exchange {
         }
         pending.peer = peer;
         pending.redirections += 1;
-        pending.is_sent = false;
+        pending.send_at = Some(0);
         Ok(())
     }
 
@@ -239,15 +249,18 @@ impl Exchange {
         let mut failed = Vec::new();
         for (id, pending) in self.pending.extract_if(.., is_late) {
             self.peers.prefer_next_after(pending.home);
-            if !pending.is_sent {
+            if pending.send_at.is_some() {
                 let host = self.peers.host(pending.peer);
-                let why = format!("the request was redirected to {host}, which is not available");
-                failed.push(pending.failed(Failure::new("redirected", why, Effect::None)));
+                let why = format!("{host} did not accept the request within {seconds} s");
+                failed.push(pending.failed(Failure::new("no_answer", why, Effect::None)));
                 continue;
             }
             let why = format!("no answer came within {seconds} s");
             failed.push(pending.failed(Failure::no_answer(why)));
-            if matches!(pending.action, Action::Allocate | Action::Activate(..)) {
+            if matches!(
+                pending.action,
+                Action::Allocate | Action::Activate(..) | Action::Subscribe { .. }
+            ) {
                 self.timed_out.insert(id, pending);
             } else {
                 self.commands.push(Command::Cancel { id });
@@ -260,6 +273,16 @@ impl Exchange {
             self.commands.push(Command::Cancel { id });
         }
         failed
+    }
+
+    /// Fails the requests that are waiting to be sent to a peer whose connection has failed.
+    pub fn fail_unsent(&mut self, peer: usize, why: &str) -> Vec<Completed> {
+        let is_waiting =
+            |_: &u64, pending: &mut Pending| pending.peer == peer && pending.send_at.is_some();
+        let unsent = self.pending.extract_if(.., is_waiting);
+        unsent
+            .map(|(_, pending)| pending.failed(Failure::new("no_answer", why, Effect::None)))
+            .collect()
     }
 
     /// Fails all requests, because their connections have been closed.

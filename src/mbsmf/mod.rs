@@ -5,6 +5,7 @@
 //! minimal MB-SMF for trials and tests.
 
 mod answers;
+mod checks;
 mod client;
 mod events;
 mod exchange;

@@ -115,6 +115,15 @@ impl Peers {
         self.peers[peer].state == State::Open && now >= self.peers[peer].paused_until
     }
 
+    /// Returns the peers that take requests now.
+    pub fn ready(&self, now: Nanos) -> Vec<usize> {
+        (0..self.peers.len()).filter(|&peer| self.is_ready(peer, now)).collect()
+    }
+
+    pub fn paused_hosts(&self, now: Nanos) -> impl Iterator<Item = &Name> {
+        self.peers.iter().filter(move |peer| now < peer.paused_until).map(|peer| peer.url.text())
+    }
+
     /// Returns the peer for a request about a TMGI that `host` holds, if that peer takes requests now.
     /// Without a host, or with one that is no longer configured, the peers are tried in turn.
     pub fn choose(&self, host: Option<&Name>, now: Nanos) -> Option<usize> {

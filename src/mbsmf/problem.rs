@@ -89,6 +89,9 @@ fn meaning_of_not_found(
     // This cause means that the peer does not have the API, so the URL or `af_id` is wrong.
     let is_wrong_path = cause == Some("RESOURCE_URI_STRUCTURE_NOT_FOUND");
     match action {
+        // A proxy that has lost its route can answer in the same way.
+        Action::Check(..) if !has_details => ("unknown_session", Effect::BearerPossiblyGone),
+        Action::Modify(_) if !has_details => ("unknown_session", Effect::None),
         Action::Modify(_) | Action::Check(..) | Action::Deactivate(_) if !is_wrong_path => {
             ("unknown_session", Effect::BearerGone)
         }

@@ -344,6 +344,14 @@ impl SimpleMbsmf {
         self.notifications.extend(notifications);
     }
 
+    /// Deletes every subscription. The next one gets the ID that follows `last_id`.
+    pub fn drop_subscriptions(&mut self, last_id: u64) {
+        self.last_number = last_id;
+        for session in self.tmgis.values_mut().filter_map(|allocated| allocated.session.as_mut()) {
+            session.subscriptions.clear();
+        }
+    }
+
     pub fn subscription_count(&self) -> usize {
         self.sessions().map(|session| session.subscriptions.len()).sum()
     }

@@ -50,10 +50,11 @@ impl Response {
 
 /// Why a request has no response.
 #[derive(Debug)]
-pub struct RequestError {
-    pub why: String,
-    /// False only if the peer has certainly not processed the request.
-    pub may_have_arrived: bool,
+pub enum RequestError {
+    /// The peer has certainly not processed the request, so it can be sent again.
+    NotProcessed,
+    /// The request may or may not have been carried out. The string says what went wrong.
+    Failed(String),
 }
 
 #[derive(Debug)]

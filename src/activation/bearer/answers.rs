@@ -1,7 +1,8 @@
 //! Applies the network's answers to a configured bearer's leases.
 
 use super::Bearer;
-use crate::activation::lease::{Activated, Lease, ON_AIR_TIMEOUT, Ownership, Phase, Term};
+use crate::activation::lease::{Activated, Lease, ON_AIR_TIMEOUT, Ownership, Phase};
+use crate::activation::term::Term;
 use crate::activation::{Action, Answer, Effect, Failure, Modification, Success};
 use crate::clock::Nanos;
 use crate::config::{MbsArea, Name, Protocol};
@@ -11,6 +12,8 @@ const DEFAULT_LIFETIME_S: u32 = 600;
 /// How often a deactivation, or the deletion of a subscription, is attempted. After that, releasing
 /// the TMGI is the only way left to end the bearer.
 const MAX_DELETION_ATTEMPTS: u8 = 3;
+/// After this many refused confirmations of a TMGI, the requests that wait for one go ahead.
+const MAX_CONFIRMATION_ATTEMPTS: u8 = 3;
 
 impl Bearer {
     /// Applies an answer. `identity` is the client's own Origin-Host or AF ID.
@@ -89,7 +92,7 @@ impl Bearer {
         let lease = &mut self.leases[index];
         lease.term = term.or(lease.term);
         lease.needs_check = false;
-        lease.is_tmgi_in_doubt = false;
+        lease.end_doubt_about_tmgi();
         lease.phase = if is_on_air {
             Phase::Ready(bearer)
         } else {
@@ -111,9 +114,13 @@ impl Bearer {
                 bearer.clear_doubts();
                 lease.is_unmodifiable = false;
             }
-            (Action::Check(..), _) => lease.needs_check = false,
+            (Action::Check(..), _) => {
+                lease.needs_check = false;
+                lease.seems_gone = false;
+                lease.refused_confirmations = 0;
+            }
             (Action::Unsubscribe { id, .. }, _) => {
-                lease.subscriptions.forget_obsolete(&id);
+                lease.subscriptions.forget(&id);
                 lease.failed_deletions = 0;
             }
             (Action::Deactivate(_), _) => lease.forget_bearer(),
@@ -140,6 +147,15 @@ impl Bearer {
                 self.lose_tmgi(now, index, reason, &failure.description)
             }
             (_, Effect::BearerGone) => self.lose_bearer(now, index, "lost", &failure.description),
+            // The TMGI was confirmed between the two checks, so the answers come from the network.
+            (_, Effect::BearerPossiblyGone) if lease.seems_gone => {
+                self.lose_bearer(now, index, "lost", &failure.description)
+            }
+            (_, Effect::BearerPossiblyGone) => {
+                lease.seems_gone = true;
+                lease.is_tmgi_in_doubt = true;
+                lease.backoff.after_failure(now, failure);
+            }
             (Action::Renew(_), _) => {
                 lease.failed_renewal.get_or_insert_default().after_failure(now, failure);
                 self.problem = Some(self.record_failure(action.name(), failure));
@@ -158,12 +174,35 @@ impl Bearer {
             {
                 lease.needs_check = false
             }
-            (Action::Confirm(_), _) if failure.is_permanent() => lease.is_tmgi_in_doubt = false,
-            (Action::Check(..) | Action::Confirm(_), _) => {
-                lease.backoff.after_failure(now, failure)
+            (Action::Check(..), _) => lease.backoff.after_failure(now, failure),
+            (Action::Confirm(_), _) => {
+                self.handle_confirmation_failure(now, index, action, failure)
             }
             _ => self.handle_release_failure(now, index, action, failure),
         }
+    }
+
+    fn handle_confirmation_failure(
+        &mut self,
+        now: Nanos,
+        index: usize,
+        action: &Action,
+        failure: &Failure,
+    ) {
+        let lease = &mut self.leases[index];
+        lease.backoff.after_failure(now, failure);
+        lease.seems_gone = false;
+        // An unreachable host is reported as such.
+        if failure.effect == Effect::Undelivered {
+            return;
+        }
+        lease.refused_confirmations = lease.refused_confirmations.saturating_add(1);
+        let is_hopeless =
+            failure.is_permanent() || lease.refused_confirmations >= MAX_CONFIRMATION_ATTEMPTS;
+        if is_hopeless && !failure.was_not_considered() {
+            lease.is_tmgi_in_doubt = false;
+        }
+        self.problem = Some(self.record_failure(action.name(), failure));
     }
 
     fn handle_activation_failure(
@@ -184,7 +223,7 @@ impl Bearer {
                     lease.clear(flow.clone());
                 }
             }
-            Effect::None | Effect::Unmodifiable | Effect::BearerGone => lease.forget_bearer(),
+            _ => lease.forget_bearer(),
         }
         self.handle_setup_failure(now, action.name(), failure);
     }
@@ -198,12 +237,13 @@ impl Bearer {
     ) {
         let lease = &mut self.leases[index];
         lease.change_backoff.after_failure(now, failure);
-        let (Effect::Unmodifiable, Phase::Active(bearer)) = (failure.effect, &mut lease.phase)
-        else {
-            return;
-        };
-        if !modification.follows_unconfirmed_change {
+        let Phase::Active(bearer) = &mut lease.phase else { return };
+        let has_changed_nothing = matches!(failure.effect, Effect::None | Effect::Unmodifiable);
+        if has_changed_nothing && !modification.follows_unconfirmed_change {
             bearer.clear_doubts();
+        }
+        if failure.effect != Effect::Unmodifiable {
+            return;
         }
         // The refusal counts only if the refused parameters are still wanted.
         let granted = &bearer.grant.request;
@@ -227,7 +267,7 @@ impl Bearer {
         let is_hopeless = failure.is_permanent() || lease.failed_deletions >= MAX_DELETION_ATTEMPTS;
         match action {
             Action::Unsubscribe { id, .. } if is_hopeless => {
-                lease.subscriptions.forget_obsolete(id);
+                lease.subscriptions.forget(id);
                 lease.failed_deletions = 0;
             }
             // Releasing the TMGI also ends the bearer.

@@ -202,6 +202,7 @@ impl Bearer {
         }
         let is_healthy = self.active_lease().is_some_and(|lease| {
             lease.failed_renewal.is_none()
+                && lease.refused_confirmations == 0
                 && lease.subscriptions.failed_request.is_none()
                 && lease.cut_off_since.is_none()
                 && lease.ownership != Ownership::Denied
@@ -231,7 +232,7 @@ impl Bearer {
             let action = match task {
                 Task::Renew => lease.renewal(now),
                 Task::Configure => to_set_up
-                    .and_then(|wanted| lease.start_activation(wanted))
+                    .and_then(|wanted| lease.start_activation(wanted, now))
                     .or_else(|| lease.start_modification(to_modify?, now)),
                 Task::Maintain(notify_url) => {
                     if notify_url.is_none() && lease.subscriptions.is_in_use() {

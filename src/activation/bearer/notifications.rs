@@ -57,12 +57,36 @@ impl Bearer {
     }
 
     /// Handles the creation of a session by `host`, which ends any older session that had the same
-    /// reference there.
-    pub fn handle_reused_reference(&mut self, now: Nanos, host: &Name, reference: &Hex) {
+    /// reference there. Returns whether a request that was meant for the older session may have changed
+    /// or deleted the new one.
+    pub fn handle_reused_reference(&mut self, now: Nanos, host: &Name, reference: &Hex) -> bool {
         let has_reference = |lease: &Lease| lease.host == *host && lease.flow() == Some(reference);
-        if let Some(index) = self.leases.iter().position(has_reference) {
-            let description = "the MB-SMF has given the session's reference to another session";
-            self.lose_bearer(now, index, "lost", description);
+        let Some(index) = self.leases.iter().position(has_reference) else { return false };
+        let lease = &self.leases[index];
+        let may_have_been_misdirected = match lease.activated() {
+            Some(bearer) => !bearer.is_certain(),
+            None => lease.asked.is_some(),
+        };
+        let description = "the MB-SMF has given the session's reference to another session";
+        self.lose_bearer(now, index, "lost", description);
+        may_have_been_misdirected
+    }
+
+    /// Makes the new bearer on `tmgi` request its area and its priority again, which also shows whether
+    /// it still exists.
+    pub fn doubt_parameters(&mut self, tmgi: &Hex) {
+        for lease in self.leases.iter_mut().filter(|lease| lease.tmgi == *tmgi) {
+            if let Phase::Ready(bearer) = &mut lease.phase {
+                bearer.are_areas_in_doubt = true;
+                bearer.is_priority_in_doubt = true;
+            }
+        }
+    }
+
+    /// Records that `host` no longer has the subscription that had this ID.
+    pub fn forget_subscription(&mut self, host: &Name, id: &Name) {
+        for lease in self.leases.iter_mut().filter(|lease| lease.host == *host) {
+            self.is_changed |= lease.subscriptions.forget(id);
         }
     }
 

@@ -209,6 +209,19 @@ fn a_bearer_check_is_retried_after_a_system_error() {
 }
 
 #[test]
+fn a_refused_change_is_not_requested_again_after_it_has_been_reverted() {
+    let mut sim = Simulation::with_bearer();
+    // Bit 7 of the result means that the QoS is refused.
+    sim.replace_response(MBMS_BEARER_RESPONSE, vec![MBMS_BEARER_RESULT.number(1 << 7)]);
+    sim.want("b", Some(BearerRequest { arp: 1, ..request(256, &[1]) }));
+    sim.run_seconds(1);
+    assert_eq!(sim.take_events(), ["bearer_refused qos_refused"]);
+    sim.want("b", Some(request(256, &[1])));
+    sim.run_seconds(60);
+    assert_eq!(sim.take_events(), NOTHING);
+}
+
+#[test]
 fn a_refused_bit_rate_does_not_block_a_priority_change() {
     let mut sim = Simulation::with_bearer();
     // Bit 2 of the result means that the BM-SC's resources are exceeded.

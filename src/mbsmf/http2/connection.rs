@@ -10,6 +10,7 @@ use h2::client::SendRequest;
 use h2::{Ping, PingPong, Reason};
 use hyper::Method;
 use hyper::header::{self, HeaderName, HeaderValue};
+use serde_json::Value;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
@@ -51,16 +52,21 @@ pub struct Watchdog {
     going_away: Arc<Notify>,
 }
 
-impl RequestError {
-    pub(super) fn unsent() -> Self {
-        let why = "the connection closed before the peer had accepted the request".into();
-        Self { why, may_have_arrived: false }
-    }
-}
-
 /// Describes an error. A GOAWAY can carry text from the peer.
 fn describe(error: &h2::Error) -> String {
     quote(&error.to_string())
+}
+
+/// Removes the token from an error response, whose text goes to the log.
+fn hide_token(response: &mut Response, token: &str) {
+    const HIDDEN: &str = "(the token)";
+    // JSON has several ways to write a character, so both texts are written again in the same way.
+    let body = serde_json::from_slice::<Value>(&response.body).map(|body| body.to_string());
+    let quoted_token = Value::from(token).to_string();
+    if let Ok(body) = body {
+        response.body = body.replace(&quoted_token[1..quoted_token.len() - 1], HIDDEN).into();
+    }
+    response.location = response.location.as_ref().map(|location| location.replace(token, HIDDEN));
 }
 
 async fn connect_tcp(url: &Url, attempt: usize) -> io::Result<TcpStream> {
@@ -131,29 +137,26 @@ impl Connection {
         request: Request,
         token: Option<&str>,
     ) -> Result<Response, RequestError> {
-        let head = self.head_of(&request, token).map_err(|error| RequestError {
-            why: format!("the request cannot be written: {error}"),
-            may_have_arrived: false,
+        let head = self.head_of(&request, token);
+        let head = head.map_err(|error| {
+            RequestError::Failed(format!("the request cannot be written: {error}"))
         })?;
         let mut response = self.exchange(head, request.body.into()).await.map_err(|error| {
-            // RFC 9113 8.7 guarantees that the peer has not processed these requests.
+            // RFC 9113 8.7 guarantees that the peer has not processed the requests in these two cases.
             if error.is_go_away() && error.is_remote() {
                 self.going_away.notify_one();
-                RequestError::unsent()
+                RequestError::NotProcessed
+            } else if error.reason() == Some(Reason::REFUSED_STREAM) {
+                RequestError::NotProcessed
             } else {
-                let why =
-                    format!("the request failed before its answer came: {}", describe(&error));
-                RequestError {
-                    why,
-                    may_have_arrived: error.reason() != Some(Reason::REFUSED_STREAM),
-                }
+                RequestError::Failed(format!(
+                    "the request failed before its answer came: {}",
+                    describe(&error)
+                ))
             }
         })?;
-        // An error's text goes to the log, so it must not repeat the token.
         if let Some(token) = token.filter(|_| !response.status.is_success()) {
-            let hide = |text: &str| text.replace(token, "(the token)");
-            response.body = hide(&String::from_utf8_lossy(&response.body)).into();
-            response.location = response.location.as_deref().map(hide);
+            hide_token(&mut response, token);
         }
         Ok(response)
     }
@@ -240,5 +243,18 @@ impl Watchdog {
         }
         tokio::spawn(async move { timeout(DRAIN_TIMEOUT, end_of(&mut driver)).await });
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_echoed_token_is_hidden_however_it_is_escaped() {
+        let body = br#"{"detail":"a\/b or \u0061/b"}"#.into();
+        let mut response = Response { body, ..Response::default() };
+        hide_token(&mut response, "a/b");
+        assert_eq!(response.body, br#"{"detail":"(the token) or (the token)"}"#);
     }
 }

@@ -106,8 +106,8 @@ impl Transport for Http2Transport {
 #[derive(Default)]
 struct Peer {
     connection: Mutex<Option<Connection>>,
-    /// The number of connection attempts so far. It chooses among the addresses of a host name.
-    attempts: AtomicUsize,
+    /// The number of failed connections so far. It chooses among the addresses of a host name.
+    failures: AtomicUsize,
 }
 
 /// What the tasks of the transport's thread share.
@@ -152,6 +152,9 @@ impl Shared {
         let result = self.connect_and_wait(peer).await;
         *lock(&self.peers[peer].connection) = None;
         let is_orderly = result.is_ok();
+        if !is_orderly {
+            self.peers[peer].failures.fetch_add(1, Relaxed);
+        }
         self.report(Input::Closed { peer, why: result.err().unwrap_or_default(), is_orderly });
     }
 
@@ -161,7 +164,7 @@ impl Shared {
         lock(&self.token).read().map_err(|problem| problem.to_string())?;
         let tls = url.is_https.then(|| credentials::connector(&self.config)).transpose();
         let tls = tls.map_err(|problem| problem.to_string())?;
-        let attempt = self.peers[peer].attempts.fetch_add(1, Relaxed);
+        let attempt = self.peers[peer].failures.load(Relaxed);
         let (connection, watchdog) = Connection::open(url, attempt, tls).await?;
         *lock(&self.peers[peer].connection) = Some(connection);
         self.report(Input::Connected { peer });
@@ -176,7 +179,7 @@ impl Shared {
             Some(connection) => {
                 connection.send(request, token.as_deref().map(String::as_str)).await
             }
-            None => Err(RequestError::unsent()),
+            None => Err(RequestError::NotProcessed),
         };
         self.report(Input::Response { id, result });
     }
@@ -213,8 +216,10 @@ pub(crate) async fn post(url: Url, body: Value) -> Result<(), String> {
     let (connection, _watchdog) = Connection::open(&url, 0, None).await?;
     let sent = connection.send(Request::new(Method::POST, String::new(), Some(body)), None);
     let result = tokio::time::timeout(POST_TIMEOUT, sent).await.or(Err("no answer came"))?;
-    match result.map_err(|error| error.why)?.status {
-        status if status.is_success() => Ok(()),
-        status => Err(format!("the answer was {status}")),
+    match result {
+        Ok(response) if response.status.is_success() => Ok(()),
+        Ok(response) => Err(format!("the answer was {}", response.status)),
+        Err(RequestError::NotProcessed) => Err("the peer did not accept the request".into()),
+        Err(RequestError::Failed(why)) => Err(why),
     }
 }

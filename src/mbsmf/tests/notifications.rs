@@ -128,6 +128,31 @@ fn a_subscription_that_the_mbsmf_has_dropped_is_replaced_without_a_complaint() {
 }
 
 #[test]
+fn no_bearer_deletes_a_new_subscription_that_has_the_id_of_its_old_one() {
+    let mut sim = subscribed();
+    sim.want("other", Some(request(256, &[2])));
+    sim.run_seconds(1);
+    // The old subscriptions were 2 and 4, and the new ones will be 4 and 5.
+    sim.link.mbsmfs[0].drop_subscriptions(3);
+    sim.kill_and_restart_client();
+    sim.run_seconds(5);
+    assert_eq!(sim.link.mbsmfs[0].subscription_count(), 2);
+}
+
+#[test]
+fn a_subscription_that_is_answered_late_is_deleted() {
+    let mut sim = Simulation::new();
+    sim.configure("notify_listen", json!("192.0.2.9:9471"));
+    sim.link.inbound =
+        Box::new(|request, response| (!is_subscription(request)).then_some(response));
+    sim.activate_bearer();
+    sim.run_seconds(20);
+    sim.deliver_held_back();
+    sim.run_seconds(20);
+    assert_eq!(sim.link.mbsmfs[0].subscription_count(), 1);
+}
+
+#[test]
 fn a_missed_event_is_learned_from_the_answer_to_the_new_subscription() {
     let mut sim = subscribed();
     let address = "192.0.2.7:7000".parse().unwrap();

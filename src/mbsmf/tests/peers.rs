@@ -51,6 +51,56 @@ fn a_session_is_not_replaced_after_an_outage_of_its_only_url() {
     );
 }
 
+/// Makes the first MB-SMF ignore every request, although its connection stays open.
+fn hang_first_url(sim: &mut Simulation) {
+    const IGNORED: u16 = 599;
+    sim.link.intercept = Box::new(|site, _| (site == 0).then(|| problem(IGNORED, json!({}))));
+    sim.link.inbound = Box::new(|_, response| (response.status != IGNORED).then_some(response));
+}
+
+#[test]
+fn a_url_that_answers_nothing_does_not_hold_up_the_other() {
+    let mut sim = with_both_urls();
+    sim.link.mbsmfs[1].last_service_id = 0x1000;
+    for number in 0..400 {
+        sim.want(&format!("b{number:03}"), Some(request(256, &[number])));
+    }
+    sim.run_seconds(5);
+    hang_first_url(&mut sim);
+    sim.run_seconds(120);
+    assert_eq!(sim.user_plane.tunnels.len(), 800);
+    sim.want("b399", None);
+    sim.run_seconds(2);
+    assert_eq!(sim.user_plane.tunnels.len(), 799);
+}
+
+#[test]
+fn a_url_that_holds_nothing_does_not_keep_its_problem_for_ever() {
+    let mut sim = with_both_urls();
+    hang_first_url(&mut sim);
+    sim.want("b", Some(request(256, &[1])));
+    sim.run_seconds(10);
+    assert_eq!(
+        sim.link.client.problems(sim.now),
+        [format!("{}: a request got no answer", URLS[0])]
+    );
+    sim.run_seconds(70);
+    assert_eq!(sim.link.client.problems(sim.now), NOTHING);
+}
+
+#[test]
+fn a_long_pause_at_one_url_leaves_no_bearer_silent() {
+    let mut sim = with_both_urls();
+    sim.activate_bearer();
+    sim.link.intercept = Box::new(|site, request| {
+        (site == 0 && is_creation(request)).then(|| retry_after(503, "3600"))
+    });
+    sim.want("new", Some(request(256, &[2])));
+    sim.assert_stays_on_the_air(20);
+    assert_eq!(sim.take_network_actions(), ["2 allocated", "101 allocated", "101 active"]);
+    sim.assert_stays_on_the_air(2 * HALF_LIFETIME_S);
+}
+
 #[test]
 fn a_refused_allocation_is_repeated_at_the_next_url() {
     let mut sim = with_both_urls();

@@ -1,7 +1,7 @@
 //! Tests of how sessions are created, changed, checked and deleted.
 
-use super::simulation::{NOTHING, Simulation, is_creation, problem, request};
-use crate::activation::tests::simulation::HALF_LIFETIME_S;
+use super::simulation::{MbsmfLink, NOTHING, Simulation, is_creation, problem, request};
+use crate::activation::tests::simulation::{HALF_LIFETIME_S, Link};
 use crate::clock::SECOND;
 use crate::config::{BearerRequest, MbsMode};
 use crate::mbsmf::json::area;
@@ -196,6 +196,64 @@ fn a_proxys_error_page_does_not_end_a_session() {
 }
 
 #[test]
+fn a_404_without_a_body_ends_a_session_only_if_its_tmgi_can_be_renewed() {
+    let mut sim = Simulation::with_bearer();
+    sim.refuse(|_| true, Response::empty(StatusCode::NOT_FOUND));
+    sim.run_seconds(200);
+    assert!(!sim.take_events().iter().any(|event| event.starts_with("bearer_ended")));
+    sim.terminate_all();
+    sim.refuse(is_patch, Response::empty(StatusCode::NOT_FOUND));
+    let end = sim.now + 70 * SECOND;
+    while sim.user_plane.tunnels.is_empty() {
+        assert!(sim.now < end);
+        sim.tick();
+    }
+}
+
+#[test]
+fn a_tmgi_in_doubt_is_confirmed_before_a_session_is_created_on_it() {
+    let mut sim = Simulation::with_bearer();
+    sim.restart_network();
+    sim.link.mbsmfs[0].last_service_id = 0x50;
+    // This MB-SMF does not say that the TMGI is the reason.
+    let names_old_tmgi = |request: &Request| {
+        is_creation(request)
+            && String::from_utf8_lossy(&request.body).contains(r#""mbsServiceId":"000001""#)
+    };
+    sim.refuse(names_old_tmgi, problem(400, json!({})));
+    sim.run_seconds(35);
+    assert_eq!(sim.take_network_actions().last().unwrap(), "51 active");
+}
+
+#[test]
+fn a_refused_confirmation_is_reported_and_does_not_block_a_change_for_ever() {
+    let mut sim = Simulation::with_bearer();
+    sim.refuse(is_allocation_or_renewal, problem(500, json!({})));
+    sim.close_connection();
+    sim.want("b", Some(request(256, &[2])));
+    sim.run_seconds(1);
+    assert!(
+        sim.problem_of_bearer().starts_with("renewing the TMGI failed: the MB-SMF answered 500")
+    );
+    sim.assert_stays_on_the_air(10);
+    assert_eq!(sim.take_network_actions(), ["1 modified"]);
+    assert_eq!(sim.problem_of_bearer(), "");
+}
+
+#[test]
+fn a_patch_that_reaches_the_next_holder_of_its_reference_is_corrected() {
+    let mut sim = Simulation::with_bearer();
+    sim.restart_network();
+    sim.link.mbsmfs[0].last_service_id = 0x50;
+    sim.want("a", Some(request(256, &[7])));
+    sim.tick();
+    sim.want("b", Some(request(256, &[2])));
+    sim.run_seconds(5);
+    assert!(MbsmfLink::has_granted_parameters(&sim));
+    assert_eq!(sim.user_plane.tunnels.len(), 2);
+}
+
+#[test]
 fn a_problem_is_described_in_one_bounded_line() {
     let mut sim = Simulation::new();
     let details = json!({
@@ -233,16 +291,17 @@ fn a_session_whose_creation_is_answered_late_is_deleted() {
 }
 
 #[test]
-fn a_creation_that_certainly_did_not_arrive_is_repeated_on_the_same_tmgi() {
+fn a_creation_that_crosses_a_goaway_is_sent_again_without_a_complaint() {
     let mut sim = Simulation::new();
     sim.refuse(is_creation, Response::default());
     sim.link.inbound = Box::new(|request, response| (!is_creation(request)).then_some(response));
     sim.want("b", Some(request(256, &[1])));
     sim.run_seconds(1);
     sim.stop_refusing();
-    let may_have_arrived = false;
-    sim.fail_held_back(may_have_arrived);
-    sim.run_seconds(2);
+    sim.turn_away_held_back();
+    sim.close_in_an_orderly_way();
+    sim.run_seconds(1);
+    assert_eq!(sim.take_events(), ["bearer_activated"]);
     assert_eq!(sim.take_network_actions(), ["1 allocated", "1 active"]);
 }
 

@@ -275,11 +275,11 @@ impl Simulation {
         }
     }
 
-    /// Fails the requests whose responses have been held back, as a connection's end does.
-    pub fn fail_held_back(&mut self, may_have_arrived: bool) {
+    /// Turns away the requests whose responses have been held back, as a GOAWAY does.
+    pub fn turn_away_held_back(&mut self) {
         self.link.inbound = Box::new(|_, response| Some(response));
         for (id, _) in std::mem::take(&mut self.link.held_back) {
-            let result = Err(RequestError { why: "reset".into(), may_have_arrived });
+            let result = Err(RequestError::NotProcessed);
             self.link.client.handle_input(self.client_now(), Input::Response { id, result });
         }
     }

@@ -1,6 +1,6 @@
 //! The part of a link that depends on its protocol.
 
-use super::link::{LinkCommand, SidecarAccess};
+use super::messages::{LinkCommand, SidecarAccess};
 use super::status::LinkStatus;
 use crate::activation::Keeper;
 use crate::clock::Nanos;
@@ -35,8 +35,11 @@ pub(super) trait Driver: Send {
     /// Handles only the input that is already queued, so that a flood cannot delay the timers.
     fn handle_queued_input(&mut self, now: Nanos);
 
-    /// Lets the client update the sidecar and, if `may_send` is set, start new requests.
-    fn run_client(&mut self, now: Nanos, may_send: bool, sidecar: &mut SidecarAccess);
+    /// Lets the client handle its timers and update the sidecar, without starting any request.
+    fn process_events(&mut self, now: Nanos, sidecar: &mut SidecarAccess);
+
+    /// Like [`Self::process_events`], and also starts the requests that are due.
+    fn process_and_send(&mut self, now: Nanos, sidecar: &mut SidecarAccess);
 
     /// Removes and returns the events about the connections.
     fn take_events(&mut self) -> Vec<Event>;

@@ -1,7 +1,7 @@
 //! The driver of an `[mb2c]` table. It keeps a Diameter connection to one of the table's peers.
 
 use super::driver::Driver;
-use super::link::{LinkCommand, SidecarAccess};
+use super::messages::{LinkCommand, SidecarAccess};
 use super::status::{LinkStatus, Mb2cStatus};
 use super::stream::{Dial, Input, Route, Stream};
 use crate::activation::Keeper;
@@ -163,12 +163,12 @@ impl Driver for Mb2cDriver {
         }
     }
 
-    fn run_client(&mut self, now: Nanos, may_send: bool, sidecar: &mut SidecarAccess) {
-        if may_send {
-            self.client.process_and_send(now, sidecar);
-        } else {
-            self.client.process_events(now, sidecar);
-        }
+    fn process_events(&mut self, now: Nanos, sidecar: &mut SidecarAccess) {
+        self.client.process_events(now, sidecar);
+    }
+
+    fn process_and_send(&mut self, now: Nanos, sidecar: &mut SidecarAccess) {
+        self.client.process_and_send(now, sidecar);
     }
 
     fn take_events(&mut self) -> Vec<Event> {

@@ -1,7 +1,7 @@
 //! The driver of an `[mbsmf]` table. It passes commands and input between the client and its HTTP transport.
 
 use super::driver::Driver;
-use super::link::{LinkCommand, SidecarAccess};
+use super::messages::{LinkCommand, SidecarAccess};
 use super::status::{LinkStatus, MbsmfStatus};
 use crate::activation::Keeper;
 use crate::clock::Nanos;
@@ -87,12 +87,12 @@ impl Driver for MbsmfDriver {
         }
     }
 
-    fn run_client(&mut self, now: Nanos, may_send: bool, sidecar: &mut SidecarAccess) {
-        if may_send {
-            self.client.process_and_send(now, sidecar);
-        } else {
-            self.client.process_events(now, sidecar);
-        }
+    fn process_events(&mut self, now: Nanos, sidecar: &mut SidecarAccess) {
+        self.client.process_events(now, sidecar);
+    }
+
+    fn process_and_send(&mut self, now: Nanos, sidecar: &mut SidecarAccess) {
+        self.client.process_and_send(now, sidecar);
     }
 
     fn take_events(&mut self) -> Vec<Event> {
