@@ -31,17 +31,7 @@ from mbsmf.steps import (
 )
 
 pytestmark = pytest.mark.mostly_waiting
-
-
-@pytest.fixture
-def peer(here: Host) -> Mbsmf:
-    return Mbsmf(here).start()
-
-
-@pytest.fixture(params=["mb-smf", "nef"])
-def either(request: pytest.FixtureRequest, here: Host) -> Mbsmf:
-    is_nef = request.param == "nef"
-    return Mbsmf(here, is_nef=is_nef, prefix="/operator/exposure" if is_nef else "").start()
+pytest_plugins = ["mbsmf.fixtures"]
 
 
 def announcement() -> str:

@@ -31,11 +31,7 @@ from mbsmf.steps import (
 )
 
 pytestmark = pytest.mark.mostly_waiting
-
-
-@pytest.fixture
-def peer(here: Host) -> Mbsmf:
-    return Mbsmf(here).start()
+pytest_plugins = ["mbsmf.fixtures"]
 
 
 def test_an_unreachable_url_is_left_for_the_next_and_cleaned_up_later(

@@ -29,11 +29,7 @@ from mbsmf.steps import (
 )
 
 pytestmark = pytest.mark.mostly_waiting
-
-
-@pytest.fixture
-def peer(here: Host) -> Mbsmf:
-    return Mbsmf(here).start()
+pytest_plugins = ["mbsmf.fixtures"]
 
 
 def subscribing(peer: Mbsmf, **more: object) -> str:

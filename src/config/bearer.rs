@@ -38,7 +38,8 @@ pub(crate) struct BearerConfig {
     /// With `mb2c` or `mbsmf`, the bearer's allocation and retention priority (ARP), from 1 (highest) to 15 (lowest).
     #[serde(default = "small::<8>")]
     pub arp: u8,
-    /// With `mb2c` or `mbsmf`, whether the bearer may pre-empt the radio resources of bearers with a lower ARP priority.
+    /// With `mb2c` or `mbsmf`, whether the bearer may pre-empt the radio resources of bearers with a lower ARP
+    /// priority.
     #[serde(default)]
     pub may_preempt: bool,
     /// With `mb2c` or `mbsmf`, whether bearers with a higher ARP priority may pre-empt this bearer's radio resources.

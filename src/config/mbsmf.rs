@@ -124,7 +124,8 @@ impl FromStr for Url {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         Self::parse(text).filter(|url| url.text.len() <= 2048).ok_or(
-            "write a URL such as \"http://192.0.2.1:7777\" or \"https://nef.example.org/api\", without a user or a query",
+            "write a URL such as \"http://192.0.2.1:7777\" or \"https://nef.example.org/api\", without a user or a \
+             query",
         )
     }
 }

@@ -70,7 +70,7 @@ pub(super) enum Action {
     BecomeActive(FencingToken),
     /// Makes the new role known to the cluster and to API clients.
     AnnounceActive,
-    /// Closes the MB2-C connections. The bearers stay active.
+    /// Closes the connections to BM-SCs and MB-SMFs. The bearers stay active.
     StopLinks,
     /// Sends the packets that have already arrived, stops sending, and stores what the next active instance needs.
     StopSending,
@@ -83,7 +83,7 @@ pub(super) enum Action {
     ReclaimStore,
     /// Stores the changes that a new process could not store while it was preparing.
     CompleteTakeOver,
-    /// Resumes managing the sockets. An active process also resumes the conversation log and the MB2-C links.
+    /// Resumes managing the sockets. An active process also resumes the conversation log and the links.
     ResumeUpkeep,
     ShutDown {
         /// Whether this process was the active instance when it was told to stop.
@@ -179,7 +179,7 @@ impl Lifecycle {
             (State::Active(_), Event::Deposed) => {
                 (State::STANDBY, vec![StopLinks, StandBy(DEPOSED)])
             }
-            // The MB2-C links close first, while calls continue, because the next active instance can open its own
+            // The links close first, while calls continue, because the next active instance can open its own
             // links only after that.
             (State::Active(_), Event::StepDown(why)) if self.is_in_cluster => {
                 (resigned, vec![StopLinks, StopSending, Resign, StandBy(why)])

@@ -177,7 +177,7 @@ function linkFact(term, link) {
     return fact(term, state("ok", "Connected"), remark.join(", "));
   }
   return link.problem
-    ? fact(term, state("problem", "Disconnected"), sentence(link.problem))
+    ? fact(term, state("problem", "Disconnected"), sentence(`at ${link.problem}`))
     : fact(term, state("idle", "Not connected"));
 }
 

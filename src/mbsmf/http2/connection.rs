@@ -115,7 +115,12 @@ impl Connection {
         url: &Url,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     ) -> Result<(Self, Watchdog), String> {
-        let refuse = |why: String| format!("the peer did not accept an HTTP/2 connection: {why}");
+        let refuse = |why: String| {
+            format!(
+                "the HTTP/2 handshake failed ({why}); check the scheme and the port of `url`, and that the peer \
+                 speaks HTTP/2"
+            )
+        };
         let mut builder = h2::client::Builder::new();
         builder.enable_push(false).max_header_list_size(MAX_HEADER_OCTETS);
         let (sender, mut connection) =

@@ -168,7 +168,7 @@ impl Controller {
         }
     }
 
-    /// Does what committed changes to keys and bearers require outside the workers: warnings, events, MB2-C
+    /// Does what committed changes to keys and bearers require outside the workers: warnings, events, activation
     /// requests, and storing the BM-SCs' addresses.
     fn handle_key_and_bearer_changes(&mut self, before: &Desired, changes: &[Change]) {
         let mut new_keys = BTreeSet::new();
@@ -243,7 +243,7 @@ impl Controller {
     }
 
     /// Logs and emits events for the objects that a committed change has added to the set-aside list or removed from
-    /// it. It also updates the MB2-C requests of such bearers, and forgets orphaned conversations.
+    /// it. It also updates the activation requests of such bearers, and forgets orphaned conversations.
     fn handle_set_aside_changes(&mut self, before: &Desired, emits_reinstated: bool) {
         let after = self.desired.clone();
         let is_applied = |id: &ObjectId| match &id.member {

@@ -1,4 +1,4 @@
-//! The resources that a real host provides for objects: key files, addresses, MB2-C grants, ports and sockets.
+//! The resources that a real host provides for objects: key files, addresses, grants, ports and sockets.
 
 use super::Controller;
 use super::open_sockets::cannot_open;

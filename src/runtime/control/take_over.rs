@@ -91,7 +91,7 @@ impl Controller {
     }
 
     /// Resumes the work that a take-over suspends: sharing the ports and, if this process is active, writing the
-    /// conversation log and running the MB2-C links.
+    /// conversation log and running the links to BM-SCs and MB-SMFs.
     pub(super) fn resume_upkeep(&mut self) {
         // If the workers do not answer, the watchdog ends the process.
         let _ = self.sockets.take_control_of_ports(&self.desired.catalog, &self.planner);

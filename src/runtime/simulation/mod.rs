@@ -1,9 +1,9 @@
 //! A deterministic simulation of the whole sidecar under faults. It runs on one thread and on virtual time, and one
 //! seed decides every random choice.
 //!
-//! The processes run the product's own lifecycle, election, store, index reservations, reconciliation, links and workers.
-//! What lies outside the sidecar is simulated: etcd, the disk, the network, the upgrade socket, the BM-SC or the MB-SMF,
-//! the MCPTT server and the handsets.
+//! The processes run the product's own lifecycle, election, store, index reservations, reconciliation, links and
+//! workers. What lies outside the sidecar is simulated: etcd, the disk, the network, the upgrade socket, the BM-SC or
+//! the MB-SMF, the MCPTT server and the handsets.
 //!
 //! `MB2U_SEEDS=FIRST..END` chooses the seeds. With a single seed, the trace and the log are printed.
 

@@ -1,4 +1,5 @@
-//! The thread of one `[mb2c]` or `[mbsmf]` table. It runs the table's driver, which holds the connections and the client.
+//! The thread of one `[mb2c]` or `[mbsmf]` table. It runs the table's driver, which holds the connections and the
+//! client.
 //!
 //! This thread is called a *link*, and it ends in one of two ways. A link that is *stopped* leaves its bearers active
 //! for the next process. A link *retires* when its table is removed from the configuration file, and then first

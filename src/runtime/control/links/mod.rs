@@ -1,6 +1,6 @@
 //! Connects the control thread to the BM-SCs and the MB-SMFs. Each `[mb2c]` or `[mbsmf]` table has a `link`, which is a
-//! thread. The control thread tells the link which bearers are wanted, and applies what the network grants. Without such
-//! a table, no thread is started.
+//! thread. The control thread tells the link which bearers are wanted, and applies what the network grants. Without
+//! such a table, no thread is started.
 //!
 //! A *grant* is what the network has allocated for a bearer. A *lease* is a link's stored record of a bearer, which
 //! includes the grant.
