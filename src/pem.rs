@@ -2,12 +2,13 @@
 //! the file.
 
 use crate::config::{Problem, read_text};
+use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
+use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::{self, CryptoProvider};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{self, ServerConfig};
 use zeroize::Zeroizing;
 
 pub(crate) type Certificate = CertificateDer<'static>;
@@ -48,7 +49,7 @@ pub(crate) fn private_key_in(
 }
 
 /// The error for a private key that does not fit its certificate. The array names the two fields of the configuration.
-pub(crate) fn unusable_key([cert_field, key_field]: [&str; 2], error: rustls::Error) -> Problem {
+pub(crate) fn unusable_key([cert_field, key_field]: [&str; 2], error: impl Display) -> Problem {
     Problem::new(key_field, format!("this private key cannot be used with `{cert_field}`: {error}"))
 }
 

@@ -53,7 +53,7 @@ impl Failure {
         ["unauthorized", "qos_refused", "area_overlaps", "invalid_request"].contains(&self.reason)
     }
 
-    /// Whether the request was turned away unread, so that the failure says nothing about it.
+    /// Whether the failure has nothing to do with the request's content, so that the same request may succeed later.
     pub fn was_not_considered(&self) -> bool {
         ["storage", "overloaded", "unauthenticated", "redirected"].contains(&self.reason)
     }

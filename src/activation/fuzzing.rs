@@ -7,6 +7,15 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 
+/// Runs one step of a script on a message. If the low three bits of `kind` equal `on_kind`, this sets one
+/// octet to `value`. The other five bits and `at` choose the octet.
+pub fn corrupt(message: &mut [u8], [kind, at, value]: [u8; 3], on_kind: u8) {
+    let index = (usize::from(kind >> 3) << 8 | usize::from(at)) % message.len().max(1);
+    if kind & 7 == on_kind && index < message.len() {
+        message[index] = value;
+    }
+}
+
 /// A sidecar and a user plane that accept everything.
 pub struct Stub;
 

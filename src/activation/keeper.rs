@@ -86,9 +86,10 @@ impl Keeper {
 
     /// Returns a bearer, which is created if the keeper does not have it.
     pub fn bearer_mut(&mut self, name: Name) -> &mut Bearer {
-        let bearer = Bearer::new(self.link.protocol);
-        let new = TrackedBearer { bearer, stored: None, applied_grant: None };
-        &mut self.bearers.entry(name).or_insert(new).bearer
+        let protocol = self.link.protocol;
+        let new =
+            || TrackedBearer { bearer: Bearer::new(protocol), stored: None, applied_grant: None };
+        &mut self.bearers.entry(name).or_insert_with(new).bearer
     }
 
     /// Sets the parameters that a bearer should have. `None` releases the bearer.
@@ -167,7 +168,7 @@ impl Keeper {
     }
 
     /// Returns up to `limit` actions that are due, the most urgent first. `can_send` says whether a
-    /// host takes requests now, or for `None`, whether any host takes an allocation.
+    /// request for a host can be sent now. It is called with `None` for an allocation, which has no host yet.
     pub fn start_actions(
         &mut self,
         now: Nanos,

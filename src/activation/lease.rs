@@ -2,7 +2,7 @@
 //! A lease's serialized form is part of the state directory's format. All times are since the Unix
 //! epoch.
 
-use super::action::Notification;
+use super::action::{BearerId, Notification};
 use super::backoff::Backoff;
 use super::subscription::Subscriptions;
 use super::term::Term;
@@ -268,6 +268,11 @@ impl Lease {
         }
     }
 
+    /// Identifies the bearer that exists on the TMGI, even if it is being deactivated.
+    pub fn bearer_id(&self) -> Option<BearerId> {
+        Some(BearerId { tmgi: self.tmgi.clone(), flow: self.flow()?.clone() })
+    }
+
     pub fn is_active(&self) -> bool {
         matches!(self.phase, Phase::Active(_))
     }
@@ -327,7 +332,7 @@ impl Lease {
     }
 
     /// Schedules the deactivation of a bearer that exists on the TMGI, but cannot be used.
-    pub fn clear(&mut self, unusable_flow: Hex) {
+    pub fn schedule_deactivation(&mut self, unusable_flow: Hex) {
         match &mut self.phase {
             Phase::Leaving { flow, .. } => *flow = Some(unusable_flow),
             phase => *phase = Phase::Clearing { flow: unusable_flow },

@@ -21,7 +21,7 @@ pub(crate) use action::{
 };
 pub(crate) use failure::{Effect, Failure};
 pub(crate) use keeper::{Keeper, Sidecar, StartedAction, stored_grant};
-pub(crate) use lease::{Ownership, Resumption};
+pub(crate) use lease::{Lease, Ownership, Resumption};
 pub(crate) use simple_peer::{ServiceArea, Tunnels, next_unused_tmgi};
 
 #[cfg(fuzzing)]

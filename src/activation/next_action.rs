@@ -3,14 +3,10 @@
 use super::action::{Action, BearerId, Modification};
 use super::lease::{Activated, Lease, Ownership, Phase};
 use crate::clock::Nanos;
-use crate::config::{BearerRequest, Hex, Name};
+use crate::config::{BearerRequest, Name};
 use arrayvec::ArrayVec;
 
 impl Lease {
-    fn id(&self, flow: &Hex) -> BearerId {
-        BearerId { tmgi: self.tmgi.clone(), flow: flow.clone() }
-    }
-
     /// Returns a renewal if one is due. Renewal starts once half of the TMGI's lifetime has passed.
     pub fn renewal(&self, now: Nanos) -> Option<Action> {
         let term = self.term?;
@@ -86,12 +82,12 @@ impl Lease {
         }
         let tmgi = || self.tmgi.clone();
         let action = match (&self.phase, self.subscriptions.next_obsolete()) {
-            (Phase::Active(Activated { flow, grant, .. }), _) if self.needs_check => {
-                Action::Check(self.id(flow), grant.request.clone())
+            (Phase::Active(Activated { grant, .. }), _) if self.needs_check => {
+                Action::Check(self.bearer_id()?, grant.request.clone())
             }
             (_, Some(id)) => Action::Unsubscribe { tmgi: tmgi(), id: id.clone() },
-            (Phase::Clearing { flow } | Phase::Leaving { flow: Some(flow), .. }, _) => {
-                Action::Deactivate(self.id(flow))
+            (Phase::Clearing { .. } | Phase::Leaving { flow: Some(_), .. }, _) => {
+                Action::Deactivate(self.bearer_id()?)
             }
             (Phase::Leaving { flow: None, .. }, _) => Action::Deallocate(tmgi()),
             _ => return None,

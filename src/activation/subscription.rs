@@ -33,7 +33,7 @@ pub struct Subscriptions {
     /// have dropped it, and the answer to a new subscription can report what has happened.
     #[serde(skip)]
     is_fresh: bool,
-    /// It is `Some` only between a failed request and the next successful one.
+    /// The backoff for subscribing. It is `Some` only between a failed request and the next successful one.
     #[serde(skip)]
     pub failed_request: Option<Backoff>,
 }
@@ -108,8 +108,8 @@ impl Subscriptions {
         self.current.as_ref().is_some_and(|current| current.id.as_ref() == Some(id))
     }
 
-    /// Records that the MB-SMF no longer has the subscription `id`, and returns whether it was one of
-    /// these.
+    /// Records that the MB-SMF no longer has the subscription `id`, and returns whether that was
+    /// the current subscription or an obsolete one.
     pub fn forget(&mut self, id: &Name) -> bool {
         let was_current = self.has_current(id);
         if was_current {

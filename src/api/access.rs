@@ -1,7 +1,7 @@
 //! Access control for the API on TCP: the HTTP bearer token, and TLS.
 
 use super::error::ApiError;
-use crate::config::{ApiConfig, Problem, read_text};
+use crate::config::{ApiConfig, Problem, read_text, token_in};
 use crate::pem;
 use crate::threads::lock;
 use axum::extract::{Request, State};
@@ -84,11 +84,11 @@ fn read_token(file: &Path) -> Result<Token, Problem> {
             if file.exists() { "" } else { "; create it with `openssl rand -hex 32 > FILE`" };
         refuse(format!("{error}{remedy}"))
     })?;
-    let token = text.trim();
-    if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
+    let Some(token) = token_in(&text) else {
         let remedy = "must hold one word of ASCII; generate a token with `openssl rand -hex 32`";
         return Err(refuse(format!("{} {remedy}", file.display())));
-    } else if token.len() < MIN_SAFE_TOKEN_LEN {
+    };
+    if token.len() < MIN_SAFE_TOKEN_LEN {
         tracing::warn!(
             "the API's token is short, and could be guessed; generate one with `openssl rand -hex 32`"
         );

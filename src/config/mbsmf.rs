@@ -82,6 +82,11 @@ impl Url {
         &self.text[self.path_start..]
     }
 
+    /// Whether `text` has only the characters that RFC 3986 3.3 allows in a path.
+    pub(crate) fn is_valid_path(text: &str) -> bool {
+        consists_of(text, "/-._~%!$&'()*+,;=:@")
+    }
+
     fn parse(text: &str) -> Option<Self> {
         let (scheme, rest) = text.split_once("://")?;
         let scheme = scheme.to_ascii_lowercase();
@@ -95,16 +100,12 @@ impl Url {
             Some((host, port)) if !port.ends_with(']') => (host, port.parse::<u16>().ok()?),
             _ => (authority, default_port),
         };
-        let consists_of = |text: &str, symbols: &str| {
-            text.chars().all(|letter| letter.is_ascii_alphanumeric() || symbols.contains(letter))
-        };
         let host = match host.strip_prefix('[') {
             Some(address) => format!("[{}]", address.strip_suffix(']')?.parse::<Ipv6Addr>().ok()?),
             None if consists_of(host, "-._") => host.to_ascii_lowercase(),
             None => return None,
         };
-        // These are the characters that RFC 3986 3.3 allows in a path.
-        if !consists_of(path, "/-._~%!$&'()*+,;=:@") {
+        if !Self::is_valid_path(path) {
             return None;
         }
         let port_suffix = if port == default_port { String::new() } else { format!(":{port}") };
@@ -117,6 +118,11 @@ impl Url {
             path_start: origin.len(),
         })
     }
+}
+
+/// Whether `text` has only ASCII letters, digits and the characters in `symbols`.
+fn consists_of(text: &str, symbols: &str) -> bool {
+    text.chars().all(|letter| letter.is_ascii_alphanumeric() || symbols.contains(letter))
 }
 
 impl FromStr for Url {

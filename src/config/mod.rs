@@ -45,7 +45,7 @@ pub(crate) use settings::{
     ApiConfig, ClusterConfig, HistoryConfig, Mb2cConfig, Runtime, Timers, XdpMode,
 };
 pub(crate) use summary::FileSummary;
-pub(crate) use text::{from_utf_16, read as read_text};
+pub(crate) use text::{from_utf_16, read as read_text, token_in};
 pub use urgency::Urgency;
 pub(crate) use values::{
     Compression, Hex, Host, Inlet, MbsMode, Multiplex, Name, PortRange, RocMode, Sender, System,

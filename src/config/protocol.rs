@@ -73,7 +73,8 @@ impl LinkConfig {
         })
     }
 
-    /// Describes why two tables cannot both exist, as a setting of this table and the end of a sentence about `other`.
+    /// Finds a reason why two tables cannot both exist. Returns the name of this table's conflicting setting, and an
+    /// explanation that the caller puts after the name of `other`.
     pub(super) fn conflict_with(&self, other: &Self) -> Option<(&'static str, &'static str)> {
         match (self, other) {
             // RFC 6733 5.6 allows only one connection between two Diameter nodes.

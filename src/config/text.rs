@@ -158,3 +158,9 @@ pub(super) fn check_size(text: &str) -> Result<(), Problem> {
     }
     Ok(())
 }
+
+/// Returns the access token in the text of a token file, or `None` unless the text is one word of ASCII.
+pub(crate) fn token_in(text: &str) -> Option<&str> {
+    let token = text.trim();
+    (!token.is_empty() && token.bytes().all(|octet| octet.is_ascii_graphic())).then_some(token)
+}

@@ -2,7 +2,7 @@
 
 use super::diameter::Message;
 use super::{Client, Connection, SimpleBmsc};
-use crate::activation::fuzzing::Stub;
+use crate::activation::fuzzing::{Stub, corrupt};
 use crate::activation::sample::request;
 use crate::clock::SECOND;
 use crate::config::from_value;
@@ -32,13 +32,7 @@ pub fn converse(script: &[u8]) {
     // The low three bits of `kind` choose the step: 0 corrupts the client's output, 1 corrupts the
     // BM-SC's output, 2 advances the time, and 3 changes a wanted bearer. Every step also runs one
     // round trip.
-    for &[kind, at, value] in script.as_chunks().0.iter().take(64) {
-        let corrupt = |bytes: &mut Vec<u8>, on_kind: u8| {
-            let index = (usize::from(kind >> 3) << 8 | usize::from(at)) % bytes.len().max(1);
-            if kind & 7 == on_kind && index < bytes.len() {
-                bytes[index] = value;
-            }
-        };
+    for &step @ [kind, at, value] in script.as_chunks().0.iter().take(64) {
         now += SECOND / 10 + if kind & 7 == 2 { u64::from(value) * SECOND } else { 0 };
         if kind & 7 == 3 {
             let gbr_kbps = u32::from(value & 3);
@@ -51,12 +45,12 @@ pub fn converse(script: &[u8]) {
         });
         client.process_and_send(now, &mut Stub);
         let mut sent = client.exchange.take_output();
-        corrupt(&mut sent, 0);
+        corrupt(&mut sent, step, 0);
         connection.receive(&sent);
         bmsc.expire(now, [&mut *connection].into_iter(), &mut Stub);
         let served = bmsc.serve(now, connection, &mut Stub);
         let mut reply = std::mem::take(&mut connection.output);
-        corrupt(&mut reply, 1);
+        corrupt(&mut reply, step, 1);
         let received = client.exchange.receive(now, &reply);
         let timers = client.exchange.handle_timeout(now);
         if served.and(received).and(timers).is_err() {

@@ -5,7 +5,7 @@ use super::requests::{Api, SUBSCRIPTIONS};
 use super::transport::{MAX_BODY_KIB, Response};
 use crate::activation::{Action, Effect, Failure, Success};
 use crate::clock::{Nanos, SECOND};
-use crate::config::{BearerRequest, Grant, Hex, MbsArea, Name};
+use crate::config::{BearerRequest, Grant, Hex, MbsArea, Name, Url};
 use serde_json::Value;
 
 /// A peer's `Date` is rounded down to a second, so only a larger difference shows that the clocks
@@ -136,10 +136,8 @@ impl<'a> Accepted<'a> {
 /// Returns the last segment of a URI's path, if that can identify a session or a subscription.
 fn last_segment(uri: &str) -> Option<&str> {
     let segment = uri.split(['?', '#']).next()?.trim_end_matches('/').rsplit('/').next()?;
-    let is_allowed =
-        |letter: char| letter.is_ascii_alphanumeric() || "-._~%!$&'()*+,;=:@".contains(letter);
     let is_usable = (1..=MAX_REFERENCE_LEN).contains(&segment.len())
-        && segment.chars().all(is_allowed)
+        && Url::is_valid_path(segment)
         && ![".", "..", "mbs-sessions", SUBSCRIPTIONS].contains(&segment);
     is_usable.then_some(segment)
 }

@@ -1,5 +1,5 @@
 //! The client of one `[mbsmf]` table. It connects the table's keeper to the HTTP exchange, applies
-//! notifications, and draws the conclusions from each connection's failure and return.
+//! notifications, and updates the leases when a connection fails or is restored.
 
 use super::checks::Checks;
 use super::events::read_reports;
@@ -7,8 +7,8 @@ use super::exchange::{Completed, Exchange, Target};
 use super::json;
 use super::transport::{Command, Input, Request, Response, ServerRequest};
 use crate::activation::{
-    Action, Answer, BearerId, CorrelationId, Failure, Keeper, Notification, Sidecar, StartedAction,
-    Success,
+    Action, Answer, BearerId, CorrelationId, Failure, Keeper, Lease, Notification, Sidecar,
+    StartedAction, Success,
 };
 use crate::clock::{Nanos, SECOND};
 use crate::config::{Hex, LinkId, MbsmfConfig, Name, Protocol};
@@ -91,10 +91,8 @@ impl Client {
     pub fn handle_input(&mut self, now: Nanos, input: Input) {
         match input {
             Input::Connected { peer } => self.handle_connected(now, peer),
-            Input::Closed { peer, is_orderly: true, .. } => {
-                self.exchange.peers.handle_orderly_close(peer)
-            }
-            Input::Closed { peer, why, .. } => self.handle_connection_failure(now, peer, why),
+            Input::Closed { peer } => self.exchange.peers.handle_orderly_close(peer),
+            Input::ConnectionFailed { peer, why } => self.handle_connection_failure(now, peer, why),
             Input::Response { id, result } => {
                 if let Some(completed) = self.exchange.handle_response(now, id, result) {
                     self.handle_completed(now, completed);
@@ -143,8 +141,8 @@ impl Client {
         }
     }
 
-    /// Lets another peer take over from one that has asked for a pause, where waiting would leave a
-    /// bearer silent.
+    /// Marks the leases that cannot wait for the end of a pause that their peer has asked for, so that
+    /// another peer can replace them. These are the leases that are not active or are due for renewal.
     fn handle_pauses(&mut self, now: Nanos) {
         let peers = &self.exchange.peers;
         if peers.ready(now).is_empty() {
@@ -203,11 +201,11 @@ impl Client {
                 .push(Event::with_detail(EventKind::MbsmfDisconnected, format!("{host}: {why}")));
         }
         self.checks.unanswered_since.remove(&host);
-        // The peer may restart before it is back, so nothing that is waiting for it may be sent then.
+        // The peer may restart during the outage, so its waiting requests must not be sent afterwards.
         for completed in self.exchange.fail_unsent(peer, &why) {
             self.handle_completed(now, completed);
         }
-        // The time until the sessions are replaced runs only if another peer could replace them.
+        // Start the timer for replacing this peer's sessions only if another peer is connected.
         if self.exchange.peers.connected_hosts().next().is_some() {
             let failure = Failure::no_answer(why);
             self.keeper
@@ -249,8 +247,8 @@ impl Client {
                 may_have_been_misdirected |= bearer.handle_reused_reference(now, &host, reference)
             });
         }
-        // The MB-SMF may give the ID of a subscription that it has dropped to a new one. If the old ID has
-        // been deleted after that, the new subscription is gone.
+        // The MB-SMF may reuse the ID of a subscription that it has dropped. When it deletes an ID or
+        // assigns one anew, any lease that still has this ID has therefore lost its subscription.
         if let (Action::Unsubscribe { id, .. }, Ok(_))
         | (_, Ok(Success::Subscription { id: Some(id), .. })) = (&answer.action, &answer.outcome)
         {
@@ -295,8 +293,7 @@ impl Client {
     fn apply_reports_in_answer(&mut self, now: Nanos, bearer: Name, tmgi: Hex, body: &Value) {
         let bearer = self.keeper.bearer_mut(bearer);
         let lease = bearer.leases.iter().find(|lease| lease.tmgi == tmgi);
-        let Some(flow) = lease.and_then(|lease| lease.flow()).cloned() else { return };
-        let id = BearerId { tmgi, flow };
+        let Some(id) = lease.and_then(Lease::bearer_id) else { return };
         let address = json::read_tunnel(&body["mbsSession"]["ingressTunAddr"]);
         let tunnel = address.map(|address| Notification::TunnelChanged(id.clone(), address));
         for notification in tunnel.into_iter().chain(read_reports(&body["eventList"], &id)) {
@@ -318,10 +315,7 @@ impl Client {
         let correlation_id = event_list["notifyCorrelationId"].as_str().unwrap_or_default();
         let hash = CorrelationId(correlation_id.into()).hash();
         let lease = self.keeper.leases().find(|lease| lease.subscriptions.accepts(&hash));
-        let id = lease.and_then(|lease| {
-            Some(BearerId { tmgi: lease.tmgi.clone(), flow: lease.flow()?.clone() })
-        });
-        let Some(id) = id else {
+        let Some(id) = lease.and_then(Lease::bearer_id) else {
             return refuse(StatusCode::NOT_FOUND, "no subscription has this notifyCorrelationId");
         };
         let notifications = read_reports(event_list, &id);

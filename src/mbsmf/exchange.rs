@@ -15,11 +15,11 @@ use std::sync::Arc;
 
 /// The limit on unanswered requests to each peer.
 const MAX_PENDING: usize = 32;
-/// The delay before a request is sent again that the peer has turned away unread.
+/// If the peer has not processed a request, the request is sent again after this delay.
 const RESEND_DELAY: Nanos = SECOND / 10;
 const MAX_REDIRECTIONS: u8 = 3;
-/// How long after its sending a request that creates something may still be answered, so that what it
-/// has created does not leak.
+/// How long mb2u listens for a late answer to a request that creates a TMGI, a session or a subscription.
+/// Without that answer, mb2u could not release what was created. The time counts from the request.
 const LATE_ANSWER_TIMEOUT: Nanos = 60 * SECOND;
 /// Each request that waits for a late answer keeps an HTTP/2 stream open. Together with
 /// [`MAX_PENDING`], this stays below the 100 streams that RFC 9113 6.5.2 recommends that a server allow.
@@ -39,7 +39,7 @@ pub struct Completed {
 /// Where a request goes.
 pub struct Target {
     pub peer: usize,
-    /// The host that holds the request's TMGI, if that may be another than the peer's.
+    /// The host that holds the request's TMGI. `None` means the peer's own host.
     pub host: Option<Name>,
     /// How that host writes the TMGI's service ID.
     pub service_id_text: Option<Name>,
@@ -51,7 +51,7 @@ struct Pending {
     /// The host that holds the TMGI or, for an allocation, the one that was asked first.
     host: Name,
     /// The peer that was asked first, or the target of a permanent redirection.
-    home: usize,
+    assigned_peer: usize,
     /// The peer that has the request now.
     peer: usize,
     request: Request,
@@ -109,8 +109,9 @@ impl Exchange {
 
     /// How many more requests may be sent to a peer now.
     pub fn free_request_slots(&self, peer: usize) -> usize {
-        MAX_PENDING
-            .saturating_sub(self.pending.values().filter(|pending| pending.home == peer).count())
+        MAX_PENDING.saturating_sub(
+            self.pending.values().filter(|pending| pending.assigned_peer == peer).count(),
+        )
     }
 
     pub fn connect_if_due(&mut self, now: Nanos) {
@@ -129,7 +130,7 @@ impl Exchange {
             bearer,
             action,
             host: host.unwrap_or_else(|| self.peers.host(peer).clone()),
-            home: peer,
+            assigned_peer: peer,
             peer,
             request,
             redirections: 0,
@@ -196,7 +197,7 @@ impl Exchange {
         let is_failed_allocation =
             matches!(pending.action, Action::Allocate) && completed.answer.outcome.is_err();
         if is_failed_allocation || completed.answer.undelivered().is_some() {
-            self.peers.prefer_next_after(pending.home);
+            self.peers.prefer_next_after(pending.assigned_peer);
         }
         Some(completed)
     }
@@ -209,7 +210,10 @@ impl Exchange {
         let answer = Answer {
             action: action.clone(),
             asked: *asked,
-            host: self.peers.host(if has_created { pending.peer } else { pending.home }).clone(),
+            host: self
+                .peers
+                .host(if has_created { pending.peer } else { pending.assigned_peer })
+                .clone(),
             restart_counter: None,
             outcome: accepted.outcome(action),
         };
@@ -232,8 +236,10 @@ impl Exchange {
         if path.starts_with('/') {
             pending.request.path = path;
         }
-        if response.status == StatusCode::PERMANENT_REDIRECT && pending.peer == pending.home {
-            pending.home = peer;
+        if response.status == StatusCode::PERMANENT_REDIRECT
+            && pending.peer == pending.assigned_peer
+        {
+            pending.assigned_peer = peer;
         }
         pending.peer = peer;
         pending.redirections += 1;
@@ -248,7 +254,7 @@ impl Exchange {
             |_: &u64, pending: &mut Pending| now >= pending.asked + Nanos::from(seconds) * SECOND;
         let mut failed = Vec::new();
         for (id, pending) in self.pending.extract_if(.., is_late) {
-            self.peers.prefer_next_after(pending.home);
+            self.peers.prefer_next_after(pending.assigned_peer);
             if pending.send_at.is_some() {
                 let host = self.peers.host(pending.peer);
                 let why = format!("{host} did not accept the request within {seconds} s");

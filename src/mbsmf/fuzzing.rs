@@ -2,7 +2,7 @@
 
 use super::transport::{Command, Input};
 use super::{Client, SimpleMbsmf};
-use crate::activation::fuzzing::Stub;
+use crate::activation::fuzzing::{Stub, corrupt};
 use crate::activation::sample::session_request;
 use crate::clock::SECOND;
 use crate::config::from_value;
@@ -19,15 +19,9 @@ pub fn converse(script: &[u8]) {
     let mut mbsmf = SimpleMbsmf::new(60);
     let mut now = 1_800_000_000 * SECOND;
     // The low three bits of `kind` choose the step: 0 corrupts a request, 1 a response and 2 a
-    // notification, 3 advances the time, 4 changes a wanted bearer, 5 replaces a response's status, and
-    // 6 gives its headers the rest of the script. Every step also runs one round trip.
-    for (index, &[kind, at, value]) in script.as_chunks().0.iter().take(64).enumerate() {
-        let corrupt = |bytes: &mut Vec<u8>, on_kind: u8| {
-            let index = (usize::from(kind >> 3) << 8 | usize::from(at)) % bytes.len().max(1);
-            if kind & 7 == on_kind && index < bytes.len() {
-                bytes[index] = value;
-            }
-        };
+    // notification, 3 advances the time, 4 changes a wanted bearer, 5 to 7 replace a response's status, and
+    // 6 also fills its headers with the rest of the script. Every step also runs one round trip.
+    for (index, &step @ [kind, at, value]) in script.as_chunks().0.iter().take(64).enumerate() {
         now += SECOND / 10 + if kind & 7 == 3 { u64::from(value) * SECOND } else { 0 };
         if kind & 7 == 4 {
             let gbr_kbps = u32::from(value & 3);
@@ -36,8 +30,8 @@ pub fn converse(script: &[u8]) {
         }
         mbsmf.expire(now, &mut Stub);
         for (_, body) in mbsmf.notifications.drain(..) {
-            let mut body = body.to_string().into();
-            corrupt(&mut body, 2);
+            let mut body = body.to_string().into_bytes();
+            corrupt(&mut body, step, 2);
             client.handle_input(now, Input::notification(body).0);
         }
         client.connect_if_due(now);
@@ -47,9 +41,9 @@ pub fn converse(script: &[u8]) {
                 Command::Connect { peer } => Input::Connected { peer },
                 Command::Cancel { .. } => continue,
                 Command::Send { id, mut request, .. } => {
-                    corrupt(&mut request.body, 0);
+                    corrupt(&mut request.body, step, 0);
                     let mut response = mbsmf.answer(now, &request, &mut Stub);
-                    corrupt(&mut response.body, 1);
+                    corrupt(&mut response.body, step, 1);
                     if kind & 7 >= 5 {
                         let status = 200 + u16::from(at & 3) * 100 + u16::from(value % 32);
                         response.status = StatusCode::from_u16(status).expect("this is a status");

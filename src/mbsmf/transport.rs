@@ -97,11 +97,14 @@ pub enum Input {
     Connected {
         peer: usize,
     },
-    /// `is_orderly` means that the peer ended an open connection without an error.
+    /// The peer has ended an open connection without an error.
     Closed {
         peer: usize,
+    },
+    /// A connection could not be opened, or has broken.
+    ConnectionFailed {
+        peer: usize,
         why: String,
-        is_orderly: bool,
     },
     Response {
         id: u64,

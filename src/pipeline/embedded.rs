@@ -14,7 +14,7 @@ use std::time::Duration;
 /// The sidecar's packet processing, without sockets or threads.
 ///
 /// The methods take the current time, which may count from any origin but must never decrease, and
-/// append the datagrams to send to an [`Output`]. The configuration's `[runtime]`, `[api]` and
+/// append the datagrams to send to an [`Output`]. The configuration's `[runtime]`, `[api]`,
 /// `[mb2c]` and `[mbsmf]` tables are not used, so a bearer that names one stays inactive.
 pub struct Pipeline {
     catalog: Catalog,

@@ -220,7 +220,7 @@ impl Bearer {
             Effect::Undelivered | Effect::StrayBearer => {
                 lease.start_release(now);
                 if let Some(flow) = &failure.stray_flow {
-                    lease.clear(flow.clone());
+                    lease.schedule_deactivation(flow.clone());
                 }
             }
             _ => lease.forget_bearer(),

@@ -277,8 +277,7 @@ impl Bearer {
         let detail = format!("{action_name} failed: {}", failure.description);
         self.events.push(Event {
             reason: Some(failure.reason),
-            detail: Some(detail.as_str().into()),
-            ..Event::new(EventKind::BearerRefused)
+            ..Event::with_detail(EventKind::BearerRefused, detail.clone())
         });
         self.refusals += 1;
         self.is_changed = true;
@@ -335,7 +334,7 @@ impl Bearer {
         subscriptions.end();
         self.lose_bearer(now, index, reason, description);
         self.leases[index].subscriptions = subscriptions;
-        self.leases[index].clear(flow);
+        self.leases[index].schedule_deactivation(flow);
     }
 
     /// Handles the loss of a lease's TMGI: the bearer on that TMGI ends, and the lease is removed.

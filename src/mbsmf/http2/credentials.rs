@@ -1,6 +1,6 @@
 //! Reads the token, the certificates and the private keys that an `[mbsmf]` table names.
 
-use crate::config::{LinkConfig, LinkConfigs, MbsmfConfig, Problem};
+use crate::config::{LinkConfig, LinkConfigs, MbsmfConfig, Problem, token_in};
 use crate::pem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -47,11 +47,10 @@ impl TokenFile {
 
 fn read_token(file: &Path) -> Result<Zeroizing<String>, Problem> {
     let text = pem::read("token_file", file)?;
-    let token = text.trim();
-    if token.is_empty() || !token.bytes().all(|octet| octet.is_ascii_graphic()) {
+    let Some(token) = token_in(&text) else {
         let remedy = "must hold only the access token, as one word of ASCII";
         return Err(Problem::new("token_file", format!("{} {remedy}", file.display())));
-    }
+    };
     Ok(Zeroizing::new(token.into()))
 }
 

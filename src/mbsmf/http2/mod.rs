@@ -5,7 +5,7 @@ mod credentials;
 mod server;
 
 pub(crate) use credentials::check_files;
-pub(crate) use server::{ServerEvent, listen, serve};
+pub(crate) use server::{ServerEvent, serve};
 
 use super::transport::{Command, Input, Request, RequestError, Transport};
 use crate::config::{MbsmfConfig, Url};
@@ -151,11 +151,13 @@ impl Shared {
     async fn run_connection(self: Arc<Self>, peer: usize) {
         let result = self.connect_and_wait(peer).await;
         *lock(&self.peers[peer].connection) = None;
-        let is_orderly = result.is_ok();
-        if !is_orderly {
-            self.peers[peer].failures.fetch_add(1, Relaxed);
+        match result {
+            Ok(()) => self.report(Input::Closed { peer }),
+            Err(why) => {
+                self.peers[peer].failures.fetch_add(1, Relaxed);
+                self.report(Input::ConnectionFailed { peer, why });
+            }
         }
-        self.report(Input::Closed { peer, why: result.err().unwrap_or_default(), is_orderly });
     }
 
     /// Connects to a peer, and returns when the connection takes no more requests.
@@ -187,7 +189,7 @@ impl Shared {
     async fn receive_notifications(self: Arc<Self>, address: SocketAddr) {
         let open = || {
             credentials::acceptor(&self.config).map_err(|problem| problem.to_string())?;
-            listen(address)
+            server::listen(address)
                 .map_err(|error| format!("cannot open `notify_listen` {address}: {error}"))
         };
         let listener = loop {

@@ -38,7 +38,7 @@ pub(crate) enum ServerEvent {
 }
 
 /// Opens a listening socket. Call this on a thread that runs Tokio.
-pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(sys::listen_on_tcp(address)?.into())
 }
 

@@ -73,8 +73,12 @@ impl MbsmfLink {
             let is_connected =
                 self.client.connected_urls().contains(self.client.config().url[peer].text());
             if is_connected && is_affected(self.site_of(peer)) {
-                self.client
-                    .handle_input(now, Input::Closed { peer, why: "reset".into(), is_orderly });
+                let input = if is_orderly {
+                    Input::Closed { peer }
+                } else {
+                    Input::ConnectionFailed { peer, why: "reset".into() }
+                };
+                self.client.handle_input(now, input);
             }
         }
     }
@@ -138,7 +142,7 @@ impl Link for MbsmfLink {
                     Input::Connected { peer }
                 }
                 Command::Connect { peer } => {
-                    Input::Closed { peer, why: "refused".into(), is_orderly: false }
+                    Input::ConnectionFailed { peer, why: "refused".into() }
                 }
                 Command::Cancel { .. } => continue,
                 Command::Send { peer, id, request } => {

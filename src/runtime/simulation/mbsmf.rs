@@ -54,11 +54,8 @@ impl Mbsmf {
         self.node.last_service_id = last_service_id;
         for client in &mut self.clients {
             if std::mem::take(&mut client.is_connected) {
-                let _ = client.inputs.send(Input::Closed {
-                    peer: 0,
-                    why: "reset".into(),
-                    is_orderly: false,
-                });
+                let _ =
+                    client.inputs.send(Input::ConnectionFailed { peer: 0, why: "reset".into() });
             }
         }
     }

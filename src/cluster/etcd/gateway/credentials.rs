@@ -62,20 +62,15 @@ fn read_client_certificate(
     key_file: &Path,
 ) -> Result<(ClientCert, Option<Validity>), Problem> {
     let chain = pem::certificates("cert_file", cert_file)?;
-    let refuse = |error: &dyn std::fmt::Display| {
-        Problem::new(
-            "key_file",
-            format!("this private key cannot be used with `cert_file`: {error}"),
-        )
-    };
+    let fields = ["cert_file", "key_file"];
     let text = pem::read("key_file", key_file)?;
     // The HTTP client would panic on a key that does not fit the certificate. The file is read only once, so that the
     // key that is checked here is the one that is used, even while the file is being replaced.
     let private_key = pem::private_key_in("key_file", key_file, &text)?;
     CertifiedKey::from_der(chain.clone(), private_key, &pem::provider())
-        .map_err(|error| refuse(&error))?;
-    let key =
-        PrivateKey::from_pem(text.as_bytes()).map_err(|_| refuse(&"it is not in PEM format"))?;
+        .map_err(|error| pem::unusable_key(fields, error))?;
+    let key = PrivateKey::from_pem(text.as_bytes())
+        .map_err(|_| pem::unusable_key(fields, "it is not in PEM format"))?;
     let validity = chain.iter().filter_map(Validity::of).min_by_key(|validity| validity.until);
     Ok((ClientCert::new_with_certs(&http::to_ureq(&chain), key), validity))
 }

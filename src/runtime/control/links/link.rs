@@ -96,9 +96,9 @@ impl Link {
     fn should_end(&mut self) -> bool {
         let now = self.now();
         let is_idle = self.driver.is_idle();
-        let holds_nothing = is_idle && self.driver.keeper().tmgis_held() == 0;
+        let mut holds_nothing = || is_idle && self.driver.keeper().tmgis_held() == 0;
         self.stopped_at.is_some_and(|at| is_idle || now >= at + STOP_TIMEOUT)
-            || self.retired_at.is_some_and(|at| holds_nothing || now >= at + RELEASE_TIMEOUT)
+            || self.retired_at.is_some_and(|at| holds_nothing() || now >= at + RELEASE_TIMEOUT)
     }
 
     /// Asks the control thread whether this link may end, and returns true if so. The answer is false if the table is
@@ -157,7 +157,7 @@ impl Link {
     fn run_client(&mut self) {
         let now = self.now();
         let events = self.driver.take_events();
-        // A link that is ending closes its own connections, which is no news.
+        // A link that is ending closes its connections on purpose, so those events are not reported.
         if !self.should_end() {
             for event in events {
                 self.outbox.send(Message::Event(event));
